@@ -1,0 +1,1 @@
+"""The motes service: transports, streams and storage around `smc_core`."""

@@ -1,0 +1,1 @@
+"""Expression graphs, their analysis, and their compilation for the interpreter."""

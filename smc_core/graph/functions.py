@@ -1,0 +1,139 @@
+"""Functions of one particle's values. Other pure operations are reached through `apply`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.graph.nodes import ZERO, Node, Operand, apply, as_node, constant, make
+
+
+def exp(x: Operand) -> Node:
+    return apply("exp", x)
+
+
+def log(x: Operand) -> Node:
+    """The logarithm, undoing an `exp`, `sqrt` or `logistic` under it where that is safe."""
+    x = as_node(x)
+    if x.op == "exp":
+        return x.args[0]
+    if x.op == "sqrt":
+        return 0.5 * log(x.args[0])
+    if x.op == "logistic":
+        return -softplus(-x.args[0])
+    if x.op == "mul" and "exp" in (x.args[0].op, x.args[1].op):
+        return log(x.args[0]) + log(x.args[1])
+    return apply("log", x)
+
+
+def log1p(x: Operand) -> Node:
+    return apply("log1p", x)
+
+
+def softplus(x: Operand) -> Node:
+    """log(1 + exp(x)), without overflow."""
+    return maximum(x, 0) + log1p(exp(-abs(as_node(x))))
+
+
+def sqrt(x: Operand) -> Node:
+    return apply("sqrt", x)
+
+
+def square(x: Operand) -> Node:
+    return apply("mul", x, x)
+
+
+def floor(x: Operand) -> Node:
+    return apply("floor", x)
+
+
+def minimum(a: Operand, b: Operand) -> Node:
+    return apply("min", a, b)
+
+
+def maximum(a: Operand, b: Operand) -> Node:
+    return apply("max", a, b)
+
+
+def clip(x: Operand, low: Operand, high: Operand) -> Node:
+    return minimum(maximum(x, low), high)
+
+
+def equal(a: Operand, b: Operand) -> Node:
+    return apply("equal", a, b)
+
+
+def where(condition: Operand, a: Operand, b: Operand) -> Node:
+    """`a` where `condition` is not zero, else `b`. A NaN on the other side does no harm."""
+    return apply("where", condition, a, b)
+
+
+def ratio(a: Operand, b: Operand) -> Node:
+    """`a / b` to within two roundings: a divisor that all particles share is inverted once."""
+    return apply("ratio", a, b)
+
+
+def guard(value: Operand, witness: Operand) -> Node:
+    """`value` where `witness` is finite, else NaN."""
+    return apply("guard", value, witness)
+
+
+def nonnegative(x: Operand) -> Node:
+    """`x` where it is at least zero, else NaN. Free when the graph shows that it always is."""
+    return apply("nonnegative", x)
+
+
+def logistic(x: Operand) -> Node:
+    return apply("logistic", x)
+
+
+def logit(p: Operand) -> Node:
+    return log(p) - log1p(-as_node(p))
+
+
+def wrap(angle: Operand) -> Node:
+    """An angle brought into -pi..pi."""
+    return angle - 2 * math.pi * floor(as_node(angle) / (2 * math.pi) + 0.5)
+
+
+def total(terms: Iterable[Operand]) -> Node:
+    return reduce(lambda a, b: a + b, terms, ZERO)
+
+
+def log_sum_exp(terms: Sequence[Node]) -> Node:
+    if len(terms) == 1:
+        return terms[0]
+    # The floor keeps a sum of zeros at -inf, where the subtraction would give NaN.
+    largest = maximum(reduce(maximum, terms), -1e300)
+    return largest + log(total(exp(term - largest) for term in terms))
+
+
+def select(index: Node, choices: Sequence[Node]) -> Node:
+    """`choices[index]`, for an index of 0, 1, ..."""
+    chosen = choices[-1]
+    for position in range(len(choices) - 2, -1, -1):
+        chosen = where(equal(index, position), choices[position], chosen)
+    return chosen
+
+
+def lookup(table: NDArray[np.float64], offset: int, indices: Sequence[Node]) -> Node:
+    """Linear interpolation in `table`, clamped at its edges, with an index for each axis.
+
+    The table's cells stand at `offset` in the flat data that the program is compiled with.
+    """
+
+    def along(axis: int, position: Node) -> Node:
+        if axis == table.ndim:
+            if position.is_constant and math.isfinite(position.value):
+                return constant(table.flat[int(position.value)])
+            return make("cell", (position + offset,))
+        last, stride = table.shape[axis] - 1, math.prod(table.shape[axis + 1 :])
+        index = clip(indices[axis], 0, last)
+        below = floor(index)
+        low = along(axis + 1, position + stride * below)
+        high = along(axis + 1, position + stride * minimum(below + 1, last))
+        return low + (index - below) * (high - low)
+
+    return along(0, ZERO)

@@ -1,0 +1,261 @@
+"""The expression graph: immutable nodes, shared when equal, with constants folded.
+
+A node stands for one number a particle. Equal expressions are the same object, so `is`
+compares them and common subexpressions are computed once.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+class Node:
+    """An operation on `args`. `label` is a symbol's name or a random draw's identity."""
+
+    __slots__ = ("__weakref__", "args", "label", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...], label: str, value: float) -> None:
+        self.op = op
+        self.args = args
+        self.label = label
+        self.value = value
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == "constant"
+
+    def __repr__(self) -> str:
+        return repr(self.value) if self.is_constant else f"<{self.op} {self.label}>"
+
+    def __bool__(self) -> bool:
+        raise TypeError("a node has no truth value; use where()")
+
+    def __add__(self, other: Operand) -> Node:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Operand) -> Node:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Node:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Node:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Node:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: Operand) -> Node:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Node:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return apply("div", other, self)
+
+    def __mod__(self, other: Operand) -> Node:
+        return apply("mod", self, other)
+
+    def __pow__(self, other: Operand) -> Node:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Node:
+        return apply("mul", -1.0, self)
+
+    def __abs__(self) -> Node:
+        return apply("abs", self)
+
+    def __lt__(self, other: Operand) -> Node:
+        return apply("less", self, other)
+
+    def __le__(self, other: Operand) -> Node:
+        return apply("less_equal", self, other)
+
+    def __gt__(self, other: Operand) -> Node:
+        return apply("less", other, self)
+
+    def __ge__(self, other: Operand) -> Node:
+        return apply("less_equal", other, self)
+
+
+Operand = Node | float
+
+_shared: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
+_sharing = threading.RLock()
+
+
+def make(op: str, args: tuple[Node, ...] = (), label: str = "", value: float = math.nan) -> Node:
+    """The one node with this operation, arguments and label, unsimplified."""
+    # Keyed by identity, so that the table keeps no node alive.
+    key = (op, label, *map(id, args))
+    with _sharing:
+        node = _shared.get(key)
+        if node is None:
+            node = _shared[key] = Node(op, args, label, value)
+    return node
+
+
+def constant(value: float) -> Node:
+    value = float(value) + 0.0
+    return make("constant", (), value.hex(), value)
+
+
+def symbol(name: str) -> Node:
+    """A value that is bound later, by `substitute` or when a program is compiled."""
+    return make("symbol", (), name)
+
+
+def as_node(operand: Operand) -> Node:
+    return operand if isinstance(operand, Node) else constant(operand)
+
+
+ZERO, ONE = constant(0), constant(1)
+
+#: Functions that the interpreter calls in `scipy.special`, one particle at a time.
+SPECIAL = (
+    "betainc", "betaincc", "betaln", "gammainc", "gammaincc", "gammaln", "i0e", "i1e",
+    "log_ndtr", "ndtri", "ndtri_exp", "psi", "stdtr",
+)  # fmt: skip
+
+#: Every operation that is a pure function of its arguments, and how constants fold under it.
+FOLDS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "ratio": np.divide,
+    "mod": np.mod,
+    "pow": np.power,
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "equal": np.equal,
+    "min": np.minimum,
+    "max": np.maximum,
+    "atan2": np.arctan2,
+    "logistic": special.expit,
+    "ndtr": special.ndtr,
+    "where": lambda condition, a, b: a if condition != 0 else b,
+    "guard": lambda value, witness: value if math.isfinite(witness) else math.nan,
+    "nonnegative": lambda value: value if value >= 0 else math.nan,
+    **{
+        name: getattr(np, name)
+        for name in (
+            "abs", "cos", "exp", "expm1", "floor", "hypot", "log", "log1p", "sin", "sqrt", "tan",
+            "tanh",
+        )
+    },
+    **{name: getattr(special, name) for name in SPECIAL},
+}  # fmt: skip
+
+
+def apply(op: str, *operands: Operand) -> Node:
+    """A pure operation, folded or simplified where that is exact. `0 * x` counts as 0."""
+    args = tuple([as_node(operand) for operand in operands])
+    if all([arg.op == "constant" for arg in args]):
+        with np.errstate(all="ignore"):
+            return constant(FOLDS[op](*(arg.value for arg in args)))
+    if op in ("add", "mul") and args[1].is_constant:
+        args = args[::-1]
+    simpler = _simplify(op, args)
+    return make(op, args) if simpler is None else simpler
+
+
+def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
+    a, b = args[0], args[-1]
+    match op:
+        case "add" if a is ZERO:
+            return b
+        case "sub" if b is ZERO:
+            return a
+        case "sub" if a is ZERO:
+            return -b
+        case "sub" if a is b:
+            return ZERO
+        case "mul" if a is ZERO or a is ONE:
+            return ZERO if a is ZERO else b
+        case "mul" if a.value == -1 and b.op == "mul" and b.args[0].is_constant:
+            return -b.args[0].value * b.args[1]
+        case "div" | "ratio" if a is ZERO:
+            return ZERO
+        case "div" | "ratio" if b.is_constant and abs(math.frexp(b.value)[0]) == 0.5:
+            return a * (1 / b.value) if math.isfinite(1 / b.value) else None
+        case "pow" if b.is_constant:
+            return _small_power(a, b.value)
+        case "where" if a.is_constant:
+            return args[1] if a.value != 0 else b
+        case "where" if args[1] is b:
+            return b
+        case "guard" if b.is_constant and math.isfinite(b.value):
+            return a
+        case "nonnegative" | "abs" if _is_nonnegative(a):
+            return a
+    return None
+
+
+def _small_power(base: Node, exponent: float) -> Node | None:
+    match exponent:
+        case 0:
+            return ONE
+        case 0.5:
+            return apply("sqrt", base)
+        case 1 | 2 | 3 | 4:
+            return base * base ** (exponent - 1)
+        case -0.5 | -1 | -2:
+            return 1 / base**-exponent
+    return None
+
+
+def _is_nonnegative(node: Node, depth: int = 4) -> bool:
+    """Whether `node` is plainly at least zero, or NaN."""
+    if node.op in ("mul", "div", "ratio", "add") and depth:
+        a, b = node.args
+        square = node.op == "mul" and a is b
+        return square or (_is_nonnegative(a, depth - 1) and _is_nonnegative(b, depth - 1))
+    return node.value >= 0 or node.op in ("abs", "exp", "hypot", "logistic", "nonnegative", "sqrt")
+
+
+def ordered(roots: Iterable[Node]) -> list[Node]:
+    """Every node under `roots`, each after its arguments."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend([(arg, False) for arg in reversed(node.args) if arg not in seen])
+    return order
+
+
+def symbols(*roots: Node) -> set[str]:
+    """The names of the symbols that `roots` read."""
+    return {node.label for node in ordered(roots) if node.op == "symbol"}
+
+
+def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
+    """`node`'s operation on other arguments."""
+    if args == node.args:
+        return node
+    return apply(node.op, *args) if node.op in FOLDS else make(node.op, args, node.label)
+
+
+def substitute(root: Node, bindings: Mapping[str, Node]) -> Node:
+    """`root` with each symbol that `bindings` names replaced."""
+    new: dict[Node, Node] = {}
+    for node in ordered([root]):
+        if node.op == "symbol":
+            new[node] = bindings.get(node.label, node)
+        else:
+            new[node] = rebuild(node, tuple([new[arg] for arg in node.args]))
+    return new[root]

@@ -1,0 +1,1 @@
+"""Compiled code: the interpreter, random numbers, vector maths and resampling."""

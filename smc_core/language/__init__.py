@@ -1,0 +1,1 @@
+"""The model language: text in, a checked `Model` out."""

@@ -1,0 +1,45 @@
+"""A checked model: what the language produces and every method starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.distributions.law import Distribution
+from smc_core.graph.nodes import Node
+
+#: What a statement gives its name: `~ DIST` or `= EXPR`.
+Law = Distribution | Node
+
+
+def previous(state: str) -> str:
+    """The name of the symbol that holds a state's value before the transition."""
+    return f"prev({state})"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Expressions read the symbols `t`, `dt`, `prev(x)` and the model's own names.
+
+    Known parameters and every `let` that is not random are already substituted.
+    Each mapping is in dependency order.
+    """
+
+    #: The unknown parameters and their priors, which may read earlier parameters.
+    params: dict[str, Distribution]
+    #: The known parameters, for display.
+    constants: dict[str, float]
+    #: Each input's default, or None when it must be sent.
+    inputs: dict[str, float | None]
+    #: The states, in the order in which they were written.
+    states: tuple[str, ...]
+    init: dict[str, Law]
+    #: The states and the random `let`s.
+    transition: dict[str, Law]
+    observations: dict[str, Distribution]
+    #: These may also read the channels.
+    proposals: dict[str, Distribution]
+    reports: dict[str, Node]
+    angles: frozenset[str]
+    #: Every table's cells, end to end.
+    table_data: NDArray[np.float64]
