@@ -1,0 +1,40 @@
+"""The `motes` command.
+
+Each command imports what is heavy inside its function, so that `--help` and the client commands
+start without Numba.
+"""
+
+import typer
+
+from service.cli.serve import serve
+
+app = typer.Typer(
+    help="Streaming particle filters: post sensor readings, get filtered estimates.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from service.release import VERSION
+
+        typer.echo(f"motes {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", help="Print the version.", callback=_print_version, is_eager=True
+    ),
+) -> None:
+    pass
+
+
+app.command()(serve)
+
+
+def main() -> None:
+    app(prog_name="motes")

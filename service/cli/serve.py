@@ -1,0 +1,41 @@
+"""`motes serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="Address to listen on.", show_default="127.0.0.1")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(help="Port to listen on; 0 takes a free one.", show_default="8000")
+    ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(help="Where streams are kept.", show_default="the user's data directory"),
+    ] = None,
+    in_memory: Annotated[bool, typer.Option("--in-memory", help="Keep nothing on disk.")] = False,
+    config: Annotated[Path | None, typer.Option(help="A TOML config file.")] = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Listen beyond loopback with no token.")
+    ] = False,
+    tls_cert: Annotated[Path | None, typer.Option(help="Serve HTTPS with this PEM chain.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="The certificate's private key.")] = None,
+    log_format: Annotated[
+        str | None, typer.Option(help="text or json.", show_default="text")
+    ] = None,
+) -> None:
+    """Run the service. Each flag is also a MOTES_* variable and a key of the config file."""
+    flags = {name: value for name, value in locals().items() if value is not None}
+    flags = {name: value for name, value in flags.items() if value is not False}
+
+    from service.settings import SettingsError, load_settings
+
+    try:
+        load_settings(**flags)
+    except SettingsError as error:
+        typer.echo(f"motes: {error}", err=True)
+        raise typer.Exit(1) from None

@@ -1,0 +1,48 @@
+"""Prometheus metrics. None has a label for each stream."""
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+)
+
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+_SECONDS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+
+
+def counter(name: str, meaning: str, *labels: str) -> Counter:
+    return Counter(name, meaning, labels, namespace="motes", registry=REGISTRY)
+
+
+def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+    return Gauge(name, meaning, labels, namespace="motes", registry=REGISTRY)
+
+
+def _histogram(name: str, meaning: str) -> Histogram:
+    return Histogram(name, meaning, namespace="motes", registry=REGISTRY, buckets=_SECONDS)
+
+
+OBSERVATIONS = counter("observations", "Observations applied and stored.")
+DUPLICATES = counter("duplicates", "Observations whose id was applied before.")
+SKIPPED = counter("skipped", "Observations left out of a batch, by error code.", "code")
+REFUSALS = counter("refusals", "Requests and frames refused, by error code.", "code")
+RESAMPLINGS = counter("resamplings", "Steps that resampled.")
+WARNINGS = counter("warnings", "Warnings in estimates, by code.", "code")
+GAPS = counter("gaps", "Gap frames sent to subscribers.")
+LOADS = counter("loads", "Filters rebuilt from a snapshot and the log.")
+EVICTIONS = counter("evictions", "Idle streams dropped from memory.")
+SNAPSHOTS = counter("snapshots", "Snapshots saved.")
+CONFLICTS = counter("conflicts", "Appends lost to another node, and tried again.")
+STORE_ERRORS = counter("store_errors", "Reads and writes that the store failed.")
+
+STEP_SECONDS = _histogram("step_seconds", "Filter time a reading, as each request's mean.")
+COMMIT_SECONDS = _histogram("commit_seconds", "From an append to its being durable.")
+
+STREAMS = gauge("streams", "Streams in the store.")
+CACHE_BYTES = gauge("cache_bytes", "Memory counted against limits.memory_bytes.")
+SUBSCRIBERS = gauge("subscribers", "Open sockets and event streams.")
+QUEUED_READINGS = gauge("queued_readings", "Observations received and not yet answered.")
