@@ -15,7 +15,7 @@ from smc_core.distributions.terms import (
     within,
 )
 from smc_core.graph import noise
-from smc_core.graph.functions import clip, equal, log, logistic, nonnegative, ratio, square, where
+from smc_core.graph.functions import clip, equal, log, logistic, nonnegative, square, where
 from smc_core.graph.nodes import Node, apply
 
 
