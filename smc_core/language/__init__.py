@@ -1,1 +1,41 @@
-"""The model language: text in, a checked `Model` out."""
+"""The model language: text in, a checked `Model` out. See docs/model-language.md."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smc_core.graph.nodes import Node, constant
+from smc_core.language.checker import Checker
+from smc_core.language.expressions import Meaning, Translator
+from smc_core.language.model import Model
+from smc_core.language.overrides import override
+from smc_core.language.parser import parse_expression, parse_model
+
+__all__ = ["Model", "read_expression", "read_model"]
+
+
+def read_model(
+    source: str,
+    params: Mapping[str, float | str] | None = None,
+    tables: Mapping[str, ArrayLike] | None = None,
+) -> Model:
+    """Parse and check `source`, with a config's `params` and (already validated) `tables`."""
+    statements = override(parse_model(source), params or {})
+    # Sorted, so that a config gives one program whatever became of its keys' order.
+    arrays = {name: np.array((tables or {})[name], np.float64) for name in sorted(tables or {})}
+    return Checker(statements, arrays).model()
+
+
+def read_expression(text: str, model: Model, pointer: str = "") -> Node:
+    """An expression over any of `model`'s names, `t`, `dt` and `prev`.
+
+    The caller checks that it can supply the symbols that the result reads.
+    """
+    translator = Translator(model.states, model.tables)
+    for name in (*model.params, *model.inputs, *model.transition, *model.observations):
+        translator.names[name] = Meaning.of_symbol(name)
+    constants = {name: constant(value) for name, value in model.constants.items()}
+    for name, node in (constants | model.lets | model.reports).items():
+        translator.names[name] = Meaning(node)
+    return translator.value(parse_expression(text, pointer))

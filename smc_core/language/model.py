@@ -1,6 +1,6 @@
 """A checked model: what the language produces and every method starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,3 +43,6 @@ class Model:
     angles: frozenset[str]
     #: Every table's cells, end to end.
     table_data: NDArray[np.float64]
+    #: The `let`s that are not random, and the tables in `table_data`, for `read_expression`.
+    lets: dict[str, Node] = field(default_factory=dict)
+    tables: dict[str, NDArray[np.float64]] = field(default_factory=dict)

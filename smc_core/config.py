@@ -1,0 +1,258 @@
+"""A stream's config: its keys and their bounds, and how defaults are settled."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from smc_core.errors import ConfigError
+from smc_core.language.catalogue import built_in_models
+from smc_core.language.wording import pointer, shown, suggestion
+
+__all__ = ["Config", "resolve"]
+
+DEFAULT_MODEL = "sensor"
+MAX_TABLE_CELLS = 4_000_000
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's values, tuples and any mapping as the types of JSON."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _fixed_or_prior(value: Any) -> Any:
+    value = _plain(value)
+    if isinstance(value, str) or (type(value) in (int, float) and abs(value) < 1.79e308):
+        return value
+    raise ValueError('should be a finite number, or a prior such as "uniform(0, 1)"')
+
+
+def _table(value: Any) -> Any:
+    shape = "should be a list of finite numbers, or a list of such lists of one length"
+    if isinstance(value, np.ndarray) and value.size > MAX_TABLE_CELLS:
+        raise ValueError(f"should have at most {MAX_TABLE_CELLS:,} cells")
+    value = _plain(value)
+    if not isinstance(value, list) or not value:
+        raise ValueError(shape)
+    nested = isinstance(_plain(value[0]), list)
+    rows = [_plain(row) for row in value] if nested else [value]
+    if not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
+        raise ValueError(shape)
+    for kind in {kind for row in rows for kind in map(type, row)}:
+        if kind is bool or not issubclass(kind, int | float | np.integer | np.floating):
+            raise ValueError(shape)
+    try:
+        cells = np.array(rows, np.float64)
+    except OverflowError:
+        raise ValueError(shape) from None
+    if not np.isfinite(cells).all():
+        raise ValueError(shape)
+    return (cells if nested else cells[0]).tolist()
+
+
+def _few_cells(tables: dict[str, Any]) -> dict[str, Any]:
+    if sum(len(table) * np.size(table[0]) for table in tables.values()) > MAX_TABLE_CELLS:
+        raise ValueError(f"should have at most {MAX_TABLE_CELLS:,} cells in all")
+    return tables
+
+
+def _distinct(levels: list[float]) -> list[float]:
+    if len(set(levels)) < len(levels):
+        raise ValueError("should not repeat a level")
+    return levels
+
+
+def _text(value: str) -> str:
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise ValueError("should be valid Unicode") from None
+    return value
+
+
+_Count = Annotated[int, BeforeValidator(_whole)]
+_Parameter = Annotated[float | str, BeforeValidator(_fixed_or_prior)]
+_Table = Annotated[list[float] | list[list[float]], BeforeValidator(_table)]
+_Level = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_plain)]
+
+
+class Config(BaseModel):
+    """A model, and how to filter with it. With neither `source` nor `model`, it is `sensor`."""
+
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
+
+    source: Annotated[str, AfterValidator(_text)] | None = Field(
+        default=None, description="The model's text."
+    )
+    model: str | None = Field(
+        default=None, description="The name of a built-in model, in place of `source`."
+    )
+    params: dict[str, _Parameter] = Field(
+        default={},
+        description="Overrides by name: a number fixes a parameter, "
+        'a string such as "uniform(0, 1)" gives it a prior.',
+    )
+    tables: Annotated[dict[str, _Table], AfterValidator(_few_cells)] = Field(
+        default={}, description="Named 1-D or 2-D arrays for `lookup`."
+    )
+    particles: _Count = Field(
+        default=1000, ge=1, le=10_000_000, description="How many particles to use."
+    )
+    filter: Literal["auto", "bootstrap", "guided", "auxiliary", "kalman", "rao_blackwell"] = Field(
+        default="auto", description="How the states are filtered."
+    )
+    learning: Literal[
+        "auto", "storvik", "liu_west", "random_walk", "direct", "online_em", "score", "ibis"
+    ] = Field(default="auto", description="How the unknown parameters are learned.")
+    discount: float | None = Field(
+        default=None,
+        gt=1 / 3,
+        le=1,
+        description="Liu-West's delta. By default the method chooses it.",
+    )
+    forgetting: float = Field(
+        default=1.0,
+        gt=0,
+        le=1,
+        description="Below 1, old evidence about parameters fades by this factor a step.",
+    )
+    moves: _Count = Field(
+        default=0, ge=0, le=100, description="Resample-move: MCMC sweeps after each resampling."
+    )
+    block: _Count = Field(
+        default=1,
+        ge=1,
+        le=100,
+        description="Block sampling: how many of the latest states are drawn anew at each step.",
+    )
+    resampling: Literal["systematic", "multinomial", "residual", "stratified"] = Field(
+        default="systematic", description="The resampling scheme."
+    )
+    ess_threshold: float = Field(
+        default=0.5,
+        ge=0,
+        le=1,
+        description="Resample when ESS / particles falls below this: 0 never, 1 always.",
+    )
+    quantiles: Annotated[list[_Level], AfterValidator(_distinct)] = Field(
+        default=[], max_length=99, description="Levels to add to each summary, such as 0.05."
+    )
+    tail_probability: bool = Field(
+        default=False,
+        description="Add each reading's two-sided predictive tail probability. "
+        "`sensor` turns it on.",
+    )
+    lag: _Count = Field(
+        default=0,
+        ge=0,
+        le=1000,
+        description="Add `smoothed`: the estimate of the state this many observations ago.",
+    )
+    clock: Literal["count", "arrival"] = Field(
+        default="count",
+        description="The time of an observation with no `t`: the previous one plus 1 "
+        "(or `step`), or the time of its arrival.",
+    )
+    time_unit: Literal["ms", "s", "min", "h", "d"] = Field(
+        default="s", description="The model's unit of time, when `t` is a date-time."
+    )
+    step: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e15,
+        description="Cross a gap in transitions of about this length, rather than in one.",
+    )
+    max_transitions: _Count = Field(
+        default=10_000,
+        ge=1,
+        le=10_000_000,
+        description="A gap of more transitions than this restarts the state from `init`.",
+    )
+    history: _Count = Field(
+        default=10_000,
+        ge=1,
+        le=1_000_000_000,
+        description="How many observations and estimates the service keeps.",
+    )
+    seed: _Count | None = Field(
+        default=None,
+        ge=0,
+        lt=2**63,
+        description="The same seed, config and observations give the same estimates. "
+        "By default one is drawn.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_json(cls, raw: Any) -> Any:
+        if not isinstance(raw, Mapping):
+            return raw
+        return {
+            key: _plain(value)
+            for key, value in raw.items()
+            if value is not None or key not in ("params", "tables", "quantiles")
+        }
+
+
+def resolve(raw: Mapping[str, Any]) -> Config:
+    """The config with nothing left open: it has a `seed`, and `source` in place of `model`.
+
+    Resolving its `model_dump()` gives the same config. The model's text is not checked here.
+    """
+    if not isinstance(raw, Mapping):
+        raise ConfigError(f"a config is an object of settings, found {shown(raw)}")
+    config = _validated(raw)
+    settled: dict[str, Any] = {"model": None}
+    if config.seed is None:
+        settled["seed"] = secrets.randbelow(2**53)
+    if config.source is None:
+        name = DEFAULT_MODEL if config.model is None else config.model
+        models = built_in_models()
+        if name not in models:
+            advice = suggestion(name, models, "built-in models")
+            if "~" in name:
+                advice = "; a model's text goes in 'source'"
+            raise ConfigError(f"unknown model {shown(name)}{advice}", pointer="/model")
+        defaults = _validated(models[name].settings)
+        for key in defaults.model_fields_set - config.model_fields_set:
+            settled[key] = getattr(defaults, key)
+        settled["source"] = models[name].source
+    elif config.model is not None:
+        raise ConfigError("give either 'source' or 'model', not both", pointer="/model")
+    return config.model_copy(update=settled)
+
+
+def _validated(raw: Mapping[str, Any]) -> Config:
+    try:
+        return Config.model_validate(raw)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    path, found = fault["loc"], fault["input"]
+    if fault["type"] in ("extra_forbidden", "invalid_key"):
+        advice = suggestion(path[0], Config.model_fields, "settings")
+        raise ConfigError(f"unknown setting {shown(path[0])}{advice}", pointer=pointer(*path))
+    name = shown(".".join(map(str, path)))
+    if fault["type"] == "literal_error":
+        choices = get_args(Config.model_fields[str(path[0])].annotation)
+        advice = suggestion(found if isinstance(found, str) else "", choices, "choices")
+        raise ConfigError(f"{name} cannot be {shown(found)}{advice}", pointer=pointer(*path))
+    rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("List ")
+    raise ConfigError(f"{name} {rule}, found {shown(found)}", pointer=pointer(*path))

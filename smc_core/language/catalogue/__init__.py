@@ -1,0 +1,43 @@
+"""The built-in models: one `NAME.motes` file each.
+
+A file's first line is a comment that sums it up. A comment `# settings: {JSON}` gives the config
+keys that the model sets by default.
+"""
+
+import json
+import re
+from functools import cache
+from importlib import resources
+from typing import Any, NamedTuple
+
+__all__ = ["BuiltIn", "built_in_models"]
+
+_SETTINGS = re.compile(r"^# settings: (.*)$", re.MULTILINE)
+
+
+class BuiltIn(NamedTuple):
+    name: str
+    summary: str
+    source: str
+    settings: dict[str, Any]
+
+
+def built_in_models() -> dict[str, BuiltIn]:
+    """Every built-in model, by name and in alphabetical order."""
+    return {name: _described(name, source) for name, source in _sources().items()}
+
+
+@cache
+def _sources() -> dict[str, str]:
+    files = sorted(resources.files(__name__).iterdir(), key=lambda file: file.name)
+    return {
+        file.name.removesuffix(".motes"): file.read_text(encoding="utf-8")
+        for file in files
+        if file.name.endswith(".motes")
+    }
+
+
+def _described(name: str, source: str) -> BuiltIn:
+    settings = _SETTINGS.search(source)
+    summary = source.partition("\n")[0].removeprefix("# ")
+    return BuiltIn(name, summary, source, json.loads(settings[1]) if settings else {})

@@ -1,0 +1,166 @@
+"""Statements into a `Model`: who may read what, and in which order they run."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.distributions import support
+from smc_core.distributions.law import Distribution
+from smc_core.graph.nodes import ZERO, Node
+from smc_core.language.declarations import Declarations
+from smc_core.language.expressions import Meaning, Translator
+from smc_core.language.model import Law, Model, previous
+from smc_core.language.ordering import dependency_order
+from smc_core.language.syntax import Statement
+from smc_core.language.tokens import Token
+
+_AT_AN_INSTANT = frozenset({"param", "input", "state", "t"})
+_IN_A_TRANSITION = _AT_AN_INSTANT | {"dt", "prev", "let"}
+#: The kinds of symbol that each statement may read. Here `let` is a random one.
+_MAY_READ = {
+    "param": frozenset({"param"}),
+    "input": frozenset[str](),
+    "init": _AT_AN_INSTANT,
+    "observe": _AT_AN_INSTANT,
+    "report": _AT_AN_INSTANT,
+    "state": _IN_A_TRANSITION,
+    "let": _IN_A_TRANSITION,
+    "propose": _IN_A_TRANSITION | {"observe"},
+}
+_REASONS = {
+    "dt": "the first reading has no dt, so send an exposure as an input",
+    "prev": "only a transition has a previous value, so keep a copy in another state",
+    "let": "a random let belongs to the transition, so make it a state",
+    "observe": "it is an observed channel; a known value is an input",
+}
+
+
+class Checker:
+    def __init__(
+        self, statements: list[Statement], tables: Mapping[str, NDArray[np.float64]]
+    ) -> None:
+        self._statements = Declarations(statements)
+        self._tables = dict(tables)
+        states = self._statements.of("state")
+        self._translator = Translator(states, tables)
+        self._kinds = {"t": "t", "dt": "dt", **{previous(name): "prev" for name in states}}
+        #: The names that stand for an expression, and are replaced by it.
+        self._inlined: dict[str, Statement] = {}
+        #: What each (keyword, name) reads.
+        self._reads: dict[tuple[str, str], frozenset[str]] = {}
+        for name, statement in self._statements.declared.items():
+            if statement.keyword in ("param", "let", "report") and not statement.random:
+                self._inlined[name] = statement
+                self._translator.names[name] = Meaning(ZERO)
+            else:
+                self._kinds[name] = statement.keyword
+                self._translator.names[name] = Meaning.of_symbol(name)
+
+    def model(self) -> Model:
+        of = self._statements.of
+        inlined = self._inline()
+        priors = {name: each for name, each in of("param").items() if each.random}
+        moving = {
+            name: each
+            for name, each in self._statements.declared.items()
+            if each.keyword == "state" or (each.keyword == "let" and each.random)
+        }
+        params = {name: self._distribution(each) for name, each in priors.items()}
+        init = {name: self._law(each) for name, each in of("init").items()}
+        transition = {name: self._law(each) for name, each in moving.items()}
+        proposals = {name: self._proposal(each, transition) for name, each in of("propose").items()}
+        moves = self._order(moving, "; a state's previous value is prev(name)", also="propose")
+        return Model(
+            params={name: params[name] for name in self._order(priors)},
+            constants={name: inlined[name].value for name in of("param") if name in inlined},
+            inputs={
+                name: self._value(each).value if each.body else None
+                for name, each in of("input").items()
+            },
+            states=tuple(of("state")),
+            init={name: init[name] for name in self._order(of("init"))},
+            transition={name: transition[name] for name in moves},
+            observations={name: self._distribution(each) for name, each in of("observe").items()},
+            proposals={name: proposals[name] for name in moves if name in proposals},
+            reports={name: inlined[name] for name in of("report")},
+            angles=frozenset(of("angle")),
+            table_data=np.concatenate([np.empty(0), *map(np.ravel, self._tables.values())]),
+            lets={name: inlined[name] for name in of("let") if name in inlined},
+            tables=self._tables,
+        )
+
+    def _inline(self) -> dict[str, Node]:
+        needs = {
+            name: {token.text for token in each.body.names()}
+            for name, each in self._inlined.items()
+            if each.body
+        }
+        nodes = {}
+        for name in dependency_order(needs, _places(self._inlined)):
+            statement = self._inlined[name]
+            nodes[name] = self._value(statement)
+            self._translator.names[name] = Meaning(
+                nodes[name], self._reads[statement.keyword, name]
+            )
+        return nodes
+
+    def _order(self, group: dict[str, Statement], advice: str = "", also: str = "") -> list[str]:
+        needs = {
+            name: self._reads[each.keyword, name].union(self._reads.get((also, name), ()))
+            for name, each in group.items()
+        }
+        return dependency_order(needs, _places(group), advice)
+
+    def _proposal(self, statement: Statement, transition: dict[str, Law]) -> Distribution:
+        proposal, target = self._distribution(statement), transition[statement.name.text]
+        assert isinstance(target, Distribution) and statement.body
+        if support(proposal).integer != support(target).integer:
+            kind = "discrete" if support(target).integer else "continuous"
+            raise statement.body.token.error(
+                f"'{statement.name.text}' is {kind}, so its proposal must be {kind} too"
+            )
+        return proposal
+
+    def _law(self, statement: Statement) -> Law:
+        return self._distribution(statement) if statement.random else self._value(statement)
+
+    def _distribution(self, statement: Statement) -> Distribution:
+        assert statement.body
+        law = self._translator.distribution(statement.body)
+        self._check_reads(statement)
+        return law
+
+    def _value(self, statement: Statement) -> Node:
+        assert statement.body
+        node = self._translator.value(statement.body)
+        self._check_reads(statement)
+        return node
+
+    def _check_reads(self, statement: Statement) -> None:
+        reads, self._translator.reads = self._translator.reads, {}
+        keyword, name = statement.keyword, statement.name.text
+        self._reads[keyword, name] = frozenset(reads)
+        if keyword == "let" and not statement.random:
+            return  # Checked wherever it is read.
+        fixed = keyword in ("param", "input") and not statement.random
+        allowed = frozenset() if fixed else _MAY_READ[keyword]
+        refused = [read for read in reads if self._kinds[read] not in allowed]
+        if not refused:
+            return
+        read = min(refused, key=lambda each: (reads[each].line, reads[each].column, each))
+        token = reads[read]
+        what = f"'{read}'"
+        if token.text not in (read, "prev"):
+            what = f"'{token.text}', which reads {what}"
+        if fixed:
+            advice = f"; write 'let {name} = ...'" if keyword == "param" else ""
+            raise token.error(f"'{name}' must be a constant, and may not read {what}{advice}")
+        reason = _REASONS.get(self._kinds[read])
+        if keyword == "param":
+            reason = "a prior reads only other parameters"
+        raise token.error(f"'{keyword} {name}' may not read {what}: {reason}")
+
+
+def _places(group: Mapping[str, Statement]) -> dict[str, Token]:
+    return {name: statement.name for name, statement in group.items()}

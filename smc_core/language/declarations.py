@@ -1,0 +1,72 @@
+"""Which names a model declares, and whether its statements fit together."""
+
+from smc_core.language.syntax import Statement
+from smc_core.language.tokens import start_of
+from smc_core.language.wording import suggestion
+
+_RESERVED = {
+    "t": "the observation's time",
+    "dt": "the length of a transition",
+    "pi": "the number",
+    "id": "an observation's id",
+    "prev": "a state's previous value",
+    **dict.fromkeys(("and", "or", "not"), "the operator"),
+}
+#: Statements that say more about a name which another statement declares.
+_ATTACHED = ("init", "angle", "propose")
+
+
+class Declarations:
+    """A model's statements, by name and in the order written."""
+
+    def __init__(self, statements: list[Statement]) -> None:
+        self.declared: dict[str, Statement] = {}
+        self._attached: dict[str, dict[str, Statement]] = {keyword: {} for keyword in _ATTACHED}
+        for statement in statements:
+            self._add(statement)
+        self._check_attached()
+        for name, statement in self.of("state").items():
+            if name not in self.of("init"):
+                raise statement.name.error(
+                    f"state '{name}' has no start; add 'init {name} ~ DISTRIBUTION' "
+                    f"or 'init {name} = EXPRESSION'"
+                )
+        if not self.of("observe"):
+            raise start_of("/source").error(
+                "the model observes nothing; add a channel, such as 'observe y ~ normal(x, 1)'"
+            )
+
+    def of(self, keyword: str) -> dict[str, Statement]:
+        if keyword in self._attached:
+            return self._attached[keyword]
+        return {name: each for name, each in self.declared.items() if each.keyword == keyword}
+
+    def _add(self, statement: Statement) -> None:
+        token, name = statement.name, statement.name.text
+        if name in _RESERVED:
+            raise token.error(f"'{name}' is reserved for {_RESERVED[name]}; choose another name")
+        group = self._attached.get(statement.keyword, self.declared)
+        if earlier := group.get(name):
+            raise token.error(
+                f"'{name}' is already defined, by '{earlier.keyword}' on line {earlier.name.line}"
+            )
+        group[name] = statement
+
+    def _check_attached(self) -> None:
+        states = self.of("state")
+        for keyword, group in self._attached.items():
+            for name, statement in group.items():
+                target = self.declared.get(name)
+                if keyword == "propose" and target and target.keyword in ("state", "let"):
+                    if not target.random:
+                        raise statement.name.error(
+                            f"'{name}' is not random, so there is nothing to propose"
+                        )
+                elif name not in states:
+                    advice = suggestion(name, states)
+                    if target:
+                        advice = f"; it is declared by '{target.keyword}'"
+                    advice = advice or f"; add its transition, 'state {name} ~ DISTRIBUTION'"
+                    raise statement.name.error(
+                        f"'{keyword}' takes a state, and '{name}' is not one{advice}"
+                    )

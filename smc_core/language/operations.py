@@ -1,0 +1,65 @@
+"""The language's operators and functions, as operations on the graph."""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+from smc_core.graph import functions
+from smc_core.graph.nodes import Node, apply
+
+
+def _truth(x: Node) -> Node:
+    return x if x.op in ("less", "less_equal", "equal") else 1 - functions.equal(x, 0)
+
+
+PREFIX: dict[str, Callable[[Node], Node]] = {
+    "-": operator.neg,
+    "+": lambda x: x,
+    "not": lambda x: functions.equal(x, 0),
+}
+
+INFIX: dict[str, Callable[[Node, Node], Node]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
+    "**": operator.pow,
+    "^": operator.pow,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": functions.equal,
+    "!=": lambda a, b: 1 - functions.equal(a, b),
+    "and": lambda a, b: _truth(a) * _truth(b),
+    "or": lambda a, b: functions.maximum(_truth(a), _truth(b)),
+}
+
+
+class Function(NamedTuple):
+    """A function that is `variadic` takes further arguments like its last."""
+
+    build: Callable[..., Node]
+    arguments: tuple[str, ...] = ("x",)
+    variadic: bool = False
+
+
+FUNCTIONS: dict[str, Function] = {
+    **{
+        name: Function(partial(apply, name))
+        for name in (
+            "exp", "log1p", "expm1", "sqrt", "abs", "sin", "cos", "tan", "tanh", "floor",
+            "logistic",
+        )
+    },
+    "log": Function(functions.log),
+    "logit": Function(functions.logit, ("p",)),
+    "wrap": Function(functions.wrap, ("angle",)),
+    "atan2": Function(partial(apply, "atan2"), ("y", "x")),
+    "hypot": Function(partial(apply, "hypot"), ("x", "y")),
+    "min": Function(lambda *args: reduce(functions.minimum, args), ("a", "b"), variadic=True),
+    "max": Function(lambda *args: reduce(functions.maximum, args), ("a", "b"), variadic=True),
+    "where": Function(functions.where, ("condition", "a", "b")),
+}  # fmt: skip

@@ -1,0 +1,6 @@
+"""Observations, checked and placed in time, as the rows of floats that the engine reads."""
+
+from smc_core.readings.reader import Reader, Row
+from smc_core.readings.timeline import FIRST, GAP_TOO_LONG, SAME_INSTANT, START, Position
+
+__all__ = ["FIRST", "GAP_TOO_LONG", "SAME_INSTANT", "START", "Position", "Reader", "Row"]

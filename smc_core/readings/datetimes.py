@@ -1,0 +1,42 @@
+"""RFC 3339 date-times as whole nanoseconds since 1970, and back."""
+
+import re
+from datetime import date, datetime, timedelta
+
+SECOND = 10**9
+NANOSECONDS = {"ms": 10**6, "s": SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}
+NANOSECONDS["d"] = 24 * NANOSECONDS["h"]
+
+_EPOCH = datetime(1970, 1, 1)
+_EPOCH_DAY = _EPOCH.toordinal()
+_DATE_TIME = re.compile(
+    r"(\d{4}-\d\d-\d\d)"
+    r"(?:[Tt ]([01]\d|2[0-3]):([0-5]\d)(?::([0-5]\d|60)(?:\.(\d{1,30}))?)?"
+    r"(?:[Zz]|([-+])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
+    re.ASCII,
+)
+
+
+def parse(text: str) -> int | None:
+    """The instant that `text` names, if any. No offset is UTC, and no time of day is midnight."""
+    match = _DATE_TIME.fullmatch(text)
+    if match is None:
+        return None
+    day, hour, minute, second, fraction, sign, zone_hour, zone_minute = match.groups("0")
+    try:
+        days = date.fromisoformat(day).toordinal() - _EPOCH_DAY
+    except ValueError:
+        return None
+    minutes = days * 1440 + int(hour) * 60 + int(minute)
+    if sign != "0":
+        minutes -= int(sign + "1") * (int(zone_hour) * 60 + int(zone_minute))
+    if second == "60":  # A leap second stays inside its minute, so that what follows is not late.
+        second, fraction = "59", "999999999"
+    return (minutes * 60 + int(second)) * SECOND + int(fraction[:9].ljust(9, "0"))
+
+
+def spell(nanoseconds: int) -> str:
+    """The instant in UTC, exactly. Raises OverflowError outside the years 1 to 9999."""
+    seconds, rest = divmod(nanoseconds, SECOND)
+    fraction = f".{rest:09}".removesuffix("000").removesuffix("000").removesuffix(".000")
+    return f"{(_EPOCH + timedelta(seconds=seconds)).isoformat()}{fraction}Z"

@@ -1,0 +1,124 @@
+"""An observation's channels, inputs and id."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from smc_core.distributions import Support, support
+from smc_core.errors import ObservationError
+from smc_core.language.model import Model
+from smc_core.language.wording import pointer, shown, suggestion
+
+MAX_ID = 256
+
+
+def as_float(value: object) -> float | None:
+    """A number of any type as a float. Booleans and strings are not numbers."""
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+class Fields:
+    """Checks an observation's fields against a model, and puts them in the model's order."""
+
+    def __init__(self, model: Model) -> None:
+        self.channels = tuple(model.observations)
+        self.inputs = tuple(model.inputs)
+        self._supports = [support(law) for law in model.observations.values()]
+        self._names = (*self.channels, *self.inputs)
+        self._slots = {name: slot for slot, name in enumerate(self._names)}
+        if len(self.channels) == 1:
+            self._slots.setdefault("value", 0)
+        #: The values of an empty observation.
+        self.blank = [math.nan] * len(self.channels)
+        self.blank += [math.nan if value is None else value for value in model.inputs.values()]
+        self.required = [self._slots[name] for name, value in model.inputs.items() if value is None]
+        #: Each name's slot, an open interval of floats that are valid, and whether only whole ones.
+        supports = self._supports + [Support()] * len(self.inputs)
+        self.bounds = {name: (slot, *_surely(supports[slot])) for name, slot in self._slots.items()}
+
+    def read(self, observation: object) -> tuple[list[float], object]:
+        """The channels (NaN where missing) and inputs, and `t` as it was sent."""
+        fields = observation if isinstance(observation, Mapping) else self._named(observation)
+        values = self.blank.copy()
+        for key, value in fields.items():
+            if key == "id":
+                _check_id(value)
+            elif key != "t":
+                slot = self._slots.get(key)
+                if slot is None:
+                    advice = suggestion(key, (*self._names, "t", "id"), "fields")
+                    raise ObservationError(
+                        f"unknown field {shown(key)}{advice}", pointer=pointer(key)
+                    )
+                if key != self._names[slot] and self._names[slot] in fields:
+                    raise ObservationError(
+                        f"'value' is another name for '{self._names[slot]}'; send only one",
+                        pointer="/value",
+                    )
+                if value is not None:
+                    values[slot] = self._number(key, slot, value)
+        for slot in self.required:
+            if math.isnan(values[slot]):
+                name = self._names[slot]
+                raise ObservationError(
+                    f"input '{name}' is missing, and has no default", pointer=pointer(name)
+                )
+        return values, fields.get("t")
+
+    def _named(self, bare: object) -> Mapping[Any, object]:
+        if len(self.channels) > 1:
+            raise ObservationError(
+                f"this model has several channels, so an observation is an object that names them "
+                f"({', '.join(self.channels[:25])}); found {shown(bare)}"
+            )
+        if bare is not None and as_float(bare) is None:
+            raise ObservationError(
+                f"an observation is an object, a number or null; found {shown(bare)}"
+            )
+        return {self.channels[0]: bare}
+
+    def _number(self, key: str, slot: int, value: object) -> float:
+        number = as_float(value)
+        is_channel = slot < len(self.channels)
+        if number is None or not math.isfinite(number):
+            advice = "; send null for a missing reading" if is_channel and number else ""
+            raise ObservationError(
+                f"'{key}' must be a finite number, found {shown(value)}{advice}",
+                pointer=pointer(key),
+            )
+        if is_channel and not self._supports[slot].contains(number):
+            raise ObservationError(
+                f"'{key}' must be {self._supports[slot].describe()}, found {shown(value)}",
+                pointer=pointer(key),
+            )
+        return number
+
+
+def _surely(allowed: Support) -> tuple[float, float, bool]:
+    part = allowed.parts[0] if allowed.parts else allowed
+    low = part.low if part.excludes_low else math.nextafter(part.low, -math.inf)
+    high = part.high if part.excludes_high else math.nextafter(part.high, math.inf)
+    return low, high, part.integer
+
+
+def _check_id(value: object) -> None:
+    if isinstance(value, str):
+        valid = 0 < len(value) <= MAX_ID and value.encode(errors="replace").decode() == value
+    elif isinstance(value, Integral) and as_float(value) is not None:
+        valid = -(2**63) <= int(value) < 2**64
+    else:
+        valid = value is None
+    if not valid:
+        raise ObservationError(
+            f"id must be a string of 1 to {MAX_ID} characters or a 64-bit integer, "
+            f"found {shown(value)}",
+            pointer="/id",
+        )

@@ -1,0 +1,167 @@
+"""Observations into rows. A reader holds no state: the caller keeps the `Position`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from smc_core.config import Config
+from smc_core.errors import ObservationError
+from smc_core.language.model import Model
+from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.readings.fields import Fields, as_float
+from smc_core.readings.timeline import GAP_TOO_LONG, NUMBER, TOO_LARGE, Position, Timeline
+
+MAX_FORECAST_STEPS = 10_000
+
+#: (transitions, t, dt, *channels, *inputs). A missing channel is NaN.
+Row = tuple[float, ...]
+
+_new_tuple = tuple.__new__
+
+
+class Reader:
+    def __init__(self, model: Model, config: Config) -> None:
+        self._fields = fields = Fields(model)
+        self._timeline = timeline = Timeline(config)
+        self.channels, self.inputs = fields.channels, fields.inputs
+        self._bounds = fields.bounds
+        self._blank = fields.blank
+        self._complete = not fields.required
+        self._tick = timeline.tick if timeline.counts else 0
+        self._step = timeline.step
+        #: The bare floats that are a whole observation with nothing more to check.
+        self._low = self._high = math.nan
+        _, low, high, whole = fields.bounds[self.channels[0]]
+        if len(fields.blank) == 1 and not whole:
+            self._low, self._high = low, high
+
+    def read(
+        self,
+        observation: Any,
+        position: Position,
+        arrival: int | None = None,
+        now: float | None = None,
+    ) -> tuple[Row, Position]:
+        """The row for an observation that follows `position`, and the position after it.
+
+        `now` is in seconds since 1970. In a batch, `arrival` comes from `arrivals`.
+        """
+        # This runs for every reading, so the usual cases are settled in line. Whatever is in
+        # doubt goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
+        t: Any = None
+        values: Sequence[float]
+        if type(observation) is float and self._low < observation < self._high:
+            values = (observation,)
+        elif type(observation) is dict and self._complete:
+            values = filled = self._blank.copy()
+            for key in observation:
+                value = observation[key]
+                if key == "t":
+                    t = value
+                    continue
+                if type(value) is float and key in self._bounds:
+                    slot, low, high, whole = self._bounds[key]
+                    if (
+                        low < value < high
+                        and (not whole or value.is_integer())
+                        and (key != "value" or len(observation) == 1 + ("t" in observation))
+                    ):
+                        filled[slot] = value
+                        continue
+                values, t = self._fields.read(observation)
+                break
+        elif isinstance(observation, float) and self._low < observation < self._high:
+            values = (float(observation),)
+        else:
+            values, t = self._fields.read(observation)
+
+        kind, last, _ = position
+        if kind == NUMBER:
+            time = last + self._tick if t is None else t
+            if (type(time) is int or type(time) is float) and last < time < TOO_LARGE:
+                gap = time - last + 0.0
+                if self._step is None or gap == self._step:
+                    row = (1.0, time + 0.0, gap, *values)
+                    return row, _new_tuple(Position, (NUMBER, time, time))
+
+        timeline = self._timeline
+        new = timeline.unstamped(position, arrival, now) if t is None else timeline.stamped(t, now)
+        return (*timeline.cross(position, new), *values), new
+
+    def resolved(self, row: Sequence[float], position: Position) -> dict[str, Any]:
+        """The observation that gives `row` again with no clock, from what `read` returned."""
+        observation: dict[str, Any] = {"t": position.echo}
+        for name, value in zip(self.channels + self.inputs, row[3:], strict=True):
+            observation[name] = None if math.isnan(value) else value
+        return observation
+
+    def arrivals(self, count: int, position: Position, now: float | None) -> Sequence[int | None]:
+        """The `arrival` to give `read` for each of a batch of `count` observations."""
+        return self._timeline.arrivals(count, position, now)
+
+    def future(
+        self, position: Position, steps: object = 1, dt: object = None, inputs: object = None
+    ) -> list[tuple[Row, Position]]:
+        """A forecast's rows, `dt` apart (by default `step`, or 1), with every channel missing.
+
+        `inputs` is a list with an object for each step, or one object for them all.
+        """
+        count = int(steps) if isinstance(steps, Integral) and not isinstance(steps, bool) else 0
+        if not 1 <= count <= MAX_FORECAST_STEPS:
+            raise ObservationError(
+                f"steps must be a whole number from 1 to {MAX_FORECAST_STEPS:,}, "
+                f"found {shown(steps)}",
+                pointer="/steps",
+            )
+        span = self._timeline.tick if dt is None else as_float(dt)
+        if span is None or not 0 < span < TOO_LARGE:
+            raise ObservationError(
+                f"dt must be a positive number below 2^53, found {shown(dt)}", pointer="/dt"
+            )
+        rows = []
+        origin, last = position, position
+        for ahead, values in enumerate(self._future_values(count, inputs), 1 if last.kind else 0):
+            try:
+                if ahead:
+                    new = self._timeline.after(origin, ahead * span)
+                else:
+                    new = origin = self._timeline.stamped(1, None)
+            except ObservationError as error:
+                raise ObservationError(str(error), pointer="/dt") from None
+            crossing = self._timeline.cross(last, new)
+            if crossing[0] == GAP_TOO_LONG:
+                raise ObservationError(
+                    f"dt = {span} is more steps of {self._step} than max_transitions allows",
+                    pointer="/dt",
+                )
+            rows.append(((*crossing, *values), new))
+            last = new
+        return rows
+
+    def _future_values(self, count: int, inputs: object) -> list[list[float]]:
+        if inputs is None or isinstance(inputs, Mapping):
+            return [self._input_values(inputs or {}, "/inputs")] * count
+        if not isinstance(inputs, list | tuple) or len(inputs) != count:
+            raise ObservationError(
+                f"inputs must be one object, or a list of {count}, one for each step; "
+                f"found {shown(inputs)}",
+                pointer="/inputs",
+            )
+        return [self._input_values(each, f"/inputs/{index}") for index, each in enumerate(inputs)]
+
+    def _input_values(self, given: object, where: str) -> list[float]:
+        if not isinstance(given, Mapping):
+            raise ObservationError(
+                f"expected an object of inputs, found {shown(given)}", pointer=where
+            )
+        for key in given:
+            if key not in self.inputs:
+                raise ObservationError(
+                    f"unknown input {shown(key)}{suggestion(key, self.inputs, 'inputs')}",
+                    pointer=where + pointer(key),
+                )
+        try:
+            return self._fields.read(given)[0]
+        except ObservationError as error:
+            raise ObservationError(str(error), pointer=where + error.pointer) from None

@@ -1,0 +1,173 @@
+"""Where an observation falls in time, and the transitions that lead to it."""
+
+from collections.abc import Sequence
+from datetime import date
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smc_core.config import Config
+from smc_core.errors import ObservationError
+from smc_core.language.wording import shown
+from smc_core.readings import datetimes
+from smc_core.readings.fields import as_float
+
+#: What stands in a row in place of a count of transitions.
+SAME_INSTANT, FIRST, GAP_TOO_LONG = 0.0, -1.0, -2.0
+
+NUMBER, DATE_TIME = "number", "date-time"
+#: From here on, t + 1 == t in floating point.
+TOO_LARGE = 2**53
+
+
+class Position(NamedTuple):
+    """A stream's last time. `Position(*json.loads(json.dumps(position)))` is the same."""
+
+    #: "number", "date-time", or None before the first reading.
+    kind: str | None
+    #: The number, or whole nanoseconds since 1970.
+    time: Any
+    #: `t` as estimates show it.
+    echo: float | str | None
+
+
+START = Position(None, 0, None)
+
+#: (transitions, t, dt), with times in the model's unit.
+Crossing = tuple[float, float, float]
+
+
+class Timeline:
+    """A config's rules for time. It holds no state."""
+
+    def __init__(self, config: Config) -> None:
+        self.counts = config.clock == "count"
+        self.step = config.step
+        #: What the counting clock adds. A whole number stays an int, so that t is echoed as one.
+        self.tick = _tidy(config.step or 1.0)
+        self._unit = datetimes.NANOSECONDS[config.time_unit]
+        self._max_transitions = config.max_transitions
+
+    def stamped(self, t: object, now: float | None) -> Position:
+        """The position of an observation that carries `t`."""
+        if not isinstance(t, str | date | np.datetime64):
+            number = as_float(t)
+            if number is None:
+                raise _not_a_time(t)
+            return _numbered(int(t) if isinstance(t, Integral) else number)
+        text = t.isoformat() if isinstance(t, date) else str(t)
+        time = datetimes.parse(text)
+        if time is None:
+            raise _not_a_time(t)
+        if now is not None and time > (now + 86_400) * 1e9:
+            raise ObservationError(
+                f"t = {text} is over a day ahead of the server's clock, "
+                f"{_dated(_instant(now)).echo}, and would make every later reading late",
+                pointer="/t",
+            )
+        return Position(DATE_TIME, time, text) if isinstance(t, str) else _dated(time)
+
+    def unstamped(self, last: Position, arrival: int | None, now: float | None) -> Position:
+        """The position of an observation with no `t`."""
+        if self.counts:
+            return self.after(last, self.tick) if last.kind else _numbered(1)
+        if last.kind == NUMBER:
+            raise ObservationError(
+                "t is missing: this stream's times are numbers, so the time of arrival cannot "
+                "stand in",
+                pointer="/t",
+            )
+        if arrival is None:
+            if now is None:
+                raise ObservationError(
+                    "t is missing: on the 'arrival' clock, give t or pass now=time.time()",
+                    pointer="/t",
+                )
+            arrival = _instant(now)
+        return last if last.kind and arrival <= last.time else _dated(arrival)
+
+    def after(self, last: Position, span: float) -> Position:
+        """The position `span` units of time after `last`."""
+        if last.kind == DATE_TIME:
+            position = _dated(last.time + round(span * self._unit))
+        else:
+            position = _numbered(last.time + _tidy(span))
+        if position.time == last.time:
+            raise ObservationError(
+                f"adding {span} to t = {last.echo} does not change it, at the precision of t",
+                pointer="/t",
+            )
+        return position
+
+    def arrivals(self, count: int, last: Position, now: float | None) -> Sequence[int | None]:
+        """When each of a batch's readings counts as having arrived, in nanoseconds."""
+        if self.counts or now is None or last.kind == NUMBER:
+            return [None] * count
+        end = _instant(now)
+        span = max(0, end - last.time) if last.kind else count * self._unit
+        # Whole microseconds, which any client's date-time type can hold.
+        return [end - span * later // count // 1000 * 1000 for later in range(count - 1, -1, -1)]
+
+    def cross(self, last: Position, new: Position) -> Crossing:
+        """How the state gets from `last` to `new`."""
+        unit = self._unit if new.kind == DATE_TIME else 1
+        t = new.time / unit
+        if last.kind is None:
+            return FIRST, t, 0.0
+        if new.kind != last.kind:
+            raise ObservationError(
+                f"t = {new.echo} is a {new.kind}, but this stream's times are {last.kind}s "
+                f"(the last was {last.echo})",
+                pointer="/t",
+            )
+        if new.time < last.time:
+            raise ObservationError(
+                f"t = {new.echo} is earlier than the last reading's, {last.echo}; if that clock "
+                "was wrong, reset?keep=params starts time again and keeps what was learned",
+                code="late",
+                pointer="/t",
+                last_t=last.echo,
+            )
+        gap = (new.time - last.time) / unit
+        if gap == 0:
+            return SAME_INSTANT, t, 0.0
+        if self.step is None:
+            return 1.0, t, gap
+        transitions = max(1, round(min(gap / self.step, self._max_transitions + 1)))
+        if transitions > self._max_transitions:
+            return GAP_TOO_LONG, t, gap
+        return float(transitions), t, gap / transitions
+
+
+def _tidy(span: float) -> float:
+    return int(span) if span == int(span) else span
+
+
+def _instant(now: float) -> int:
+    return round(now * 1e6) * 1000
+
+
+def _numbered(t: float) -> Position:
+    if not -TOO_LARGE < t < TOO_LARGE:
+        raise ObservationError(
+            f"t must be finite and smaller than 2^53, where t + 1 equals t; found {shown(t)}. "
+            "Send a date-time, or use a coarser unit",
+            pointer="/t",
+        )
+    return Position(NUMBER, t, t)
+
+
+def _dated(time: int) -> Position:
+    try:
+        return Position(DATE_TIME, time, datetimes.spell(time))
+    except OverflowError:
+        raise ObservationError("t falls outside the years 1 to 9999", pointer="/t") from None
+
+
+def _not_a_time(t: object) -> ObservationError:
+    return ObservationError(
+        f"t must be a number or an RFC 3339 date-time such as 2026-03-01T12:00:00Z, "
+        f"found {shown(t)}",
+        pointer="/t",
+    )
