@@ -1,0 +1,93 @@
+"""Give each scheduled value a place in memory, and write out the instructions."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from smc_core.graph import noise
+from smc_core.graph.nodes import SPECIAL
+from smc_core.graph.schedule import JOINS, Schedule, Value
+from smc_core.kernels.lanewise import special_function
+from smc_core.kernels.opcodes import Frame, Op, Space
+
+#: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
+Place = tuple[Space | Frame, int]
+
+
+def _operand(space: int, index: int) -> int:
+    return index << 3 | space
+
+
+class Assembly:
+    """`sections` holds each section's words, and `sizes` how many places each space needs."""
+
+    def __init__(
+        self, schedule: Schedule, inputs: Mapping[str, Place], outputs: Sequence[Place], cells: int
+    ) -> None:
+        self.constants = [0.0]
+        self.sizes: Counter[Space] = Counter()
+        last = max(value.section for value in schedule.values)
+        self.sections: list[list[int]] = [[] for _ in range(max(last + 1, 2))]
+        self._inputs, self._cells = inputs, cells
+        self._places: dict[Value, int] = {}
+        self._free: list[int] = []
+        self._sites: dict[str, int] = {}
+        self._outputs: dict[Value, list[Place]] = {}
+        for value, place in zip(schedule.results, outputs, strict=True):
+            self._outputs.setdefault(value, []).append(place)
+        unread = {value: len(value.readers) for value in schedule.values}
+        for value in sorted(schedule.values, key=lambda value: value.section):
+            self._emit(value)
+            for arg in value.args:
+                unread[arg] -= 1
+                if not unread[arg] and self._places[arg] & 7 == Space.REGISTER:
+                    self._free.append(self._places[arg])
+
+    def _take(self, space: Space, count: int = 1) -> int:
+        self.sizes[space] += count
+        return _operand(space, self.sizes[space] - count)
+
+    def _allocate(self, value: Value) -> int:
+        if value.op == "constant":
+            self.constants.append(value.node.value)
+            return _operand(Space.CONSTANT, len(self.constants) - 1)
+        if value.op == "column":
+            return _operand(*self._inputs[value.node.label])
+        if value.op in JOINS:
+            return self._take(Space.PARTIAL, 2)
+        if not value.varies:
+            return self._take(Space.SCALAR)
+        for space, index in self._outputs.get(value, ()):
+            if space is Space.TARGET:
+                return _operand(space, index)
+        if value.whole:
+            return self._take(Space.SPILL)
+        return self._free.pop() if self._free else self._take(Space.REGISTER)
+
+    def _write(self, section: int, op: Op, out: int, args: list[int], extra: int = 0) -> None:
+        while len(self.sections) <= section:
+            self.sections.append([])
+        self.sections[section] += [op, out, *args, *[0] * (3 - len(args)), extra]
+
+    def _emit(self, value: Value) -> None:
+        out = self._places[value] = self._allocate(value)
+        op, section, args = value.op, value.section, [self._places[arg] for arg in value.args]
+        if op == "symbol":
+            row, index = self._inputs[value.node.label]
+            self._write(section, Op.READ, out, [], index << 6 | row)
+        elif op in SPECIAL:
+            call = Op[f"CALL{len(args)}"]
+            self._write(section, call, out, args, special_function(op, len(args)))
+        elif op in noise.OPERATIONS or op == "ancestors":
+            site = self._sites.setdefault(f"{op} {value.node.label}", len(self._sites))
+            self._write(section, Op[op.upper()], out, args, site)
+        elif op == "cell":
+            self._write(section, Op.CELL, out, args, self._cells)
+        elif op not in ("constant", "column"):
+            self._write(section, Op[op.upper()], out, args[:3], *args[3:])
+        for space, index in self._outputs.get(value, ()):
+            if space is not Space.TARGET:
+                if value.varies:
+                    raise ValueError(f"{value.node!r} differs between particles: it needs a column")
+                self._write(section, Op.WRITE, 0, [out], index << 6 | space)
+            elif out != _operand(space, index):
+                self._write(max(section, 0) | 1, Op.COPY, _operand(space, index), [out])

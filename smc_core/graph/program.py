@@ -1,0 +1,124 @@
+"""A graph compiled for the interpreter, and a way to run one on NumPy arrays."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from smc_core.errors import ConfigError
+from smc_core.graph.assembler import Assembly, Place
+from smc_core.graph.nodes import Node
+from smc_core.graph.schedule import Schedule
+from smc_core.kernels import interpreter
+from smc_core.kernels.opcodes import Frame, Header, Space
+from smc_core.kernels.vectors import LANES
+
+Array = NDArray[np.float64]
+
+MAX_INSTRUCTIONS = 200_000
+NO_TABLES: Array = np.zeros(0)
+
+
+def aligned(size: int) -> Array:
+    """`size` bytes of zeros that start on a cache line."""
+    memory = np.zeros(size // 8 + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + size // 8]
+
+
+class Program:
+    """Computes each node of `outputs` into its place, from the symbols placed by `inputs`.
+
+    `shared_bytes` is the room before a cloud's first column.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[tuple[Place, Node]],
+        inputs: Mapping[str, Place],
+        tables: Array = NO_TABLES,
+        shared_bytes: int = 0,
+    ) -> None:
+        columns = {name for name, (space, _) in inputs.items() if space is Space.SOURCE}
+        schedule = Schedule([node for _, node in outputs], columns)
+        if len(schedule.values) > MAX_INSTRUCTIONS:
+            raise ConfigError(
+                f"this model and method need {len(schedule.values):,} instructions a step, "
+                f"and the limit is {MAX_INSTRUCTIONS:,}; use fewer states, or a simpler method",
+                code="model_too_large",
+            )
+        assembly = Assembly(schedule, inputs, [place for place, _ in outputs], tables.size)
+        #: The operations of the instructions that run for each particle.
+        self.per_particle = [value.op for value in schedule.values if value.section % 2]
+        self.length = len(schedule.values)
+        self._tables = np.ascontiguousarray(tables, dtype=np.float64)
+        self._constants = aligned(8 * LANES * len(assembly.constants))
+        self._constants[:] = np.repeat(assembly.constants, LANES)
+        self._code = np.array([word for part in assembly.sections for word in part], np.int64)
+        ends = np.cumsum([0, *map(len, assembly.sections)])
+        header = {
+            Header.SECTIONS: len(assembly.sections),
+            Header.SCALARS: assembly.sizes[Space.SCALAR],
+            Header.REGISTERS: assembly.sizes[Space.REGISTER],
+            Header.PARTIALS: assembly.sizes[Space.PARTIAL],
+            Header.SPILLS: assembly.sizes[Space.SPILL],
+            Header.CONSTANTS: self._constants.ctypes.data,
+            Header.TABLES: self._tables.ctypes.data,
+            Header.SHARED: shared_bytes,
+        }
+        fields = [header[field] for field in sorted(header)]
+        self.header = np.array([*fields, *(self._code.ctypes.data + 8 * ends)], np.int64)
+        self.address: int = self.header.ctypes.data
+
+
+class Function:
+    """`outputs` as a function of named columns and of numbers that all particles share.
+
+    It is compiled once, and may be called from several threads.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        columns: Sequence[str] = (),
+        shared: Sequence[str] = (),
+        tables: Array = NO_TABLES,
+    ) -> None:
+        self._columns, self._shared, self._outputs = tuple(columns), tuple(shared), len(outputs)
+        inputs: dict[str, Place] = {name: (Space.SOURCE, i) for i, name in enumerate(columns)}
+        inputs |= {name: (Frame.ROW, i) for i, name in enumerate(shared)}
+        places = [((Space.TARGET, i), node) for i, node in enumerate(outputs)]
+        self._program = Program(places, inputs, tables)
+
+    def __call__(
+        self, values: Mapping[str, ArrayLike], size: int, seed: int = 0, step: int = 0
+    ) -> Array:
+        """One row of `size` numbers for each output. The draws depend on `seed` and `step`."""
+        if size < 1:
+            return np.empty((self._outputs, 0))
+        column = interpreter.column_bytes(size)
+        source = np.zeros((len(self._columns), column // 8))
+        for position, name in enumerate(self._columns):
+            source[position, :size] = values[name]
+        row = np.array([values[name] for name in self._shared], np.float64)
+        target = np.empty((self._outputs, column // 8))
+        scratch = aligned(interpreter.scratch_bytes(self._program.header, size))
+        frame = np.zeros(Frame.SIZE, np.int64)
+        frame[Frame.PARTICLES], frame[Frame.SEED], frame[Frame.STEP] = size, seed % 2**63, step
+        frame[Frame.ROW], frame[Frame.SOURCE] = row.ctypes.data, source.ctypes.data
+        frame[Frame.TARGET] = target.ctypes.data
+        interpreter.run(frame.ctypes.data, self._program.address, scratch.ctypes.data, column)
+        return target[:, :size]
+
+
+def evaluate(
+    outputs: Sequence[Node],
+    columns: Mapping[str, ArrayLike],
+    size: int | None = None,
+    seed: int = 0,
+    tables: Array = NO_TABLES,
+) -> list[Array]:
+    """Compile `outputs` and run them once. `size` defaults to the columns' length."""
+    if size is None:
+        size = max((np.size(column) for column in columns.values()), default=1)
+    return list(Function(outputs, list(columns), tables=tables)(columns, size, seed))

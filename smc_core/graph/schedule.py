@@ -1,0 +1,126 @@
+"""Decide when each node of a graph is computed, and with which instruction.
+
+A program is a series of sections. Even ones run once, on what all particles share; odd ones
+run on every tile of particles. Whatever needs all particles' values (a sum, say) waits for the
+next even section, so a graph with no such node is one pass over the cloud.
+"""
+
+from collections import Counter
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, field
+
+from smc_core.graph import noise
+from smc_core.graph.nodes import ONE, Node, ordered
+
+#: Sums over particles, and the instruction that joins their tiles' shares.
+JOINS = {
+    "dot": "join_sum",
+    "largest": "join_largest",
+    "mean": "join_ratio",
+    "variance": "join_ratio",
+}
+#: How many of an operation's first arguments must be whole columns.
+_WHOLE_COLUMNS = {"quantile": 3, "ancestors": 1, "gather": 1}
+
+
+@dataclass(eq=False, slots=True)
+class Value:
+    """The result of one instruction, or a constant or a column that needs none."""
+
+    op: str
+    args: list["Value"]
+    node: Node
+    section: int
+    #: Whether each particle has its own.
+    varies: bool
+    #: Whether it must be kept for all particles, not only for the current tile.
+    whole: bool = False
+    readers: list["Value"] = field(default_factory=list)
+
+
+class Schedule:
+    """The values behind `roots`, each after its arguments. `columns` names symbols that vary."""
+
+    def __init__(self, roots: Sequence[Node], columns: Container[str]) -> None:
+        self.values: list[Value] = []
+        self._columns = columns
+        self._known: dict[Node, Value] = {}
+        self._inverses: dict[Node, Value] = {}
+        nodes = ordered([ONE, *roots])
+        self._uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
+        for node in nodes:
+            self._known[node] = self._lower(node)
+        self.results = [self._known[root] for root in roots]
+        self._prune()
+        self._delay()
+
+    def _lower(self, node: Node) -> Value:
+        op, args = node.op, [self._known[arg] for arg in node.args]
+        if op in JOINS:
+            share = self._add(op, args, node, varies=True)
+            share.varies = False
+            return self._append(Value(JOINS[op], [share], node, share.section + 1, False))
+        if op == "gather" and not args[0].varies:
+            return args[0]
+        if op in _WHOLE_COLUMNS:
+            return self._on_columns(node, args)
+        if op == "ratio":
+            if args[0].varies and not args[1].varies:
+                return self._add("mul", [args[0], self._inverse(node.args[1])], node)
+            op = "div"
+        if op in ("add", "sub"):
+            for position in (1, 0) if op == "add" else (1,):
+                product, other = args[position], args[1 - position]
+                alone = self._uses[node.args[position]] == 1 and product.node is node.args[position]
+                if product.op == "mul" and alone and product.varies >= other.varies:
+                    return self._add("fma" if op == "add" else "fnma", [*product.args, other], node)
+        if op == "symbol" and node.label in self._columns:
+            return self._append(Value("column", [], node, -1, True, whole=True))
+        return self._add(op, args, node, varies=op == "index" or op in noise.OPERATIONS)
+
+    def _on_columns(self, node: Node, args: list[Value]) -> Value:
+        count = _WHOLE_COLUMNS[node.op]
+        for position, arg in enumerate(args[:count]):
+            args[position] = arg if arg.varies else self._add("copy", [arg], arg.node, varies=True)
+            args[position].whole = True
+        ready = max(arg.section + arg.section % 2 for arg in args[:count])
+        if node.op == "gather":
+            return self._append(Value("gather", args, node, max(ready, args[1].section) | 1, True))
+        varies = node.op == "ancestors"
+        return self._append(Value(node.op, args, node, ready, varies, whole=varies))
+
+    def _inverse(self, node: Node) -> Value:
+        if node not in self._inverses:
+            self._inverses[node] = self._add("div", [self._known[ONE], self._known[node]], node)
+        return self._inverses[node]
+
+    def _add(self, op: str, args: list[Value], node: Node, varies: bool = False) -> Value:
+        section = 0
+        for arg in args:
+            section = max(section, arg.section)
+            varies = varies or arg.varies
+        return self._append(Value(op, args, node, section | varies, varies))
+
+    def _append(self, value: Value) -> Value:
+        self.values.append(value)
+        return value
+
+    def _prune(self) -> None:
+        """Drop the products that were fused away, and tell each value who reads it."""
+        wanted = set(self.results)
+        for value in reversed(self.values):
+            if value in wanted:
+                for arg in value.args:
+                    wanted.add(arg)
+                    arg.readers.append(value)
+        self.values = [value for value in self.values if value in wanted]
+
+    def _delay(self) -> None:
+        """Compute a particle's own values as late as possible, so that few outlive their tile."""
+        results = set(self.results)
+        for value in reversed(self.values):
+            if value.varies and not value.whole and value not in results:
+                value.section = min(reader.section for reader in value.readers)
+                value.whole = any(reader.section > value.section for reader in value.readers)
+            elif value.varies:
+                value.whole = True

@@ -1,0 +1,187 @@
+"""Carry out a run of instructions on one tile of particles.
+
+An operand is an address and a mask. The mask is all ones where each particle has its own
+value, and zero where they share one vector, so that one loop serves every mixture of the two.
+"""
+
+import math
+
+from smc_core.kernels import maths, samplers
+from smc_core.kernels.cache import inline, kernel
+from smc_core.kernels.lanewise import fill_lanewise
+from smc_core.kernels.opcodes import WIDTH, Frame, Op, Space
+from smc_core.kernels.philox import Source
+from smc_core.kernels.quantiles import quantile
+from smc_core.kernels.reductions import join_largest, join_sum, reduce_tile
+from smc_core.kernels.resampling import choose_ancestors
+from smc_core.kernels.vectors import (
+    VECTOR_BYTES,
+    Pointer,
+    absolute,
+    floats,
+    floor,
+    fma,
+    lane_numbers,
+    load,
+    select,
+    sqrt,
+    store,
+    words,
+)
+
+
+@inline
+def _address(frame: Pointer, operand: int) -> int:
+    space = operand & 7
+    return int(frame[Frame.CURSOR + space] + (operand >> 3) * frame[Frame.STRIDE + space])
+
+
+@inline
+def _moves(operand: int) -> int:
+    return -1 if operand & 7 >= Space.REGISTER else 0
+
+
+@inline
+def _source(frame: Pointer, site: int) -> Source:
+    step = frame[Frame.STEP.value]
+    later = frame[Frame.TRANSITION.value] | (step >> 32) << 24
+    return frame[Frame.SEED.value], site | frame[Frame.ROLE.value] << 19, step, later
+
+
+@kernel
+def _gather(out: int, table: int, size: int, indices: int, moves: int, count: int) -> None:
+    for i in range(count):
+        index = floats(indices)[i & moves]
+        floats(out)[i] = floats(table)[int(index)] if 0 <= index < size else math.nan
+
+
+@kernel
+def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, extra: int) -> None:
+    size, work = frame[Frame.PARTICLES.value], frame[Frame.WORK.value]
+    shares, gap = frame[Frame.STRIDE + Space.PARTIAL], frame[Frame.STRIDE + Space.SPILL]
+    if op == Op.READ:
+        store(out, floats(frame[extra & 63])[extra >> 6])
+    elif op == Op.WRITE:
+        floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
+    elif op == Op.COUNT:
+        store(out, size)
+    elif op == Op.JOIN_SUM:
+        store(out, join_sum(a, shares))
+    elif op == Op.JOIN_LARGEST:
+        store(out, join_largest(a, shares))
+    elif op == Op.JOIN_RATIO:
+        store(out, join_sum(a, shares) / join_sum(a + shares, shares))
+    elif op == Op.QUANTILE:
+        store(out, quantile((a, b, c), size, floats(_address(frame, extra))[0], work, gap))
+    else:
+        choose_ancestors(int(floats(b)[0]), out, size, a, size, work, gap, _source(frame, extra))
+
+
+@kernel
+def run_instructions(frame: Pointer, start: int, end: int, first: int, count: int) -> None:
+    """Run the instructions between two addresses on `count` particles from number `first`."""
+    span = range(0, 8 * count, VECTOR_BYTES)
+    for place in range(start, end, 8 * WIDTH):
+        code = words(place)
+        op, out, extra = code[0], _address(frame, code[1]), code[5]
+        a, b, c = _address(frame, code[2]), _address(frame, code[3]), _address(frame, code[4])
+        i, j, k = _moves(code[2]), _moves(code[3]), _moves(code[4])
+        if op == Op.ADD:
+            for at in span:
+                store(out + at, load(a + (at & i)) + load(b + (at & j)))
+        elif op == Op.SUB:
+            for at in span:
+                store(out + at, load(a + (at & i)) - load(b + (at & j)))
+        elif op == Op.MUL:
+            for at in span:
+                store(out + at, load(a + (at & i)) * load(b + (at & j)))
+        elif op == Op.DIV:
+            for at in span:
+                store(out + at, load(a + (at & i)) / load(b + (at & j)))
+        elif op == Op.FMA:
+            for at in span:
+                store(out + at, fma(load(a + (at & i)), load(b + (at & j)), load(c + (at & k))))
+        elif op == Op.FNMA:
+            for at in span:
+                x = load(a + (at & i)) * -1.0
+                store(out + at, fma(x, load(b + (at & j)), load(c + (at & k))))
+        elif op == Op.LESS:
+            for at in span:
+                store(out + at, select(load(a + (at & i)) < load(b + (at & j)), 1.0, 0.0))
+        elif op == Op.LESS_EQUAL:
+            for at in span:
+                store(out + at, select(load(a + (at & i)) <= load(b + (at & j)), 1.0, 0.0))
+        elif op == Op.EQUAL:
+            for at in span:
+                store(out + at, select(load(a + (at & i)) == load(b + (at & j)), 1.0, 0.0))
+        elif op == Op.MIN:
+            for at in span:
+                x, y = load(a + (at & i)), load(b + (at & j))
+                store(out + at, select((x < y) | (x != x), x, y))
+        elif op == Op.MAX:
+            for at in span:
+                x, y = load(a + (at & i)), load(b + (at & j))
+                store(out + at, select((x > y) | (x != x), x, y))
+        elif op == Op.WHERE:
+            for at in span:
+                chosen = load(a + (at & i)) != 0.0
+                store(out + at, select(chosen, load(b + (at & j)), load(c + (at & k))))
+        elif op == Op.GUARD:
+            for at in span:
+                finite = absolute(load(b + (at & j))) < math.inf
+                store(out + at, select(finite, load(a + (at & i)), math.nan))
+        elif op == Op.NONNEGATIVE:
+            for at in span:
+                x = load(a + (at & i))
+                store(out + at, select(x >= 0.0, x, math.nan))
+        elif op == Op.COPY:
+            for at in span:
+                store(out + at, load(a + (at & i)))
+        elif op == Op.ABS:
+            for at in span:
+                store(out + at, absolute(load(a + at)))
+        elif op == Op.SQRT:
+            for at in span:
+                store(out + at, sqrt(load(a + at)))
+        elif op == Op.FLOOR:
+            for at in span:
+                store(out + at, floor(load(a + at)))
+        elif op == Op.EXP:
+            for at in span:
+                store(out + at, maths.exp(load(a + at)))
+        elif op == Op.LOG:
+            for at in span:
+                store(out + at, maths.log(load(a + at)))
+        elif op == Op.LOG1P:
+            for at in span:
+                store(out + at, maths.log1p(load(a + at)))
+        elif op == Op.LOGISTIC:
+            for at in span:
+                store(out + at, maths.logistic(load(a + at)))
+        elif op == Op.NDTR:
+            for at in span:
+                store(out + at, maths.ndtr(load(a + at)))
+        elif op == Op.INDEX:
+            for at in span:
+                store(out + at, lane_numbers() + (first + at // 8))
+        elif op <= Op.VARIANCE:
+            reduce_tile(op, out, frame[Frame.STRIDE + Space.PARTIAL], (a, i, b, j, c, k), count)
+        elif op == Op.NORMAL:
+            samplers.fill_normal(out, _source(frame, extra), first, count)
+        elif op == Op.UNIFORM:
+            samplers.fill_uniform(out, _source(frame, extra), first, count)
+        elif op == Op.GAMMA:
+            samplers.fill_gamma(out, a, i, _source(frame, extra), first, count)
+        elif op <= Op.VON_MISES:
+            samplers.fill_by_rejection(op, out, (a, i, b, j), _source(frame, extra), first, count)
+        elif op >= Op.READ:
+            _on_whole_cloud(frame, op, out, a, b, c, extra)
+        else:
+            if op == Op.CELL:
+                _gather(out, frame[Frame.TABLES.value], extra, a, i, count)
+            elif op == Op.GATHER:
+                _gather(out, a - 8 * first, frame[Frame.PARTICLES.value], b, j, count)
+            else:
+                fill_lanewise(op, extra, out, (a, i, b, j, c, k), count)
+            if not _moves(code[1]):
+                store(out, floats(out)[0])

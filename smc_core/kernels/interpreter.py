@@ -1,0 +1,103 @@
+"""Run a program over a cloud of particles, a tile at a time.
+
+A cloud is one block of memory: the numbers that all particles share, then its columns.
+"""
+
+from smc_core.kernels.cache import entry, inline
+from smc_core.kernels.crew import claim, finish, post, wait_for_work, wait_until_done
+from smc_core.kernels.instructions import run_instructions
+from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Space
+from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Pointer, word, words
+
+# The spare cache line keeps registers from competing for the same cache sets.
+REGISTER_BYTES = 8 * TILE + 64
+#: Tiles that a thread claims at a time.
+_CLAIM = 8
+
+
+def column_bytes(particles: int) -> int:
+    """The distance between columns, with room for the samplers to run past the last particle."""
+    return 16 * LANES * (particles // (2 * LANES) + 1) + 64
+
+
+def scratch_bytes(header: Pointer, particles: int) -> int:
+    """The memory that `run` needs after the frame for the program with this header."""
+    tiles = -(-particles // TILE)
+    return int(
+        VECTOR_BYTES * (header[Header.SCALARS] + header[Header.PARTIALS] * tiles)
+        + REGISTER_BYTES * header[Header.REGISTERS]
+        + column_bytes(particles) * (header[Header.SPILLS] + WORK_COLUMNS)
+    )
+
+
+@inline
+def _seek(frame: Pointer, tile: int) -> None:
+    for space in range(Space.SOURCE.value, Space.SPILL + 1):
+        frame[Frame.CURSOR + space] = frame[Frame.BASE + space] + 8 * TILE * tile
+    partials = frame[Frame.BASE + Space.PARTIAL]
+    frame[Frame.CURSOR + Space.PARTIAL] = partials + VECTOR_BYTES * tile
+
+
+@inline
+def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> None:
+    for tile in range(first, stop):
+        count = min(TILE, frame[Frame.PARTICLES.value] - TILE * tile)
+        if count > 0:
+            _seek(frame, tile)
+            run_instructions(frame, start, end, TILE * tile, count)
+
+
+@inline
+def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: int) -> None:
+    registers = scratch + VECTOR_BYTES * header[Header.SCALARS.value]
+    partials = registers + REGISTER_BYTES * header[Header.REGISTERS.value]
+    spills = partials + VECTOR_BYTES * tiles * header[Header.PARTIALS.value]
+    shared = header[Header.SHARED.value]
+    source, target = frame[Frame.SOURCE.value] + shared, frame[Frame.TARGET.value] + shared
+    bases = (header[Header.CONSTANTS.value], scratch, partials, registers, source, target, spills)
+    vectors = VECTOR_BYTES * tiles
+    strides = (VECTOR_BYTES, VECTOR_BYTES, vectors, REGISTER_BYTES, column, column, column)
+    for space in range(len(bases)):
+        frame[Frame.BASE + space] = frame[Frame.CURSOR + space] = bases[space]
+        frame[Frame.STRIDE + space] = strides[space]
+    frame[Frame.WORK.value] = spills + column * header[Header.SPILLS.value]
+    frame[Frame.TABLES.value] = header[Header.TABLES.value]
+
+
+@entry
+def run(frame_address: int, program: int, scratch: int, column: int) -> None:
+    """Run `program` as the frame describes, with the crew's help if the frame names one."""
+    frame, header = words(frame_address), words(program)
+    tiles = (frame[Frame.PARTICLES.value] + TILE - 1) // TILE
+    _lay_out(frame, header, scratch, column, tiles)
+    crew = frame[Frame.CREW.value]
+    for section in range(header[Header.SECTIONS.value]):
+        start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
+        if section % 2 == 0:
+            _seek(frame, 0)
+            run_instructions(frame, start, end, word(0), word(1))
+        elif crew == 0:
+            _run_tiles(frame, start, end, word(0), tiles)
+        else:
+            post(crew, frame_address, start, end, (tiles + _CLAIM - 1) // _CLAIM)
+            part = claim(crew)
+            while part >= 0:
+                _run_tiles(frame, start, end, _CLAIM * part, _CLAIM * (part + 1))
+                finish(crew)
+                part = claim(crew)
+            wait_until_done(crew)
+
+
+@entry
+def assist(crew: int, frame_address: int, registers: int) -> None:
+    """Take tiles from another thread's runs, in a frame of our own, until it dismisses us."""
+    frame = words(frame_address)
+    while True:
+        part, leader, start, end = wait_for_work(crew)
+        if part < 0:
+            return
+        for i in range(Frame.SIZE.value):
+            frame[i] = words(leader)[i]
+        frame[Frame.CURSOR + Space.REGISTER] = registers
+        _run_tiles(frame, start, end, _CLAIM * part, _CLAIM * (part + 1))
+        finish(crew)

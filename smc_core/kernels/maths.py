@@ -1,0 +1,92 @@
+"""Elementary functions on vectors, with no branches, right for infinities, zeros and NaN."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from smc_core.kernels.cache import inline
+from smc_core.kernels.vectors import (
+    Vector,
+    absolute,
+    fma,
+    from_bits,
+    polynomial,
+    select,
+    to_bits,
+)
+
+#: Adding this rounds a small number to an integer, which then stands in the low bits.
+ROUNDER = 1.5 * 2.0**52
+# log(2) in two parts, the first short enough that its product with an exponent is exact.
+_LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+_LOG2_LOW = 1.9082149292705877e-10
+_ONE_BITS = 0x3FF0000000000000
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+_exp_series = polynomial(*(1 / math.factorial(k + 1) for k in range(12)))
+_atanh_series = polynomial(*(2 / (2 * k + 3) for k in range(9)))
+
+
+def _mills_ratio(u: Vector) -> Vector:
+    scale = (u + 1) / 2
+    return special.erfcx(4 * (1 / scale - 1) / math.sqrt(2)) / (2 * scale)
+
+
+_mills_series = polynomial(
+    *np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_mills_ratio, 23))
+)
+
+
+@inline
+def exp(x: Vector) -> Vector:
+    x = select(x < -746.0, -746.0, x)
+    x = select(x > 710.0, 710.0, x)
+    rounded = fma(x, 1 / math.log(2), ROUNDER)
+    power = rounded - ROUNDER
+    rest = fma(power, -_LOG2_LOW, fma(power, -_LOG2_HIGH, x))
+    # Scaling in two halves reaches both the subnormal numbers and the largest ones.
+    biased = to_bits(rounded) + 2046
+    half = biased >> 1
+    value = fma(_exp_series(rest), rest, 1.0)
+    return value * from_bits(half << 52) * from_bits((biased - half) << 52)
+
+
+@inline
+def log_of_normal(x: Vector) -> Vector:
+    """The logarithm of a number that is positive, finite and not subnormal."""
+    shifted = to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
+    power = from_bits((shifted >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
+    mantissa = from_bits((shifted & 0x000FFFFFFFFFFFFF) + _ROOT_HALF_BITS)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    return fma(power, math.log(2), s * fma(_atanh_series(square), square, 2.0))
+
+
+@inline
+def log(x: Vector) -> Vector:
+    tiny = x < 2.0**-1022
+    value = log_of_normal(select(tiny, x * 2.0**64, x)) - select(tiny, 64 * math.log(2), 0.0)
+    value = select(x < math.inf, value, x)
+    return select(x > 0.0, value, select(x == 0.0, -math.inf, math.nan))
+
+
+@inline
+def log1p(x: Vector) -> Vector:
+    rounded = x + 1.0
+    lost = (x - (rounded - 1.0)) / rounded
+    return log(rounded) + select(lost == lost, lost, 0.0)
+
+
+@inline
+def logistic(x: Vector) -> Vector:
+    small = exp(0.0 - absolute(x))
+    return select(x < 0.0, small, 1.0) / (small + 1.0)
+
+
+@inline
+def ndtr(x: Vector) -> Vector:
+    """The standard normal distribution function, with small relative error in the lower tail."""
+    scale = 1.0 / fma(absolute(x), 0.25, 1.0)
+    tail = exp(x * x * -0.5) * scale * _mills_series(fma(scale, 2.0, -1.0))
+    return select(x > 0.0, 1.0 - tail, tail)

@@ -1,0 +1,129 @@
+"""The instruction set, and the memory layout that the compiler and the kernels share.
+
+An instruction is `WIDTH` words: operation, destination, three operands and one more word.
+An operand is `index << 3 | space`.
+"""
+
+from enum import IntEnum, auto
+
+WIDTH = 6
+#: Particles that an instruction handles at a time: a few registers fit the first-level cache.
+#: Sums are taken a tile at a time and combined in order, whichever thread took them.
+TILE = 256
+
+
+class Op(IntEnum):
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    DIV = auto()
+    FMA = auto()  # a * b + c
+    FNMA = auto()  # c - a * b
+    LESS = auto()
+    LESS_EQUAL = auto()
+    EQUAL = auto()
+    MIN = auto()
+    MAX = auto()
+    WHERE = auto()
+    GUARD = auto()
+    NONNEGATIVE = auto()
+    COPY = auto()
+    ABS = auto()
+    SQRT = auto()
+    FLOOR = auto()
+    EXP = auto()
+    LOG = auto()
+    LOG1P = auto()
+    LOGISTIC = auto()
+    NDTR = auto()
+    INDEX = auto()
+    # A tile's share of a sum over particles.
+    DOT = auto()
+    LARGEST = auto()
+    MEAN = auto()
+    VARIANCE = auto()
+    NORMAL = auto()
+    UNIFORM = auto()
+    GAMMA = auto()
+    POISSON = auto()
+    BINOMIAL = auto()
+    VON_MISES = auto()
+    CELL = auto()
+    GATHER = auto()
+    # One particle at a time.
+    MOD = auto()
+    POW = auto()
+    ATAN2 = auto()
+    HYPOT = auto()
+    EXPM1 = auto()
+    SIN = auto()
+    COS = auto()
+    TAN = auto()
+    TANH = auto()
+    CALL1 = auto()
+    CALL2 = auto()
+    CALL3 = auto()
+    # Once for the whole cloud.
+    READ = auto()
+    WRITE = auto()
+    COUNT = auto()
+    JOIN_SUM = auto()
+    JOIN_LARGEST = auto()
+    JOIN_RATIO = auto()
+    QUANTILE = auto()
+    ANCESTORS = auto()
+
+
+class Space(IntEnum):
+    """Where an operand lives. From `REGISTER` on, there is a value for each particle."""
+
+    CONSTANT = 0
+    SCALAR = 1  # the same for all particles
+    PARTIAL = 2  # one vector a tile, of a sum in progress
+    REGISTER = 3  # this tile only
+    SOURCE = 4  # a column of the cloud before the program
+    TARGET = 5  # and after it
+    SPILL = 6  # a column that outlives its stage
+
+
+class Frame(IntEnum):
+    """The words at the start of a thread's scratch memory, which describe the current run."""
+
+    BASE = 0  # of each space
+    CURSOR = 8  # the same, at the current tile
+    STRIDE = 16
+    PARTICLES = 24
+    SEED = auto()
+    ROLE = auto()
+    STEP = auto()
+    TRANSITION = auto()
+    ROW = auto()
+    OUT = auto()
+    SOURCE = auto()
+    TARGET = auto()
+    TABLES = auto()
+    WORK = auto()
+    CREW = auto()
+    SIZE = 48
+
+
+class Header(IntEnum):
+    """A program's first words. Then come the addresses at which its sections start and end.
+
+    Sections alternate: one that runs once, one that runs on every tile, and so on.
+    """
+
+    SECTIONS = 0
+    SCALARS = auto()
+    REGISTERS = auto()
+    PARTIALS = auto()
+    SPILLS = auto()
+    CONSTANTS = auto()
+    TABLES = auto()
+    SHARED = auto()  # bytes before a cloud's first column
+    SIZE = auto()
+
+
+SCHEMES = ("systematic", "stratified", "multinomial", "residual")
+#: Columns of scratch for the operations on the whole cloud.
+WORK_COLUMNS = 3
