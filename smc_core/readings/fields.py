@@ -54,7 +54,7 @@ class Fields:
             elif key != "t":
                 slot = self._slots.get(key)
                 if slot is None:
-                    advice = suggestion(key, (*self._names, "t", "id"), "fields")
+                    advice = suggestion(key, (*self._slots, "t", "id"), "fields")
                     raise ObservationError(
                         f"unknown field {shown(key)}{advice}", pointer=pointer(key)
                     )
