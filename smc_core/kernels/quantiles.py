@@ -12,7 +12,6 @@ from smc_core.kernels.vectors import (
     load,
     select,
     splat,
-    store,
 )
 
 
@@ -79,6 +78,6 @@ def quantile(
         return math.nan
     if widest == 0:
         return _select(weights, means, kept, probability * total)
-    for column in range(3):
-        store(work + column * gap + 8 * kept, 0.0)
+    for i in range(kept, kept + -kept % LANES):
+        weights[i] = means[i] = sds[i] = 0.0
     return _solve(work, gap, kept, probability * total, low, high)

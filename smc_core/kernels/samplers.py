@@ -181,7 +181,7 @@ def _try_von_mises(kappa: float, u: float, v: float) -> float:
     # The wrapped Cauchy envelope in half angles, which lose no digits at either extreme.
     root = math.hypot(1.0, 2 * kappa)
     gap = 0.5 * (1 + 1 / (root + 2 * kappa))
-    tangent = math.sqrt(gap / (gap + 2 * kappa)) * math.tan(math.pi * (u - 0.5))
+    tangent = math.sqrt(gap / 2 / (gap / 2 + kappa)) * math.tan(math.pi * (u - 0.5))
     c = gap + kappa * (2 * tangent * tangent / (1 + tangent * tangent))
     return 2 * math.atan(tangent) if math.log(c / v) + 1 >= c else _REJECTED
 
