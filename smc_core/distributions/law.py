@@ -10,7 +10,7 @@ from smc_core.graph.nodes import Node
 
 @dataclass(frozen=True)
 class Distribution:
-    """`name(*args)`. A mixture's `args` are its weights, not normalised, one for each of `parts`."""
+    """`name(*args)`. A mixture's `args` are the weights, not normalised, of its `parts`."""
 
     name: str
     args: tuple[Node, ...]

@@ -11,6 +11,7 @@ from smc_core.graph.functions import (
     clip,
     equal,
     exp,
+    guard,
     log,
     maximum,
     nonnegative,
@@ -29,7 +30,8 @@ class LogNormal(Family):
         return Support(0, excludes_low=True)
 
     def draw(self, label: str) -> Node:
-        return exp(clip(Normal(*self.args).draw(label), math.log(TINY), math.log(HUGE)))
+        z = Normal(*self.args).draw(label)
+        return exp(clip(guard(z, z), math.log(TINY), math.log(HUGE)))
 
     def log_density(self, x: Node) -> Node:
         return within(x > 0, Normal(*self.args).log_density(log(x)) - log(x))

@@ -7,7 +7,17 @@ computation of binomial probabilities", in which no large terms cancel.
 import math
 
 from smc_core.distributions.family import Pair
-from smc_core.graph.functions import equal, floor, log, log1p, nonnegative, ratio, square, where
+from smc_core.graph.functions import (
+    equal,
+    floor,
+    guard,
+    log,
+    log1p,
+    nonnegative,
+    ratio,
+    square,
+    where,
+)
 from smc_core.graph.nodes import ONE, Node, Operand, apply
 
 #: Draws that must be positive and finite stay between these.
@@ -26,7 +36,8 @@ def within(condition: Node, log_density: Operand) -> Node:
 
 
 def positive(x: Node) -> Node:
-    return provided(x > 0, x)
+    """`x` where it is positive and finite, else NaN."""
+    return provided(x > 0, guard(x, x))
 
 
 def is_count(x: Node) -> Node:

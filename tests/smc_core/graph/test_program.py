@@ -1,0 +1,119 @@
+"""The compiler and the operations across particles, against NumPy."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+
+from smc_core.graph import collective
+from smc_core.graph.functions import floor, maximum, minimum, where
+from smc_core.graph.nodes import ZERO, constant, symbol
+from smc_core.graph.program import Function, evaluate
+
+# Whole numbers below a prime, on which every operation is exact however it is fused or ordered.
+PRIME = 1009
+
+
+def gather(x, index):
+    return collective.gather(x, index % collective.COUNT)
+
+
+def everywhere(x, value):
+    return np.full(x.size, value)
+
+
+OPERATIONS = [
+    (lambda a, b, c: a + b, lambda a, b, c: a + b),
+    (lambda a, b, c: a - b, lambda a, b, c: a - b),
+    (lambda a, b, c: a * b + c, lambda a, b, c: a * b + c),
+    (lambda a, b, c: c - a * b, lambda a, b, c: c - a * b),
+    (lambda a, b, c: a * b - a * b * c, lambda a, b, c: a * b - a * b * c),
+    (lambda a, b, c: -a + b**2, lambda a, b, c: -a + b**2),
+    (lambda a, b, c: abs(a - b), lambda a, b, c: abs(a - b)),
+    (lambda a, b, c: floor(a / (b + 1)), lambda a, b, c: np.floor(a / (b + 1))),
+    (lambda a, b, c: maximum(a, minimum(b, c)), lambda a, b, c: np.maximum(a, np.minimum(b, c))),
+    (lambda a, b, c: where(a < b, c, a), lambda a, b, c: np.where(a < b, c, a)),
+    (lambda a, b, c: (a >= b) + c, lambda a, b, c: (a >= b) + c),
+    (lambda a, b, c: collective.dot(a, b), lambda a, b, c: everywhere(a, a @ b)),
+    (lambda a, b, c: collective.largest(a), lambda a, b, c: everywhere(a, a.max())),
+    (lambda a, b, c: gather(a, b), lambda a, b, c: a[b.astype(int) % a.size]),
+    (
+        lambda a, b, c: gather(a, collective.INDEX + b),
+        lambda a, b, c: a[(np.arange(a.size) + b.astype(int)) % a.size],
+    ),
+]
+earlier = st.integers(1, 12)
+
+
+@settings(max_examples=250, deadline=None, derandomize=True, database=None)
+@given(
+    steps=st.lists(st.tuples(st.sampled_from(OPERATIONS), earlier, earlier, earlier), max_size=40),
+    wanted=st.lists(st.integers(1, 50), max_size=5),
+    size=st.sampled_from([1, 5, 16, 255, 256, 257, 700]),
+    seed=st.integers(0, 99),
+)
+def test_random_graphs(steps, wanted, size, seed):
+    random = np.random.default_rng(seed)
+    values = {name: random.integers(PRIME, size=size).astype(float) for name in "xy"}
+    values |= {name: float(random.integers(PRIME)) for name in "st"}
+    pool = [(constant(value), np.full(size, float(value))) for value in (0, 1, 7)]
+    pool += [(symbol(name), np.broadcast_to(values[name], size)) for name in "sxty"]
+    for (build, compute), *backs in steps:
+        nodes, arrays = zip(*(pool[-back % len(pool)] for back in backs), strict=True)
+        node = build(*nodes)
+        pool.append((node - PRIME * floor(node / PRIME), compute(*arrays) % PRIME))
+    nodes, arrays = zip(*(pool[-back % len(pool)] for back in [1, *wanted]), strict=True)
+    assert_array_equal(Function(nodes, "xy", "st")(values, size), arrays)
+
+
+W, X, SD = map(symbol, ["w", "x", "sd"])
+sizes = pytest.mark.parametrize("size", [1, 17, 31, 256, 3001])
+
+
+def cloud(size, offset=0.0):
+    random = np.random.default_rng(size)
+    return {
+        "w": random.exponential(size=size),
+        "x": offset + random.normal(size=size),
+        "sd": random.uniform(0.1, 1, size),
+    }
+
+
+@sizes
+def test_moments_keep_their_digits_at_a_large_offset(size):
+    columns = cloud(size, offset=1e9)
+    mean = collective.mean(W, X)
+    found_mean, found = evaluate([mean, collective.variance(W, X, mean)], columns)
+    x, w = columns["x"] - 1e9, columns["w"]
+    assert found_mean[0] - 1e9 == pytest.approx(np.average(x, weights=w), abs=1e-6)
+    assert found[0] == pytest.approx(np.average((x - w @ x / w.sum()) ** 2, weights=w), abs=1e-11)
+
+
+def test_particles_without_a_value_or_a_weight_are_left_out():
+    columns = {"w": [1, 5, 0, 3], "x": [2, math.nan, math.inf, 6]}
+    mean = collective.mean(W, X)
+    nodes = [mean, collective.variance(W, X, mean), collective.quantile(W, X, ZERO, 0.5)]
+    assert [found[0] for found in evaluate(nodes, columns)] == [5, 3, 6]
+    assert evaluate([collective.largest(X)], {"x": [math.nan, -3, math.nan]})[0][0] == -3
+
+
+def test_gathering_a_particle_that_does_not_exist_gives_nan():
+    (found,) = evaluate([collective.gather(X, W)], {"x": [5, 6, 7, 8], "w": [-1, 3, 4, math.nan]})
+    assert_array_equal(found, [math.nan, 8, math.nan, math.nan])
+
+
+@sizes
+@pytest.mark.parametrize("level", [1e-6, 0.05, 0.5, 0.95, 0.9999])
+def test_quantiles(size, level):
+    columns = cloud(size)
+    columns["x"] = columns["x"].round(1)
+    w, x, sd = columns.values()
+    nodes = [collective.quantile(W, X, spread, level) for spread in (ZERO, SD)]
+    points, smooth = evaluate(nodes, columns)
+    assert points[0] == np.quantile(x, level, weights=w, method="inverted_cdf")
+    root = optimize.brentq(lambda q: w @ stats.norm.cdf(q, x, sd) / w.sum() - level, -20, 20)
+    assert_allclose(smooth[0], root, atol=1e-8)
