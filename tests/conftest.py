@@ -28,3 +28,9 @@ def start_server(tmp_path):
         yield lambda *flags, **options: stack.enter_context(
             Server(tmp_path / f"server-{next(_numbers)}", *flags, **options)
         )
+
+
+@pytest.fixture(scope="session")
+def anyio_backend():
+    """Tests marked `anyio` run on asyncio."""
+    return "asyncio"

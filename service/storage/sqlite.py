@@ -1,0 +1,201 @@
+"""The default store: one SQLite file, written by one thread and read by another."""
+
+import asyncio
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from service.storage.group_commit import GroupCommit
+from service.storage.sqlite_file import FILE_NAME, FORMAT, connect, open_directory
+from service.storage.store import (
+    CREATE,
+    DELETE,
+    Conflict,
+    Damaged,
+    Record,
+    Store,
+    StoreUnavailable,
+    page,
+)
+
+Result = TypeVar("Result")
+Statement = tuple[str, list[Any]]
+
+_ROW = "(?,?,?,?,?,?,?,?)"
+_ROWS_A_STATEMENT = 120
+_LAST_POSITION = "SELECT coalesce(max(position), 0) FROM log WHERE stream = ?1"
+_SAVE_SNAPSHOT = """
+INSERT OR REPLACE INTO snapshots SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8
+WHERE NOT EXISTS (SELECT 1 FROM snapshots WHERE stream = ?1 AND position > ?2)
+"""
+
+
+class SqliteStore(Store):
+    def __init__(self, directory: Path) -> None:
+        self.location = str(directory)
+        self._lock, self._writer = open_directory(directory)
+        self._reader = connect(directory / FILE_NAME)
+        self._write_thread = ThreadPoolExecutor(1, "motes-write")
+        self._read_thread = ThreadPoolExecutor(1, "motes-read")
+        self._appends = GroupCommit(self._write_thread, self._insert)
+        # Apart from the appends, so that a snapshot that does not fit fails no reading.
+        self._upkeep = GroupCommit(self._write_thread, self._commit)
+        # This process is the only writer, so an append's condition is checked here, not in SQL.
+        self._ends: dict[str, int] = {}
+        self._count: int = self._reader.execute("SELECT count(*) FROM streams").fetchall()[0][0]
+        self._failing = False
+
+    async def append(
+        self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
+    ) -> int:
+        if stream not in self._ends:
+            self._ends.setdefault(stream, await self.position(stream))
+        if self._ends[stream] != expected:
+            raise Conflict(stream)
+        position = self._ends[stream] = expected + 1
+        try:
+            await self._appends.add((stream, Record(position, kind, seq, head, data)))
+        except Exception:
+            self._ends[stream] = expected
+            raise
+        self._count += (kind == CREATE) - (kind == DELETE)
+        return position
+
+    async def position(self, stream: str) -> int:
+        position: int = (await self._query(_LAST_POSITION, stream))[0][0]
+        return position
+
+    async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
+        rest = "log WHERE stream = ? AND position > ? ORDER BY position LIMIT ?"
+        return await self._records(rest, data, stream, after, limit)
+
+    async def last(self, stream: str) -> Record | None:
+        rest = "log WHERE stream = ? ORDER BY position DESC LIMIT 1"
+        return next(iter(await self._records(rest, True, stream)), None)
+
+    async def seek(self, stream: str, seq: int) -> int:
+        # The interface's bisection, as one query: positions here have no holes.
+        rows = await self._query(
+            f"""
+            WITH RECURSIVE span (low, high) AS (
+                SELECT (SELECT coalesce(min(position), 1) - 1 FROM log WHERE stream = ?1),
+                       ({_LAST_POSITION})
+                UNION ALL
+                SELECT iif(seq <= ?2, position, low), iif(seq <= ?2, high, position - 1)
+                FROM span CROSS JOIN log
+                WHERE low < high AND stream = ?1 AND position = (low + high + 1) / 2
+            ) SELECT max(low) FROM span
+            """,
+            stream,
+            seq,
+        )
+        position: int = rows[0][0]
+        return position
+
+    async def trim(self, stream: str, before: int) -> None:
+        delete = f"DELETE FROM log WHERE stream = ?1 AND position < min(?2, ({_LAST_POSITION}))"
+        await self._upkeep.add((delete, [stream, before]))
+
+    async def save_snapshot(self, stream: str, snapshot: Record) -> None:
+        await self._upkeep.add((_SAVE_SNAPSHOT, _row(stream, snapshot)))
+
+    async def load_snapshot(self, stream: str, *, data: bool = True) -> Record | None:
+        return next(iter(await self._records("snapshots WHERE stream = ?", data, stream)), None)
+
+    async def ids(self, prefix: str, after: str, limit: int) -> list[str]:
+        select = "SELECT id FROM streams WHERE id >= ? AND id < ? ORDER BY id LIMIT ?"
+        start = max(prefix, f"{after}\x01")
+        return [row[0] for row in await self._query(select, start, f"{prefix}\U0010ffff", limit)]
+
+    async def count(self) -> int:
+        return self._count
+
+    async def check(self) -> None:
+        if self._failing:
+            await self._upkeep.add((f"PRAGMA user_version = {FORMAT}", []))
+
+    async def close(self) -> None:
+        await self._appends.drain()
+        await self._upkeep.drain()
+        self._read_thread.shutdown()
+        self._write_thread.shutdown()
+        for connection in (self._reader, self._writer, self._lock):
+            connection.close()
+
+    def _insert(self, appends: list[tuple[str, Record]]) -> None:
+        # One statement for many rows: each call into SQLite has to win the GIL back afterwards.
+        statements = []
+        for start in range(0, len(appends), _ROWS_A_STATEMENT):
+            some = appends[start : start + _ROWS_A_STATEMENT]
+            values = [value for stream, record in some for value in _row(stream, record)]
+            statements.append((f"INSERT INTO log VALUES {','.join([_ROW] * len(some))}", values))
+        self._commit(statements)
+
+    def _commit(self, statements: list[Statement]) -> None:
+        if len(statements) > 1:
+            statements = [("BEGIN", []), *statements, ("COMMIT", [])]
+        try:
+            with self._writer:  # rolls back on failure
+                for statement in statements:
+                    self._writer.execute(*statement)
+        except sqlite3.Error as error:
+            self._failing = True
+            raise StoreUnavailable(str(error)) from error
+        self._failing = False
+
+    async def _records(self, rest: str, data: bool, stream: str, *values: int) -> list[Record]:
+        bulk = "data_crc, CAST(data AS BLOB)" if data else "0, x''"
+        select = f"SELECT position, kind, seq, head_crc, CAST(head AS BLOB), {bulk} FROM {rest}"
+
+        def fetch() -> list[Record]:
+            with closing(self._reader.execute(select, (stream, *values))) as rows:
+                return page(_checked(stream, *row) for row in rows)
+
+        return await self._on_reader(fetch)
+
+    async def _query(self, select: str, *values: object) -> list[Any]:
+        return await self._on_reader(lambda: self._reader.execute(select, values).fetchall())
+
+    async def _on_reader(self, fetch: Callable[[], Result]) -> Result:
+        with _read_errors():
+            return await asyncio.get_running_loop().run_in_executor(self._read_thread, fetch)
+
+
+@contextmanager
+def _read_errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise StoreUnavailable(str(error)) from error
+    except sqlite3.DatabaseError as error:
+        raise Damaged(str(error)) from error
+
+
+def _head_crc(stream: str, record: Record) -> int:
+    label = f"{stream} {record.position} {record.kind} {record.seq} "
+    return zlib.crc32(record.head, zlib.crc32(label.encode()))
+
+
+def _row(stream: str, record: Record) -> list[Any]:
+    position, kind, seq, head, data = record
+    return [stream, position, kind, seq, _head_crc(stream, record), zlib.crc32(data), head, data]
+
+
+def _checked(
+    stream: str,
+    position: int,
+    kind: str,
+    seq: int,
+    head_crc: int,
+    head: bytes,
+    data_crc: int,
+    data: bytes,
+) -> Record:
+    record = Record(position, kind, seq, head or b"", data or b"")
+    if (head_crc, data_crc) != (_head_crc(stream, record), zlib.crc32(record.data)):
+        raise Damaged(f"the record at position {position} fails its checksum")
+    return record

@@ -1,0 +1,139 @@
+"""The storage interface: for each stream, an append-only log and one snapshot.
+
+A store does not look inside records. tests/service/storage/test_contract.py holds every
+implementation to what is written here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+CREATE, READINGS, RESET, DELETE, SNAPSHOT = "create", "readings", "reset", "delete", "snapshot"
+FRESH_STARTS = (CREATE, RESET, DELETE)
+PAGE_BYTES = 4 << 20
+
+
+class Record(NamedTuple):
+    """`position` grows along a log, not always by one. `seq` is the stream's after this record.
+
+    `head` is what can be read without `data`, the bulk. Either may be many megabytes.
+    """
+
+    position: int
+    kind: str
+    seq: int
+    head: bytes
+    data: bytes
+
+
+class StoreError(Exception):
+    """Base of what a store raises."""
+
+
+class Conflict(StoreError):
+    """The log did not end at the expected position. Nothing was written."""
+
+
+class StoreUnavailable(StoreError):
+    """The store cannot answer now. A write that raised this may still be found in the log."""
+
+
+class Damaged(StoreError):
+    """One stream's stored data is not what was written."""
+
+
+class StoreRefused(StoreError):
+    """The whole store is newer, damaged or in use. It was left as it was."""
+
+
+class Store(ABC):
+    """Every call is made on one event loop. Reads see every append that has returned."""
+
+    location: str
+    """For the operator: where the data is."""
+
+    shared = False
+    """Whether other servers append to the same logs."""
+
+    @abstractmethod
+    async def append(
+        self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
+    ) -> int:
+        """Add a record if the log's last position is `expected` (0 for no log), else `Conflict`.
+
+        Returns its position once it is durable. A kind in `FRESH_STARTS` also drops the earlier
+        records and the snapshot. A log whose last record is not a `DELETE` is listed by `ids`.
+        """
+
+    @abstractmethod
+    async def position(self, stream: str) -> int:
+        """The position of the log's last record, even a damaged one; 0 if there is none."""
+
+    @abstractmethod
+    async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
+        """The first records beyond a position: at most `limit`, and fewer past `PAGE_BYTES`.
+
+        Empty only at the log's end. With `data=False` a store may leave `data` empty.
+        """
+
+    async def last(self, stream: str) -> Record | None:
+        """The log's last record."""
+        while position := await self.position(stream):
+            # Empty only if the record has just been replaced by a fresh start.
+            if records := await self.read(stream, position - 1, 1):
+                return records[0]
+        return None
+
+    async def seek(self, stream: str, seq: int) -> int:
+        """A position after which `read` starts with the first record whose `seq` is greater."""
+        low, high = 0, await self.position(stream)
+        while low < high:
+            middle = (low + high) // 2
+            found = await self.read(stream, middle, 1, data=False)
+            if found and found[0].seq <= seq:
+                low = found[0].position
+            else:
+                high = middle
+        return low
+
+    @abstractmethod
+    async def trim(self, stream: str, before: int) -> None:
+        """Drop the records before a position, but never the last one."""
+
+    @abstractmethod
+    async def save_snapshot(self, stream: str, snapshot: Record) -> None:
+        """Durably keep the state as of `snapshot.position`, unless a later one is kept."""
+
+    @abstractmethod
+    async def load_snapshot(self, stream: str, *, data: bool = True) -> Record | None: ...
+
+    @abstractmethod
+    async def ids(self, prefix: str, after: str, limit: int) -> list[str]:
+        """The first ids, in order, that start with `prefix` and sort after `after`."""
+
+    @abstractmethod
+    async def count(self) -> int:
+        """How many streams there are. Asked at each creation, so it must be quick."""
+
+    def watch(self, appended: Callable[[str, int], None]) -> None:  # noqa: B027
+        """A shared store calls `appended(stream, position)` after any server's append.
+
+        It may pass over appends, as when it reconnects, but never the last of a log.
+        """
+
+    async def check(self) -> None:  # noqa: B027
+        """Raise `StoreUnavailable` if a write would fail now."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Finish the writes under way, and let go."""
+
+
+def page(records: Iterable[Record]) -> list[Record]:
+    """The first records, up to and including the one that passes `PAGE_BYTES`."""
+    taken, size = [], 0
+    for record in records:
+        taken.append(record)
+        size += len(record.head) + len(record.data)
+        if size > PAGE_BYTES:
+            break
+    return taken

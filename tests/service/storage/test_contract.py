@@ -1,0 +1,158 @@
+"""What every store must do. A new implementation adds a branch to the `store` fixture."""
+
+import asyncio
+import random
+
+import pytest
+
+from service.storage.memory import MemoryStore
+from service.storage.sqlite import SqliteStore
+from service.storage.store import PAGE_BYTES, Conflict, Record
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture(params=["memory", "sqlite"])
+async def store(request, tmp_path):
+    opened = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path)
+    yield opened
+    await opened.close()
+
+
+async def fill(store, stream, seqs):
+    """A creation and then a record for each of `seqs`. Returns their positions."""
+    positions = [await store.append(stream, await store.position(stream), "create", 0, b"c", b"C")]
+    for seq in seqs:
+        positions.append(await store.append(stream, positions[-1], "readings", seq, b"h", b"d"))
+    return positions
+
+
+async def everything(store, stream, after=0):
+    records = []
+    while found := await store.read(stream, records[-1].position if records else after, 7):
+        assert len(found) <= 7
+        records += found
+    return records
+
+
+async def test_an_unknown_stream_is_empty(store):
+    assert await store.position("a") == 0
+    assert await store.read("a", 0, 10) == []
+    assert await store.last("a") is None
+    assert await store.load_snapshot("a") is None
+    assert await store.seek("a", 5) == 0
+    await store.trim("a", 5)
+    await store.check()
+    assert await store.count() == 0
+
+
+async def test_records_come_back_as_written(store):
+    first = await store.append("a", 0, "create", 0, b"", bytes(range(256)))
+    second = await store.append("a", first, "adopt", 3, b"\x00\r\n\xff", b"")
+    assert 0 < first < second == await store.position("a")
+    assert await store.read("a", 0, 10) == [
+        Record(first, "create", 0, b"", bytes(range(256))),
+        Record(second, "adopt", 3, b"\x00\r\n\xff", b""),
+    ]
+    assert [await store.last("a")] == await store.read("a", first, 10)
+    assert [r.head for r in await store.read("a", 0, 10, data=False)] == [b"", b"\x00\r\n\xff"]
+
+
+async def test_an_append_at_another_position_writes_nothing(store):
+    positions = await fill(store, "a", [1, 2])
+    for wrong in (0, positions[1], positions[2] + 1):
+        with pytest.raises(Conflict):
+            await store.append("a", wrong, "readings", 3, b"h", b"d")
+    assert [record.position for record in await everything(store, "a")] == positions
+
+
+async def test_one_of_many_racing_appends_wins(store):
+    (start,) = await fill(store, "a", [])
+    racers = [store.append("a", start, "readings", 1, b"h", b"%d" % n) for n in range(20)]
+    results = await asyncio.gather(*racers, return_exceptions=True)
+    (winner,) = [n for n, result in enumerate(results) if not isinstance(result, Conflict)]
+    assert [record.data for record in await everything(store, "a", start)] == [b"%d" % winner]
+
+
+async def test_many_streams_at_once_stay_apart(store):
+    names = [f"s{n:03}" for n in range(300)]
+    await asyncio.gather(
+        *(store.append(name, 0, "create", 0, b"", name.encode()) for name in names)
+    )
+    assert [(await store.last(name)).data.decode() for name in names] == names
+    assert await store.count() == 300
+
+
+async def test_large_records_are_whole_and_pages_are_bounded(store):
+    bulk = random.Random(1).randbytes(PAGE_BYTES + 1)
+    (position,) = await fill(store, "a", [])
+    for seq in (1, 2):
+        position = await store.append("a", position, "readings", seq, bulk[:2_000_000], bulk)
+    assert len(await store.read("a", 0, 10)) < 3
+    assert [record[3:] for record in await everything(store, "a")][1:] == 2 * [
+        (bulk[:2_000_000], bulk)
+    ]
+    snapshot = Record(position, "snapshot", 2, b"head", bulk)
+    await store.save_snapshot("a", snapshot)
+    assert await store.load_snapshot("a") == snapshot
+
+
+@pytest.mark.parametrize("trimmed", [0, 4])
+async def test_seek_finds_the_first_record_beyond_a_seq(store, trimmed):
+    seqs = [1, 2, 10, 10, 11, 30, 31, 32, 33]
+    await fill(store, "other", range(1, 6))
+    positions = await fill(store, "a", seqs)
+    await store.trim("a", positions[trimmed])
+    for seq in range(36):
+        found = await everything(store, "a", await store.seek("a", seq))
+        assert [r.seq for r in found] == [s for s in [0, *seqs][trimmed:] if s > seq]
+
+
+async def test_trim_keeps_the_rest_and_always_the_last_record(store):
+    positions = await fill(store, "a", [1, 2, 3])
+    await store.trim("a", positions[2])
+    assert [record.seq for record in await everything(store, "a")] == [2, 3]
+    await store.trim("a", positions[3] + 100)
+    assert [record.seq for record in await everything(store, "a")] == [3]
+    assert await store.ids("", "", 10) == ["a"]
+    assert await store.append("a", positions[3], "readings", 4, b"h", b"d") > positions[3]
+
+
+async def test_the_latest_snapshot_is_kept(store):
+    positions = await fill(store, "a", [1, 2, 3])
+    for seq in (1, 3, 2):
+        await store.save_snapshot("a", Record(positions[seq], "snapshot", seq, b"h", b"%d" % seq))
+    assert await store.load_snapshot("a") == Record(positions[3], "snapshot", 3, b"h", b"3")
+    assert (await store.load_snapshot("a", data=False))[:4] == (positions[3], "snapshot", 3, b"h")
+
+
+@pytest.mark.parametrize("kind", ["reset", "delete"])
+async def test_a_fresh_start_drops_what_came_before(store, kind):
+    positions = await fill(store, "a", [1, 2])
+    await store.save_snapshot("a", Record(positions[2], "snapshot", 2, b"h", b"d"))
+    position = await store.append("a", positions[2], kind, 0, b"", b"")
+    assert position > positions[2]
+    assert await everything(store, "a") == [Record(position, kind, 0, b"", b"")]
+    assert await store.load_snapshot("a") is None
+    assert await store.ids("", "", 10) == (["a"] if kind == "reset" else [])
+    assert await store.count() == (kind == "reset")
+
+
+async def test_a_deleted_id_continues_its_log(store):
+    positions = await fill(store, "a", [1])
+    tombstone = await store.append("a", positions[1], "delete", 0, b"", b"")
+    with pytest.raises(Conflict):
+        await store.append("a", 0, "create", 0, b"", b"")
+    assert await store.append("a", tombstone, "create", 0, b"", b"") > tombstone
+    assert (await store.ids("", "", 10), await store.count()) == (["a"], 1)
+
+
+async def test_ids_are_listed_in_order_by_prefix_and_page(store):
+    names = ["A", "a", "a-1", "a.b", "a.b.c", "a:1", "a_1", "ab", "b"]
+    for name in reversed(names):
+        await fill(store, name, [])
+    assert await store.ids("", "", 100) == names
+    assert await store.ids("a", "", 3) == ["a", "a-1", "a.b"]
+    assert await store.ids("a", "a.b", 100) == ["a.b.c", "a:1", "a_1", "ab"]
+    assert await store.ids("a_", "", 100) == ["a_1"]
+    assert await store.ids("%", "", 100) == await store.ids("*", "", 100) == []
