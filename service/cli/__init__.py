@@ -6,6 +6,7 @@ start without Numba.
 
 import typer
 
+from service.cli.backup import backup
 from service.cli.serve import serve
 
 app = typer.Typer(
@@ -34,6 +35,7 @@ def _options(
 
 
 app.command()(serve)
+app.command()(backup)
 
 
 def main() -> None:
