@@ -24,6 +24,7 @@ from pydantic_settings import SettingsError as VariableError
 
 MEBIBYTE = 1 << 20
 STORE_KEYS = ("data_dir", "in_memory")
+_OFF = ("", "0", "f", "false", "n", "no", "off")
 
 CommaList = Annotated[list[str], NoDecode]
 
@@ -132,16 +133,21 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
     try:
         for layer in (EnvSettingsSource(Settings)(), flags):
             # A store chosen here replaces one chosen further down, where it would clash with it.
-            if any(layer.get(key) not in (None, "0", "false") for key in STORE_KEYS):
+            if any(str(layer.get(key, "")).lower() not in _OFF for key in STORE_KEYS):
                 merged |= {key: Settings.model_fields[key].default for key in STORE_KEYS}
-            for key, value in layer.items():
-                both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
-                merged[key] = merged[key] | value if both_tables else value
+            merged = _overlay(merged, layer)
         return Settings(**merged)
     except ValidationError as error:
         raise SettingsError("; ".join(_explain(fault) for fault in error.errors())) from None
     except VariableError as error:
         raise SettingsError(f"{error}; a list or a table is written as JSON") from None
+
+
+def _overlay(under: Any, over: Any) -> Any:
+    """Tables merge at every depth; any other value replaces the one below."""
+    if isinstance(under, dict) and isinstance(over, dict):
+        return under | {key: _overlay(under.get(key), value) for key, value in over.items()}
+    return over
 
 
 def _read_file(path: Path) -> dict[str, Any]:

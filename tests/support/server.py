@@ -1,5 +1,6 @@
 """A real `motes serve` process on a free loopback port."""
 
+import json
 import os
 import re
 import signal
@@ -18,6 +19,13 @@ param q = 1
 init level ~ normal(0, 10)
 state level ~ normal(prev(level), sqrt(q * dt))
 observe y ~ normal(level, 1)
+"""
+
+LEARNED_LEVEL = """
+param q ~ inv_gamma(2, 1); param r ~ inv_gamma(2, 1)
+init level ~ normal(0, 10)
+state level ~ normal(prev(level), sqrt(q * dt))
+observe y ~ normal(level, sqrt(r))
 """
 
 
@@ -130,9 +138,29 @@ class Server:
             after = response.json()["next"]
         return found
 
+    def metric(self, name):
+        """A sample's value, by its name and labels as /metrics prints them; 0 if it is absent."""
+        lines = self.http.get("/metrics").text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
+
     def __enter__(self):
         return self.start()
 
     def __exit__(self, *_):
         self.kill()
         self.http.close()
+
+
+def problem(response, status, code):
+    """The body of a response that must be this problem."""
+    assert (response.status_code, response.json().get("code")) == (status, code), response.text[
+        :999
+    ]
+    assert response.headers["content-type"] == "application/problem+json"
+    assert response.json()["status"] == status
+    return response.json()
+
+
+def receive(socket):
+    """A WebSocket's next frame."""
+    return json.loads(socket.recv(timeout=60))
