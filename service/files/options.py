@@ -1,0 +1,37 @@
+"""What a user may say about a file, and the error that asks them to."""
+
+from dataclasses import dataclass
+
+
+class FileError(ValueError):
+    """A file cannot be read without guessing. `option` is the `ReadOptions` field to settle it."""
+
+    def __init__(self, message: str, option: str | None = None, choices: tuple[str, ...] = ()):
+        super().__init__(message)
+        self.option = option
+        self.choices = choices
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command-line flag of the same name; what is unset is found in the file."""
+
+    value: tuple[str, ...] = ()  # COLUMN, or NAME=COLUMN for a channel or an input
+    time: tuple[str, ...] = ()  # one column, several that make a date-time, or "none"
+    time_format: str | None = None
+    timezone: str | None = None
+    where: tuple[str, ...] = ()  # COLUMN=TEXT
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    delimiter: str | None = None
+    header: int | None = None  # its line number, or 0 for none
+    encoding: str | None = None
+    sheet: str | None = None
+    sort: bool = False
+    skip_bad: bool = False
+    max_bytes: int = 2**31  # after decompression
+
+
+def quoted(text: str) -> str:
+    """A file's text as it appears in a message: short, and with no control characters."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,113 @@
+"""Bytes to lines: compression, byte-order marks, code pages and line ends."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+
+from service.files.options import FileError, ReadOptions
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f]")
+_BLOCK = 1 << 16
+
+GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
+
+
+def decompress(data: bytes, limit: int) -> bytes:
+    """The content of a gzip file, or any other file as it is."""
+    if data.startswith(GZIP):
+        try:
+            with gzip.open(io.BytesIO(data)) as file:
+                blocks: list[bytes] = []
+                while len(blocks) * _BLOCK <= limit and (block := file.read(_BLOCK)):
+                    blocks.append(block)
+            data = b"".join(blocks)
+        except (OSError, EOFError, zlib.error) as error:
+            raise FileError(f"the gzip file is damaged: {error}") from None
+    if len(data) > limit:
+        raise FileError(f"the file holds more than the limit of {limit:,} bytes")
+    return data
+
+
+def find_encoding(data: bytes, options: ReadOptions, notes: list[str]) -> str:
+    """The encoding of a file, or of its beginning.
+
+    Digits are the same in every code page, so a wrong one can garble names but not readings.
+    """
+    if options.encoding:
+        try:
+            "0".encode(options.encoding)
+        except LookupError:
+            raise FileError(f"unknown encoding '{options.encoding}'", "encoding") from None
+        return options.encoding
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[start::2].count(0) > len(head) / 3 > 4 * head[1 - start :: 2].count(0):
+            return encoding
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileError("this is an old .xls or an encrypted workbook; save it as .xlsx or CSV")
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > max(4, len(head) / 50):
+        raise FileError("this is not text or an .xlsx workbook; export the readings as CSV")
+    if data.isascii():
+        return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
+    if text.count("\ufffd") * 2 <= len(re.findall(r"[^\x00-\x7f]", text)):
+        return "utf-8"
+    encoding = _code_page(data)
+    notes.append(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
+    return encoding
+
+
+def _code_page(data: bytes) -> str:
+    foreign = re.findall(rb"[\x80-\xff]+", data[: 16 * _BLOCK])
+    # Lone accents and degree signs give a detector too little to go on, and are nearly always this.
+    if sum(map(len, foreign)) <= 1.5 * len(foreign):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    lines = [line for line in data[: 16 * _BLOCK].splitlines() if not line.isascii()]
+    common = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+    best = from_bytes(b"\n".join(lines[:200]), cp_isolation=common).best()
+    return best.encoding if best else "cp1252"
+
+
+def blocks_of(data: bytes) -> Iterator[bytes]:
+    for start in range(0, len(data), _BLOCK):
+        yield data[start : start + _BLOCK]
+
+
+def lines_of(blocks: Iterable[bytes], encoding: str, ended: bool = True) -> Iterator[tuple[int, str]]:
+    """Numbered lines, each given as soon as its end has arrived.
+
+    Unless the input has `ended`, a last line with no line end is still being written.
+    """
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    number, rest, after_return = 0, "", False
+    for block in blocks:
+        try:
+            text = decoder.decode(block)
+        except UnicodeError as error:
+            raise FileError(f"the file is not {encoding}: {error}", "encoding") from None
+        if not text:
+            continue
+        split_pair = after_return and text[0] == "\n"
+        after_return = text[-1] == "\r"
+        *lines, rest = _LINE_END.split(_NOISE.sub("", rest + text[split_pair:]))
+        yield from enumerate(lines, number + 1)
+        number += len(lines)
+    if rest and ended:
+        yield number + 1, rest
