@@ -90,7 +90,10 @@ def split_stamp(text: str) -> Stamp | None:
         if (since_midnight := _since_midnight(match)) is None:
             return None
         clock, zone = since_midnight, match["zone"] or ""
-        before, after = re.sub(r"(?<=\d)[Tt]$| at $", "", text[: match.start()]), text[match.end() :]
+        before, after = (
+            re.sub(r"(?<=\d)[Tt]$| at $", "", text[: match.start()]),
+            text[match.end() :],
+        )
         text = f"{before} {after}"
     date = _split_date(text.strip(), with_clock=match is not None)
     return Stamp(*date, clock, zone) if date else None

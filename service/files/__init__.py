@@ -1,6 +1,7 @@
 """Files as people save them, turned into observations."""
 
 from service.files.options import FileError, ReadOptions
-from service.files.readings import Reading, Readings, read
+from service.files.readings import Readings
+from service.files.rows import Reading
 
-__all__ = ["FileError", "ReadOptions", "Reading", "Readings", "read"]
+__all__ = ["FileError", "ReadOptions", "Reading", "Readings"]

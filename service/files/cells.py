@@ -36,6 +36,7 @@ UNIT = (
 )
 CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:\s*([ap])\.?m\.?)?", re.I)
 
+_INFINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _WITH_UNIT = re.compile(rf"(.*\d)\s?({UNIT})")
 _NUMBER = {
     decimal: re.compile(
@@ -77,7 +78,7 @@ def kind_of(cell: str) -> Kind:
     if len(cell) > 64:
         return Kind.TEXT
     text, _ = split_unit(cell)
-    if _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text):
+    if _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) or lower in _INFINITE:
         return Kind.NUMBER
     if CLOCK.fullmatch(cell):
         return Kind.CLOCK

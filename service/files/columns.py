@@ -10,11 +10,14 @@ from service.files.options import FileError, ReadOptions, quoted
 from service.files.tables import Row
 from service.timestamps import epoch_unit
 
+_HOURS = ("hour", "hr", "time")
+
 
 class Columns:
     """A table's columns, known by their names and by a sample of rows."""
 
-    def __init__(self, names: list[str], sample: Sequence[Row]) -> None:
+    def __init__(self, names: list[str], rows: Iterable[Row]) -> None:
+        sample = _spread(rows)
         self.names = names
         self._cells = [
             [row.cells[index] for row in sample if index < len(row.cells)]
@@ -97,7 +100,9 @@ class Columns:
             hours = [i for i in self._of_kind(Kind.NUMBER) if stem_of(self.names[i]) in _HOURS]
             beside = [] if timed else clocks or [i for i in hours if i not in taken]
             if len(beside) > 1:
-                raise self._choose("several columns hold times", "time", dates + beside, "DATE,TIME")
+                raise self._choose(
+                    "several columns hold times", "time", dates + beside, "DATE,TIME"
+                )
             return dates + beside
         if not dates and (parts := date_parts(self.names)):
             return parts + (clocks if len(parts) == 3 and len(clocks) == 1 else [])
@@ -124,10 +129,9 @@ class Columns:
         dirty = [
             index
             for index, cells in enumerate(self._cells)
-            if index not in taken and any(kind_of(cell) is Kind.NUMBER for cell in cells)
+            if index not in {*taken, *numeric}
+            and any(kind_of(cell) is Kind.NUMBER for cell in cells)
         ]
-        if any(self._kinds[i] is Kind.MISSING and self.names[i] for i in range(len(self.names))):
-            return likely or self._of_kind(Kind.FLAG)
         return likely or self._of_kind(Kind.FLAG) or (dirty if len(dirty) == 1 else [])
 
     def _is_bookkeeping(self, index: int) -> bool:
@@ -156,7 +160,16 @@ class Columns:
         return FileError(f"{reason}; choose with --{option} {form} from {listed}", option, choices)
 
 
-_HOURS = ("hour", "hr", "time")
+def _spread(rows: Iterable[Row]) -> list[Row]:
+    """Rows from all over the file, so that a column that starts empty is still known."""
+    sample: list[Row] = []
+    stride = 1
+    for index, row in enumerate(rows):
+        if index % stride == 0:
+            sample.append(row)
+            if len(sample) == 1000:
+                sample, stride = sample[::2], stride * 2
+    return sample
 
 
 def _usual_kind(cells: list[str]) -> Kind:

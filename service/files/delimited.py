@@ -31,7 +31,9 @@ def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOption
     first = list(islice((line for line in head if line[1].strip()), HEAD + (options.header or 0)))
     choices: Iterable[str] = _DELIMITERS
     if options.delimiter:
-        choices = [{"tab": "\t", "\\t": "\t", " ": "space"}.get(options.delimiter, options.delimiter)]
+        choices = [
+            {"tab": "\t", "\\t": "\t", " ": "space"}.get(options.delimiter, options.delimiter)
+        ]
         if choices[0] not in _DELIMITERS and (len(choices[0]) > 1 or choices[0] in '"\r\n'):
             raise FileError("--delimiter is one character, tab, space or none", "delimiter")
     elif first and (stated := re.fullmatch(r'"?sep=([^"])"?[,;\t]*', first[0][1], re.I)):

@@ -51,7 +51,8 @@ def names_time(name: str) -> bool:
 
 
 def names_date(name: str) -> bool:
-    return bool({"date", "datetime", "timestamp", "datum", "fecha", "dato"} & set(words_of(name)))
+    """True for a time's name that gives no unit."""
+    return set(words_of(name)) <= {*_TIME_WORDS.split(), "stamp", "utc", "local"} and bool(name)
 
 
 def names_counter(name: str) -> bool:

@@ -15,7 +15,7 @@ from service.files.delimited import Lines, delimited_table
 from service.files.options import FileError, ReadOptions
 from service.files.records import first_content, is_array, record_table
 from service.files.tables import Row, Table
-from service.files.text import GZIP, ZIP, blocks_of, decompress, find_encoding, lines_of
+from service.files.text import GZIP, ZIP, Note, blocks_of, decompress, find_encoding, lines_of
 from service.files.workbooks import workbook_table
 
 Source = bytes | Path | BinaryIO
@@ -76,14 +76,14 @@ class Opened:
     before_waiting: Callable[[], None] = lambda: None
 
 
-def open_table(source: Source, options: ReadOptions, notes: list[str]) -> Opened:
+def open_table(source: Source, options: ReadOptions, note: Note) -> Opened:
     try:
         if isinstance(source, Path):
             with source.open("rb") as file:
-                return open_table(file, options, notes)
+                return open_table(file, options, note)
         if not isinstance(source, bytes):
             if not source.seekable() or _is_device(source):
-                return _arriving(Pipe(os.dup(source.fileno())), options, notes)
+                return _arriving(Pipe(os.dup(source.fileno())), options, note)
             source = source.read()
     except OSError as error:
         raise FileError(f"it cannot be read: {error.strerror}") from None
@@ -91,7 +91,7 @@ def open_table(source: Source, options: ReadOptions, notes: list[str]) -> Opened
     if data.startswith(ZIP):
         table = workbook_table(data, options)
     else:
-        encoding = find_encoding(data, options, notes)
+        encoding = find_encoding(data, options, note)
 
         def lines() -> Lines:
             return lines_of(blocks_of(data), encoding)
@@ -118,19 +118,18 @@ def _text_table(
     return delimited_table(head(), lines, options)
 
 
-def _arriving(pipe: Pipe, options: ReadOptions, notes: list[str]) -> Opened:
+def _arriving(pipe: Pipe, options: ReadOptions, note: Note) -> Opened:
     data = b""
     while True:
         data += pipe.burst()
         if pipe.ended or data.startswith((GZIP, ZIP)) or is_array(data[:80].decode("latin-1")):
-            return open_table(data + b"".join(pipe.rest()), options, notes)
-        if opened := _open_so_far(data, pipe, options, notes):
+            return open_table(data + b"".join(pipe.rest()), options, note)
+        if opened := _open_so_far(data, pipe, options, note):
             return opened
 
 
-def _open_so_far(data: bytes, pipe: Pipe, options: ReadOptions, notes: list[str]) -> Opened | None:
-    found: list[str] = []
-    encoding = find_encoding(data, options, found)
+def _open_so_far(data: bytes, pipe: Pipe, options: ReadOptions, note: Note) -> Opened | None:
+    encoding = find_encoding(data, options, note)
     head = list(lines_of([data], encoding, ended=False))
     so_far = _text_table(lambda: head, lambda: head, options)
     if so_far is None:
@@ -141,5 +140,4 @@ def _open_so_far(data: bytes, pipe: Pipe, options: ReadOptions, notes: list[str]
         return lines_of(chain(blocks_of(data), rest), encoding)
 
     opened = Opened(_text_table(lambda: head, lines, options) or so_far, list(so_far.rows()))
-    notes += found
     return opened

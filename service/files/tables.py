@@ -124,6 +124,7 @@ def _best_header(above: list[Row], columns: list[int], width: int) -> Row | None
             not any(map(is_data, names)),
             any(map(names_time, names)) or bool(date_parts(row.cells)),
             not row.comment,
+            width > 1 or not re.search(r"(?<![\w^])\d", row.cells[0]),
             sum(bool(_UNIT_CELL.fullmatch(name)) for name in names) * 2 < len(names),
             len(set(names)),
             row.line,

@@ -5,9 +5,11 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from service.files.options import FileError, ReadOptions
+
+Note = Callable[[str], None]
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -40,7 +42,7 @@ def decompress(data: bytes, limit: int) -> bytes:
     return data
 
 
-def find_encoding(data: bytes, options: ReadOptions, notes: list[str]) -> str:
+def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
     """The encoding of a file, or of its beginning.
 
     Digits are the same in every code page, so a wrong one can garble names but not readings.
@@ -68,7 +70,7 @@ def find_encoding(data: bytes, options: ReadOptions, notes: list[str]) -> str:
     if text.count("\ufffd") * 2 <= len(re.findall(r"[^\x00-\x7f]", text)):
         return "utf-8"
     encoding = _code_page(data)
-    notes.append(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
+    note(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
     return encoding
 
 
@@ -90,7 +92,9 @@ def blocks_of(data: bytes) -> Iterator[bytes]:
         yield data[start : start + _BLOCK]
 
 
-def lines_of(blocks: Iterable[bytes], encoding: str, ended: bool = True) -> Iterator[tuple[int, str]]:
+def lines_of(
+    blocks: Iterable[bytes], encoding: str, ended: bool = True
+) -> Iterator[tuple[int, str]]:
     """Numbered lines, each given as soon as its end has arrived.
 
     Unless the input has `ended`, a last line with no line end is still being written.

@@ -24,7 +24,9 @@ Time = datetime | float
 FORMATS = (*ORDERS, "number", *NANOSECONDS, "excel")
 
 _DAY = 86400
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?", re.A)
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?", re.A
+)
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -57,8 +59,8 @@ class Times:
         self, name: str, texts: Sequence[str], numbers: Numbers, options: ReadOptions
     ) -> None:
         self._numbers = numbers
-        self.zone, self.zone_is_assumed = _zone(name, options.timezone)
-        self._wall_clock = WallClock(self.zone)
+        self._zone, self._zone_is_assumed = _zone(name, options.timezone)
+        self._wall_clock = WallClock(self._zone)
         self._days, self._last_clock = 0, 0.0
         self.format = options.time_format or _find_format(name, texts, numbers)
         if self.format not in (*FORMATS, "clock") and "%" not in self.format:
@@ -74,6 +76,17 @@ class Times:
             **dict.fromkeys(ORDERS, self._stamp),
         }
         self.read = readers.get(self.format, self._pattern)
+
+    @property
+    def description(self) -> str:
+        """How the times are read, where a user might doubt it."""
+        if self.format in ("number", "clock"):
+            return " (seconds since midnight)" * (self.format == "clock")
+        if self.format in NANOSECONDS:
+            return f" (Unix time in {self.format})"
+        order = {"dmy": "day first, ", "mdy": "month first, "}.get(self.format, "")
+        hint = "; see --timezone" * self._zone_is_assumed
+        return f" ({order}{self._zone} where no offset is given{hint})"
 
     def place(self, time: Time) -> Time:
         """What `read` gave, on an unbroken time line. Call it on rows oldest first."""
@@ -108,14 +121,16 @@ class Times:
         if _ISO.fullmatch(text) and " 24:" not in text and "T24:" not in text:
             return datetime.fromisoformat(text)
         if stamp := split_stamp(text):
-            return stamp.read(self.format, self.zone)
+            return stamp.read(self.format, self._zone)
         raise ValueError("give its pattern with --time-format, or ignore it with --time none")
 
     def _pattern(self, text: str) -> datetime:
         try:
             return datetime.strptime(text, self.format)
         except re.error as error:
-            raise FileError(f"--time-format is not a valid pattern: {error}", "time_format") from None
+            raise FileError(
+                f"--time-format is not a valid pattern: {error}", "time_format"
+            ) from None
 
 
 def _zone(name: str, given: str | None) -> tuple[tzinfo, bool]:

@@ -1,0 +1,128 @@
+"""The asyncio client."""
+
+import asyncio
+import builtins
+from collections.abc import AsyncGenerator
+from typing import Any, Literal, Self, cast
+
+import httpx
+from websockets.asyncio.client import connect
+
+from motes._base import Base
+from motes._calls import Call, Request, Result
+from motes._following import BROKEN, Following
+from motes._values import Json
+
+
+class AsyncClient(Base):
+    """`Client`, with each call awaited."""
+
+    def _open(self, **options: Any) -> None:
+        self._http = httpx.AsyncClient(**options)
+
+    async def create(self, stream: str | None = None, /, **config: Any) -> Json:
+        """See `Client.create`."""
+        return await self._run(self._calls.create(stream, config))
+
+    async def check(self, /, **config: Any) -> Json:
+        """See `Client.check`."""
+        return await self._run(self._calls.check(config))
+
+    async def get(self, stream: str) -> Json:
+        """See `Client.get`."""
+        return await self._run(self._calls.get(stream))
+
+    async def list(self, prefix: str = "") -> builtins.list[Json]:
+        """See `Client.list`."""
+        return await self._run(self._calls.streams(prefix))
+
+    async def delete(self, stream: str) -> None:
+        """See `Client.delete`."""
+        await self._run(self._calls.delete(stream))
+
+    async def reset(self, stream: str, *, keep_params: bool = False) -> Json:
+        """See `Client.reset`."""
+        return await self._run(self._calls.reset(stream, keep_params))
+
+    async def send(
+        self,
+        stream: str,
+        observations: Any,
+        *,
+        create: str | None = None,
+        on_error: Literal["abort", "skip"] = "abort",
+        estimates: Literal["all", "last", "none"] = "all",
+    ) -> Json:
+        """See `Client.send`."""
+        return await self._run(
+            self._calls.send(
+                stream, observations, create=create, on_error=on_error, estimates=estimates
+            )
+        )
+
+    async def history(self, stream: str, *, after: int = 0, frame: bool | None = None) -> Any:
+        """See `Client.history`."""
+        return await self._run(self._calls.history(stream, after, frame))
+
+    async def forecast(
+        self, stream: str, steps: int = 1, *, dt: float | None = None, inputs: Any = None
+    ) -> builtins.list[Json]:
+        """See `Client.forecast`."""
+        return await self._run(self._calls.forecast(stream, steps, dt, inputs))
+
+    async def start_job(self, kind: str, stream: str | None = None, **options: Any) -> Json:
+        """See `Client.start_job`."""
+        return await self._run(self._calls.start_job(kind, stream, options))
+
+    async def get_job(self, job: str | Json) -> Json:
+        """See `Client.get_job`."""
+        return await self._run(self._calls.get_job(job))
+
+    async def wait_job(self, job: str | Json, *, timeout: float | None = None) -> Json:
+        """See `Client.wait_job`."""
+        return await self._run(self._calls.wait_job(job, timeout))
+
+    async def cancel_job(self, job: str | Json) -> None:
+        """See `Client.cancel_job`."""
+        await self._run(self._calls.cancel_job(job))
+
+    async def subscribe(
+        self, stream: str, *, after: int | None = None
+    ) -> AsyncGenerator[Json, None]:
+        """See `Client.subscribe`. Here "now" is when the iteration starts."""
+        following = Following(self._calls, await self.get(stream), after, self._tls)
+        while True:
+            try:
+                async with connect(**following.connection()) as socket:
+                    while not following.deleted:
+                        if estimate := following.read(await socket.recv()):
+                            yield estimate
+                    return
+            except BROKEN as error:
+                await asyncio.sleep(following.pause(error))
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _run(self, call: Call[Result]) -> Result:
+        answer: object = None
+        while True:
+            try:
+                step = call.send(answer)
+            except StopIteration as end:
+                return cast(Result, end.value)
+            if not isinstance(step, Request):
+                await asyncio.sleep(step)
+                continue
+            try:
+                answer = await self._http.request(
+                    step.method, step.url, content=step.content, params=step.params
+                )
+            except httpx.TransportError as error:
+                answer = error

@@ -1,0 +1,224 @@
+"""Each call's requests and retries, with no I/O: both clients run the same generators."""
+
+import json
+import os
+import random
+import secrets
+import time
+from collections.abc import Callable, Generator
+from importlib.util import find_spec
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import httpx
+
+from motes._errors import MotesError, failure
+from motes._values import Json, frame_of, identified, is_batch, listed, plain
+
+Result = TypeVar("Result")
+
+
+class Request(NamedTuple):
+    method: str
+    url: str
+    content: bytes | None
+    params: Json
+
+
+Call = Generator[Request | float, Any, Result]
+"""Yields a request, and is sent its response or its transport error; or yields seconds to sleep."""
+
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+UNAVAILABLE = (429, 502, 503, 504)
+
+
+class Backoff:
+    """Growing pauses, until `seconds` after the first failure."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._deadline: float | None = None
+        self._pause = 0.05
+
+    def pause(self, error: MotesError, at_least: float = 0) -> float:
+        """How long to wait before the next try. Raises `error` if there is to be none."""
+        now = time.monotonic()
+        if self._deadline is None:
+            self._deadline = now + self._seconds
+        if now >= self._deadline:
+            raise error
+        self._pause = min(2 * self._pause, 2)
+        return min(max(at_least, self._pause * random.uniform(0.5, 1)), self._deadline - now)
+
+
+class Calls:
+    def __init__(self, url: str | None, token: str | None, retry_for: float) -> None:
+        url = url or os.environ.get("MOTES_URL") or "http://127.0.0.1:8000"
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        try:
+            parsed = httpx.URL(self.url)
+        except httpx.InvalidURL as error:
+            raise ValueError(f"the server's URL is not valid: {error}") from None
+        if parsed.scheme not in ("http", "https") or not parsed.host:
+            raise ValueError("the server's URL must look like http://HOST:PORT or https://HOST")
+        self.is_local = parsed.host in ("localhost", "127.0.0.1", "::1")
+        token = (token or os.environ.get("MOTES_TOKEN", "")).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise ValueError("a token must be printable ASCII")
+        self.headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self.retry_for = retry_for
+
+    def unreachable(self, cause: Exception) -> MotesError:
+        reason = str(cause) or type(cause).__name__
+        return failure("unreachable", f"no answer from the server at {self.url} ({reason})")
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        may_repeat: Callable[[], Call[bool]] | bool = True,
+        **query: Any,
+    ) -> Call[Any]:
+        """`may_repeat` says whether the request is safe to send again after it may have worked."""
+        content = None if body is None else json.dumps(body, allow_nan=False).encode()
+        params = {key: value for key, value in query.items() if value is not None}
+        backoff, in_doubt = Backoff(self.retry_for), False
+        while True:
+            answer = yield Request(method, self.url + path, content, params)
+            wait = ""
+            if isinstance(answer, Exception):
+                error, doubt = self.unreachable(answer), not isinstance(answer, _NEVER_SENT)
+            elif answer.is_success:
+                return _decoded(answer)
+            elif answer.status_code == 404 and method == "DELETE" and in_doubt:
+                return None
+            else:
+                error = refusal(answer.status_code, answer.content)
+                wait = answer.headers.get("Retry-After", "")
+                if answer.status_code not in UNAVAILABLE:
+                    raise error
+                doubt = error.code not in ("overloaded", "shutting_down")
+            if doubt and not in_doubt:
+                in_doubt = True
+                if not (may_repeat if isinstance(may_repeat, bool) else (yield from may_repeat())):
+                    detail = f"{error}; the call may have taken effect, and is not safe to repeat"
+                    raise failure("outcome_unknown", detail)
+            yield backoff.pause(error, int(wait) if wait.isdecimal() else 0)
+
+    def create(self, stream: str | None, config: Json) -> Call[Json]:
+        stream = secrets.token_hex(8) if stream is None else stream
+        return self.request("PUT", stream_path(stream), plain(config))
+
+    def check(self, config: Json) -> Call[Json]:
+        return self.request("POST", "/v1/models/check", plain(config))
+
+    def get(self, stream: str) -> Call[Json]:
+        return self.request("GET", stream_path(stream))
+
+    def delete(self, stream: str) -> Call[None]:
+        return self.request("DELETE", stream_path(stream))
+
+    def reset(self, stream: str, keep_params: bool) -> Call[Json]:
+        keep = "params" if keep_params else None
+        return self.request("POST", stream_path(stream, "/reset"), may_repeat=False, keep=keep)
+
+    def streams(self, prefix: str) -> Call[list[Json]]:
+        return self._pages("/v1/streams", "streams", None, prefix=prefix, limit=1000)
+
+    def send(self, stream: str, observations: Any, **query: Any) -> Call[Json]:
+        batch = is_batch(observations)
+        body = identified(listed(observations) if batch else [plain(observations)])
+
+        def ids_are_remembered() -> Call[bool]:
+            if len(body) == 1:
+                return True
+            try:
+                return bool(len(body) <= (yield from self.get(stream))["config"]["history"])
+            except MotesError as error:
+                if error.code != "stream_not_found":
+                    raise
+                return True
+
+        path = stream_path(stream, "/observations")
+        if not batch:
+            query = {"create": query["create"]}
+        return self.request("POST", path, body if batch else body[0], ids_are_remembered, **query)
+
+    def history(self, stream: str, after: int, frame: bool | None) -> Call[Any]:
+        path = stream_path(stream, "/estimates")
+        estimates = yield from self._pages(path, "estimates", after, limit=10_000)
+        if frame is None:
+            frame = find_spec("pandas") is not None
+        return frame_of(estimates) if frame else estimates
+
+    def forecast(self, stream: str, steps: int, dt: float | None, inputs: Any) -> Call[list[Json]]:
+        given = {"steps": steps, "dt": dt, "inputs": inputs}
+        body = plain({key: value for key, value in given.items() if value is not None})
+        answer = yield from self.request("POST", stream_path(stream, "/forecast"), body)
+        return list(answer["forecast"])
+
+    def start_job(self, kind: str, stream: str | None, options: Json) -> Call[Json]:
+        if "observations" in options:
+            options["observations"] = listed(options["observations"])
+        path = "/v1/jobs" if stream is None else stream_path(stream, "/jobs")
+        return self.request("POST", path, {"kind": kind, **plain(options)}, may_repeat=False)
+
+    def get_job(self, job: str | Json) -> Call[Json]:
+        return self.request("GET", _job_path(job))
+
+    def cancel_job(self, job: str | Json) -> Call[Any]:
+        return self.request("DELETE", _job_path(job))
+
+    def wait_job(self, job: str | Json, timeout: float | None) -> Call[Json]:
+        started = time.monotonic()
+        while (found := (yield from self.get_job(job)))["status"] in ("queued", "running"):
+            waited = time.monotonic() - started
+            if timeout is not None and waited >= timeout:
+                raise TimeoutError(f"job {found['id']} is still {found['status']}")
+            yield min(0.05 + waited / 10, 1)
+        if found["status"] != "done":
+            cause = found.get("error") or {}
+            reason = cause.get("detail") if isinstance(cause, dict) else cause
+            detail = f"job {found['id']} ended as {found['status']}" + f": {reason}" * bool(reason)
+            raise MotesError({"code": f"job_{found['status']}", "detail": detail, "job": found})
+        return dict(found["result"])
+
+    def _pages(self, path: str, key: str, after: Any, **query: Any) -> Call[list[Json]]:
+        items: list[Json] = []
+        while True:
+            page = yield from self.request("GET", path, after=after, **query)
+            items += page[key]
+            if (after := page["next"]) is None:
+                return items
+
+
+def stream_path(stream: str, rest: str = "") -> str:
+    return f"/v1/streams/{_segment(stream)}{rest}"
+
+
+def _job_path(job: str | Json) -> str:
+    return f"/v1/jobs/{_segment(job if isinstance(job, str) else job['id'])}"
+
+
+def _segment(name: str) -> str:
+    if not name.strip(".") or "/" in name:  # these would address another route
+        raise ValueError(f"{name!r} is not an id: use letters, digits and . _ : -")
+    return quote(name, safe=":")
+
+
+def _decoded(response: httpx.Response) -> Any:
+    try:
+        return response.json() if response.content else None
+    except ValueError:
+        raise failure("bad_response", f"{response.url} did not answer with JSON") from None
+
+
+def refusal(status: int, body: bytes) -> MotesError:
+    """The server's problem document, or one made for what a proxy or another program answered."""
+    try:
+        problem = json.loads(body)
+        return MotesError({"status": status} | problem)
+    except (ValueError, TypeError, KeyError):
+        detail = f"the answer was HTTP {status}, and not from a motes server"
+        return MotesError({"code": "bad_response", "status": status, "detail": detail})

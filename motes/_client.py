@@ -1,0 +1,135 @@
+"""The blocking client."""
+
+import builtins
+import time
+from collections.abc import Generator
+from typing import Any, Literal, Self, cast
+
+import httpx
+from websockets.sync.client import connect
+
+from motes._base import Base
+from motes._calls import Call, Request, Result
+from motes._following import BROKEN, Following
+from motes._values import Json
+
+
+class Client(Base):
+    """A motes server. Answers are the service's JSON, and refusals raise `MotesError`."""
+
+    def _open(self, **options: Any) -> None:
+        self._http = httpx.Client(**options)
+
+    def create(self, stream: str | None = None, /, **config: Any) -> Json:
+        """Create a stream from a config's keys, or return it if it exists with that config."""
+        return self._run(self._calls.create(stream, config))
+
+    def check(self, /, **config: Any) -> Json:
+        """The resolved config, plan, channels and inputs that `create` would give."""
+        return self._run(self._calls.check(config))
+
+    def get(self, stream: str) -> Json:
+        """A stream's config, plan and latest estimate."""
+        return self._run(self._calls.get(stream))
+
+    def list(self, prefix: str = "") -> builtins.list[Json]:
+        """Every stream whose id starts with `prefix`."""
+        return self._run(self._calls.streams(prefix))
+
+    def delete(self, stream: str) -> None:
+        """Delete a stream and its history."""
+        self._run(self._calls.delete(stream))
+
+    def reset(self, stream: str, *, keep_params: bool = False) -> Json:
+        """Start a stream again, keeping what it has learned if `keep_params`."""
+        return self._run(self._calls.reset(stream, keep_params))
+
+    def send(
+        self,
+        stream: str,
+        observations: Any,
+        *,
+        create: str | None = None,
+        on_error: Literal["abort", "skip"] = "abort",
+        estimates: Literal["all", "last", "none"] = "all",
+    ) -> Json:
+        """Send one observation for its estimate, or a list, array or data frame as one batch.
+
+        Observations get ids, so a retry never counts twice. `create` names the model or
+        template for a stream that is missing.
+        """
+        return self._run(
+            self._calls.send(
+                stream, observations, create=create, on_error=on_error, estimates=estimates
+            )
+        )
+
+    def history(self, stream: str, *, after: int = 0, frame: bool | None = None) -> Any:
+        """The kept estimates: a data frame if pandas is installed, or with `frame=False` a list."""
+        return self._run(self._calls.history(stream, after, frame))
+
+    def forecast(
+        self, stream: str, steps: int = 1, *, dt: float | None = None, inputs: Any = None
+    ) -> builtins.list[Json]:
+        """The next `steps` states and readings, `dt` apart. The stream is unchanged."""
+        return self._run(self._calls.forecast(stream, steps, dt, inputs))
+
+    def start_job(self, kind: str, stream: str | None = None, **options: Any) -> Json:
+        """Start a job on a stream, or on the `config` and `observations` among `options`."""
+        return self._run(self._calls.start_job(kind, stream, options))
+
+    def get_job(self, job: str | Json) -> Json:
+        """A job's status and progress."""
+        return self._run(self._calls.get_job(job))
+
+    def wait_job(self, job: str | Json, *, timeout: float | None = None) -> Json:
+        """A job's result. Raises `MotesError` if it fails, and `TimeoutError` past `timeout`."""
+        return self._run(self._calls.wait_job(job, timeout))
+
+    def cancel_job(self, job: str | Json) -> None:
+        """Stop a job."""
+        self._run(self._calls.cancel_job(job))
+
+    def subscribe(self, stream: str, *, after: int | None = None) -> Generator[Json, None, None]:
+        """Each estimate from now on, or beyond seq `after`, once, until the stream is deleted.
+
+        It resumes after a disconnect, and warns `GapWarning` of anything that it missed.
+        """
+        return self._follow(Following(self._calls, self.get(stream), after, self._tls))
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _follow(self, following: Following) -> Generator[Json, None, None]:
+        while True:
+            try:
+                with connect(**following.connection()) as socket:
+                    while not following.deleted:
+                        if estimate := following.read(socket.recv()):
+                            yield estimate
+                    return
+            except BROKEN as error:
+                time.sleep(following.pause(error))
+
+    def _run(self, call: Call[Result]) -> Result:
+        answer: object = None
+        while True:
+            try:
+                step = call.send(answer)
+            except StopIteration as end:
+                return cast(Result, end.value)
+            if not isinstance(step, Request):
+                time.sleep(step)
+                continue
+            try:
+                answer = self._http.request(
+                    step.method, step.url, content=step.content, params=step.params
+                )
+            except httpx.TransportError as error:
+                answer = error
