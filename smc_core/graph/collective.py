@@ -17,6 +17,11 @@ def largest(x: Node) -> Node:
     return make("largest", (x,))
 
 
+def scaled_weight(log_weight: Node, peak: Node) -> Node:
+    """exp(log_weight - peak), or 0 where that is NaN."""
+    return make("weight", (log_weight, peak))
+
+
 def mean(weights: Node, x: Node, centre: Node = ZERO) -> Node:
     """The weighted mean of `x - centre`, over the particles whose `x` is not NaN.
 

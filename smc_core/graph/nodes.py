@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -159,7 +159,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
 def apply(op: str, *operands: Operand) -> Node:
     """A pure operation, folded or simplified where that is exact. `0 * x` counts as 0."""
     args = tuple([as_node(operand) for operand in operands])
-    if all([arg.op == "constant" for arg in args]):
+    if all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(FOLDS[op](*(arg.value for arg in args)))
     if op in ("add", "mul") and args[1].is_constant:
@@ -250,12 +250,23 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     return apply(node.op, *args) if node.op in FOLDS else make(node.op, args, node.label)
 
 
-def substitute(root: Node, bindings: Mapping[str, Node]) -> Node:
-    """`root` with each symbol that `bindings` names replaced."""
+def rewrite(roots: Sequence[Node], bindings: Mapping[str, Node], noise: str = "") -> list[Node]:
+    """`roots` with each symbol that `bindings` names replaced.
+
+    `noise` is added to the label of every random draw, which makes the draws new ones.
+    """
     new: dict[Node, Node] = {}
-    for node in ordered([root]):
+    for node in ordered(roots):
+        args = tuple([new[arg] for arg in node.args])
         if node.op == "symbol":
             new[node] = bindings.get(node.label, node)
+        elif noise and node.label and not node.is_constant:
+            new[node] = make(node.op, args, node.label + noise)
         else:
-            new[node] = rebuild(node, tuple([new[arg] for arg in node.args]))
-    return new[root]
+            new[node] = rebuild(node, args)
+    return [new[root] for root in roots]
+
+
+def substitute(root: Node, bindings: Mapping[str, Node]) -> Node:
+    """`root` with each symbol that `bindings` names replaced."""
+    return rewrite([root], bindings)[0]

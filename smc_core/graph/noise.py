@@ -3,7 +3,7 @@
 An invalid argument gives NaN.
 """
 
-from smc_core.graph.nodes import Node, Operand, as_node, make
+from smc_core.graph.nodes import Node, Operand, as_node, make, ordered
 
 
 def normal(label: str) -> Node:
@@ -35,3 +35,8 @@ def von_mises(label: str, kappa: Operand) -> Node:
 
 
 OPERATIONS = frozenset({"normal", "uniform", "gamma", "poisson", "binomial", "von_mises"})
+
+
+def is_random(*roots: Node) -> bool:
+    """Whether any random draw is under `roots`."""
+    return any(node.op in OPERATIONS for node in ordered(roots))

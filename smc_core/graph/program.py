@@ -102,11 +102,12 @@ class Function:
             source[position, :size] = values[name]
         row = np.array([values[name] for name in self._shared], np.float64)
         target = np.empty((self._outputs, column // 8))
-        scratch = aligned(interpreter.scratch_bytes(self._program.header, size))
         frame = np.zeros(Frame.SIZE, np.int64)
         frame[Frame.PARTICLES], frame[Frame.SEED], frame[Frame.STEP] = size, seed % 2**63, step
         frame[Frame.ROW], frame[Frame.SOURCE] = row.ctypes.data, source.ctypes.data
         frame[Frame.TARGET] = target.ctypes.data
+        scratch = aligned(interpreter.run(frame.ctypes.data, self._program.address, 0, column))
+        frame[Frame.LIMIT] = scratch.ctypes.data + scratch.nbytes
         interpreter.run(frame.ctypes.data, self._program.address, scratch.ctypes.data, column)
         return target[:, :size]
 

@@ -149,6 +149,10 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         elif op == Op.EXP:
             for at in span:
                 store(out + at, maths.exp(load(a + at)))
+        elif op == Op.WEIGHT:
+            for at in span:
+                x = load(a + (at & i)) - load(b + (at & j))
+                store(out + at, maths.exp_or_zero(x))
         elif op == Op.LOG:
             for at in span:
                 store(out + at, maths.log(load(a + at)))

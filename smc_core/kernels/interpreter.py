@@ -20,16 +20,6 @@ def column_bytes(particles: int) -> int:
     return 16 * LANES * (particles // (2 * LANES) + 1) + 64
 
 
-def scratch_bytes(header: Pointer, particles: int) -> int:
-    """The memory that `run` needs after the frame for the program with this header."""
-    tiles = -(-particles // TILE)
-    return int(
-        VECTOR_BYTES * (header[Header.SCALARS] + header[Header.PARTIALS] * tiles)
-        + REGISTER_BYTES * header[Header.REGISTERS]
-        + column_bytes(particles) * (header[Header.SPILLS] + WORK_COLUMNS)
-    )
-
-
 @inline
 def _seek(frame: Pointer, tile: int) -> None:
     for space in range(Space.SOURCE.value, Space.SPILL + 1):
@@ -65,11 +55,17 @@ def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: 
 
 
 @entry
-def run(frame_address: int, program: int, scratch: int, column: int) -> None:
-    """Run `program` as the frame describes, with the crew's help if the frame names one."""
+def run(frame_address: int, program: int, scratch: int, column: int) -> int:
+    """Run `program` as the frame describes, with the crew's help if the frame names one.
+
+    Returns 0; or, having done nothing, how many more bytes are needed before the frame's limit.
+    """
     frame, header = words(frame_address), words(program)
     tiles = (frame[Frame.PARTICLES.value] + TILE - 1) // TILE
     _lay_out(frame, header, scratch, column, tiles)
+    lacking: int = frame[Frame.WORK.value] + WORK_COLUMNS * column - frame[Frame.LIMIT.value]
+    if lacking > 0:
+        return lacking
     crew = frame[Frame.CREW.value]
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
@@ -86,6 +82,7 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> None:
                 finish(crew)
                 part = claim(crew)
             wait_until_done(crew)
+    return 0
 
 
 @entry

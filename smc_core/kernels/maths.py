@@ -39,16 +39,28 @@ _mills_series = polynomial(
 
 
 @inline
-def exp(x: Vector) -> Vector:
-    x = select(x < -746.0, -746.0, x)
-    x = select(x > 710.0, 710.0, x)
+def _split_exp(x: Vector) -> tuple[Vector, Vector]:
+    """exp(x) as a number near 1, and a power of two in the low bits of a word."""
     rounded = fma(x, 1 / math.log(2), ROUNDER)
     power = rounded - ROUNDER
     rest = fma(power, -_LOG2_LOW, fma(power, -_LOG2_HIGH, x))
+    return fma(_exp_series(rest), rest, 1.0), to_bits(rounded)
+
+
+@inline
+def exp_or_zero(x: Vector) -> Vector:
+    """exp(x) for x up to 0; zero for NaN, and below 1e-150, whose square would be subnormal."""
+    value, power = _split_exp(x)
+    return select(x > -345.0, from_bits(to_bits(value) + (power << 52)), 0.0)
+
+
+@inline
+def exp(x: Vector) -> Vector:
+    x = select(x < -746.0, -746.0, x)
+    value, power = _split_exp(select(x > 710.0, 710.0, x))
     # Scaling in two halves reaches both the subnormal numbers and the largest ones.
-    biased = to_bits(rounded) + 2046
+    biased = power + 2046
     half = biased >> 1
-    value = fma(_exp_series(rest), rest, 1.0)
     return value * from_bits(half << 52) * from_bits((biased - half) << 52)
 
 

@@ -32,6 +32,7 @@ class Op(IntEnum):
     SQRT = auto()
     FLOOR = auto()
     EXP = auto()
+    WEIGHT = auto()
     LOG = auto()
     LOG1P = auto()
     LOGISTIC = auto()
@@ -103,6 +104,7 @@ class Frame(IntEnum):
     TARGET = auto()
     TABLES = auto()
     WORK = auto()
+    LIMIT = auto()
     CREW = auto()
     SIZE = 48
 

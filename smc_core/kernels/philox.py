@@ -15,8 +15,8 @@ from smc_core.kernels.vectors import (
     from_bits,
     lane_words,
     polynomial,
-    sqrt,
     splat_word,
+    sqrt,
     to_bits,
 )
 

@@ -95,7 +95,7 @@ def _comparison(sign: str) -> Callable[..., Any]:
 
 for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _operator(getattr(operator, _name), FLOATS, FLOATS, getattr(ir.IRBuilder, _emit))
-for _name, _sign in dict(lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=").items():
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _operator(getattr(operator, _name), FLOATS, MASK, _comparison(_sign))
 for _name in ("add", "sub", "mul", "and_", "or_", "xor"):
     _operator(getattr(operator, _name), WORDS, WORDS, getattr(ir.IRBuilder, _name))

@@ -1,0 +1,51 @@
+"""What `Filter` needs of whatever does the arithmetic."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, Self
+
+from smc_core.graph.program import Array
+from smc_core.methods.feynman_kac import Key
+
+Row = Sequence[float]
+#: The numbers of one estimate, in the order that `Estimator.record` gives.
+Record = Sequence[float]
+
+
+class NoParticleLeftError(Exception):
+    """A step left every particle invalid, even without the reading. That step was not applied."""
+
+    def __init__(self, done: int = 0) -> None:
+        #: How many rows before it were applied.
+        self.done = done
+
+
+class Estimator(Protocol):
+    #: The position of each number in a record. See `estimate.py` for the keys that it reads.
+    record: Mapping[Key, int]
+    particles: int
+
+    @property
+    def cost(self) -> float:
+        """Rough seconds for one transition."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def step(self, row: Row) -> Record:
+        """Apply one row, whole or not at all."""
+
+    def advance(self, rows: Array) -> Array:
+        """Apply rows in order, as `step` would, and return their records."""
+
+    def copy(self) -> Self: ...
+
+    def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """Weights that sum to one, states and parameters. An exact filter makes `wanted` draws."""
+
+    def restart(self) -> None:
+        """Set the log-likelihood to zero. The next row will be a first one."""
+
+    def save(self) -> dict[str, Array]:
+        """Everything that later estimates depend on, by name; nothing before the first row."""
+
+    def load(self, saved: Mapping[str, Array]) -> None: ...

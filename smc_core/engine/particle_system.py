@@ -1,0 +1,142 @@
+"""A cloud of particles, and the calls into the compiled loop that advance it."""
+
+import struct
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+
+from smc_core.engine.estimator import NoParticleLeftError, Record, Row
+from smc_core.engine.programs import Programs
+from smc_core.engine.workspace import CREW, WORKSPACE
+from smc_core.errors import SnapshotError
+from smc_core.graph.program import Array, aligned
+from smc_core.kernels.interpreter import column_bytes
+from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
+from smc_core.kernels.vectors import VECTOR_BYTES
+from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.parts import WEIGHT
+from smc_core.methods.states import StateMover, root
+
+#: From this many particles on, a step is long enough to be worth waking other threads for.
+SHARED_FROM = 50_000
+
+_ROWS_AT = 8 * Job.ROWS
+
+
+class ParticleSystem:
+    """An `Estimator`. Its memory is taken at once, but filled only when first needed."""
+
+    def __init__(self, programs: Programs, particles: int, seed: int) -> None:
+        self.programs, self.particles, self.seed = programs, particles, seed
+        self.record: Mapping[Key, int] = programs.record
+        width, column = len(programs.method.row), column_bytes(particles)
+        size = programs.shared_bytes + column * len(programs.columns)
+        self._cloud = aligned(-(-size // VECTOR_BYTES) * VECTOR_BYTES)
+        self._cloud[STEPS] = -1
+        self._columns = self._cloud[programs.shared_bytes // 8 : size // 8]
+        self._columns = self._columns.reshape(-1, column // 8)[:, :particles]
+        # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
+        self._job = job = np.zeros(Job.SIZE + width + len(self.record), np.int64)
+        self._address: int = job.ctypes.data
+        job[: Job.CREW] = (
+            *(self._cloud.ctypes.data, self._cloud.nbytes, column, particles, seed),
+            *(programs.table.ctypes.data, programs.method.looks),
+            *(len(programs.method.model.observations), width, len(self.record)),
+        )
+        self._buffer, self._record_at = job.data.cast("B"), 8 * (Job.SIZE + width)
+        self._own_row, self._own_record = (
+            self._address + 8 * Job.SIZE,
+            self._address + self._record_at,
+        )
+        self._pack = struct.Struct(f"3q{width}d").pack_into
+        self._unpack = struct.Struct(f"{len(self.record)}d").unpack_from
+        self._alone = particles < SHARED_FROM
+
+    @property
+    def cost(self) -> float:
+        return self.programs.cost(self.particles)
+
+    @property
+    def nbytes(self) -> int:
+        return self._cloud.nbytes + self._job.nbytes
+
+    def step(self, row: Row) -> Record:
+        self._pack(self._buffer, _ROWS_AT, self._own_row, self._own_record, 1, *row)
+        if not self._alone or advance(self._address, WORKSPACE.address):
+            self._finish()
+        return self._unpack(self._buffer, self._record_at)
+
+    def advance(self, rows: Array) -> Array:
+        rows = np.ascontiguousarray(rows, np.float64).reshape(-1, len(self.programs.method.row))
+        records = np.empty((len(rows), len(self.record)))
+        self._job[Job.ROWS : Job.SIZE] = rows.ctypes.data, records.ctypes.data, len(rows)
+        self._finish()
+        return records
+
+    def _finish(self) -> None:
+        """Run the loop to its end, giving it the programs and the memory that it stops for."""
+        count = int(self._job[Job.LEFT])
+        while status := self._run():
+            if status == NO_PARTICLE_LEFT:
+                raise NoParticleLeftError(count - int(self._job[Job.LEFT]))
+            if status > 0:
+                WORKSPACE.grow(status)
+            else:
+                self.programs.require(NEEDS_PROGRAM - status)
+
+    def _run(self) -> int:
+        if self._alone:
+            return advance(self._address, WORKSPACE.address)
+        with CREW.board(self.programs.registers) as board:
+            self._job[Job.CREW] = board
+            return advance(self._address, WORKSPACE.address)
+
+    def __getitem__(self, name: str) -> Array:
+        """A column, or a shared number as an array of one, to be read or written in place."""
+        if self._cloud[STEPS] < 0:
+            self.programs.require(Role.START)
+            self.advance(np.empty(0))
+        if name.startswith("@"):
+            position = self.programs.shared.index(name)
+            return self._cloud[position : position + 1]
+        column: Array = self._columns[self.programs.columns.index(name)]
+        return column
+
+    def copy(self) -> Self:
+        twin = type(self)(self.programs, self.particles, self.seed)
+        twin._cloud[:] = self._cloud
+        return twin
+
+    def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        method = self.programs.method
+        size = self.particles if self.particles > 1 else wanted
+
+        def spread(name: str) -> Array:
+            return np.resize(self[name if name in method.start else f"@{name}"], size)
+
+        weights = spread(WEIGHT)
+        states = {name: spread(name) for name in method.model.states}
+        if isinstance(method.mover, StateMover):
+            integrated = method.mover.strategy.integrated
+            generator = np.random.default_rng([self.seed, int(self._cloud[STEPS])])
+            sources = {name: generator.standard_normal(size) for name in integrated}
+            for name in integrated:
+                for basis in method.mover.bases[name]:
+                    states[name] += spread(root(name, basis)) * sources[basis]
+        return weights / weights.sum(), states, {n: spread(n) for n in method.model.params}
+
+    def restart(self) -> None:
+        self[LOGLIK][:] = 0
+
+    def save(self) -> dict[str, Array]:
+        names = self.programs.method.start if self._cloud[STEPS] > 0 else ()
+        return {name: self[name].copy() for name in names}
+
+    def load(self, saved: Mapping[str, Array]) -> None:
+        if saved:
+            self._cloud[STEPS] = 0
+        for name in self.programs.method.start if saved else ():
+            if name not in saved or saved[name].shape != self[name].shape:
+                raise SnapshotError(f"the snapshot lacks '{name}' for {self.particles} particles")
+            self[name][:] = saved[name]

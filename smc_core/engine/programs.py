@@ -1,0 +1,69 @@
+"""A method's programs, each compiled when first needed and shared by every filter that has it."""
+
+import threading
+
+import numpy as np
+
+from smc_core.graph.assembler import Place
+from smc_core.graph.program import Program
+from smc_core.kernels.opcodes import Frame, Header, Space
+from smc_core.kernels.stepping import Phase, Role
+from smc_core.kernels.vectors import VECTOR_BYTES
+from smc_core.methods.feynman_kac import FeynmanKac, Key
+
+#: Rough nanoseconds a particle, for the operations that take much more than the others' 0.15.
+_COSTS = {"normal": 2, "uniform": 1, "gamma": 4, "exp": 1, "log": 1, "weight": 1, "ndtr": 2}
+_COSTS |= dict.fromkeys(("poisson", "binomial", "von_mises", "ndtri", "ndtri_exp", "log_ndtr"), 40)
+_COSTS |= dict.fromkeys(("sin", "cos", "tan", "tanh", "atan2", "pow", "gammaln", "betaln"), 20)
+_COSTS |= dict.fromkeys(("betainc", "betaincc", "gammainc", "gammaincc", "stdtr"), 200)
+
+
+class Programs:
+    def __init__(self, method: FeynmanKac) -> None:
+        self.method = method
+        self.shared = [name for name in method.start if name.startswith("@")]
+        self.columns = [name for name in method.start if not name.startswith("@")]
+        self.shared_bytes = -(-8 * len(self.shared) // VECTOR_BYTES) * VECTOR_BYTES
+        #: The address of each role's program, or 0.
+        self.table = np.zeros(Role.SIZE, np.int64)
+        self._programs: dict[int, Program] = {}
+        self._compiling = threading.Lock()
+        #: The most registers that any of them needs.
+        self.registers = 0
+        #: Where each number stands in a record. The engine's loop writes the first itself.
+        self.record: dict[Key, int] = {("believed",): 0}
+        # The most general step is the largest program, so a model too large is refused now.
+        self.require(Role.STEP + 2 * Phase.MOVE + 1)
+        if method.looks:
+            self.require(Role.LOOK + 1)
+        if method.config.moves:
+            self.require(Role.RENEW + Phase.MOVE)
+        operations = [op for program in self._programs.values() for op in program.per_particle]
+        self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
+        self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
+        self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
+
+    def cost(self, particles: int) -> float:
+        """Rough seconds for one transition."""
+        return 1e-9 * (2000 + self._fixed_cost + self._particle_cost * particles)
+
+    def require(self, role: int) -> None:
+        with self._compiling:
+            if role not in self._programs:
+                program = self._programs[role] = self._compile(role)
+                self.registers = max(self.registers, int(program.header[Header.REGISTERS]))
+                self.table[role] = program.address
+
+    def _compile(self, role: int) -> Program:
+        graphs = self.method.graphs(role)
+        inputs: dict[str, Place] = {n: (Frame.ROW, i) for i, n in enumerate(self.method.row)}
+        inputs |= {name: (Frame.SOURCE, i) for i, name in enumerate(self.shared)}
+        inputs |= {name: (Space.SOURCE, i) for i, name in enumerate(self.columns)}
+        places: list[tuple[Place, str]] = [
+            ((Frame.TARGET, i), n) for i, n in enumerate(self.shared)
+        ]
+        places += [((Space.TARGET, i), name) for i, name in enumerate(self.columns)]
+        outputs = [(place, graphs.cloud[name]) for place, name in places]
+        for key, node in graphs.record.items():
+            outputs.append(((Frame.OUT, self.record.setdefault(key, len(self.record))), node))
+        return Program(outputs, inputs, self.method.model.table_data, self.shared_bytes)

@@ -1,0 +1,48 @@
+"""From a config to an estimator. Streams with the same model and method share their programs."""
+
+import functools
+import json
+from dataclasses import asdict, dataclass
+
+from smc_core.config import Config
+from smc_core.engine.estimator import Estimator
+from smc_core.engine.particle_system import ParticleSystem
+from smc_core.engine.programs import Programs
+from smc_core.language import Model, read_model
+from smc_core.methods.assembly import assemble
+from smc_core.methods.planner import Plan, choose
+
+#: The settings that no program depends on.
+_FREE = {"seed", "particles", "history", "clock", "time_unit", "step", "max_transitions", "model"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    model: Model
+    plan: Plan
+    programs: Programs
+    #: Whether one particle is enough.
+    exact: bool
+
+    def estimator(self, config: Config) -> Estimator:
+        particles = 1 if self.exact else config.particles
+        return ParticleSystem(self.programs, particles, config.seed or 0)
+
+
+def recipe_for(config: Config, plan: Plan | None = None) -> Recipe:
+    """With no `plan`, one is chosen."""
+    settings = config.model_dump_json(exclude=_FREE)
+    # Tables can be megabytes, so few recipes with large ones are kept.
+    cached = _large_recipe if len(settings) > 100_000 else _small_recipe
+    return cached(settings, plan and json.dumps(asdict(plan)))
+
+
+def _recipe(settings: str, chosen: str | None) -> Recipe:
+    config = Config.model_validate(json.loads(settings))
+    model = read_model(config.source or "", config.params, config.tables)
+    plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
+    method, exact = assemble(model, config, plan)
+    return Recipe(model, plan, Programs(method), exact)
+
+
+_small_recipe, _large_recipe = (functools.lru_cache(size)(_recipe) for size in (128, 2))

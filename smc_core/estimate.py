@@ -1,0 +1,206 @@
+"""The answer to one observation. It holds the engine's numbers, and names them on demand."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from smc_core.config import Config
+from smc_core.engine.estimator import Estimator, Record, Row
+from smc_core.readings import GAP_TOO_LONG
+
+Time = float | str
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """A quantity's posterior. A number that does not exist is None."""
+
+    mean: float | None
+    sd: float | None
+    #: By level, written as in the JSON: `quantiles["0.05"]`.
+    quantiles: dict[str, float | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Observed:
+    """A channel's reading (None if missing), and what was expected before it was seen."""
+
+    value: float | None
+    predicted: float | None
+    sd: float | None
+    tail_probability: float | None = None
+
+
+def _finite(number: float) -> float | None:
+    return number if number - number == 0 else None
+
+
+class Layout:
+    """Where a filter's records keep each number."""
+
+    def __init__(self, estimator: Estimator, config: Config, channels: Sequence[str]) -> None:
+        record = estimator.record
+        self.config, self.channels, self.particles = config, channels, estimator.particles
+        self.levels = [repr(level) for level in config.quantiles]
+        self.believed, self.added, self.loglik, self.ess, self.resampled, self.doubt = (
+            record[name,] for name in ("believed", "added", "loglik", "ess", "resampled", "doubt")
+        )
+        #: For each group of summaries, where each name's numbers start.
+        self.starts: dict[str, dict[str, int]] = {
+            group: {key[1]: at for key, at in record.items() if key[::2] == (group, 0) and key[1:]}
+            for group in ("state", "params", "observed", "smoothed")
+        }
+        #: Fewer effective particles than this cannot describe a distribution.
+        self.collapse = min(max(0.01 * self.particles, 3), 50, self.particles / 2)
+
+    def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
+        summaries: dict[str, dict[str, Any]] = {}
+        for name, at in self.starts[group].items():
+            summary = summaries[name] = {"mean": _finite(record[at]), "sd": _finite(record[at + 1])}
+            if self.levels:
+                values = map(_finite, record[at + 2 : at + 2 + len(self.levels)])
+                summary["quantiles"] = dict(zip(self.levels, values, strict=True))
+        return summaries
+
+    def observed(self, record: Record, row: Row) -> dict[str, dict[str, Any]]:
+        observed = {}
+        for position, name in enumerate(self.channels, 3):
+            at = self.starts["observed"][name]
+            observed[name] = {
+                "value": _finite(row[position]),
+                "predicted": _finite(record[at]),
+                "sd": _finite(record[at + 1]),
+            }
+            if self.config.tail_probability:
+                observed[name]["tail_probability"] = _finite(record[at + 2])
+        return observed
+
+    def warnings(self, record: Record, row: Row) -> list[dict[str, str]]:
+        found = {}
+        if row[0] == GAP_TOO_LONG:
+            found["gap_too_long"] = (
+                f"the gap before this reading is over {self.config.max_transitions:,} transitions, "
+                "so the state restarted from `init`; what was learned is kept"
+            )
+        if not record[self.believed]:
+            found["impossible_observation"] = (
+                f"the model cannot explain this reading, so it was treated as missing: "
+                f"{_expectations(self.observed(record, row))}"
+            )
+        if record[self.ess] < self.collapse:
+            found["degenerate"] = (
+                f"only {record[self.ess]:.1f} of {self.particles:,} particles count, so this "
+                "estimate is unreliable. The reading is far from what the model expected, or far "
+                "more precise: check the model's noise, or use more particles"
+            )
+        if record[self.doubt] > 1:
+            found["parameters_collapsed"] = (
+                "the learned parameters may be further off than their sd says. Run a `pmmh` job "
+                "on the history and adopt its result, or use more particles; if the readings have "
+                "outliers, model them; if the parameters drift, set `forgetting`"
+            )
+        return [{"code": code, "message": message} for code, message in found.items()]
+
+
+def _expectations(observed: Mapping[str, Mapping[str, Any]]) -> str:
+    def shown(number: float | None) -> str:
+        return f"{math.nan if number is None else number:.6g}"
+
+    return "; ".join(
+        f"{name} was {shown(each['value'])}, expected {shown(each['predicted'])} "
+        f"with sd {shown(each['sd'])}"
+        for name, each in observed.items()
+        if each["value"] is not None
+    )
+
+
+class Estimate:
+    """The filter after one observation. `to_dict()` gives the service's JSON."""
+
+    __slots__ = ("_earlier", "_layout", "_record", "_row", "seq", "t")
+
+    def __init__(
+        self, layout: Layout, record: Record, row: Row, seq: int, t: Any, earlier: Any = None
+    ) -> None:
+        self._layout = layout
+        self._record = record
+        self._row = row
+        self._earlier = earlier
+        #: Accepted observations so far, this one included.
+        self.seq = seq
+        self.t: Time = t
+
+    def _summaries(self, group: str) -> dict[str, Summary]:
+        summaries = self._layout.summaries(group, self._record)
+        return {name: Summary(**summary) for name, summary in summaries.items()}
+
+    @property
+    def state(self) -> dict[str, Summary]:
+        """The states and reports."""
+        return self._summaries("state")
+
+    @property
+    def params(self) -> dict[str, Summary]:
+        """The learned parameters."""
+        return self._summaries("params")
+
+    @property
+    def smoothed(self) -> dict[str, Summary] | None:
+        """The states `lag` observations ago, given all so far; None until there are that many."""
+        return None if self._earlier is None else self._summaries("smoothed")
+
+    @property
+    def observed(self) -> dict[str, Observed]:
+        observed = self._layout.observed(self._record, self._row)
+        return {name: Observed(**channel) for name, channel in observed.items()}
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size, before any resampling."""
+        return self._record[self._layout.ess]
+
+    @property
+    def resampled(self) -> bool:
+        return bool(self._record[self._layout.resampled])
+
+    @property
+    def loglik(self) -> float:
+        """log p(all readings so far), with learned parameters integrated over their prior."""
+        return self._record[self._layout.loglik]
+
+    @property
+    def loglik_increment(self) -> float:
+        return self._record[self._layout.added]
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        """Each has a `code` and a `message`."""
+        return self._layout.warnings(self._record, self._row)
+
+    def to_dict(self) -> dict[str, Any]:
+        layout, record, row = self._layout, self._record, self._row
+        estimate = {
+            "seq": self.seq,
+            "t": self.t,
+            "state": layout.summaries("state", record),
+            "params": layout.summaries("params", record),
+            "observed": layout.observed(record, row),
+            "ess": record[layout.ess],
+            "resampled": bool(record[layout.resampled]),
+            "loglik": record[layout.loglik],
+            "loglik_increment": record[layout.added],
+            "warnings": layout.warnings(record, row),
+        }
+        if layout.config.lag:
+            estimate["smoothed"] = None
+        if self._earlier is not None:
+            estimate["smoothed"] = {
+                "seq": self.seq - layout.config.lag,
+                "t": self._earlier,
+                "state": layout.summaries("smoothed", record),
+            }
+        return estimate
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.to_dict()})"

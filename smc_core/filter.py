@@ -1,0 +1,275 @@
+"""`Filter`: a config in, and an estimate for each observation."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core import snapshot
+from smc_core.columns import columns_of, observations_of
+from smc_core.config import Config, resolve
+from smc_core.engine.estimator import NoParticleLeftError, Record, Row
+from smc_core.engine.recipes import recipe_for
+from smc_core.errors import ObservationError, WorkLimitError
+from smc_core.estimate import Estimate, Layout, Time
+from smc_core.methods.planner import Plan
+from smc_core.readings import START, Position, Reader
+
+
+@dataclass
+class Batch:
+    """What became of a batch of observations."""
+
+    #: One for each observation that was accepted.
+    estimates: list[Estimate] = field(default_factory=list)
+    #: The same observations with their times filled in: they replay exactly, with no clock.
+    readings: list[dict[str, Any]] = field(default_factory=list)
+    #: With `on_error="skip"`, the index of each one that was refused, and why.
+    rejected: list[tuple[int, ObservationError]] = field(default_factory=list)
+
+
+class Filter:
+    """An online filter. The arguments are the keys of a stream's config.
+
+    A call that raises leaves the filter as it was. One thread may use a filter at a time.
+    """
+
+    def __init__(self, /, **config: Any) -> None:
+        self._set_up(resolve(config), None)
+
+    def _set_up(self, config: Config, plan: Plan | None) -> None:
+        self._config, self._recipe = config, recipe_for(config, plan)
+        self._reader = Reader(self._recipe.model, config)
+        self.reset()
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """Every setting, with the model's text and the seed: `Filter(**f.config)` starts a twin."""
+        return self._config.model_dump(exclude={"model"})
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """The `filter`, `learning` and number of `particles` in use, and the `reasons`."""
+        return asdict(self._recipe.plan) | {"particles": self._estimator.particles}
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self._reader.channels
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self._reader.inputs
+
+    @property
+    def seq(self) -> int:
+        """How many observations have been accepted."""
+        return self._seq
+
+    @property
+    def t(self) -> Time | None:
+        """The last observation's time."""
+        return self._position.echo
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many seconds a transition takes, which is what `max_work` counts."""
+        return self._estimator.cost
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the particles and tables take."""
+        return self._estimator.nbytes + 5 * self._recipe.model.table_data.nbytes
+
+    def update(self, observation: Any, *, now: float | None = None) -> Estimate:
+        """Apply one observation.
+
+        `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
+        after it is refused.
+        """
+        row, position = self._reader.read(observation, self._position, None, now)
+        try:
+            return self._accept(self._estimator.step(row), row, position)
+        except NoParticleLeftError:
+            raise _failure(position) from None
+
+    def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
+        self._position = position
+        self._seq = seq = self._seq + 1
+        if self._times is None:
+            return Estimate(self._layout, record, row, seq, position[2])
+        earlier = self._times[0] if len(self._times) == self._times.maxlen else None
+        self._times.append(position.echo)
+        return Estimate(self._layout, record, row, seq, position.echo, earlier)
+
+    def update_many(
+        self,
+        observations: Iterable[Any],
+        *,
+        now: float | None = None,
+        on_error: Literal["abort", "skip"] = "abort",
+        max_work: float | None = None,
+    ) -> Batch:
+        """Apply observations in order, with the same numbers as `update` gives.
+
+        With "abort", one that is refused raises, with its `details["index"]`, and none is applied.
+        If they would take more than about `max_work` seconds, `WorkLimitError` is raised at once.
+        """
+        if on_error not in ("abort", "skip"):
+            raise ValueError(f"on_error is 'abort' or 'skip', not {on_error!r}")
+        observations = list(observations)
+        arrivals = self._reader.arrivals(len(observations), self._position, now)
+        batch, position = Batch(), self._position
+        read: list[tuple[int, Row, Position]] = []
+        for index, (observation, arrival) in enumerate(zip(observations, arrivals, strict=True)):
+            try:
+                row, position = self._reader.read(observation, position, arrival, now)
+                read.append((index, row, position))
+            except ObservationError as error:
+                _reject(batch, index, error, on_error)
+        self._check_work([row for _, row, _ in read], max_work)
+        try:
+            records = self._apply([row for _, row, _ in read])
+        except NoParticleLeftError as failure:
+            index, _, position = read[failure.done]
+            _reject(batch, index, _failure(position), on_error)
+            return self._update_singly(observations, arrivals, now)
+        for (_, row, position), record in zip(read, records, strict=True):
+            batch.estimates.append(self._accept(record, row, position))
+            batch.readings.append(self._reader.resolved(row, position))
+        return batch
+
+    def _apply(self, rows: list[Row]) -> Sequence[Record]:
+        if len(rows) <= 1:
+            return [self._estimator.step(row) for row in rows]
+        trial = self._estimator.copy()
+        records: list[Record] = trial.advance(np.array(rows)).tolist()
+        self._estimator = trial
+        return records
+
+    def _update_singly(
+        self, observations: list[Any], arrivals: Sequence[int | None], now: float | None
+    ) -> Batch:
+        """Once a step fails, the times of the readings after it depend on which others do."""
+        batch = Batch()
+        for index, (observation, arrival) in enumerate(zip(observations, arrivals, strict=True)):
+            try:
+                row, position = self._reader.read(observation, self._position, arrival, now)
+                batch.estimates.append(self._accept(self._estimator.step(row), row, position))
+                batch.readings.append(self._reader.resolved(row, position))
+            except ObservationError as error:
+                _reject(batch, index, error, "skip")
+            except NoParticleLeftError:
+                _reject(batch, index, _failure(position), "skip")
+        return batch
+
+    def _check_work(self, rows: list[Row], limit: float | None) -> None:
+        if limit is not None:
+            transitions = sum([max(row[0], 1) for row in rows])
+            if transitions * self.cost > limit:
+                raise WorkLimitError(
+                    f"{transitions:,.0f} transitions would take about {transitions * self.cost:.3g} "
+                    f"s, and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
+                )
+
+    def run(self, data: Any) -> dict[str, NDArray[Any]]:
+        """Apply an array, a data frame or a mapping of columns, in which NaN is missing.
+
+        Returns a column for each number of the estimates, such as `state.level.mean`.
+        """
+        observations = observations_of(data, self.channels + self.inputs)
+        return columns_of(self.update_many(observations).estimates)
+
+    def forecast(
+        self,
+        steps: int = 1,
+        dt: float | None = None,
+        inputs: Sequence[Mapping[str, float]] | Mapping[str, float] | None = None,
+        *,
+        max_work: float | None = None,
+    ) -> list[dict[str, Any]]:
+        """The `t`, `state` and `observed` of each of the next `steps` times, `dt` apart."""
+        future = self._reader.future(self._position, steps, dt, inputs)
+        rows: list[Row] = [row for row, _ in future]
+        self._check_work(rows, max_work)
+        try:
+            records = self._estimator.copy().advance(np.array(rows)).tolist()
+        except NoParticleLeftError as failure:
+            raise _failure(future[failure.done][1]) from None
+        return [
+            {
+                "t": position.echo,
+                "state": self._layout.summaries("state", record),
+                "observed": {
+                    name: {"mean": channel["predicted"], "sd": channel["sd"]}
+                    for name, channel in self._layout.observed(record, row).items()
+                },
+            }
+            for (row, position), record in zip(future, records, strict=True)
+        ]
+
+    def particles(self) -> dict[str, Any]:
+        """The `weights`, which sum to one, and each particle's `state` and `params`.
+
+        A state that is integrated out is drawn. Before the first observation there is no state.
+        """
+        weights, states, params = self._estimator.sample(self._config.particles)
+        return {"weights": weights, "state": states if self._seq else {}, "params": params}
+
+    def reset(self, keep_params: bool = False) -> None:
+        """Start time, the state and `seq` again; and the parameters too, unless they are kept."""
+        if keep_params:
+            self._estimator.restart()
+        else:
+            self._estimator = self._recipe.estimator(self._config)
+            self._layout = Layout(self._estimator, self._config, self.channels)
+        self._position, self._seq = START, 0
+        #: With a lag, the times of that many readings.
+        self._times: deque[Any] | None = (
+            deque(maxlen=self._config.lag) if self._config.lag else None
+        )
+
+    def snapshot(self) -> bytes:
+        """The whole filter, for `Filter.restore` in this release or any later one."""
+        header = {
+            "config": self.config,
+            "plan": asdict(self._recipe.plan),
+            "seq": self._seq,
+            "position": self._position,
+            "times": list(self._times or ()),
+        }
+        return snapshot.encode(header, self._estimator.save())
+
+    @classmethod
+    def restore(cls, data: bytes) -> Self:
+        """The filter that gave this `snapshot()`. It goes on exactly as that one would have."""
+        header, arrays = snapshot.decode(data)
+        restored = cls.__new__(cls)
+        restored._set_up(resolve(header["config"]), Plan(**header["plan"]))
+        restored._estimator.load(arrays)
+        restored._position, restored._seq = Position(*header["position"]), header["seq"]
+        if restored._times is not None:
+            restored._times.extend(header["times"])
+        return restored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The engine holds addresses, which a copy made field by field would share.
+        return type(self).restore, (self.snapshot(),)
+
+
+def _failure(position: Position) -> ObservationError:
+    return ObservationError(
+        f"at t = {position.echo} the model is invalid for every particle: a distribution's "
+        "argument is out of range (a negative sd, say), or a state overflows. Check the inputs "
+        "and the time; if the state itself has diverged, reset the stream",
+        code="model_failed",
+    )
+
+
+def _reject(batch: Batch, index: int, error: ObservationError, on_error: str) -> None:
+    error.details["index"] = index
+    if on_error == "abort":
+        raise error from None
+    batch.rejected.append((index, error))

@@ -1,0 +1,156 @@
+"""The engine's one loop: for each reading, resample if asked to, then move, weigh and summarise.
+
+What those mean is up to the programs. The loop knows only their order, and what to do about a
+reading that no particle explains.
+"""
+
+import math
+from enum import IntEnum, auto
+
+from smc_core.kernels.cache import entry, inline, kernel
+from smc_core.kernels.interpreter import run
+from smc_core.kernels.opcodes import Frame
+from smc_core.kernels.vectors import VECTOR_BYTES, Pointer, floats, load, store, word, words
+
+#: A reading whose predictive log density is below this is treated as missing.
+IMPOSSIBLE = -1e12
+
+
+class Phase(IntEnum):
+    """How the state reaches a reading."""
+
+    FIRST = 0  # it is drawn from `init`
+    MOVE = 1  # by a transition
+    SAME = 2  # it is already there
+
+
+class Role(IntEnum):
+    """A program's place in the table. Add 1 where a channel is missing, and the rest as noted."""
+
+    START = 0
+    DRIFT = 1  # a transition with no reading at its end
+    RENEW = 2  # resample; add the last phase if the method needs it
+    LOOK = 5  # look at the reading before resampling
+    STEP = 7  # add twice the phase
+    SIZE = 13
+
+
+class Job(IntEnum):
+    """The words that describe a filter to the loop."""
+
+    CLOUD = 0
+    CLOUD_BYTES = auto()
+    COLUMN_BYTES = auto()
+    PARTICLES = auto()
+    SEED = auto()
+    PROGRAMS = auto()
+    LOOKS = auto()
+    CHANNELS = auto()
+    ROW_WIDTH = auto()
+    RECORD_WIDTH = auto()
+    CREW = auto()
+    # The loop moves these three along as it goes, so that it can be resumed.
+    ROWS = auto()
+    RECORDS = auto()
+    LEFT = auto()
+    SIZE = auto()
+
+
+#: The first of the numbers that a cloud's particles share: readings so far, and the role of the
+#: program that is to run before the next transition (or 0).
+STEPS, PENDING = 0, 1
+#: The first numbers of a record: whether the reading was believed, and its log density.
+BELIEVED, INCREMENT = 0, 1
+#: A row is (transitions, t, dt, *channels, *inputs); programs see BELIEVED in place of the first.
+_T, _DT, _CHANNELS = 1, 2, 3
+
+#: Why the loop stopped early. A positive status is the number of bytes of scratch lacking.
+NO_PARTICLE_LEFT, NEEDS_PROGRAM = -1, -2  # the latter less the program's role
+
+
+@kernel
+def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -> int:
+    """Run a program from the frame's target into a spare cloud, which becomes its target."""
+    frame, program = words(frame_address), words(job[Job.PROGRAMS.value])[role]
+    if program == 0:
+        return NEEDS_PROGRAM - role
+    source, size = frame[Frame.TARGET.value], job[Job.CLOUD_BYTES.value]
+    target = spare
+    while target in (source, kept):
+        target += size
+    frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = source, target
+    frame[Frame.ROLE.value] = role
+    return run(frame_address, program, spare + 3 * size, job[Job.COLUMN_BYTES.value])
+
+
+@kernel
+def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: int) -> int:
+    """Take the cloud at `kept` through one reading."""
+    frame = words(frame_address)
+    row = floats(frame[Frame.ROW.value])
+    transitions = int(given[0])
+    phase = Phase.MOVE if transitions > 0 else Phase.SAME if transitions == 0 else Phase.FIRST
+    missing = row[BELIEVED] == 0
+    for channel in range(job[Job.CHANNELS.value]):
+        missing |= math.isnan(row[_CHANNELS + channel])
+    frame[Frame.TARGET.value] = kept
+    left, looks = max(transitions, 1), job[Job.LOOKS.value] != 0 and transitions > 0
+    while left > 0:
+        frame[Frame.TRANSITION.value] = left
+        row[_T] = given[_T] - (left - 1) * given[_DT]
+        role = int(floats(frame[Frame.TARGET.value])[PENDING])
+        if role == 0 and left == 1 and looks:
+            role, looks = Role.LOOK + missing, False
+        elif role == 0:
+            role = Role.DRIFT.value if left > 1 else Role.STEP + 2 * phase.value + missing
+            left -= 1
+        status = _apply(job, frame_address, role, kept, spare)
+        if status != 0:
+            return status
+    return 0
+
+
+@inline
+def _keep(job: Pointer, cloud: int) -> None:
+    home = job[Job.CLOUD.value]
+    if cloud != home:
+        for at in range(0, job[Job.CLOUD_BYTES.value], VECTOR_BYTES):
+            store(home + at, load(cloud + at))
+
+
+@entry
+def advance(job_address: int, frame_address: int) -> int:
+    """Apply the job's rows, leaving a record for each. A row is applied whole or not at all."""
+    job, frame = words(job_address), words(frame_address)
+    width = job[Job.ROW_WIDTH.value]
+    frame[Frame.ROW.value] = frame_address + 8 * Frame.SIZE
+    row, spare = floats(frame[Frame.ROW.value]), frame[Frame.ROW.value] + 64 * (width // 8 + 1)
+    if spare > frame[Frame.LIMIT.value]:
+        return int(spare - frame[Frame.LIMIT.value])
+    frame[Frame.PARTICLES.value] = job[Job.PARTICLES.value]
+    frame[Frame.SEED.value], frame[Frame.CREW.value] = job[Job.SEED.value], job[Job.CREW.value]
+    kept, status = job[Job.CLOUD.value], 0
+    if floats(kept)[STEPS] < 0:
+        frame[Frame.STEP.value] = frame[Frame.TRANSITION.value] = 0
+        frame[Frame.TARGET.value] = kept
+        status = _apply(job, frame_address, word(Role.START.value), kept, spare)
+        kept = kept if status else frame[Frame.TARGET.value]
+    while job[Job.LEFT.value] > 0 and status == 0:
+        given, record = floats(job[Job.ROWS.value]), floats(job[Job.RECORDS.value])
+        frame[Frame.OUT.value] = job[Job.RECORDS.value]
+        frame[Frame.STEP.value] = int(floats(kept)[STEPS]) + 1
+        for i in range(width):
+            row[i] = given[i]
+        for believed in (1.0, 0.0):
+            row[BELIEVED] = record[BELIEVED] = believed
+            status = _cross(job, frame_address, given, kept, spare)
+            if status != 0 or IMPOSSIBLE <= record[INCREMENT] < math.inf:
+                break
+            status = NO_PARTICLE_LEFT
+        if status == 0:
+            kept = frame[Frame.TARGET.value]
+            job[Job.ROWS.value] += 8 * width
+            job[Job.RECORDS.value] += 8 * job[Job.RECORD_WIDTH.value]
+            job[Job.LEFT.value] -= 1
+    _keep(job, kept)
+    return status

@@ -1,0 +1,1 @@
+"""Filters and learners, each a rewrite of the model's graph. `parts.py` says how they fit."""

@@ -1,0 +1,48 @@
+"""Build the method that a plan describes."""
+
+from smc_core.config import Config
+from smc_core.graph.nodes import symbol
+from smc_core.graph.noise import is_random
+from smc_core.language.model import Model
+from smc_core.methods import liu_west, random_walk
+from smc_core.methods.conjugacy import find_conjugacy
+from smc_core.methods.feynman_kac import FeynmanKac
+from smc_core.methods.parts import Learner
+from smc_core.methods.planner import Plan, finding_for
+from smc_core.methods.states import StateMover, Strategy, root
+from smc_core.methods.storvik import Storvik
+
+
+def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
+    """The method, and whether one particle is enough for it."""
+    finding = finding_for(model, plan.filter, plan.learned_by("storvik"))
+    strategy = Strategy() if plan.filter == "bootstrap" else finding.strategy
+    mover = StateMover(model, strategy, config.lag)
+    learners = _learners(model, config, plan, mover, finding.random)
+    alike = not finding.random and not any(learner.needs_particles for learner in learners)
+    method = FeynmanKac(model, config, mover, learners, looks=plan.filter == "auxiliary")
+    beliefs = mover.beliefs({name: symbol(name) for name in method.start})
+    mover.identical = alike
+    return method, alike and not is_random(*(belief.mean for belief in beliefs.values()))
+
+
+def _learners(
+    model: Model, config: Config, plan: Plan, mover: StateMover, samples: bool
+) -> list[Learner]:
+    learners: list[Learner] = []
+    if names := plan.learned_by("direct"):
+        learners.append(Learner(names))
+    if names := plan.learned_by("random_walk"):
+        discount = config.discount or random_walk.DISCOUNT
+        learners.append(random_walk.RandomWalk(model.params, names, discount))
+    if names := plan.learned_by("liu_west"):
+        followers = {
+            state: [root(state, basis) for basis in mover.bases[state]]
+            for state in mover.strategy.integrated
+        }
+        given = config.discount or (liu_west.DISCOUNT if samples else None)
+        learners.append(liu_west.LiuWest(model.params, names, given, config.forgetting, followers))
+    if names := plan.learned_by("storvik"):
+        found = find_conjugacy(model, names)
+        learners.append(Storvik(model, found, config.forgetting, plan.filter != "auxiliary"))
+    return learners

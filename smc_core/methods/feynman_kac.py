@@ -1,0 +1,243 @@
+"""Put a mover and learners together into the graphs of the engine's programs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from smc_core.config import Config
+from smc_core.distributions import draw
+from smc_core.graph import collective
+from smc_core.graph.collective import COUNT
+from smc_core.graph.functions import equal, log, total, where
+from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
+from smc_core.kernels.stepping import IMPOSSIBLE, Role
+from smc_core.language.model import Model
+from smc_core.methods import summaries
+from smc_core.methods.auxiliary import foresight
+from smc_core.methods.parts import (
+    STEPS,
+    WEIGHT,
+    Cloud,
+    Learner,
+    Move,
+    Mover,
+    Phase,
+    Present,
+    effective_sample_size,
+)
+from smc_core.methods.resample_move import ResampleMove
+from smc_core.methods.states import StateMover, lagged
+
+PENDING, LOGLIK = "@pending", "@loglik"
+#: Log weights are kept as they come; less this, their exponentials sum to one.
+LOG_WEIGHT, LOG_TOTAL = ".log_weight", "@log_total"
+#: Between 0 and 1 while the learned parameters' spread can be trusted.
+DOUBT = "@doubt"
+BELIEVED = ".believed"
+_FORESIGHT, _RESAMPLED, _RENEWAL = ".foresight", "@resampled", "@renewal"
+
+#: A number of the record, such as ("ess",) or ("state", "x", 0).
+Key = tuple[str] | tuple[str, str, int]
+
+
+@dataclass
+class Graphs:
+    """One program: the cloud after it, and what it adds to the reading's record."""
+
+    cloud: Cloud
+    record: dict[Key, Node] = field(default_factory=dict)
+
+
+@dataclass
+class FeynmanKac:
+    """`looks` makes it an auxiliary filter. With no `summarises`, it only gives the likelihood."""
+
+    model: Model
+    config: Config
+    mover: Mover
+    learners: Sequence[Learner] = ()
+    looks: bool = False
+    summarises: bool = True
+
+    def __post_init__(self) -> None:
+        self.row = (BELIEVED, "t", "dt", *self.model.observations, *self.model.inputs)
+        cloud: Cloud = {STEPS: ZERO, PENDING: ZERO, LOGLIK: ZERO, **_equal_weights()}
+        for name, prior in self.model.params.items():
+            cloud[name] = draw(prior.map(lambda node: substitute(node, cloud)), name)
+        cloud |= self.mover.start()
+        for learner in self.learners:
+            cloud |= learner.start(cloud)
+        # A learner that keeps one value for all particles takes the parameter's column away.
+        cloud = {
+            n: v for n, v in cloud.items() if not (n in self.model.params and f"@{n}" in cloud)
+        }
+        self._moves = None
+        if self.config.moves:
+            kept = [name for name in cloud if name not in (LOG_WEIGHT, LOG_TOTAL, PENDING, LOGLIK)]
+            self._moves = ResampleMove(self.config.moves, kept, self.row)
+            cloud |= self._moves.start()
+        if self.looks:
+            cloud |= {_FORESIGHT: ONE, _RESAMPLED: ZERO, _RENEWAL: ZERO}
+        self.start = cloud
+
+    def graphs(self, role: int) -> Graphs:
+        if role == Role.START:
+            return Graphs(self.start)
+        cloud = {name: symbol(name) for name in self.start}
+        if role == Role.DRIFT:
+            return self._drift(cloud)
+        if role < Role.LOOK:
+            return self._renew(cloud, Phase(role - Role.RENEW))
+        if role < Role.STEP:
+            return self._look(cloud, self._present(missing=role > Role.LOOK))
+        phase, missing = divmod(role - Role.STEP, 2)
+        return self._step(cloud, Phase(phase), self._present(bool(missing)))
+
+    def _present(self, missing: bool) -> Present:
+        return {
+            name: equal(symbol(name), symbol(name)) * symbol(BELIEVED) if missing else ONE
+            for name in self.model.observations
+        }
+
+    def _diffused(self, cloud: Cloud, phase: Phase) -> Cloud:
+        for learner in self.learners if phase == Phase.MOVE else ():
+            cloud = cloud | learner.diffuse(cloud)
+        return cloud
+
+    def _move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        """The mover's move, after any learner's proposal."""
+        move = self.mover.move(cloud, phase, present)
+        for learner in self.learners:
+            if proposal := learner.propose(cloud, present):
+                # A proposal can stretch to fit any reading, however absurd: ask those that did not.
+                possible = collective.largest(move.log_weight) >= IMPOSSIBLE
+                move = self.mover.move(cloud | proposal.cloud, phase, present)
+                move.cloud |= proposal.cloud
+                move.log_weight += proposal.log_weight + log(possible)
+        return move
+
+    def _learned(self, old: Cloud, new: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
+        for learner in self.learners:
+            new = new | learner.learn(old, new, move, phase, seen)
+        return new
+
+    def _renewal(self, phase: Phase) -> Node:
+        return constant(Role.RENEW + (phase if self._moves else 0))
+
+    def _drift(self, cloud: Cloud) -> Graphs:
+        unseen = dict.fromkeys(self.model.observations, ZERO)
+        before = self._diffused(cloud, Phase.MOVE)
+        move = self.mover.move(before, Phase.MOVE, unseen)
+        after = before | move.cloud | {LOG_WEIGHT: cloud[LOG_WEIGHT] + move.log_weight}
+        if self._moves:
+            after |= self._moves.record(before | {BELIEVED: ZERO}, move.log_weight)
+        if self.looks:
+            after[_RENEWAL] = self._renewal(Phase.MOVE)
+        return Graphs(self._learned(before, after, move, Phase.MOVE, unseen))
+
+    def _is_due(self, weights: Node) -> Node:
+        threshold = self.config.ess_threshold
+        return (effective_sample_size(weights) < threshold * COUNT) if threshold < 1 else COUNT > 1
+
+    def _look(self, cloud: Cloud, present: Present) -> Graphs:
+        assert isinstance(self.mover, StateMover)
+        factor = foresight(self.mover, cloud, present)
+        due = self._is_due(cloud[WEIGHT] * factor)
+        looked = {_FORESIGHT: factor, _RESAMPLED: due, PENDING: due * cloud[_RENEWAL]}
+        # After resampling, the cloud would already lean towards the reading.
+        return Graphs(
+            cloud | looked, self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
+        )
+
+    def _renew(self, cloud: Cloud, phase: Phase) -> Graphs:
+        favour = cloud[_FORESIGHT] if self.looks else ONE
+        ancestors = collective.ancestors("", cloud[WEIGHT] * favour, self.config.resampling)
+        after = {name: collective.gather(node, ancestors) for name, node in cloud.items()}
+        after |= {PENDING: ZERO, **_equal_weights()}
+        if self.looks:
+            after |= {WEIGHT: 1 / after[_FORESIGHT], LOG_WEIGHT: -log(after[_FORESIGHT])}
+        if self._moves:
+            present = self._present(missing=True)
+            move = self._move(cloud, phase, present)
+            again = self._learned(cloud, cloud | move.cloud, move, phase, present)
+            again = self._remembered(again)
+            changed = {name: node for name, node in again.items() if node is not cloud[name]}
+            after |= self._moves.sweep(after, Move(changed, move.log_weight))
+        for learner in self.learners:
+            after |= learner.renew(cloud, after)
+        return Graphs(after)
+
+    def _remembered(self, cloud: Cloud) -> Cloud:
+        lags = isinstance(self.mover, StateMover) and self.config.lag
+        return cloud | self.mover.remember(cloud) if lags else cloud
+
+    def _step(self, cloud: Cloud, phase: Phase, present: Present) -> Graphs:
+        before = self._diffused(cloud, phase)
+        move = self._move(before, phase, present)
+        log_weights = cloud[LOG_WEIGHT] - cloud[LOG_TOTAL] + move.log_weight
+        peak = collective.largest(log_weights)
+        weights = collective.scaled_weight(log_weights, peak)
+        increment = peak + log(collective.dot(weights))
+        # With nothing read, all that can count is the share of particles that became invalid.
+        counts = (total(present.values()) > 0) + (increment < -1e-9) * symbol(BELIEVED)
+        added = where(counts, increment, 0)
+        after = before | move.cloud | {STEPS: cloud[STEPS] + 1, LOGLIK: cloud[LOGLIK] + added}
+        after |= {LOG_WEIGHT: log_weights, LOG_TOTAL: increment, WEIGHT: weights}
+        if self._moves:
+            after |= self._moves.record(before, move.log_weight)
+        after = self._remembered(self._learned(before, after, move, phase, present))
+
+        looked = self.looks and phase == Phase.MOVE
+        if self.looks:
+            resampled = cloud[_RESAMPLED] if looked else ZERO
+            after[_RENEWAL] = self._renewal(phase)
+        else:
+            resampled = self._is_due(weights)
+            after[PENDING] = resampled * self._renewal(phase)
+        record: dict[Key, Node] = {
+            ("increment",): increment,
+            ("added",): added,
+            ("loglik",): after[LOGLIK],
+            ("ess",): effective_sample_size(weights),
+            ("resampled",): resampled,
+            ("doubt",): after.get(DOUBT, ZERO),
+        }
+        record |= {} if looked else self._predictions(before, phase)
+        return Graphs(after, record | self._summaries(after))
+
+    def _predictions(self, cloud: Cloud, phase: Phase) -> dict[Key, Node]:
+        record: dict[Key, Node] = {}
+        for name, law in self.mover.predict(cloud, phase).items() if self.summarises else ():
+            reading = symbol(name) if self.config.tail_probability else None
+            record |= _keyed("observed", name, summaries.predict(cloud[WEIGHT], law, reading))
+        return record
+
+    def _summaries(self, cloud: Cloud) -> dict[Key, Node]:
+        if not self.summarises:
+            return {}
+        model, weights = self.model, cloud[WEIGHT]
+        groups = {
+            "state": self.mover.beliefs(cloud),
+            "params": {n: each.belief(cloud, n) for each in self.learners for n in each.names},
+        }
+        groups["params"] = {name: groups["params"][name] for name in model.params}
+        if isinstance(self.mover, StateMover) and self.config.lag:
+            past = {name: lagged(name, self.config.lag) for name in model.states}
+            groups["smoothed"] = {n: self.mover.belief(cloud, kept) for n, kept in past.items()}
+        record: dict[Key, Node] = {}
+        for group, beliefs in groups.items():
+            for name, belief in beliefs.items():
+                numbers = summaries.summarise(
+                    weights, belief, self.config.quantiles, name in model.angles
+                )
+                if name in model.reports:
+                    numbers = summaries.only_if_defined(weights, belief, numbers)
+                record |= _keyed(group, name, numbers)
+        return record
+
+
+def _keyed(group: str, name: str, numbers: list[Node]) -> dict[Key, Node]:
+    return {(group, name, position): number for position, number in enumerate(numbers)}
+
+
+def _equal_weights() -> Cloud:
+    return {LOG_WEIGHT: ZERO, WEIGHT: ONE, LOG_TOTAL: log(COUNT)}

@@ -1,0 +1,101 @@
+"""What a method is made of: one `Mover` for the states, and `Learner`s for the parameters.
+
+Both are pure functions from graphs to graphs, run when a program is compiled. A `Cloud` maps
+each name that is kept between readings to the node that gives its value. A name that starts
+with "@" is one number for all particles; any other is a column. Snapshots store them by name.
+The reading itself is in the symbols `t`, `dt`, and the model's channels and inputs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from smc_core.distributions import Distribution
+from smc_core.graph import collective
+from smc_core.graph.nodes import ONE, ZERO, Node
+from smc_core.kernels.stepping import Phase
+
+__all__ = ["Belief", "Cloud", "Learner", "Move", "Mover", "Phase", "Prediction", "Present"]
+
+Cloud = dict[str, Node]
+#: For each channel, 1 if it was read and 0 if it is missing.
+Present = Mapping[str, Node]
+#: A particle's law for a channel: a mixture, as (probability, distribution).
+Prediction = list[tuple[Node, Distribution]]
+
+#: Readings so far, and the particles' weights, the largest of which is 1.
+STEPS, WEIGHT = "@steps", ".weight"
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What one particle says of a quantity: a normal distribution, or a point."""
+
+    mean: Node
+    variance: Node = ZERO
+    #: A factor on the particle's weight, for this quantity alone.
+    emphasis: Node = ONE
+
+
+@dataclass
+class Move:
+    #: The entries of the cloud that change.
+    cloud: Cloud
+    #: The log of the incremental weight; NaN or -inf for a particle that is invalid.
+    log_weight: Node
+    #: The model's symbols that were sampled or known: states, `prev(x)`, lets and parameters.
+    values: dict[str, Node] = field(default_factory=dict)
+
+
+class Mover(Protocol):
+    def start(self) -> Cloud:
+        """The entries that it keeps, before any reading."""
+
+    def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        """Take each particle to the reading, and weigh it."""
+
+    def predict(self, cloud: Cloud, phase: Phase) -> dict[str, Prediction]:
+        """Each channel's law before the reading is seen."""
+
+    def beliefs(self, cloud: Cloud) -> dict[str, Belief]:
+        """The states and reports."""
+
+
+class Learner:
+    """Hooks into a step, in the order in which they run. Each returns the entries it changes.
+
+    By itself it is `direct` learning: parameters are drawn once, and only ever reweighted.
+    """
+
+    #: Whether the particles differ in these parameters.
+    needs_particles = True
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names = names
+
+    def start(self, cloud: Cloud) -> Cloud:
+        """`cloud` holds a draw of every parameter from its prior, under its own name."""
+        return {}
+
+    def diffuse(self, cloud: Cloud) -> Cloud:
+        """Let time pass: called before each transition."""
+        return {}
+
+    def propose(self, cloud: Cloud, present: Present) -> Move | None:
+        """Redraw the parameters in view of the reading, with the weight that corrects for it."""
+        return None
+
+    def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
+        """Take in a move. At a reading `after` has the new weights; within a gap, the old."""
+        return {}
+
+    def belief(self, cloud: Cloud, name: str) -> Belief:
+        return Belief(cloud[name])
+
+    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+        """Restore variety: `after` is `before` resampled."""
+        return {}
+
+
+def effective_sample_size(weights: Node) -> Node:
+    return collective.dot(weights) ** 2 / collective.dot(weights, weights)

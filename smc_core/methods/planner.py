@@ -1,0 +1,181 @@
+"""Choose the filter and the learners for a model, say why, and refuse what does not apply."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from smc_core.config import Config
+from smc_core.distributions.transforms import is_continuous
+from smc_core.errors import ConfigError
+from smc_core.graph.nodes import Node, symbols
+from smc_core.language.model import Model, previous
+from smc_core.methods.conjugacy import ADVICE, find_conjugacy
+from smc_core.methods.strategies import Finding, find
+
+
+@dataclass
+class Plan:
+    """What `auto` resolved to. A snapshot stores it, so a later release cannot choose otherwise."""
+
+    filter: str = ""
+    learning: str = "none"
+    #: Each unknown parameter's learner.
+    parameters: dict[str, str] = field(default_factory=dict)
+    reasons: list[str] = field(default_factory=list)
+
+    def learned_by(self, method: str) -> tuple[str, ...]:
+        return tuple(name for name, own in self.parameters.items() if own == method)
+
+
+def listed(names: Iterable[str]) -> str:
+    *others, last = (f"'{name}'" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def refuse(key: str, config: Config, reason: str) -> ConfigError:
+    message = f"{key} {getattr(config, key)!r} does not apply to this model: {reason}"
+    return ConfigError(message, code="method_not_applicable", pointer=f"/{key}")
+
+
+def finding_for(model: Model, name: str, storvik: tuple[str, ...]) -> Finding:
+    """How the filter called `name` treats the states, when Storvik learns these parameters."""
+    needed = find_conjugacy(model, storvik).reads if storvik else set()
+    if name not in ("kalman", "rao_blackwell"):
+        return find(model, False, needed, model.proposals)
+    finding = find(model, True, needed)
+    proposed = [each for each in model.proposals if each not in finding.strategy.integrated]
+    return find(model, True, needed, proposed) if proposed else finding
+
+
+def choose(model: Model, config: Config) -> Plan:
+    plan = Plan()
+    if config.learning == "storvik" and model.params:
+        for name, reason in find_conjugacy(model, model.params).refusals.items():
+            raise refuse(
+                "learning",
+                config,
+                f"'{name}' is not conjugate, because {reason}. {ADVICE}. With learning 'auto', "
+                "Liu-West learns the others",
+            )
+    finding = _choose_filter(model, config, plan)
+    if model.params:
+        _choose_learning(model, config, plan, finding)
+    _check_settings(model, config, plan, finding)
+    return plan
+
+
+def _choose_filter(model: Model, config: Config, plan: Plan) -> Finding:
+    storvik = tuple(model.params) if config.learning == "storvik" else ()
+    name: str = config.filter
+    if name == "auto":
+        name = "rao_blackwell"
+        finding = finding_for(model, name, storvik)
+        if not finding.strategy.groups or (config.moves and not finding.random):
+            finding = finding_for(model, "guided", storvik)
+            name = "guided" if finding.informed else "bootstrap"
+        elif not finding.random:
+            name = "kalman"
+    else:
+        finding = finding_for(model, name, storvik)
+        _check_filter(model, config, finding)
+    plan.filter = name
+    plan.reasons += _filter_reasons(model, name, finding)
+    return finding
+
+
+def _check_filter(model: Model, config: Config, finding: Finding) -> None:
+    why = "; ".join(f"'{name}' must be sampled: {why}" for name, why in finding.obstacles.items())
+    if config.filter == "bootstrap":
+        return
+    if not model.states:
+        raise refuse("filter", config, "it has no state; leave filter at 'auto'")
+    if config.filter in ("kalman", "rao_blackwell") and not finding.strategy.groups:
+        raise refuse("filter", config, f"no state is linear and normal. {why or 'None has noise'}")
+    if config.filter == "kalman" and finding.random:
+        why = why or "an init, a let or a mixture that is not normal must be sampled"
+        raise refuse("filter", config, f"{why}. 'rao_blackwell' integrates out the rest")
+    if config.filter == "guided" and not finding.informed:
+        raise refuse(
+            "filter",
+            config,
+            "the optimal proposal has a closed form only for a discrete state, or a normal one "
+            "read linearly with normal noise. Write a `propose` statement, or use 'auxiliary'",
+        )
+
+
+def _filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
+    strategy, reasons = finding.strategy, []
+    if not model.states:
+        return ["The model has no state, so there is nothing to move between readings."]
+    if name == "bootstrap":
+        unguided = "" if finding.informed else " No better proposal has a closed form here."
+        return [f"Each particle draws its state from the transition, then is weighed.{unguided}"]
+    if strategy.groups:
+        reasons.append(
+            f"The Kalman recursion integrates out {listed(strategy.integrated)}, which "
+            f"{'are' if len(strategy.integrated) > 1 else 'is'} linear and normal"
+            + (" given the rest." if finding.random else ": no state is sampled.")
+        )
+        reasons += [f"'{state}' is sampled: {why}." for state, why in finding.obstacles.items()]
+    if strategy.proposed:
+        reasons.append(f"The model's own `propose` draws {listed(strategy.proposed)}.")
+    elif finding.informed and not strategy.groups:
+        reasons.append("States are drawn in view of the reading, from the optimal proposal.")
+    if strategy.summed:
+        reasons.append(
+            f"Every outcome of {listed(strategy.summed)} is weighed before one is drawn."
+        )
+    if name == "auxiliary":
+        reasons.append("Particles are resampled by how well they foresee the coming reading.")
+    return reasons
+
+
+_LEARNING_REASONS = {
+    "storvik": "Storvik's filter learns {}: given the states, a few running sums hold all that "
+    "the data say.",
+    "liu_west": "Liu-West learns {}, by shrinking and jittering the particles after resampling.",
+    "random_walk": "A random walk lets {} drift.",
+    "direct": "The particles draw {} once from the prior, and only reweight the draws.",
+}
+
+
+def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding) -> None:
+    discrete = [name for name, prior in model.params.items() if not is_continuous(prior)]
+    if config.learning != "auto":
+        if discrete and config.learning in ("liu_west", "random_walk"):
+            reason = f"'{discrete[0]}' is discrete and cannot be jittered; use 'auto' or 'direct'"
+            raise refuse("learning", config, reason)
+        plan.parameters = dict.fromkeys(model.params, config.learning)
+        refusals = {}
+    else:
+        kept = finding.strategy.integrated if plan.filter in ("kalman", "rao_blackwell") else ()
+        hidden = frozenset([*kept, *map(previous, kept), *_lets_between(model, kept)])
+        refusals = find_conjugacy(model, model.params, hidden).refusals
+        for name in model.params:
+            fallback = "direct" if name in discrete else "liu_west"
+            plan.parameters[name] = fallback if name in refusals else "storvik"
+    used = [method for method in _LEARNING_REASONS if method in plan.parameters.values()]
+    plan.learning = "+".join(used) or config.learning
+    plan.reasons += [_LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
+    plan.reasons += [f"'{name}' has no such sums, because {why}." for name, why in refusals.items()]
+
+
+def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:
+    """The normal lets that feed integrated states: to draw them would undo the integration."""
+    found = set(integrated)
+    for name, law in reversed(model.transition.items()):
+        if name in found:
+            mean = law if isinstance(law, Node) else law.args[0]
+            feeding = symbols(mean) & model.transition.keys() - set(model.states)
+            found |= {n for n in feeding if getattr(model.transition[n], "name", "") == "normal"}
+    return found
+
+
+def _check_settings(model: Model, config: Config, plan: Plan, finding: Finding) -> None:
+    methods = set(plan.parameters.values())
+    if config.moves and not (model.states and (finding.random or plan.filter == "bootstrap")):
+        raise refuse("moves", config, "no state is sampled, so there is nothing to move")
+    if config.lag and not model.states:
+        raise refuse("lag", config, "it has no state to smooth")
+    if config.forgetting < 1 and methods & {"direct", "random_walk"}:
+        reason = f"learning '{plan.learning}' cannot forget; use 'storvik' or 'liu_west'"
+        raise refuse("forgetting", config, reason)

@@ -1,0 +1,97 @@
+"""The numbers of an estimate, as graphs over the weighted cloud."""
+
+from collections.abc import Sequence
+
+from smc_core.distributions import Distribution, is_circular, moments, tails
+from smc_core.graph import collective
+from smc_core.graph.functions import (
+    equal,
+    exp,
+    guard,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    square,
+    total,
+    where,
+    wrap,
+)
+from smc_core.graph.nodes import ONE, Node, apply
+from smc_core.methods.parts import Belief, Prediction
+
+
+def _average(weights: Node, value: Node) -> Node:
+    return collective.mean(weights, value)
+
+
+def _on_circle(weights: Node, parts: list[tuple[Node, Node, Node]]) -> tuple[Node, Node]:
+    """The mean direction and circular sd of a mixture of (chance, direction, -2 log R)."""
+    east, north = (
+        _average(weights, total(p * exp(-0.5 * spread) * apply(op, x) for p, x, spread in parts))
+        for op in ("cos", "sin")
+    )
+    direction = apply("atan2", north, east)
+    # 1 - R, summed from terms that are each small, keeps a narrow spread's digits.
+    shortfall = total(
+        p * (2 * exp(-0.5 * spread) * square(apply("sin", (x - direction) / 2)))
+        - p * apply("expm1", -0.5 * spread)
+        for p, x, spread in parts
+    )
+    return direction, sqrt(-2 * apply("log1p", -minimum(_average(weights, shortfall), 1)))
+
+
+def summarise(weights: Node, belief: Belief, levels: Sequence[float], angle: bool) -> list[Node]:
+    """The mean, the sd and each quantile."""
+    weights, value = weights * belief.emphasis, belief.mean
+    if angle:
+        mean, sd = _on_circle(weights, [(ONE, value, belief.variance)])
+        value = mean + wrap(value - mean)
+    else:
+        rough = _average(weights, value)
+        # The second pass also mends the first one's rounding, so a constant's sd is exactly 0.
+        excess = collective.mean(weights, value, rough)
+        between = maximum(collective.variance(weights, value, rough) - square(excess), 0)
+        mean, sd = rough + excess, sqrt(between + _average(weights, belief.variance))
+    spread = sqrt(belief.variance)
+    return [mean, sd, *(collective.quantile(weights, value, spread, level) for level in levels)]
+
+
+def only_if_defined(weights: Node, belief: Belief, numbers: list[Node]) -> list[Node]:
+    """NaN if a particle that counts has no value: averages would pass over it in silence."""
+    undefined = collective.dot(weights, 1 - equal(belief.mean, belief.mean))
+    return [guard(number, log(equal(undefined, 0))) for number in numbers]
+
+
+def predict(weights: Node, prediction: Prediction, reading: Node | None) -> list[Node]:
+    """A channel's mean and sd, and the two-sided tail probability of `reading` if it is given."""
+    parts = [(chance, *moments(law)) for chance, law in prediction]
+    circular = all(is_circular(law) for _, law in prediction)
+    if circular:
+        mean, sd = _on_circle(weights, parts)
+    else:
+        own = total(chance * centre for chance, centre, _ in parts)
+        within = total(p * (variance + square(centre - own)) for p, centre, variance in parts)
+        if len(parts) == 1:
+            own, within = parts[0][1:]
+        mean = _average(weights, own)
+        sd = sqrt(collective.variance(weights, own, mean) + _average(weights, within))
+    if reading is None:
+        return [mean, sd]
+    if circular:
+        away = abs(wrap(reading - mean))
+        beyond = total(p * _outside(law, mean - away, mean + away) for p, law in prediction)
+        return [mean, sd, _average(weights, beyond)]
+    sides = [(chance, tails(law, reading)) for chance, law in prediction]
+    below, above = (_average(weights, total(p * pair[i] for p, pair in sides)) for i in (0, 1))
+    return [mean, sd, guard(minimum(2 * minimum(below, above), 1), reading)]
+
+
+def _outside(law: Distribution, low: Node, high: Node) -> Node:
+    """The chance of an angle off the arc from `low` to `high`."""
+    if law.parts:
+        pairs = zip(law.args, law.parts, strict=True)
+        return total(weight * _outside(part, low, high) for weight, part in pairs) / total(law.args)
+    (before, _), (through, after) = tails(law, low), tails(law, high)
+    uncut = wrap(low - law.args[0]) <= wrap(high - law.args[0])
+    return where(uncut, before + after, maximum(before - through, 0))

@@ -1,0 +1,50 @@
+"""The bytes of a snapshot.
+
+    "motes\\0" | format (2 bytes) | length of the header (8) | header | arrays | CRC-32 (4)
+
+Numbers are little-endian. The header is JSON; its `arrays` lists the name and shape of each array
+of doubles that follows.
+"""
+
+import json
+import math
+import struct
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from smc_core.errors import SnapshotError
+from smc_core.graph.program import Array
+
+FORMAT = 1
+
+_MAGIC = b"motes\0"
+_OPENING = struct.Struct("<6sHQ")
+
+
+def encode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
+    shapes = [[name, array.shape] for name, array in arrays.items()]
+    text = json.dumps({**header, "arrays": shapes}, separators=(",", ":")).encode()
+    parts = [array.astype("<f8", copy=False).tobytes() for array in arrays.values()]
+    body = b"".join([_OPENING.pack(_MAGIC, FORMAT, len(text)), text, *parts])
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def decode(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+    if len(data) < _OPENING.size + 4 or data[: len(_MAGIC)] != _MAGIC:
+        raise SnapshotError("these bytes are not a motes snapshot")
+    _, version, length = _OPENING.unpack_from(data)
+    if version > FORMAT:
+        raise SnapshotError(
+            f"the snapshot has format {version}, and this release reads up to {FORMAT}; upgrade motes"
+        )
+    if zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise SnapshotError("the snapshot is damaged: its checksum does not match")
+    at = _OPENING.size + length
+    header, arrays = json.loads(bytes(data[_OPENING.size : at])), {}
+    for name, shape in header.pop("arrays"):
+        arrays[name] = np.frombuffer(data, "<f8", math.prod(shape), at).reshape(shape)
+        at += arrays[name].nbytes
+    return header, arrays
