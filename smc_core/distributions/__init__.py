@@ -5,6 +5,7 @@ An argument that is invalid for a particle gives it a NaN draw, and a log densit
 
 from smc_core.distributions.bounded import Beta, Uniform
 from smc_core.distributions.choices import Categorical, Mixture
+from smc_core.distributions.conditional import When
 from smc_core.distributions.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from smc_core.distributions.family import Family
 from smc_core.distributions.law import Distribution
@@ -52,6 +53,8 @@ def _family(dist: Distribution) -> Family:
     if dist.name == "mixture":
         parts = [_family(part) for part in dist.parts]
         return Mixture(*dist.args, parts=parts, circular=is_circular(dist))
+    if dist.name == "when":
+        return When(dist.args[0], _family(dist.parts[0]))
     return FAMILIES[dist.name](*dist.args)
 
 

@@ -15,6 +15,7 @@ from smc_core.kernels.interpreter import column_bytes
 from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.memories import reported
 from smc_core.methods.parts import WEIGHT
 from smc_core.methods.states import StateMover, root
 
@@ -117,9 +118,12 @@ class ParticleSystem:
 
         weights = spread(WEIGHT)
         states = {name: spread(name) for name in method.model.states}
+        generator = np.random.default_rng([self.seed, int(self._cloud[STEPS])])
+        for name in method.model.normal_reports:
+            mean, sd = (self[entry] for entry in reported(name))
+            states[name] = mean + np.nan_to_num(sd) * generator.standard_normal(size)
         if isinstance(method.mover, StateMover):
             integrated = method.mover.strategy.integrated
-            generator = np.random.default_rng([self.seed, int(self._cloud[STEPS])])
             sources = {name: generator.standard_normal(size) for name in integrated}
             for name in integrated:
                 for basis in method.mover.bases[name]:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_core.graph.nodes import Node, constant
+from smc_core.graph.nodes import Node, constant, symbol
 from smc_core.language.checker import Checker
 from smc_core.language.expressions import Meaning, Translator
-from smc_core.language.model import Model
+from smc_core.language.model import Model, remembered
 from smc_core.language.overrides import override
 from smc_core.language.parser import parse_expression, parse_model
 
@@ -36,6 +36,7 @@ def read_expression(text: str, model: Model, pointer: str = "") -> Node:
     for name in (*model.params, *model.inputs, *model.transition, *model.observations):
         translator.names[name] = Meaning.of_symbol(name)
     constants = {name: constant(value) for name, value in model.constants.items()}
-    for name, node in (constants | model.lets | model.reports).items():
+    memories = {name: symbol(remembered(name)) for name in model.memories}
+    for name, node in (constants | memories | model.lets | model.reports).items():
         translator.names[name] = Meaning(node)
     return translator.value(parse_expression(text, pointer))

@@ -7,32 +7,34 @@ from numpy.typing import NDArray
 
 from smc_core.distributions import support
 from smc_core.distributions.law import Distribution
-from smc_core.graph.nodes import ZERO, Node
+from smc_core.graph.nodes import ZERO, Node, symbol
 from smc_core.language.declarations import Declarations
 from smc_core.language.expressions import Meaning, Translator
-from smc_core.language.model import Law, Model, previous
+from smc_core.language.model import Law, Model, previous, remembered
 from smc_core.language.ordering import dependency_order
 from smc_core.language.syntax import Statement
 from smc_core.language.tokens import Token
 
-_AT_AN_INSTANT = frozenset({"param", "input", "state", "t"})
+_SHARED = frozenset({"input", "memory", "t"})
+_AT_AN_INSTANT = _SHARED | {"param", "state"}
 _IN_A_TRANSITION = _AT_AN_INSTANT | {"dt", "prev", "let"}
 #: The kinds of symbol that each statement may read. Here `let` is a random one.
 _MAY_READ = {
     "param": frozenset({"param"}),
-    "input": frozenset[str](),
     "init": _AT_AN_INSTANT,
     "observe": _AT_AN_INSTANT,
     "report": _AT_AN_INSTANT,
     "state": _IN_A_TRANSITION,
     "let": _IN_A_TRANSITION,
     "propose": _IN_A_TRANSITION | {"observe"},
+    "update": _SHARED | {"observe"},
 }
 _REASONS = {
     "dt": "the first reading has no dt, so send an exposure as an input",
     "prev": "only a transition has a previous value, so keep a copy in another state",
     "let": "a random let belongs to the transition, so make it a state",
-    "observe": "it is an observed channel; a known value is an input",
+    "observe": "it is an observed channel; keep an earlier reading in a memory",
+    "report": "it reports a distribution, which has no one value",
 }
 
 
@@ -55,7 +57,8 @@ class Checker:
                 self._translator.names[name] = Meaning(ZERO)
             else:
                 self._kinds[name] = statement.keyword
-                self._translator.names[name] = Meaning.of_symbol(name)
+                label = remembered(name) if statement.keyword == "memory" else name
+                self._translator.names[name] = Meaning(symbol(label), frozenset({name}))
 
     def model(self) -> Model:
         of = self._statements.of
@@ -83,11 +86,16 @@ class Checker:
             transition={name: transition[name] for name in moves},
             observations={name: self._distribution(each) for name, each in of("observe").items()},
             proposals={name: proposals[name] for name in moves if name in proposals},
-            reports={name: inlined[name] for name in of("report")},
+            reports={name: inlined[name] for name in of("report") if name in inlined},
             angles=frozenset(of("angle")),
             table_data=np.concatenate([np.empty(0), *map(np.ravel, self._tables.values())]),
             lets={name: inlined[name] for name in of("let") if name in inlined},
             tables=self._tables,
+            memories={name: self._value(each).value for name, each in of("memory").items()},
+            updates={name: self._value(each) for name, each in of("update").items()},
+            normal_reports={
+                name: self._normal(each) for name, each in of("report").items() if each.random
+            },
         )
 
     def _inline(self) -> dict[str, Node]:
@@ -122,12 +130,19 @@ class Checker:
             )
         return proposal
 
+    def _normal(self, statement: Statement) -> tuple[Node, Node]:
+        law = self._distribution(statement)
+        if law.name != "normal":
+            assert statement.body
+            raise statement.body.token.error("a report's distribution must be normal(mean, sd)")
+        return law.args[0], law.args[1]
+
     def _law(self, statement: Statement) -> Law:
         return self._distribution(statement) if statement.random else self._value(statement)
 
     def _distribution(self, statement: Statement) -> Distribution:
         assert statement.body
-        law = self._translator.distribution(statement.body)
+        law = self._translator.distribution(statement.body, statement.keyword == "observe")
         self._check_reads(statement)
         return law
 
@@ -143,8 +158,10 @@ class Checker:
         self._reads[keyword, name] = frozenset(reads)
         if keyword == "let" and not statement.random:
             return  # Checked wherever it is read.
-        fixed = keyword in ("param", "input") and not statement.random
+        fixed = keyword in ("param", "input", "memory") and not statement.random
         allowed = frozenset() if fixed else _MAY_READ[keyword]
+        if keyword == "report" and statement.random:
+            allowed = _SHARED
         refused = [read for read in reads if self._kinds[read] not in allowed]
         if not refused:
             return
@@ -159,6 +176,8 @@ class Checker:
         reason = _REASONS.get(self._kinds[read])
         if keyword == "param":
             reason = "a prior reads only other parameters"
+        elif "state" not in allowed:
+            reason = "it follows the readings alone, and is the same for every particle"
         raise token.error(f"'{keyword} {name}' may not read {what}: {reason}")
 
 

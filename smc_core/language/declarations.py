@@ -13,7 +13,7 @@ _RESERVED = {
     **dict.fromkeys(("and", "or", "not"), "the operator"),
 }
 #: Statements that say more about a name which another statement declares.
-_ATTACHED = ("init", "angle", "propose")
+_ATTACHED = ("init", "angle", "propose", "update")
 
 
 class Declarations:
@@ -30,6 +30,11 @@ class Declarations:
                 raise statement.name.error(
                     f"state '{name}' has no start; add 'init {name} ~ DISTRIBUTION' "
                     f"or 'init {name} = EXPRESSION'"
+                )
+        for name, statement in self.of("memory").items():
+            if name not in self.of("update"):
+                raise statement.name.error(
+                    f"memory '{name}' never changes; add 'update {name} = EXPRESSION'"
                 )
         if not self.of("observe"):
             raise start_of("/source").error(
@@ -53,8 +58,9 @@ class Declarations:
         group[name] = statement
 
     def _check_attached(self) -> None:
-        states = self.of("state")
         for keyword, group in self._attached.items():
+            kind = "memory" if keyword == "update" else "state"
+            targets = self.of(kind)
             for name, statement in group.items():
                 target = self.declared.get(name)
                 if keyword == "propose" and target and target.keyword in ("state", "let"):
@@ -62,11 +68,13 @@ class Declarations:
                         raise statement.name.error(
                             f"'{name}' is not random, so there is nothing to propose"
                         )
-                elif name not in states:
-                    advice = suggestion(name, states)
+                elif name not in targets:
+                    advice = suggestion(name, targets)
                     if target:
                         advice = f"; it is declared by '{target.keyword}'"
+                    elif kind == "memory":
+                        advice = advice or f"; add its start, 'memory {name} = 0'"
                     advice = advice or f"; add its transition, 'state {name} ~ DISTRIBUTION'"
                     raise statement.name.error(
-                        f"'{keyword}' takes a state, and '{name}' is not one{advice}"
+                        f"'{keyword}' takes a {kind}, and '{name}' is not one{advice}"
                     )

@@ -64,14 +64,14 @@ class Translator:
             offset += table.size
         self._operations = 0
 
-    def distribution(self, term: Term) -> Distribution:
+    def distribution(self, term: Term, observed: bool = False) -> Distribution:
         token, name = term.token, term.token.text
         if term.kind != "call" or name in FUNCTIONS or name in ("prev", "lookup"):
             raise token.error(
                 "expected one distribution, such as normal(0, 1); "
                 "arithmetic goes inside its arguments, and a fixed value follows '='"
             )
-        if name not in FAMILIES:
+        if name not in FAMILIES and name != "when":
             advice = suggestion(_OTHER_SPELLINGS.get(name.lower(), name), FAMILIES, "distributions")
             raise token.error(f"unknown distribution '{name}'{advice}")
         args, parts = term.args, term.args[:0]
@@ -79,6 +79,11 @@ class Translator:
             if not args or len(args) % 2:
                 raise token.error("mixture takes pairs: mixture(w1, DIST1, w2, DIST2, ...)")
             args, parts = args[::2], args[1::2]
+        elif name == "when":
+            if not observed:
+                raise token.error("when(...) stands only at the start of an observe's distribution")
+            _check_count(term, ("condition", "DIST"))
+            args, parts = args[:1], args[1:]
         elif name == "categorical":
             _check_count(term, ("p0",), variadic=True)
         else:
@@ -133,7 +138,7 @@ class Translator:
             return self._previous(term)
         if name == "lookup":
             return self._lookup(term, used)
-        if name in FAMILIES:
+        if name in FAMILIES or name == "when":
             raise token.error(
                 f"{name}(...) is a distribution, which stands alone after '~'; "
                 f"to compute with a draw, name it: let noise ~ {name}(...)"

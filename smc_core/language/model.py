@@ -17,9 +17,14 @@ def previous(state: str) -> str:
     return f"prev({state})"
 
 
+def remembered(memory: str) -> str:
+    """The name of the symbol that holds a memory. The engine keeps it under the same name."""
+    return f"@memory({memory})"
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Expressions read the symbols `t`, `dt`, `prev(x)` and the model's own names.
+    """Expressions read the symbols `t`, `dt`, `previous(x)`, `remembered(m)` and other names.
 
     Known parameters and every `let` that is not random are already substituted.
     Each mapping is in dependency order.
@@ -46,3 +51,9 @@ class Model:
     #: The `let`s that are not random, and the tables in `table_data`, for `read_expression`.
     lets: dict[str, Node] = field(default_factory=dict)
     tables: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    #: Each memory's first value, and its value after a reading. Updates read only channels,
+    #: inputs, `t` and the memories from before the reading; reports read them from after it.
+    memories: dict[str, float] = field(default_factory=dict)
+    updates: dict[str, Node] = field(default_factory=dict)
+    #: The mean and sd of each `report n ~ normal(mean, sd)`, which read no state or parameter.
+    normal_reports: dict[str, tuple[Node, Node]] = field(default_factory=dict)

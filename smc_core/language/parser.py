@@ -15,9 +15,11 @@ _FORMS = {
     "state": ("~", "="),
     "let": ("=", "~"),
     "observe": ("~",),
-    "report": ("=",),
+    "report": ("=", "~"),
     "angle": ("",),
     "propose": ("~",),
+    "memory": ("=",),
+    "update": ("=",),
 }
 _SPELLED = {"=": " = EXPRESSION", "~": " ~ DISTRIBUTION", "": ""}
 

@@ -11,7 +11,7 @@ from smc_core.graph.functions import equal, log, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
-from smc_core.methods import summaries
+from smc_core.methods import memories, summaries
 from smc_core.methods.auxiliary import foresight
 from smc_core.methods.parts import (
     STEPS,
@@ -63,7 +63,7 @@ class FeynmanKac:
         cloud: Cloud = {STEPS: ZERO, PENDING: ZERO, LOGLIK: ZERO, **_equal_weights()}
         for name, prior in self.model.params.items():
             cloud[name] = draw(prior.map(lambda node: substitute(node, cloud)), name)
-        cloud |= self.mover.start()
+        cloud |= self.mover.start() | memories.start(self.model)
         for learner in self.learners:
             cloud |= learner.start(cloud)
         # A learner that keeps one value for all particles takes the parameter's column away.
@@ -172,6 +172,8 @@ class FeynmanKac:
 
     def _step(self, cloud: Cloud, phase: Phase, present: Present) -> Graphs:
         before = self._diffused(cloud, phase)
+        if phase == Phase.FIRST:
+            before = before | memories.start(self.model)
         move = self._move(before, phase, present)
         log_weights = cloud[LOG_WEIGHT] - cloud[LOG_TOTAL] + move.log_weight
         peak = collective.largest(log_weights)
@@ -185,6 +187,7 @@ class FeynmanKac:
         if self._moves:
             after |= self._moves.record(before, move.log_weight)
         after = self._remembered(self._learned(before, after, move, phase, present))
+        after |= memories.update(self.model, before, present)
 
         looked = self.looks and phase == Phase.MOVE
         if self.looks:
@@ -216,7 +219,7 @@ class FeynmanKac:
             return {}
         model, weights = self.model, cloud[WEIGHT]
         groups = {
-            "state": self.mover.beliefs(cloud),
+            "state": self.mover.beliefs(cloud) | memories.beliefs(model, cloud),
             "params": {n: each.belief(cloud, n) for each in self.learners for n in each.names},
         }
         groups["params"] = {name: groups["params"][name] for name in model.params}

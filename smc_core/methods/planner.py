@@ -87,7 +87,7 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
     if config.filter == "bootstrap":
         return
     if not model.states:
-        raise refuse("filter", config, "it has no state; leave filter at 'auto'")
+        raise refuse("filter", config, "it has no `state` statement; leave filter at 'auto'")
     if config.filter in ("kalman", "rao_blackwell") and not finding.strategy.groups:
         raise refuse("filter", config, f"no state is linear and normal. {why or 'None has noise'}")
     if config.filter == "kalman" and finding.random:
@@ -104,6 +104,8 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
 
 def _filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
     strategy, reasons = finding.strategy, []
+    if model.memories and not model.states:
+        return ["The model's own `update` statements follow the readings: no state is sampled."]
     if not model.states:
         return ["The model has no state, so there is nothing to move between readings."]
     if name == "bootstrap":
@@ -175,7 +177,7 @@ def _check_settings(model: Model, config: Config, plan: Plan, finding: Finding) 
     if config.moves and not (model.states and (finding.random or plan.filter == "bootstrap")):
         raise refuse("moves", config, "no state is sampled, so there is nothing to move")
     if config.lag and not model.states:
-        raise refuse("lag", config, "it has no state to smooth")
+        raise refuse("lag", config, "it has no `state` statement, so nothing to smooth")
     if config.forgetting < 1 and methods & {"direct", "random_walk"}:
         reason = f"learning '{plan.learning}' cannot forget; use 'storvik' or 'liu_west'"
         raise refuse("forgetting", config, reason)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from smc_core.distributions import Distribution, draw
 from smc_core.graph.functions import equal, exp, guard, log_sum_exp, select, where
 from smc_core.graph.nodes import ZERO, Node, symbols
-from smc_core.language.model import Model, previous
+from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.gaussian import Gaussian, eliminate
 from smc_core.methods.parts import Belief, Cloud, Move, Phase, Prediction, Present
 from smc_core.methods.reports import describe
@@ -80,6 +80,7 @@ class StateMover:
         """Give `walk` the parameters, and the states as they were before `phase`."""
         for name in self.model.params:
             walk.points[name] = cloud[name] if name in cloud else cloud[f"@{name}"]
+        walk.points |= {n: cloud[n] for n in map(remembered, self.model.memories) if n in cloud}
         for name in (*self.model.states, *self._past):
             known_as = name if phase == Phase.SAME or name in self._past else previous(name)
             if name in self.bases:
