@@ -33,9 +33,18 @@ def serve(
     flags = {name: value for name, value in flags.items() if value is not False}
 
     from service.settings import SettingsError, load_settings
+    from service.storage.store import StoreRefused
 
     try:
-        load_settings(**flags)
-    except SettingsError as error:
+        settings = load_settings(**flags)
+        if settings.exposed and not settings.insecure:
+            raise SettingsError(
+                f"listening on {settings.host} would let anyone on the network change or delete"
+                " streams. Set MOTES_TOKEN or tokens in the config file, or pass --insecure."
+            )
+        from service.api.server import run
+
+        run(settings)
+    except (SettingsError, StoreRefused) as error:
         typer.echo(f"motes: {error}", err=True)
         raise typer.Exit(1) from None

@@ -1,0 +1,1 @@
+"""HTTP and WebSocket: routes, problems, and the gate in front of them."""

@@ -1,0 +1,84 @@
+"""The application: its routes, its background work and its OpenAPI document."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp
+
+from service.api import estimates, events, health, models, observations, schemas, sockets, streams
+from service.api.gate import Gate
+from service.api.guard import Guard
+from service.api.responses import answer_with_problems
+from service.release import VERSION
+from service.streams import Streams
+
+ROUTERS = [
+    streams.router,
+    observations.router,
+    estimates.router,
+    events.router,
+    sockets.router,
+    models.router,
+    health.router,
+]
+
+BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = []
+"""Each is entered once the kernels are ready, and left before the store closes."""
+
+_DESCRIPTION = """
+Create a stream from a model, post readings to it, and get filtered estimates.
+The examples work in the order of this page, on the stream `tank`.
+
+Estimates also arrive on the WebSockets `/v1/streams/{id}/ws?after=` and `/v1/ws?prefix=`.
+"""
+
+
+def create_app(registry: Streams) -> tuple[FastAPI, ASGIApp]:
+    """The FastAPI app, and the same behind its gate. Requests wait for `app.state.ready`."""
+    app = FastAPIOffline(
+        title="motes",
+        version=VERSION,
+        description=_DESCRIPTION,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"default": {"model": schemas.Problem, "description": "A problem."}},
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"tryItOutEnabled": True, "validatorUrl": None},
+    )
+    guard = Guard(registry.settings)
+    app.state.streams = registry
+    app.state.settings = registry.settings
+    app.state.tokens = guard.tokens
+    app.state.ready = asyncio.Event()
+    for router in ROUTERS:
+        app.include_router(router)
+    answer_with_problems(app)
+    _complete_openapi(app)
+    gated: ASGIApp = Gate(app, registry, guard, app.state.ready)
+    if guard.origins:
+        exposed = ["Location", "Retry-After"]
+        gated = CORSMiddleware(gated, guard.origins, ["*"], ["*"], expose_headers=exposed)
+    return app, gated
+
+
+def _complete_openapi(app: FastAPI) -> None:
+    """Add what the gate does, which FastAPI cannot see."""
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"token": []}, {}]
+        for operations in document["paths"].values():
+            for operation in operations.values():
+                content = operation["responses"].get("default", {}).get("content", {})
+                if "application/json" in content:
+                    content["application/problem+json"] = content.pop("application/json")
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]

@@ -1,0 +1,205 @@
+"""The shapes and examples that /docs shows. Nothing is validated or serialised through them."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from smc_core.config import Config
+
+
+class FieldError(BaseModel):
+    pointer: str
+    detail: str
+
+
+class Problem(BaseModel):
+    """RFC 9457. Programs should read `code`, which is stable."""
+
+    type: str
+    title: str
+    status: int
+    code: str
+    detail: str
+    errors: list[FieldError] = []
+
+
+class Rejection(Problem):
+    index: int
+    id: str | int | None
+
+
+class Summary(BaseModel):
+    mean: float | None
+    sd: float | None
+    quantiles: dict[str, float | None] = {}
+
+
+class Observed(BaseModel):
+    """A reading, and what was predicted of it before it was seen."""
+
+    value: float | None
+    predicted: float | None
+    sd: float | None
+    tail_probability: float | None = None
+
+
+class Caution(BaseModel):
+    code: str
+    message: str
+
+
+class Smoothed(BaseModel):
+    seq: int
+    t: float | str
+    state: dict[str, Summary]
+
+
+class Estimate(BaseModel):
+    stream: str
+    seq: int = Field(description="Counts accepted observations from 1.")
+    t: float | str
+    state: dict[str, Summary]
+    params: dict[str, Summary] = Field(description="The learned parameters.")
+    observed: dict[str, Observed]
+    ess: float | None
+    resampled: bool
+    loglik: float | None
+    loglik_increment: float | None
+    warnings: list[Caution]
+    smoothed: Smoothed | None = None
+    duplicate: bool = False
+
+
+class Batch(BaseModel):
+    accepted: int = Field(description="How many were newly applied.")
+    duplicates: int
+    rejected: list[Rejection]
+    estimates: list[Estimate]
+
+
+class Plan(BaseModel):
+    filter: str
+    learning: str
+    parameters: dict[str, str]
+    particles: int
+    reasons: list[str]
+
+
+class Check(BaseModel):
+    config: dict[str, Any]
+    plan: Plan
+    channels: list[str]
+    inputs: list[str]
+
+
+class Stream(Check):
+    id: str
+    epoch: str = Field(description="Changes when the id is reused or reset.")
+    seq: int
+    last_id: str | int | None = Field(description="Of the last applied observation with an id.")
+    estimate: Estimate | None
+
+
+class ListedStream(BaseModel):
+    id: str
+    epoch: str = ""
+    seq: int = 0
+    last_id: str | int | None = None
+    channels: list[str] = []
+    inputs: list[str] = []
+    plan: Plan | None = None
+    estimate: Estimate | None = None
+    sparkline: list[float | None] = []
+    error: Problem | None = Field(None, description="In place of the rest, if it is damaged.")
+
+
+class StreamList(BaseModel):
+    streams: list[ListedStream]
+    next: str | None = Field(description="The `after` of the next page, or null.")
+
+
+class History(BaseModel):
+    epoch: str
+    estimates: list[Estimate]
+    next: int | None = Field(description="The `after` of the next page; null if this is empty.")
+
+
+class Particles(BaseModel):
+    weights: list[float | None]
+    state: dict[str, list[float | None]]
+    params: dict[str, list[float | None]]
+
+
+class ForecastStep(BaseModel):
+    t: float | str
+    state: dict[str, Summary]
+    observed: dict[str, Summary]
+
+
+class Forecast(BaseModel):
+    forecast: list[ForecastStep]
+
+
+class BuiltInModel(BaseModel):
+    name: str
+    summary: str
+    source: str
+    settings: dict[str, Any]
+
+
+class ModelList(BaseModel):
+    models: list[BuiltInModel]
+
+
+def _body(schema: dict[str, Any], required: bool = False, **examples: Any) -> dict[str, Any]:
+    shown = {name.replace("_", " "): {"value": value} for name, value in examples.items()}
+    content = {"application/json": {"schema": schema, "examples": shown}}
+    return {"requestBody": {"required": required, "content": content}}
+
+
+_SOURCE = """param q ~ inv_gamma(2, 0.1); param r ~ inv_gamma(2, 1)
+init level ~ normal(20, 10)
+state level ~ normal(prev(level), sqrt(q * dt))
+observe depth ~ normal(level, sqrt(r))"""
+
+CONFIG_BODY = _body(
+    Config.model_json_schema(),
+    your_own_model={"source": _SOURCE, "learning": "storvik"},
+    a_built_in_model={"model": "local_level", "quantiles": [0.05, 0.95]},
+)
+
+_VALUE = {"type": ["number", "null"]}
+_OBSERVATION = {
+    "type": "object",
+    "description": "Channels and inputs by name. With one channel, `value` names it too.",
+    "properties": {
+        "t": {"type": ["number", "string"], "description": "A number, or an RFC 3339 date-time."},
+        "id": {"type": ["string", "integer"], "description": "Makes a retry count once."},
+        "value": _VALUE,
+    },
+    "additionalProperties": _VALUE,
+}
+OBSERVATIONS_BODY = _body(
+    {
+        "anyOf": [
+            _OBSERVATION,
+            _VALUE,
+            {"type": "array", "items": {"anyOf": [_OBSERVATION, _VALUE]}},
+        ]
+    },
+    required=True,
+    one_reading={"value": 20.4},
+    with_an_id={"value": 20.9, "id": "gauge/1"},
+    a_batch=[20.1, 20.7, None, 21.2],
+)
+
+_INPUTS = {"type": "object", "additionalProperties": {"type": "number"}}
+FORECAST_KEYS: dict[str, Any] = {
+    "steps": {"type": "integer", "minimum": 1, "default": 1},
+    "dt": {"type": "number", "exclusiveMinimum": 0, "description": "By default `step`, or 1."},
+    "inputs": {"anyOf": [_INPUTS, {"type": "array", "items": _INPUTS}]},
+}
+FORECAST_BODY = _body(
+    {"type": "object", "properties": FORECAST_KEYS, "additionalProperties": False},
+    three_steps={"steps": 3, "dt": 1},
+)

@@ -1,0 +1,31 @@
+"""The server's log, as text or as one JSON object a line. No header or query reaches it."""
+
+import logging
+from datetime import UTC, datetime
+
+import orjson
+
+from service.settings import Settings
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage().encode(errors="replace").decode(),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return orjson.dumps(line).decode()
+
+
+def configure_logs(settings: Settings) -> None:
+    handler = logging.StreamHandler()
+    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(_JsonLines() if settings.log_format == "json" else text)
+    # Libraries stay at warnings: below that, uvicorn prints URLs and sockets' frames.
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("motes").setLevel(settings.log_level.upper())
+    logging.captureWarnings(True)

@@ -1,0 +1,55 @@
+"""The streams in memory. Past the memory budget, those idle longest are dropped."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from service import metrics
+from service.streams.stream import Stream
+
+
+@dataclass(slots=True)
+class _Slot:
+    stream: Stream
+    users: int = 0
+    nbytes: int = 0
+
+
+class Cache:
+    def __init__(self, budget: int, make: Callable[[str], Stream]) -> None:
+        self.nbytes = 0
+        self._budget = budget
+        self._make = make
+        self._slots: OrderedDict[str, _Slot] = OrderedDict()
+
+    def peek(self, stream_id: str) -> Stream | None:
+        slot = self._slots.get(stream_id)
+        return slot.stream if slot else None
+
+    def hold(self, stream_id: str) -> Stream:
+        """The one `Stream` for an id, whether or not it exists. It stays until `release`."""
+        slot = self._slots.get(stream_id)
+        if slot is None:
+            slot = self._slots[stream_id] = _Slot(self._make(stream_id))
+        slot.users += 1
+        return slot.stream
+
+    def release(self, stream: Stream) -> None:
+        slot = self._slots[stream.id]
+        slot.users -= 1
+        nbytes = stream.nbytes
+        self.nbytes += nbytes - slot.nbytes
+        slot.nbytes = nbytes
+        self._slots.move_to_end(stream.id)
+        if stream.ledger is None and not slot.users:
+            self._drop(slot)
+        while self.nbytes > self._budget:
+            idle = (old for old in self._slots.values() if not old.users and old is not slot)
+            if (oldest := next(idle, None)) is None:
+                break
+            self._drop(oldest)
+            metrics.EVICTIONS.inc()
+
+    def _drop(self, slot: _Slot) -> None:
+        del self._slots[slot.stream.id]
+        self.nbytes -= slot.nbytes

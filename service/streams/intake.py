@@ -1,0 +1,154 @@
+"""The one ingest path: queue a request on its stream, take turns, then answer and publish."""
+
+import asyncio
+from collections import deque
+from collections.abc import Coroutine
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from service import metrics
+from service.refusal import Refusal, overloaded
+from service.settings import Limits
+from service.storage.store import CREATE
+from service.streams import configs
+from service.streams.cache import Cache
+from service.streams.compute import in_thread
+from service.streams.failures import explain, not_found
+from service.streams.frames import Event
+from service.streams.ledger import Ledger
+from service.streams.records import Definition
+from service.streams.request import Outcome, Request, answer_frames
+from service.streams.stream import Stream
+from service.streams.turn import Turn
+
+_LOOKAHEAD = 128
+
+
+class Intake:
+    """A request runs to its end in a task of its own, whether or not its caller still waits."""
+
+    def __init__(self, cache: Cache, limits: Limits) -> None:
+        self.requests = 0
+        self.readings = 0
+        self.closing = False
+        self._cache = cache
+        self._limits = limits
+        self._queues: dict[str, deque[Request]] = {}
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._creating = 0
+
+    def admit(self, readings: int = 0) -> None:
+        """Count a request as queued, or refuse it. Whoever is admitted calls `discharge`."""
+        if self.closing:
+            raise Refusal(503, "shutting_down", "the server is shutting down; try again")
+        if self.requests >= self._limits.queued_requests:
+            raise overloaded("requests waiting", "queued_requests")
+        if self.readings and self.readings + readings > self._limits.queued_readings:
+            raise overloaded("observations waiting", "queued_readings")
+        self.requests += 1
+        self.readings += readings
+
+    def discharge(self, readings: int = 0) -> None:
+        self.requests -= 1
+        self.readings -= readings
+
+    def enqueue(self, stream_id: str, request: Request) -> None:
+        self.admit(len(request.observations))
+        if stream_id not in self._queues:
+            self._queues[stream_id] = deque()
+            self.spawn(self._work(self._cache.hold(stream_id)))
+        self._queues[stream_id].append(request)
+
+    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        """A task that `drain` waits for."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def drain(self) -> None:
+        self.closing = True
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def create(self, stream: Stream, definition: Definition, state: bytes) -> Ledger:
+        """Start a missing stream's log, if there is room for another."""
+        self._creating += 1
+        try:
+            if await stream.store.count() + self._creating > self._limits.streams:
+                most = f"{self._limits.streams:,} streams (limits.streams)"
+                raise Refusal(409, "too_many_streams", f"this server holds its most, {most}")
+            return await stream.append_state(CREATE, definition, state)
+        finally:
+            self._creating -= 1
+
+    async def _work(self, stream: Stream) -> None:
+        queue = self._queues[stream.id]
+        try:
+            while queue:
+                requests = list(islice(queue, _LOOKAHEAD))
+                try:
+                    self._settle(queue, await stream.run(partial(self._turn, stream, requests)))
+                except Exception as error:
+                    refusal = explain(error, stream.id)
+                    # A refusal is the first request's own; the store's failure is everyone's.
+                    for _ in requests[: 1 if refusal is error else None]:
+                        self._answer(queue.popleft(), refusal, None)
+                if stream.snapshot_due and not self.closing:
+                    await stream.save_snapshot()
+        finally:
+            del self._queues[stream.id]
+            self._cache.release(stream)
+
+    async def _turn(self, stream: Stream, requests: list[Request]) -> Turn:
+        if ledger := stream.ledger:
+            turn = Turn(stream, ledger.definition, await stream.take_filter(), self._limits)
+            await turn.apply(requests, ledger)
+        elif requests[0].create is None:
+            raise not_found(stream.id)
+        else:
+            # Stepped before it is stored, so that a refused observation leaves no stream behind.
+            definition, filter = await configs.build(requests[0].create, self._limits)
+            state = await in_thread(filter.snapshot)
+            turn = Turn(stream, definition, filter, self._limits)
+            await turn.apply(requests[:1], None)
+            if not turn.estimates:
+                return turn
+            await self.create(stream, definition, state)
+        await turn.commit()
+        return turn
+
+    def _settle(self, queue: deque[Request], turn: Turn) -> None:
+        stream, done = turn.stream, 0
+        followed = stream.hub.followers(stream.id)
+        for result in turn.results:
+            request, event = queue.popleft(), None
+            if isinstance(result, Outcome) and result.accepted:
+                estimates = turn.estimates[done : done + result.accepted]
+                first, done = turn.start + done + 1, done + result.accepted
+                if followed:
+                    epoch = turn.definition.epoch
+                    event = Event(stream.id, epoch, first, turn.start + done, estimates)
+                    stream.hub.publish(event, request.sender)
+            self._answer(request, result, event)
+
+    def _answer(self, request: Request, result: Outcome | Refusal, event: Event | None) -> None:
+        observations = request.observations
+        self.discharge(len(observations))
+        if isinstance(result, Refusal):
+            answers: list[bytes | Refusal] = [result] * len(observations)
+        else:
+            answers = result.answers
+            if result.duplicates:
+                metrics.DUPLICATES.inc(result.duplicates)
+            for _, refusal in result.rejected:
+                metrics.SKIPPED.labels(refusal.code).inc()
+        if request.sender:
+            request.sender.answer(answer_frames(observations, answers), event)
+        if request.future.cancelled():
+            return
+        if isinstance(result, Refusal):
+            request.future.set_exception(result)
+        else:
+            request.future.set_result(result)

@@ -1,0 +1,303 @@
+"""Everything that can be done to streams, with the caller's rights checked."""
+
+import asyncio
+import re
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from service.access import Principal, Right
+from service.refusal import Refusal
+from service.settings import Settings
+from service.storage.store import READINGS, RESET, Store
+from service.streams import configs, history
+from service.streams.cache import Cache
+from service.streams.compute import in_thread
+from service.streams.failures import explain
+from service.streams.frames import Event, frame
+from service.streams.hub import Hub
+from service.streams.intake import Intake
+from service.streams.ledger import Ledger
+from service.streams.records import Readings
+from service.streams.request import OnError, Outcome, Request
+from service.streams.stream import Stream
+from service.streams.subscription import Subscription
+from smc_core import Filter
+from smc_core.errors import FilterError
+
+Result = TypeVar("Result")
+
+STREAM_ID = "[A-Za-z0-9][A-Za-z0-9._:-]{0,127}"
+_is_stream_id = re.compile(STREAM_ID).fullmatch
+_IDS_A_SEARCH = 10_000
+
+
+class Streams:
+    """Every method runs on the event loop, and raises only `Refusal`."""
+
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self.store = store
+        self.settings = settings
+        self.limits = limits = settings.limits
+        self.hub = Hub(limits)
+        self.cache = Cache(
+            limits.memory_bytes,
+            partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
+        )
+        self.intake = Intake(self.cache, limits)
+        store.watch(self._hear)
+
+    def template(self, name: str, arrival: bool = False) -> dict[str, Any]:
+        """The config of a named template or built-in model."""
+        return configs.template(self.settings, name, arrival)
+
+    def submit(
+        self,
+        principal: Principal,
+        stream_id: str,
+        observations: list[Any],
+        *,
+        on_error: OnError = "abort",
+        create: str | None = None,
+        arrival: bool = False,
+        sender: Subscription | None = None,
+    ) -> asyncio.Future[Outcome]:
+        """Queue observations behind the stream's earlier ones. The future waits for the disk.
+
+        `create` names the template for a missing stream, which `arrival` puts on that clock unless
+        the template sets one. A `sender` is answered in its subscription too, in order.
+        """
+        _check(principal, "write", stream_id)
+        if len(observations) > self.limits.batch:
+            detail = f"{len(observations):,} observations are over this server's"
+            raise Refusal(413, "batch_too_long", f"{detail} {self.limits.batch:,} (limits.batch)")
+        config = None if create is None else self.template(create, arrival)
+        future = asyncio.get_running_loop().create_future()
+        request = Request(observations, on_error, config, time.time(), sender, future)
+        self.intake.enqueue(stream_id, request)
+        return future
+
+    async def ingest(
+        self,
+        principal: Principal,
+        stream_id: str,
+        observations: list[Any],
+        *,
+        on_error: OnError = "abort",
+        create: str | None = None,
+        arrival: bool = False,
+    ) -> Outcome:
+        """`submit`, as a coroutine."""
+        return await self.submit(
+            principal, stream_id, observations, on_error=on_error, create=create, arrival=arrival
+        )
+
+    async def create(
+        self, principal: Principal, stream_id: str, config: Any
+    ) -> tuple[Ledger, bool]:
+        """The stream with this config, and whether it is new."""
+
+        async def action(stream: Stream) -> tuple[Ledger, bool]:
+            if ledger := stream.ledger:
+                compare = partial(configs.differences, config, ledger.definition, self.limits)
+                if keys := await in_thread(compare):
+                    detail = f"stream '{stream_id}' exists with another {', '.join(keys)}"
+                    raise Refusal(409, "stream_exists", f"{detail}; delete it, or use another id")
+                return ledger, False
+            definition, filter = await configs.build(config, self.limits)
+            ledger = await self.intake.create(stream, definition, await in_thread(filter.snapshot))
+            stream.keep(filter)
+            return ledger, True
+
+        return await self.alone(principal, "write", stream_id, action)
+
+    async def check(self, config: Any) -> configs.Definition:
+        """What a config would create."""
+        with self._queued():
+            return (await configs.build(config, self.limits))[0]
+
+    async def reset(self, principal: Principal, stream_id: str, keep_params: bool) -> Ledger:
+        async def action(stream: Stream) -> Ledger:
+            definition = configs.renewed(stream.existing().definition)
+            filter = await stream.take_filter()
+            await in_thread(partial(filter.reset, keep_params=keep_params))
+            ledger = await stream.append_state(RESET, definition, await in_thread(filter.snapshot))
+            stream.keep(filter)
+            self.hub.publish(Event(stream_id, definition.epoch))
+            return ledger
+
+        return await self.alone(principal, "admin", stream_id, action)
+
+    async def delete(self, principal: Principal, stream_id: str) -> None:
+        _check(principal, "admin", stream_id)
+        with self._queued(), self._held(stream_id) as stream:
+            await stream.delete()
+
+    async def consult(
+        self, principal: Principal, stream_id: str, question: Callable[[Filter], Result]
+    ) -> Result:
+        """Ask the stream's filter, on a thread, something that does not change it."""
+
+        async def action(stream: Stream) -> Result:
+            filter = await stream.take_filter()
+            try:
+                answer = await in_thread(partial(question, filter))
+            except FilterError:
+                stream.keep(filter)
+                raise
+            stream.keep(filter)
+            return answer
+
+        return await self.alone(principal, "read", stream_id, action)
+
+    async def alone(
+        self,
+        principal: Principal,
+        right: Right,
+        stream_id: str,
+        action: Callable[[Stream], Awaitable[Result]],
+    ) -> Result:
+        """Run an action between the stream's turns. It may run again: see `Stream.run`."""
+        _check(principal, right, stream_id)
+        with self._queued(), self._held(stream_id) as stream:
+            return await stream.run(partial(action, stream))
+
+    async def describe(self, principal: Principal, stream_id: str) -> Ledger:
+        _check(principal, "read", stream_id)
+        with self._held(stream_id) as stream:
+            await stream.current()
+            return stream.existing()
+
+    async def estimates(
+        self, stream_id: str, ledger: Ledger, after: int, limit: int
+    ) -> tuple[int, list[bytes]]:
+        """The history as of a ledger from `describe`: the first's seq, and the estimates."""
+        with _explained(stream_id):
+            return await history.read_estimates(self.store, stream_id, ledger, after, limit)
+
+    async def sparkline(self, stream_id: str, ledger: Ledger, points: int) -> list[float | None]:
+        with self._held(stream_id) as stream:
+            kept = stream.sparkline
+            if kept is None or kept[:2] != (ledger.position, points):
+                means = await history.read_sparkline(self.store, stream_id, ledger, points)
+                kept = stream.sparkline = ledger.position, points, means
+            return kept[2]
+
+    async def ids(
+        self, principal: Principal, prefix: str, contains: str, after: str, limit: int
+    ) -> list[str]:
+        """The first ids that the caller may read; `contains` ignores case."""
+        prefix, contains = principal.narrow(prefix), contains.lower()
+        found: list[str] = []
+        wanted = _IDS_A_SEARCH if contains else limit
+        with _explained(""):
+            while len(found) < limit:
+                page = await self.store.ids(prefix, after, wanted)
+                found += [stream_id for stream_id in page if contains in stream_id.lower()]
+                if len(page) < wanted:
+                    break
+                after = page[-1]
+        return found[:limit]
+
+    async def subscribe(
+        self,
+        principal: Principal,
+        stream_id: str,
+        after: int | None = None,
+        epoch: str | None = None,
+    ) -> AbstractContextManager[Subscription]:
+        """Follow a stream from `after`, a seq of `epoch`. Enter the result with no await first."""
+        ledger = await self.describe(principal, stream_id)
+        start = ledger.seq if after is None else min(after, ledger.seq)
+        if epoch not in (None, ledger.definition.epoch):
+            start = 0
+        subscription = Subscription(stream_id, False, self.limits, self._replay)
+        subscription.greet(ledger.definition.epoch, ledger.seq, start)
+        return self.hub.joined(subscription)
+
+    def subscribe_prefix(
+        self, principal: Principal, prefix: str
+    ) -> AbstractContextManager[Subscription]:
+        """Follow, from now on, the caller's streams that start with `prefix`."""
+        prefix = principal.narrow(prefix)
+        subscription = Subscription(prefix, True, self.limits, self._replay)
+        subscription.answer([frame("hello", prefix=prefix, stream=None, epoch=None, seq=None)])
+        return self.hub.joined(subscription)
+
+    async def close(self) -> None:
+        """Take no more work, finish what is queued, and close the store."""
+        self.hub.close()
+        await self.intake.drain()
+        await self.store.close()
+
+    @contextmanager
+    def _queued(self) -> Iterator[None]:
+        self.intake.admit()
+        try:
+            yield
+        finally:
+            self.intake.discharge()
+
+    @contextmanager
+    def _held(self, stream_id: str) -> Iterator[Stream]:
+        stream = self.cache.hold(stream_id)
+        try:
+            with _explained(stream_id):
+                yield stream
+        finally:
+            self.cache.release(stream)
+
+    async def _replay(
+        self, stream_id: str, epoch: str, after: int, limit: int
+    ) -> tuple[int, list[bytes]]:
+        with self._held(stream_id) as stream:
+            while (ledger := await stream.current()) and ledger.definition.epoch == epoch:
+                found = await history.read_estimates(self.store, stream_id, ledger, after, limit)
+                if found[1] or ledger is await stream.current():  # else it was trimmed meanwhile
+                    return found
+        return after + 1, []
+
+    def _hear(self, stream_id: str, position: int) -> None:
+        """Some node has appended to a shared log."""
+        cached = self.cache.peek(stream_id)
+        if cached:
+            cached.heard = max(cached.heard, position)
+        behind = cached is None or cached.position < position
+        if behind and self.hub.followers(stream_id) and not self.intake.closing:
+            known = cached is not None and cached.position >= 0
+            self.intake.spawn(self._follow(stream_id, position, known))
+
+    async def _follow(self, stream_id: str, position: int, known: bool) -> None:
+        try:
+            with self._held(stream_id) as stream:
+                # A stream that knew its last position tells subscribers itself, as it catches up.
+                records = [] if known else await self.store.read(stream_id, position - 1, 1)
+                ledger = await stream.current()
+                if records and ledger is None:
+                    self.hub.publish(Event(stream_id, None))
+                elif records and ledger and (ledger.seq or records[0].kind == RESET):
+                    first = Readings(records[0]).first if records[0].kind == READINGS else 1
+                    self.hub.publish(Event(stream_id, ledger.definition.epoch, first, ledger.seq))
+        except Refusal as refusal:
+            for subscription in self.hub.followers(stream_id):
+                subscription.end(refusal)
+
+
+def _check(principal: Principal, right: Right, stream_id: str) -> None:
+    if not _is_stream_id(stream_id):
+        detail = (
+            f"{stream_id[:140]!r} is not a stream id: use 1 to 128 letters, digits and . _ : -,"
+            " starting with a letter or a digit"
+        )
+        raise Refusal(422, "invalid_stream_id", detail)
+    principal.require(right, stream_id)
+
+
+@contextmanager
+def _explained(stream_id: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise explain(error, stream_id) from None

@@ -1,0 +1,266 @@
+"""A stream in memory: a cache of its log, and the only code that appends to that log.
+
+Work on a stream runs one action at a time. An action takes the filter, and puts it back with the
+record that it appends. If anything fails in between the filter is gone, and the next action builds
+it again from the log: so it never holds a reading that the log does not.
+"""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from service import metrics
+from service.refusal import Refusal
+from service.storage.store import (
+    DELETE,
+    FRESH_STARTS,
+    READINGS,
+    SNAPSHOT,
+    Conflict,
+    Damaged,
+    Record,
+    Store,
+    StoreError,
+)
+from service.streams.compute import in_thread
+from service.streams.duplicates import IdIndex
+from service.streams.failures import contended, not_found
+from service.streams.frames import Event
+from service.streams.history import pages
+from service.streams.hub import Hub
+from service.streams.ledger import Ledger, load_ledger, load_state
+from service.streams.records import Definition, encode_readings, state_head
+from smc_core import Filter
+from smc_core.errors import FilterError
+
+Result = TypeVar("Result")
+
+_ATTEMPTS = 40
+_REPLAY_SECONDS = 1.0
+_LONG_REPLAY = 50
+_OWN_BYTES, _FILTER_BYTES = 8_000, 20_000
+
+log = logging.getLogger("motes")
+
+
+class Stream:
+    def __init__(self, stream_id: str, store: Store, hub: Hub, snapshot_every: int) -> None:
+        self.id = stream_id
+        self.store = store
+        self.hub = hub
+        self.position = -1  # of the log's last record; -1 until it has been read
+        self.heard = 0  # the furthest position that any node is known to have written
+        self.ledger: Ledger | None = None
+        self.sparkline: tuple[int, int, list[float | None]] | None = None
+        self._snapshot_every = snapshot_every
+        self._lock = asyncio.Lock()
+        self._filter: tuple[int, Filter] | None = None  # with the position that it has reached
+        self._fallback: Record | None = None
+        self._ids: IdIndex | None = None
+        self._own_bytes = _OWN_BYTES
+        self._unsaved = 0.0  # how much of a snapshot's worth of replay there is
+
+    @property
+    def nbytes(self) -> int:
+        held = self._own_bytes + (self._ids.nbytes if self._ids else 0)
+        held += len(self._fallback.data) if self._fallback else 0
+        return held + (_FILTER_BYTES + self._filter[1].nbytes if self._filter else 0)
+
+    def existing(self) -> Ledger:
+        if self.ledger is None:
+            raise not_found(self.id)
+        return self.ledger
+
+    def ids(self, epoch: str) -> IdIndex:
+        if self._ids is None or self._ids.epoch != epoch:
+            self._ids = IdIndex(epoch)
+        return self._ids
+
+    async def current(self) -> Ledger | None:
+        """The ledger, no older than any write that has been acknowledged."""
+        if self.store.shared:
+            await self._is_behind()
+        if self.position < self.heard:
+            await self.run(self._nothing, confirm=False)
+        return self.ledger
+
+    async def run(self, action: Callable[[], Awaitable[Result]], confirm: bool = True) -> Result:
+        """Run an action alone, and again if it turns out that another node had moved the log."""
+        async with self._lock:
+            for attempt in range(_ATTEMPTS):
+                try:
+                    if self.position < self.heard:
+                        await self._refresh()
+                    start = self.position
+                    result = await action()
+                    # An append has proved that the cache was current. Anything else has to ask.
+                    unproved = confirm and self.store.shared and self.position == start
+                    if not (unproved and await self._is_behind()):
+                        return result
+                except (Refusal, Damaged):
+                    if not (self.store.shared and await self._is_behind() and self.position >= 0):
+                        raise
+                except Conflict:
+                    metrics.CONFLICTS.inc()
+                    await asyncio.sleep(random.uniform(0, 0.002 * attempt))
+                    await self._is_behind()
+        raise contended(self.id)
+
+    async def take_filter(self) -> Filter:
+        """The filter as of the ledger. Give it back through an append, or unchanged by `keep`."""
+        ledger = self.existing()
+        held, self._filter = self._filter, None
+        if held and held[0] == ledger.position:
+            return held[1]
+        try:
+            return await self._rebuild(ledger, held[1] if held and held[0] >= ledger.base else None)
+        except FilterError as error:
+            raise Damaged(str(error)) from error
+
+    def keep(self, filter: Filter) -> None:
+        self._filter = self.position, filter
+
+    async def append_readings(
+        self,
+        filter: Filter,
+        readings: list[dict[str, Any]],
+        identified: dict[int, dict[str, Any]],
+        estimates: list[bytes],
+        seconds: float,
+    ) -> None:
+        """Store the readings that `filter` has just taken `seconds` to apply."""
+        definition, base, _, seq, last_id, _ = self.existing()
+        ids = [observation["id"] for observation in identified.values()]
+        last_id = ids[-1] if ids else last_id
+        head, data = encode_readings(base, last_id, readings, identified, estimates)
+        await self._append(READINGS, filter.seq, head, data)
+        self.ledger = Ledger(definition, base, self.position, filter.seq, last_id, estimates[-1])
+        self.keep(filter)
+        self._unsaved += max(len(readings) / self._snapshot_every, seconds / _REPLAY_SECONDS)
+        if self._ids and self._ids.epoch == definition.epoch:
+            self._ids.extend(ids, list(identified), seq + 1, self.ledger)
+
+    async def append_state(self, kind: str, definition: Definition, state: bytes) -> Ledger:
+        """Make `state`, a filter's snapshot, the stream's. Only a fresh start changes its seq."""
+        old = None if kind in FRESH_STARTS else self.existing()
+        seq, last_id, estimate = (old.seq, old.last_id, old.estimate) if old else (0, None, None)
+        await self._append(kind, seq, state_head(definition, last_id, estimate), state)
+        ledger = Ledger(definition, self.position, self.position, seq, last_id, estimate)
+        self._adopt(ledger)
+        self._filter, self._unsaved = None, 0
+        return ledger
+
+    async def delete(self) -> None:
+        """Works on a damaged stream too, since it reads no record."""
+        async with self._lock:
+            for _ in range(_ATTEMPTS):
+                end = await self.store.position(self.id)
+                if await self.store.ids(self.id, "", 1) != [self.id]:
+                    raise not_found(self.id)
+                try:
+                    self.position = await self.store.append(self.id, end, DELETE, 0, b"", b"")
+                except Conflict:
+                    continue
+                except BaseException:
+                    self.heard = max(self.heard, end + 1)
+                    raise
+                self.ledger = self._filter = self._ids = self._fallback = None
+                self.hub.publish(Event(self.id, None))
+                return
+        raise contended(self.id)
+
+    @property
+    def snapshot_due(self) -> bool:
+        return self._unsaved > 1 - 1e-9
+
+    async def save_snapshot(self) -> None:
+        """Shorten the replay, and trim the log to the history. A failure loses nothing."""
+        async with self._lock:
+            self._unsaved = 0
+            ledger = self.ledger
+            if ledger is None or self._filter is None or self._filter[0] != ledger.position:
+                return
+            head = state_head(ledger.definition, ledger.last_id, ledger.estimate)
+            try:
+                data = await in_thread(self._filter[1].snapshot)
+                snapshot = Record(ledger.position, SNAPSHOT, ledger.seq, head, data)
+                await self.store.save_snapshot(self.id, snapshot)
+                metrics.SNAPSHOTS.inc()
+                self._fallback = self._fallback and snapshot
+                if ledger.forgotten:
+                    edge = await self.store.seek(self.id, ledger.forgotten)
+                    await self.store.trim(self.id, min(edge + 1, ledger.position))
+            except StoreError as error:
+                metrics.STORE_ERRORS.inc()
+                log.warning("stream '%s' could not save a snapshot: %s", self.id, error)
+
+    async def _nothing(self) -> None:
+        pass
+
+    async def _is_behind(self) -> bool:
+        self.heard = max(self.heard, await self.store.position(self.id))
+        return self.position < self.heard
+
+    async def _append(self, kind: str, seq: int, head: bytes, data: bytes) -> None:
+        started = time.perf_counter()
+        try:
+            self.position = await self.store.append(self.id, self.position, kind, seq, head, data)
+        except BaseException:
+            # The record may be in the log all the same, so the log is read before anything else.
+            self.heard = max(self.heard, self.position + 1)
+            raise
+        metrics.COMMIT_SECONDS.observe(time.perf_counter() - started)
+
+    def _adopt(self, ledger: Ledger | None) -> None:
+        if ledger and not (self.ledger and self.ledger.base == ledger.base):
+            self._own_bytes = _OWN_BYTES + 4 * len(state_head(ledger.definition, None, None))
+        self.ledger = ledger
+
+    async def _refresh(self) -> None:
+        """Read where the log stands, and tell subscribers of what this node did not write."""
+        old, was, heard = self.ledger, self.position, self.heard
+        try:
+            self.position, new = await load_ledger(self.store, self.id)
+        except Damaged:
+            if not self.store.shared:
+                raise
+            # Another node may have started the log afresh between the two reads.
+            self.position, new = await load_ledger(self.store, self.id)
+        self._adopt(new)
+        if self.heard == heard:
+            self.heard = self.position
+        if was >= 0 and was != self.position:
+            if new is None:
+                self.hub.publish(Event(self.id, None))
+            elif old or new.seq:
+                first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
+                self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
+
+    async def _rebuild(self, ledger: Ledger, filter: Filter | None) -> Filter:
+        """Bring a filter, or else the latest snapshot, up to the ledger."""
+        lost = filter is None
+        if filter is None:
+            metrics.LOADS.inc()
+            state = self._fallback
+            if state is None or state.position < ledger.base:
+                state = await load_state(self.store, self.id, ledger.base, data=True)
+            if state.position > ledger.position:
+                raise Conflict(self.id)
+            filter = await in_thread(partial(Filter.restore, state.data))
+        start = filter.seq
+        async for page in pages(self.store, self.id, ledger, start, ledger.seq):
+            readings = [reading for record in page for reading in record.readings]
+            await in_thread(partial(filter.update_many, readings))
+        if filter.seq != ledger.seq:
+            raise Damaged(f"its log replays to seq {filter.seq}, not {ledger.seq}")
+        if self.store.shared and lost and filter.seq > start:
+            # A lost append costs the filter. From here, the next one replays little.
+            data = await in_thread(filter.snapshot)
+            self._fallback = Record(ledger.position, SNAPSHOT, ledger.seq, b"", data)
+        elif lost and filter.seq - start >= min(_LONG_REPLAY, self._snapshot_every):
+            self._unsaved = 1  # a stream that keeps being evicted does not replay this each time
+        return filter
