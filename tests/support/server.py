@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -36,6 +37,19 @@ def wait_until(condition, what="the condition", timeout=60):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_for_port(port):
+    def listening():
+        with socket.socket() as client:
+            return client.connect_ex(("127.0.0.1", port)) == 0
+
+    wait_until(listening, f"port {port} to open")
 
 
 def command(*arguments):
@@ -161,6 +175,6 @@ def problem(response, status, code):
     return response.json()
 
 
-def receive(socket):
+def receive(websocket):
     """A WebSocket's next frame."""
-    return json.loads(socket.recv(timeout=60))
+    return json.loads(websocket.recv(timeout=60))

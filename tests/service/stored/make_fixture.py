@@ -1,0 +1,113 @@
+"""Write a small store with every kind of stream, and beside it what the server answered.
+
+    python -m tests.service.stored.make_fixture
+
+It writes the directory of the present version. Those of released versions are never rewritten:
+test_stored.py opens them all, which is what holds a release to the data of earlier ones.
+"""
+
+import itertools
+import json
+import shutil
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import get_args
+
+from service.storage.sqlite_file import back_up
+from smc_core.config import Config
+from smc_core.language.catalogue import built_in_models
+from tests.support.server import LEARNED_LEVEL, LEVEL, ROOT, Server
+
+SHARED = {"particles": 48, "seed": 1, "history": 3}
+EVERY_STATEMENT = """
+param gain ~ uniform(0.5, 1.5)
+input push = 0
+init heading ~ von_mises(0, 4); angle heading
+state heading ~ von_mises(prev(heading) + push * dt, 50)
+let height = lookup(ground, 1 + sin(heading))
+observe y ~ mixture(0.9, normal(gain * height, 1), 0.1, student_t(3, 0, 5))
+report doubled = 2 * height
+"""
+
+
+def configs():
+    """Name and config of each kind of stream. Those that the server refuses are passed over."""
+    for name in built_in_models():
+        yield f"model.{name}", {"model": name}
+    filters, learners = (
+        [choice for choice in get_args(Config.model_fields[key].annotation) if choice != "auto"]
+        for key in ("filter", "learning")
+    )
+    for filter in filters:
+        yield f"filter.{filter}", {"source": LEVEL, "filter": filter}
+    for filter, learning in itertools.product(["auto", "bootstrap"], learners):
+        yield (
+            f"{learning}.{filter}",
+            {"source": LEARNED_LEVEL, "filter": filter, "learning": learning},
+        )
+    options = {"moves": 1, "block": 3, "lag": 2, "forgetting": 0.99, "step": 0.5}
+    options |= {"quantiles": [0.1, 0.9], "tail_probability": True, "clock": "arrival"}
+    for key, value in options.items():
+        learned = key in ("forgetting", "moves")
+        filter = "auto" if key == "block" else "bootstrap"
+        source = LEARNED_LEVEL if learned else LEVEL
+        yield f"option.{key}", {"source": source, "filter": filter, key: value}
+    yield "language", {"source": EVERY_STATEMENT, "tables": {"ground": [0, 1, 3]}}
+
+
+def reading(stream, n):
+    """Ones and zeros, which suit every support."""
+    values = dict.fromkeys(stream["channels"], int(n % 3 > 0)) | dict.fromkeys(stream["inputs"], 1)
+    return values | {"id": f"reading/{n}"}
+
+
+def fill(server, stream, start=0):
+    """Enough for a snapshot, a trim, and a tail to replay."""
+    server.post(stream["id"], [reading(stream, start + n) for n in range(2)])
+    for n in range(2, 7):
+        server.post(stream["id"], reading(stream, start + n))
+
+
+def main():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    target = Path(__file__).parent / version
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Server(scratch, durable=True, config="snapshot_every = 5") as server,
+    ):
+        for name, config in configs():
+            response = server.http.put(f"/v1/streams/{name}", json=SHARED | config)
+            if response.status_code == 201:
+                fill(server, response.json())
+            else:
+                print(f"{name} is left out: {response.json()['detail']}")
+        lives = {
+            name: server.create(f"life.{name}", source=LEARNED_LEVEL, **SHARED)
+            for name in ("empty", "reset", "deleted", "reused")
+        }
+        for name in ("reset", "deleted", "reused"):
+            fill(server, lives[name])
+        server.http.post("/v1/streams/life.reset/reset?keep=params").raise_for_status()
+        server.post("life.reset", reading(lives["reset"], 1))
+        for name in ("deleted", "reused"):
+            server.http.delete(f"/v1/streams/life.{name}").raise_for_status()
+        fill(server, server.create("life.reused", **SHARED))
+
+        shutil.rmtree(target, ignore_errors=True)
+        back_up(server.data_dir, target)
+        expected = []
+        for entry in server.http.get("/v1/streams?limit=1000").json()["streams"]:
+            stream = server.http.get(f"/v1/streams/{entry['id']}").json()
+            history = server.estimates(stream["id"])
+            repeat = stream["last_id"] and reading(stream, int(stream["last_id"].split("/")[1]))
+            following = reading(stream, 100) | {"t": history[-1]["t"] if history else 1}
+            answer = server.post(stream["id"], following)
+            kept = {"history": history, "repeat": repeat, "next": following, "answer": answer}
+            expected.append(json.dumps({"stream": stream} | kept) + "\n")
+    (target / "expected.jsonl").write_text("".join(expected))
+    print(f"wrote {len(expected)} streams to {target}")
+
+
+if __name__ == "__main__":
+    main()
