@@ -1,8 +1,8 @@
-"""Estimates as CSV."""
+"""Estimates as CSV. A column is named by its path in the JSON, as in `state.level.mean`."""
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import orjson
@@ -23,28 +23,18 @@ class Table:
 
 
 def _cells(estimate: dict[str, Any]) -> dict[str, Any]:
-    cells = {"seq": estimate["seq"], "t": estimate["t"]}
-    for part in ("state", "params", "observed"):
-        cells |= _summaries("", estimate[part])
-    if smoothed := estimate.get("smoothed"):
-        cells |= {"smoothed.seq": smoothed["seq"], "smoothed.t": smoothed["t"]}
-        cells |= _summaries("smoothed.", smoothed["state"])
-    cells["ess"] = estimate["ess"]
-    cells["resampled"] = int(estimate["resampled"])
-    cells |= {key: estimate[key] for key in ("loglik", "loglik_increment")}
-    cells["warnings"] = " ".join(warning["code"] for warning in estimate["warnings"])
-    return cells
+    estimate.pop("stream", None)
+    estimate["resampled"] = int(estimate["resampled"])
+    estimate["warnings"] = " ".join(warning["code"] for warning in estimate["warnings"])
+    return dict(_leaves("", estimate))
 
 
-def _summaries(prefix: str, summaries: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    cells = {}
-    for name, summary in summaries.items():
-        for key, value in summary.items():
-            if key == "quantiles":
-                cells |= {f"{prefix}{name}.q{level}": found for level, found in value.items()}
-            else:
-                cells[f"{prefix}{name}.{key}"] = value
-    return cells
+def _leaves(path: str, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in fields.items():
+        if isinstance(value, dict):
+            yield from _leaves(f"{path}{key}.", value)
+        elif path or key != "smoothed":
+            yield path + key, value
 
 
 def _lines(rows: Iterable[list[Any]]) -> str:

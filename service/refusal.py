@@ -34,3 +34,7 @@ class Refusal(Exception):
 def overloaded(what: str, limit: str) -> Refusal:
     detail = f"the server has too many {what} (limits.{limit}); try again shortly"
     return Refusal(503, "overloaded", detail)
+
+
+def shutting_down() -> Refusal:
+    return Refusal(503, "shutting_down", "the server is shutting down; try again")

@@ -1,6 +1,7 @@
 """The plain ASGI layer in front of FastAPI: access, bodies, and the short way for observations."""
 
 import asyncio
+from contextlib import suppress
 
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -9,7 +10,7 @@ from service.api.guard import Guard
 from service.api.observations import observe, stream_posted_to
 from service.api.responses import problem_response
 from service.api.uploads import Uploads
-from service.refusal import Refusal
+from service.refusal import Refusal, shutting_down
 from service.streams import Streams
 
 OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
@@ -56,6 +57,10 @@ class Gate:
             await problem_response(refusal)(scope, receive, send)
         except ClientDisconnect:
             pass
+        except asyncio.CancelledError:  # the server's time to drain has run out
+            self._streams.intake.abandon()
+            with suppress(RuntimeError):  # the answer may have begun
+                await problem_response(shutting_down())(scope, receive, send)
 
 
 def _replay(body: bytes, receive: Receive) -> Receive:

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from service import metrics
-from service.refusal import Refusal, overloaded
+from service.refusal import Refusal, overloaded, shutting_down
 from service.settings import Limits
 from service.storage.store import CREATE
 from service.streams import configs
@@ -41,7 +41,7 @@ class Intake:
     def admit(self, readings: int = 0) -> None:
         """Count a request as queued, or refuse it. Whoever is admitted calls `discharge`."""
         if self.closing:
-            raise Refusal(503, "shutting_down", "the server is shutting down; try again")
+            raise shutting_down()
         if self.requests >= self._limits.queued_requests:
             raise overloaded("requests waiting", "queued_requests")
         if self.readings and self.readings + readings > self._limits.queued_readings:
@@ -72,6 +72,11 @@ class Intake:
         while self._tasks:
             await asyncio.wait(self._tasks)
 
+    def abandon(self) -> None:
+        """Refuse what is still queued, so that it is not stored after its callers were told no."""
+        for task in self._tasks:
+            task.cancel()
+
     async def create(self, stream: Stream, definition: Definition, state: bytes) -> Ledger:
         """Start a missing stream's log, if there is room for another."""
         self._creating += 1
@@ -98,6 +103,8 @@ class Intake:
                 if stream.snapshot_due and not self.closing:
                     await stream.save_snapshot()
         finally:
+            while queue:
+                self._answer(queue.popleft(), shutting_down(), None)
             del self._queues[stream.id]
             self._cache.release(stream)
 

@@ -20,7 +20,7 @@ from service.streams.frames import Event, frame
 from service.streams.hub import Hub
 from service.streams.intake import Intake
 from service.streams.ledger import Ledger
-from service.streams.records import Readings
+from service.streams.records import Definition, Readings
 from service.streams.request import OnError, Outcome, Request
 from service.streams.stream import Stream
 from service.streams.subscription import Subscription
@@ -113,7 +113,7 @@ class Streams:
 
         return await self.alone(principal, "write", stream_id, action)
 
-    async def check(self, config: Any) -> configs.Definition:
+    async def check(self, config: Any) -> Definition:
         """What a config would create."""
         with self._queued():
             return (await configs.build(config, self.limits))[0]

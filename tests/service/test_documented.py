@@ -48,7 +48,8 @@ def test_the_nginx_block_carries_posts_sockets_and_events(start_server, tmp_path
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     paths = "".join(f"{kind}_temp_path {kind};" for kind in kinds)
     (tmp_path / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid pid; events {{}} http {{access_log off; {paths} {site}}}"
+        "daemon off; master_process off; pid pid; events {}"
+        f" http {{access_log off; {paths} {site}}}"
     )
     origin = f"http://127.0.0.1:{port}"
     headers = server.headers | {"Origin": origin}

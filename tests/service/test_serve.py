@@ -11,7 +11,7 @@ import httpx
 import pytest
 from websockets import ConnectionClosed
 
-from tests.support.server import LEARNED_LEVEL, command, environment, receive, wait_until
+from tests.support.server import LEARNED_LEVEL, command, environment, problem, receive, wait_until
 
 
 def motes(*arguments):
@@ -82,7 +82,7 @@ def test_sigterm_does_not_wait_for_a_step_that_takes_minutes(start_server):
         batch = pool.submit(server.http.post, "/v1/streams/s/observations", json=[1.0] * 50_000)
         wait_until(lambda: server.metric("motes_queued_readings"))
         assert server.stop() == 0
-    assert batch.exception() or batch.result().status_code == 503
+    problem(batch.result(), 503, "shutting_down")
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")

@@ -29,9 +29,12 @@ def test_history_as_csv_has_every_digit(server, stream_id):
     assert response.headers["content-type"].startswith("text/csv")
     rows = list(csv.DictReader(io.StringIO(response.text)))
     assert [int(row["seq"]) for row in rows] == list(range(1, 10_504))
-    assert float(rows[0]["level.mean"]) == estimates[0]["state"]["level"]["mean"]
-    assert float(rows[9]["q.q0.05"]) == estimates[9]["params"]["q"]["quantiles"]["0.05"]
-    assert (rows[1]["y.value"], rows[2]["warnings"]) == ("", "impossible_observation")
+    assert float(rows[0]["state.level.mean"]) == estimates[0]["state"]["level"]["mean"]
+    assert (
+        float(rows[9]["params.q.quantiles.0.05"])
+        == estimates[9]["params"]["q"]["quantiles"]["0.05"]
+    )
+    assert (rows[1]["observed.y.value"], rows[2]["warnings"]) == ("", "impossible_observation")
     part = server.http.get(url, params={"format": "csv", "after": 2, "limit": 3}).text
     assert list(csv.DictReader(io.StringIO(part))) == rows[2:5]
 
