@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m benchmarks` runs them all and writes the tables in the docs."""

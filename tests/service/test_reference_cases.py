@@ -1,0 +1,14 @@
+import pytest
+
+from tests.support import reference
+
+
+@pytest.mark.parametrize("case", reference.cases("particle", "exact"))
+def test_a_reference_case_holds_over_http(server, stream_id, case):
+    observations, last = reference.observations(case), []
+    for seed in reference.SEEDS:
+        server.create(f"{stream_id}-{seed}", **case["config"], seed=seed)
+        answer = server.post(f"{stream_id}-{seed}", observations, estimates="last")
+        assert answer.status_code == 200, answer.text
+        last += answer.json()["estimates"]
+    reference.assert_holds(case, *last)
