@@ -1,0 +1,95 @@
+"""Tempering finds every labelling of a mixture of four Gaussians, where Gibbs sampling keeps one.
+
+python examples/mixture_labels.py [--plot PNG]
+"""
+
+import argparse
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from smc_core.samplers import Draws, Prior, temper
+
+Array = NDArray[np.float64]
+
+#: Each component has these priors: mean ~ normal, precision ~ gamma(2, 1), weights ~ Dirichlet(1).
+CENTRE, SPREAD = 1.5, 5.0
+
+
+def simulate(count: int = 40) -> Array:
+    rng = np.random.default_rng(0)
+    return np.resize([-3.0, 0, 3, 6], count) + 0.55 * rng.standard_normal(count)
+
+
+# A position holds 4 means, 4 log precisions, and the logs of 4 gammas that give the weights.
+def draw(rng: np.random.Generator, n: int) -> Array:
+    logs = np.log(rng.standard_gamma(np.repeat([2.0, 1.0], 4), (n, 8)))
+    return np.hstack([rng.normal(CENTRE, SPREAD, (n, 4)), logs])
+
+
+def log_prior(x: Array) -> Array:
+    means, logs = x[:, :4], x[:, 4:]
+    gammas = np.repeat([2, 1], 4) * logs - np.exp(logs)
+    return gammas.sum(axis=1) - 0.5 * np.square((means - CENTRE) / SPREAD).sum(axis=1)
+
+
+def by_tempering(data: Array, particles: int = 4000, seed: int = 1) -> Draws:
+    powers = np.array([data**0, data, data**2])
+
+    def log_likelihood(x: Array) -> Array:
+        means, precisions = x[:, :4], np.exp(x[:, 4:8])
+        constants = special.log_softmax(x[:, 8:], axis=1) + 0.5 * np.log(precisions / (2 * np.pi))
+        # Each component's log density is a quadratic in the reading.
+        terms = [constants - precisions * means**2 / 2, precisions * means, -precisions / 2]
+        densities = np.exp(np.stack(terms).T @ powers).sum(axis=0)
+        return np.log(densities).sum(axis=1)
+
+    return temper(Prior(draw, log_prior), log_likelihood, particles=particles, seed=seed)
+
+
+def by_gibbs(data: Array, sweeps: int = 4000, seed: int = 1) -> Array:
+    """The means after each sweep, less the first tenth."""
+    rng = np.random.default_rng(seed)
+    means, precisions, weights = rng.choice(data, 4, replace=False), np.ones(4), np.ones(4) / 4
+    chain = []
+    for _ in range(sweeps):
+        fits = np.log(weights * np.sqrt(precisions)) - precisions * (data[:, None] - means) ** 2 / 2
+        labels = (fits + rng.gumbel(size=fits.shape)).argmax(axis=1)
+        counts = np.bincount(labels, minlength=4)
+        certainty = SPREAD**-2 + counts * precisions
+        centres = (CENTRE / SPREAD**2 + precisions * np.bincount(labels, data, 4)) / certainty
+        means = rng.normal(centres, certainty**-0.5)
+        squares = np.bincount(labels, (data - means[labels]) ** 2, 4)
+        precisions = rng.gamma(2 + counts / 2, 1 / (1 + squares / 2))
+        weights = rng.dirichlet(1 + counts)
+        chain.append(means)
+    return np.array(chain[sweeps // 10 :])
+
+
+def labellings(means: Array) -> NDArray[np.intp]:
+    """How many draws have each order of the means that occurs."""
+    return np.unique(means.argsort(axis=1), axis=0, return_counts=True)[1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", metavar="PNG")
+    path = parser.parse_args().plot
+    data = simulate()
+    found = {"Tempering": by_tempering(data).values[:, :4], "Gibbs": by_gibbs(data)}
+    for name, means in found.items():
+        print(f"{name}: {len(labellings(means))} of 24 labellings; means", means.mean(0).round(2))
+    if path:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(7, 3.4), layout="constrained")
+        panels = figure.subplots(1, 2, sharex=True, sharey=True)
+        for axes, (name, means) in zip(panels, found.items(), strict=True):
+            axes.plot(means[:, 0], means[:, 1], ".", markersize=2)
+            axes.set(title=name, xlabel="first mean", ylabel="second mean")
+        figure.savefig(path, dpi=80)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""SMC samplers for static targets: posteriors and evidence, rare events, and global minima."""
+
+from smc_core.samplers.cloud import SamplerError
+from smc_core.samplers.functions import minimize, rare_event, sample, temper
+from smc_core.samplers.kernels import (
+    Difference,
+    Independent,
+    Metropolis,
+    OneCoordinate,
+    RandomWalk,
+    Unadjusted,
+)
+from smc_core.samplers.mixture import Mixture
+from smc_core.samplers.prior import Prior
+from smc_core.samplers.results import Draws, Minimum, RareEvent
+
+__all__ = [
+    "Difference",
+    "Draws",
+    "Independent",
+    "Metropolis",
+    "Minimum",
+    "Mixture",
+    "OneCoordinate",
+    "Prior",
+    "RandomWalk",
+    "RareEvent",
+    "SamplerError",
+    "Unadjusted",
+    "minimize",
+    "rare_event",
+    "sample",
+    "temper",
+]

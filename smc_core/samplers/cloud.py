@@ -1,0 +1,84 @@
+"""A sampler's weighted particles, and the arithmetic on their weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.errors import FilterError
+from smc_core.kernels.resampling import resample
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class SamplerError(FilterError):
+    """A sampler cannot give an answer: its functions misbehave, or its target is out of reach."""
+
+    code = "sampler_failed"
+
+
+def log_sum(log_values: Array) -> float:
+    largest = float(log_values.max())
+    if largest == -np.inf:
+        return largest
+    return largest + float(np.log(np.exp(log_values - largest).sum()))
+
+
+def normalised(log_weights: Array) -> Array:
+    weights: Array = np.exp(log_weights - log_weights.max())
+    return weights / float(weights.sum())
+
+
+def effective_size(log_weights: Array) -> float:
+    return 1 / float(np.square(normalised(log_weights)).sum())
+
+
+def equal_log_weights(count: int) -> Array:
+    return np.full(count, -np.log(count))
+
+
+def draw_ancestors(log_weights: Array, scheme: str, rng: np.random.Generator) -> Indices:
+    """Ancestors in ascending order, so that the copies of a particle stand together."""
+    ancestors = resample(normalised(log_weights), scheme, int(rng.integers(2**62)))
+    return np.sort(ancestors).astype(np.intp)
+
+
+@dataclass(frozen=True)
+class Cloud:
+    #: (particles, dimensions)
+    positions: Array
+    #: (particles, 2 or more): what `Targets.evaluate` gave at each position.
+    terms: Array
+    #: (particles,), normalised.
+    log_weights: Array
+    #: (particles,): which of the first draws each particle descends from.
+    origins: Indices
+
+    @staticmethod
+    def of(positions: Array, terms: Array, log_weights: Array | None = None) -> Cloud:
+        count = len(positions)
+        if log_weights is None:
+            log_weights = equal_log_weights(count)
+        return Cloud(positions, terms, log_weights, np.arange(count))
+
+    def resampled(self, scheme: str, rng: np.random.Generator) -> Cloud:
+        ancestors = draw_ancestors(self.log_weights, scheme, rng)
+        return Cloud(
+            self.positions[ancestors],
+            self.terms[ancestors],
+            equal_log_weights(len(ancestors)),
+            self.origins[ancestors],
+        )
+
+    def relative_error(self) -> float:
+        """The normalising constant's relative standard error (Chan and Lai 2013).
+
+        The families of the first draws are nearly independent, so the spread of their shares
+        of the weight measures the error, whether or not the kernels mixed.
+        """
+        count = len(self.origins)
+        shares = np.bincount(self.origins, normalised(self.log_weights), minlength=count)
+        return float(np.sqrt(np.square(shares - 1 / count).sum()))

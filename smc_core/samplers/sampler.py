@@ -1,0 +1,182 @@
+"""The SMC sampler (Del Moral, Doucet and Jasra 2006).
+
+It carries a cloud of particles through a sequence of targets, and estimates the ratio of the last
+normalising constant to the first. Tempering, rare events, annealing and `ibis` differ only in
+their targets.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.samplers.cloud import Array, Cloud, SamplerError, effective_size, log_sum
+from smc_core.samplers.kernels import Context, Kernel, Tuning
+from smc_core.samplers.targets import Targets
+
+#: Once nothing about the particles is more correlated than this with where they began, half as
+#: many moves again are made.
+FORGOTTEN = 0.1
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What happened at one target."""
+
+    level: float
+    #: The log ratio of this target's normalising constant to the first one's.
+    log_normaliser: float
+    standard_error: float
+    #: The effective sample size, before resampling.
+    ess: float
+    moves: int
+    acceptance: float
+    #: The correlation of the likelihood, score or objective before the moves with that after.
+    correlation: float
+
+
+@dataclass
+class Sampler:
+    kernel: Kernel
+    rng: np.random.Generator
+    resampling: str = "systematic"
+    max_moves: int = 100
+    max_stages: int = 1000
+    progress: Callable[[float], None] | None = None
+    tuning: Tuning = field(default_factory=dict)
+
+    def run(self, targets: Targets, cloud: Cloud) -> tuple[Cloud, list[Stage]]:
+        """From a cloud that stands for the first target to one that stands for the last."""
+        stages: list[Stage] = []
+        level, log_normaliser = targets.first_level, 0.0
+        with np.errstate(all="ignore"):
+            while (new := targets.next_level(cloud, level)) is not None:
+                if len(stages) == self.max_stages:
+                    raise SamplerError(
+                        f"the last target was not reached in {self.max_stages} stages, which got "
+                        f"to level {level:.6g} and a log normalising constant of "
+                        f"{log_normaliser:.6g}",
+                        code="out_of_reach",
+                    )
+                cloud, stage = self.advance(targets, cloud, level, new)
+                level, log_normaliser = new, log_normaliser + stage.log_normaliser
+                stages.append(replace(stage, log_normaliser=log_normaliser))
+                if self.progress:
+                    self.progress(targets.progress(cloud, level))
+        return cloud, stages
+
+    def advance(
+        self, targets: Targets, cloud: Cloud, old: float, new: float
+    ) -> tuple[Cloud, Stage]:
+        """One stage. Its record holds the log ratio of just these two normalising constants."""
+        if not self.kernel._is_invariant:
+            return self._move_and_weigh(targets, cloud, old, new)
+        terms = targets.terms_at(cloud, new)
+        increments = targets.log_increment(cloud, terms, old, new)
+        cloud, log_ratio = _reweighted(replace(cloud, terms=terms), increments, new)
+        error, ess = cloud.relative_error(), effective_size(cloud.log_weights)
+        cloud = cloud.resampled(self.resampling, self.rng)
+        memory = _Memory(cloud)
+        forgotten = FORGOTTEN + 1 / np.sqrt(len(cloud.positions))
+        moves, last, accepted, waiting = 0, self.max_moves, 0.0, True
+        while moves < last:
+            cloud, acceptance, _ = self._sweep(targets, cloud, new)
+            moves, accepted = moves + 1, accepted + acceptance
+            if waiting and memory.correlations(cloud).max() < forgotten:
+                # To stop here would be to pick a cloud for its look, which biases the constant.
+                last, waiting = min(last, moves + (moves + 1) // 2), False
+        correlation = float(memory.correlations(cloud)[-1])
+        return cloud, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
+
+    def _move_and_weigh(
+        self, targets: Targets, cloud: Cloud, old: float, new: float
+    ) -> tuple[Cloud, Stage]:
+        cloud = cloud.resampled(self.resampling, self.rng)
+        before = targets.log_density(cloud.terms, old)
+        cloud = replace(cloud, terms=targets.terms_at(cloud, new))
+        moved, acceptance, reached = self._sweep(targets, cloud, new)
+        moved, log_ratio = _reweighted(moved, reached - before, new)
+        correlation = float(_Memory(cloud).correlations(moved)[-1])
+        error, ess = moved.relative_error(), effective_size(moved.log_weights)
+        return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation)
+
+    def _sweep(self, targets: Targets, cloud: Cloud, level: float) -> tuple[Cloud, float, Array]:
+        """Move each half of the particles in turn, with a kernel tuned on the other half.
+
+        Also gives the share that moved and, for a kernel that is not invariant, the numerator
+        of each incremental weight.
+        """
+        moved = replace(cloud, positions=cloud.positions.copy(), terms=cloud.terms.copy())
+        count = len(cloud.positions)
+        first, second = slice(count // 2), slice(count // 2, count)
+        # Particles that were moved with no test are yet to be weighed, and stand for no target.
+        peers = moved.positions if self.kernel._is_invariant else cloud.positions
+        accepted, reached = np.empty(count, dtype=np.bool_), np.empty(count)
+        for own, other in ((first, second), (second, first)):
+            context = Context(peers[other], level, self.rng, self.tuning)
+            x, terms = moved.positions[own], moved.terms[own]
+            accepted[own], reached[own] = self._move_in_place(targets, x, terms, context)
+        return moved, float(accepted.mean()), reached
+
+    def _move_in_place(
+        self, targets: Targets, x: Array, terms: Array, context: Context
+    ) -> tuple[NDArray[np.bool_], Array]:
+        proposal = self.kernel._propose(x, context)
+        y, tested = proposal.positions, proposal.tested
+        new_terms = targets.evaluate(y, context.level)
+        here, there = (targets.log_density(each, context.level) for each in (terms, new_terms))
+        if self.kernel._needs_full_support and (there == -np.inf).any():
+            raise SamplerError(
+                "a Gaussian backward kernel needs targets that are positive everywhere. Transform "
+                "the bounded coordinates, give `backward`, or use an MCMC kernel"
+            )
+        log_odds = there - here + proposal.log_ratio
+        if self.kernel._is_invariant:
+            log_odds += proposal.log_choice
+        chances = np.where(tested, np.fmax(np.exp(np.minimum(log_odds, 0)), 0), 1)
+        accepted = self.rng.random(len(x)) < chances
+        if proposal.feedback:
+            jumps = np.minimum(np.square((y - x) / context.fitted.sd), 4).sum(axis=1)
+            for listener in proposal.feedback:
+                listener(chances, jumps)
+        reached = np.where(tested, here, there + proposal.log_ratio)
+        x[accepted], terms[accepted] = y[accepted], new_terms[accepted]
+        return accepted, reached + np.where(accepted, proposal.log_choice, 0)
+
+
+def _reweighted(cloud: Cloud, increments: Array, level: float) -> tuple[Cloud, float]:
+    log_weights = np.where(cloud.log_weights > -np.inf, cloud.log_weights + increments, -np.inf)
+    log_ratio = log_sum(log_weights)
+    if not np.isfinite(log_ratio):
+        raise SamplerError(
+            f"the target at level {level:.6g} is zero at all {len(increments)} particles: it lies "
+            "outside the one before it, or is too small a part of it",
+            code="out_of_reach",
+        )
+    return replace(cloud, log_weights=log_weights - log_ratio), log_ratio
+
+
+class _Memory:
+    """How much of where they began the particles still show, in each coordinate and term."""
+
+    def __init__(self, cloud: Cloud) -> None:
+        watched = self._watched(cloud)
+        # Clipping keeps a few far particles from deciding a correlation.
+        self._low, self._high = np.quantile(watched, [0.01, 0.99], axis=1, keepdims=True)
+        self._start = self._standardised(watched)
+
+    @staticmethod
+    def _watched(cloud: Cloud) -> Array:
+        return np.vstack([cloud.positions.T, np.clip(cloud.terms[:, 1], -1e150, 1e150)])
+
+    def _standardised(self, watched: Array) -> Array:
+        centred = np.clip(watched, self._low, self._high) - self._low
+        centred -= centred.mean(axis=1, keepdims=True)
+        lengths = np.sqrt(np.square(centred).sum(axis=1, keepdims=True))
+        scaled: Array = centred / np.where(lengths > 0, lengths, 1)
+        return scaled
+
+    def correlations(self, cloud: Cloud) -> Array:
+        products: Array = (self._start * self._standardised(self._watched(cloud))).sum(axis=1)
+        return products

@@ -1,0 +1,192 @@
+"""Sequences of targets. A `level` picks one: a temperature, a threshold or an index."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from smc_core.samplers.cloud import Array, Cloud, SamplerError, log_sum
+
+#: From positions (n, dimensions) to terms (n, 2 or more). Column 0 is a base log density, -inf
+#: outside its support. Column 1 is what the level acts on. Further columns are carried along.
+Evaluate = Callable[[Array], Array]
+
+
+class Targets(ABC):
+    first_level = 0.0
+
+    def __init__(self, evaluate: Evaluate) -> None:
+        self._evaluate = evaluate
+
+    def evaluate(self, positions: Array, level: float) -> Array:
+        return self._evaluate(positions)
+
+    def terms_at(self, cloud: Cloud, level: float) -> Array:
+        """The cloud's terms under a new level."""
+        return cloud.terms
+
+    def log_density(self, terms: Array, level: float) -> Array:
+        """Not normalised."""
+        return terms[:, 0] + level * terms[:, 1] if level else terms[:, 0]
+
+    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+        """The log ratio of two targets at the cloud's positions; `terms` are those at `new`."""
+        return (new - old) * terms[:, 1]
+
+    @abstractmethod
+    def next_level(self, cloud: Cloud, level: float) -> float | None:
+        """None once `level` is the last."""
+
+    @abstractmethod
+    def progress(self, cloud: Cloud, level: float) -> float:
+        """A rough share of the work that is done."""
+
+
+class Listed(Targets):
+    """Targets that are given one by one."""
+
+    def __init__(self, evaluations: Sequence[Evaluate]) -> None:
+        self._evaluations = evaluations
+
+    def evaluate(self, positions: Array, level: float) -> Array:
+        return self._evaluations[int(level)](positions)
+
+    def terms_at(self, cloud: Cloud, level: float) -> Array:
+        return self.evaluate(cloud.positions, level)
+
+    def log_density(self, terms: Array, level: float) -> Array:
+        return terms[:, 1]
+
+    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+        return terms[:, 1] - cloud.terms[:, 1]
+
+    def next_level(self, cloud: Cloud, level: float) -> float | None:
+        return level + 1 if level + 1 < len(self._evaluations) else None
+
+    def progress(self, cloud: Cloud, level: float) -> float:
+        return (level + 1) / len(self._evaluations)
+
+
+def tempering_step(cloud: Cloud, longest: float, keep: float) -> float:
+    """The rise in temperature that keeps the share `keep` of the ESS, by bisection.
+
+    This is the conditional ESS of Zhou, Johansen and Aston (2016), which is the plain one when
+    the weights are equal. Particles that any rise would kill are left out of the count.
+    """
+    alive = (cloud.terms[:, 1] > -np.inf) & (cloud.log_weights > -np.inf)
+    if not alive.any():
+        return longest
+    values = cloud.terms[alive, 1] - cloud.terms[alive, 1].max()
+    log_weights = cloud.log_weights[alive] - log_sum(cloud.log_weights[alive])
+
+    def is_safe(step: float) -> bool:
+        first, second = (log_sum(log_weights + power * step * values) for power in (1, 2))
+        return 2 * first - second >= math.log(keep)
+
+    if is_safe(longest):
+        return longest
+    # The step can be of any size, so halve its logarithm's bracket.
+    low, high = math.log(-math.log(keep) / 2) - math.log(-values.min()), math.log(longest)
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_safe(math.exp(middle)) else (low, middle)
+    return math.exp(low)
+
+
+class Tempering(Targets):
+    """base * likelihood ** level, for levels from 0 to 1."""
+
+    def __init__(self, evaluate: Evaluate, keep: float) -> None:
+        super().__init__(evaluate)
+        self._keep = keep
+        self._first = 0.0
+
+    def next_level(self, cloud: Cloud, level: float) -> float | None:
+        if level >= 1:
+            return None
+        step = tempering_step(cloud, 1 - level, self._keep)
+        self._first = self._first or step
+        return 1.0 if step >= 1 - level else level + step
+
+    def progress(self, cloud: Cloud, level: float) -> float:
+        return 1.0 if level >= 1 else 1 - math.log(level) / math.log(self._first)
+
+
+class Annealing(Targets):
+    """base * exp(level * objective), until the particles agree on the objective's maximum."""
+
+    def __init__(self, evaluate: Evaluate, keep: float, tolerance: float) -> None:
+        super().__init__(evaluate)
+        self._keep = keep
+        self._tolerance = tolerance
+        self.best_value = -math.inf
+        self.best_position: Array = np.empty(0)
+
+    def evaluate(self, positions: Array, level: float) -> Array:
+        terms = super().evaluate(positions, level)
+        best = terms[:, 1].argmax()
+        if terms[best, 1] > self.best_value:
+            self.best_value, self.best_position = float(terms[best, 1]), positions[best].copy()
+        return terms
+
+    def _spread(self, cloud: Cloud) -> float:
+        values = cloud.terms[:, 1]
+        best = float(values.max())
+        return (best - float(values.min())) / (1 + abs(best)) if best > -np.inf else math.inf
+
+    def next_level(self, cloud: Cloud, level: float) -> float | None:
+        if self._spread(cloud) <= self._tolerance:
+            return None
+        # Ties for the best value would make any step look safe, and so end the search at once.
+        finite = cloud.terms[np.isfinite(cloud.terms[:, 1]), 1]
+        gaps = finite.max(initial=-np.inf) - finite
+        longest = 10 / float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+        return level + tempering_step(cloud, longest, self._keep)
+
+    def progress(self, cloud: Cloud, level: float) -> float:
+        spread = min(max(self._spread(cloud), self._tolerance), 1)
+        return math.log(spread) / math.log(self._tolerance)
+
+
+class NestedSets(Targets):
+    """The base, held to where the score exceeds the level (Cerou and others 2012)."""
+
+    first_level = -math.inf
+
+    def __init__(self, evaluate: Evaluate, keep: float, threshold: float) -> None:
+        super().__init__(evaluate)
+        self._keep = keep
+        self._threshold = threshold
+        self._first = math.nan
+
+    def log_density(self, terms: Array, level: float) -> Array:
+        return np.where(terms[:, 1] > level, terms[:, 0], -np.inf)
+
+    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+        return np.where(terms[:, 1] > new, 0.0, -np.inf)
+
+    def next_level(self, cloud: Cloud, level: float) -> float | None:
+        if level >= self._threshold:
+            return None
+        scores = np.sort(cloud.terms[:, 1])
+        new = float(scores[max(round((1 - self._keep) * len(scores)) - 1, 0)])
+        if new == scores[-1] and scores[0] < new <= self._threshold:
+            # Most particles tie for the best score: cut below them.
+            new = float(scores[scores < new][-1])
+        new = min(new, self._threshold)
+        if new >= scores[-1]:
+            raise SamplerError(
+                f"no particle scores above {scores[-1]:.6g}, so the threshold "
+                f"{self._threshold:.6g} is out of reach. Either it cannot be exceeded, or the "
+                "score is flat: use one that grows smoothly towards the event",
+                code="out_of_reach",
+            )
+        if not math.isfinite(self._first):
+            self._first = new
+        return new
+
+    def progress(self, cloud: Cloud, level: float) -> float:
+        if level >= self._threshold or not math.isfinite(self._first):
+            return float(level >= self._threshold)
+        return ((level - self._first) / (self._threshold - self._first)) ** 2
