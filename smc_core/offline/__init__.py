@@ -1,0 +1,7 @@
+"""Analyses of a whole series: smoothing, maximum likelihood, particle MCMC and SMC^2."""
+
+from smc_core.offline.fitting import check, fit
+from smc_core.offline.problem import AnalysisError
+from smc_core.offline.result import Result
+
+__all__ = ["AnalysisError", "Result", "check", "fit"]

@@ -1,0 +1,90 @@
+"""The two ways in: `check` refuses at once what `fit` would refuse."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from smc_core.columns import observations_of
+from smc_core.config import Config, resolve
+from smc_core.errors import ConfigError, ObservationError
+from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.offline.kind import Options
+from smc_core.offline.kinds import KINDS
+from smc_core.offline.problem import Problem, Progress
+from smc_core.offline.result import Result
+
+
+def check(
+    kind: str, config: Mapping[str, Any], options: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The options with their defaults filled in, or the `ConfigError` that `fit` would raise."""
+    return _checked(kind, config, options or {})[1].model_dump()
+
+
+def fit(
+    kind: str,
+    config: Mapping[str, Any],
+    observations: Any = (),
+    progress: Progress | None = None,
+    *,
+    first_seq: int = 1,
+    **options: Any,
+) -> Result:
+    """Run an analysis of `observations`, which are whatever `Filter.run` takes.
+
+    `progress` is called with the share that is done; an exception from it stops the run.
+    `first_seq` is the first observation's place in its stream, if earlier ones are gone.
+    """
+    settings, chosen = _checked(kind, config, options)
+    analysis = KINDS[kind]
+    problem = Problem(kind, settings, (), chosen.seed, progress, first_seq)
+    if isinstance(observations, list | tuple) and all(type(o) is dict for o in observations):
+        problem.observations = observations
+    else:
+        names = (*problem.model.observations, *problem.model.inputs)
+        problem.observations = observations_of(observations, names)
+    count = len(problem.observations)
+    if analysis.needs_readings and not count:
+        raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")
+    if first_seq > 1:
+        problem.warnings["history_trimmed"] = (
+            f"the {first_seq - 1:,} readings before seq {first_seq:,} are no longer kept, so the "
+            "priors and `init` apply from there on"
+        )
+    problem.progress(0)
+    result = analysis.run(problem, chosen)
+    problem.progress(1)
+    result.kind, result.options = kind, chosen.model_dump() | {"seed": problem.seed}
+    result.readings = {"count": count, "first_seq": first_seq, "last_seq": first_seq + count - 1}
+    result.warnings += [{"code": code, "message": text} for code, text in problem.warnings.items()]
+    return result
+
+
+def _checked(
+    kind: str, config: Mapping[str, Any], options: Mapping[str, Any]
+) -> tuple[Config, Options]:
+    if not isinstance(kind, str) or kind not in KINDS:
+        advice = suggestion(kind, KINDS, "kinds")
+        raise ConfigError(f"unknown kind {shown(kind)}{advice}", pointer="/kind")
+    chosen, settings = _validated(kind, options), resolve(config)
+    KINDS[kind].check(Problem(kind, settings), chosen)
+    return settings, chosen
+
+
+def _validated(kind: str, options: Mapping[str, Any]) -> Options:
+    shape = KINDS[kind].options
+    try:
+        return shape.model_validate(options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    path, name = fault["loc"], shown(".".join(map(str, fault["loc"])))
+    if fault["type"] == "extra_forbidden":
+        advice = suggestion(path[0], shape.model_fields, "options") if len(path) == 1 else ""
+        message = f"{kind!r} has no option {name}{advice}"
+    elif fault["type"] == "missing":
+        message = f"{kind!r} needs the option {name}"
+    else:
+        rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        message = f"{name if path else 'the options'} {rule}, found {shown(fault['input'])}"
+    raise ConfigError(message, code="invalid_options", pointer=pointer(*path))

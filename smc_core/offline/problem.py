@@ -1,0 +1,89 @@
+"""What an analysis is given, and how it reports progress and doubts."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smc_core.config import Config
+from smc_core.errors import ConfigError, FilterError, ObservationError
+from smc_core.graph.program import Array
+from smc_core.language import Model, read_model
+from smc_core.readings import GAP_TOO_LONG, START, Reader
+
+#: Called with the share of the work that is done, from 0 to 1. To cancel, raise from it.
+Progress = Callable[[float], None]
+
+
+class AnalysisError(FilterError):
+    """An analysis applies to the model, but cannot give an answer on these readings."""
+
+    code = "analysis_failed"
+
+
+class Problem:
+    def __init__(
+        self,
+        kind: str,
+        config: Config,
+        observations: Sequence[Any] = (),
+        seed: int | None = None,
+        progress: Progress | None = None,
+        first_seq: int = 1,
+    ) -> None:
+        self.kind, self.config, self.observations = kind, config, observations
+        self.first_seq = first_seq
+        self.seed = (config.seed or 0) if seed is None else seed
+        self.generator = np.random.default_rng(self.seed)
+        #: Messages by their code.
+        self.warnings: dict[str, str] = {}
+        self._progress, self._done = progress, 0.0
+
+    @cached_property
+    def model(self) -> Model:
+        return read_model(self.config.source or "", self.config.params, self.config.tables)
+
+    @cached_property
+    def _read(self) -> tuple[Array, list[Any]]:
+        reader, position = Reader(self.model, self.config), START
+        rows, times = [], []
+        for index, observation in enumerate(self.observations):
+            try:
+                row, position = reader.read(observation, position)
+            except ObservationError as error:
+                error.details["index"] = index
+                raise
+            rows.append(row)
+            times.append(position.echo)
+            if row[0] == GAP_TOO_LONG:
+                self.warnings.setdefault(
+                    "gap_too_long",
+                    f"the gap before t = {position.echo} is over {self.config.max_transitions:,} "
+                    "transitions, so the state restarts from `init` after it, and any other such",
+                )
+        width = 3 + len(reader.channels) + len(reader.inputs)
+        return np.array(rows, np.float64).reshape(-1, width), times
+
+    @property
+    def rows(self) -> Array:
+        """One for each reading: (transitions, t, dt, *channels, *inputs)."""
+        return self._read[0]
+
+    @property
+    def times(self) -> list[Any]:
+        """Each reading's `t`, as estimates show it."""
+        return self._read[1]
+
+    def new_seed(self) -> int:
+        return int(self.generator.integers(2**63))
+
+    def progress(self, done: float) -> None:
+        """Call this often: it is also where a run is cancelled. The share never goes back."""
+        self._done = min(max(self._done, done), 1.0)
+        if self._progress:
+            self._progress(self._done)
+
+    def refusal(self, reason: str) -> ConfigError:
+        message = f"{self.kind!r} does not apply to this model: {reason}"
+        return ConfigError(message, code="method_not_applicable", pointer="/kind")
