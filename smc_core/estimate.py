@@ -11,6 +11,16 @@ from smc_core.readings import GAP_TOO_LONG
 
 Time = float | str
 
+#: The warnings that a sampler raises, by a number of this name in its record.
+_NOTICES = {
+    "ibis_limit": "`ibis` has reached the most readings that it keeps, and goes on as Liu-West, "
+    "which is approximate. A larger `history` keeps more, up to 100,000 transitions",
+    "rate_restarted": "the gap before this reading is too long to cross, so the rate and the count "
+    "of changes started again from the prior; lower change_rate, or use a longer time_unit",
+    "prior_mismatch": "change_rate expects more changes than there have been events, so little "
+    "can be said of the rate; lower change_rate, or use a longer time_unit",
+}
+
 
 @dataclass(frozen=True, slots=True)
 class Summary:
@@ -51,6 +61,7 @@ class Layout:
             group: {key[1]: at for key, at in record.items() if key[::2] == (group, 0) and key[1:]}
             for group in ("state", "params", "observed", "smoothed")
         }
+        self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         #: Fewer effective particles than this cannot describe a distribution.
         self.collapse = min(max(0.01 * self.particles, 3), 50, self.particles / 2)
 
@@ -77,7 +88,7 @@ class Layout:
         return observed
 
     def warnings(self, record: Record, row: Row) -> list[dict[str, str]]:
-        found = {}
+        found = {code: _NOTICES[code] for code, at in self.notices.items() if record[at]}
         if row[0] == GAP_TOO_LONG:
             found["gap_too_long"] = (
                 f"the gap before this reading is over {self.config.max_transitions:,} transitions, "

@@ -17,6 +17,7 @@ from smc_core.errors import ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
 from smc_core.methods.planner import Plan
 from smc_core.readings import START, Position, Reader
+from smc_core.samplers.estimators import estimator_for
 
 
 @dataclass
@@ -195,7 +196,7 @@ class Filter:
         rows: list[Row] = [row for row, _ in future]
         self._check_work(rows, max_work)
         try:
-            records = self._estimator.copy().advance(np.array(rows)).tolist()
+            records = self._estimator.forecast(np.array(rows)).tolist()
         except NoParticleLeftError as failure:
             raise _failure(future[failure.done][1]) from None
         return [
@@ -223,7 +224,7 @@ class Filter:
         if keep_params:
             self._estimator.restart()
         else:
-            self._estimator = self._recipe.estimator(self._config)
+            self._estimator = estimator_for(self._recipe, self._config)
             self._layout = Layout(self._estimator, self._config, self.channels)
         self._position, self._seq = START, 0
         #: With a lag, the times of that many readings.

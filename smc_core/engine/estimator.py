@@ -37,6 +37,9 @@ class Estimator(Protocol):
     def advance(self, rows: Array) -> Array:
         """Apply rows in order, as `step` would, and return their records."""
 
+    def forecast(self, rows: Array) -> Array:
+        """The records of future rows, in which every channel is missing. Nothing changes."""
+
     def copy(self) -> Self: ...
 
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:

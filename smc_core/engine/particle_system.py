@@ -75,6 +75,9 @@ class ParticleSystem:
         self._finish()
         return records
 
+    def forecast(self, rows: Array) -> Array:
+        return self.copy().advance(rows)
+
     def _finish(self) -> None:
         """Run the loop to its end, giving it the programs and the memory that it stops for."""
         count = int(self._job[Job.LEFT])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from smc_core.distributions import support
 from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import ZERO, Node, symbol
+from smc_core.language import events
 from smc_core.language.declarations import Declarations
 from smc_core.language.expressions import Meaning, Translator
 from smc_core.language.model import Law, Model, previous, remembered
@@ -63,6 +64,12 @@ class Checker:
     def model(self) -> Model:
         of = self._statements.of
         inlined = self._inline()
+        constants = {name: inlined[name].value for name in of("param") if name in inlined}
+        for each in of("observe").values():
+            if each.body and events.observes_events(each):
+                events.check_alone(each, list(self._statements.declared.values()))
+                args = [self._translator.value(term) for term in each.body.args]
+                return events.events_model(each, args, constants)
         priors = {name: each for name, each in of("param").items() if each.random}
         moving = {
             name: each
@@ -76,7 +83,7 @@ class Checker:
         moves = self._order(moving, "; a state's previous value is prev(name)", also="propose")
         return Model(
             params={name: params[name] for name in self._order(priors)},
-            constants={name: inlined[name].value for name in of("param") if name in inlined},
+            constants=constants,
             inputs={
                 name: self._value(each).value if each.body else None
                 for name, each in of("input").items()

@@ -15,6 +15,9 @@ from smc_core.methods.storvik import Storvik
 
 def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
     """The method, and whether one particle is enough for it."""
+    if plan.learning == "ibis":
+        # The engine only reweights; `samplers.ibis` resamples and moves.
+        config = config.model_copy(update={"ess_threshold": 0.0})
     finding = finding_for(model, plan.filter, plan.learned_by("storvik"))
     strategy = Strategy() if plan.filter == "bootstrap" else finding.strategy
     mover = StateMover(model, strategy, config.lag)
@@ -30,7 +33,7 @@ def _learners(
     model: Model, config: Config, plan: Plan, mover: StateMover, samples: bool
 ) -> list[Learner]:
     learners: list[Learner] = []
-    if names := plan.learned_by("direct"):
+    if names := plan.learned_by("direct") + plan.learned_by("ibis"):
         learners.append(Learner(names))
     if names := plan.learned_by("random_walk"):
         discount = config.discount or random_walk.DISCOUNT

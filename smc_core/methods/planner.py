@@ -4,12 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from smc_core.config import Config
+from smc_core.distributions import support
 from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
 from smc_core.methods.conjugacy import ADVICE, find_conjugacy
 from smc_core.methods.strategies import Finding, find
+
+#: `ibis` keeps `history` readings, or this many transitions if that is fewer.
+IBIS_TRANSITIONS = 100_000
+#: With fewer, half of a sampler's particles say too little to tune the other half's moves on.
+FEWEST_PARTICLES = 20
 
 
 @dataclass
@@ -47,6 +53,8 @@ def finding_for(model: Model, name: str, storvik: tuple[str, ...]) -> Finding:
 
 
 def choose(model: Model, config: Config) -> Plan:
+    if model.change_points:
+        return _change_points(config)
     plan = Plan()
     if config.learning == "storvik" and model.params:
         for name, reason in find_conjugacy(model, model.params).refusals.items():
@@ -136,6 +144,8 @@ _LEARNING_REASONS = {
     "the data say.",
     "liu_west": "Liu-West learns {}, by shrinking and jittering the particles after resampling.",
     "random_walk": "A random walk lets {} drift.",
+    "ibis": "IBIS learns {} exactly: after resampling, MCMC moves the particles in view of every "
+    "past reading. After `history` readings, or 100,000 transitions, it goes on as Liu-West.",
     "direct": "The particles draw {} once from the prior, and only reweight the draws.",
 }
 
@@ -146,6 +156,8 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
         if discrete and config.learning in ("liu_west", "random_walk"):
             reason = f"'{discrete[0]}' is discrete and cannot be jittered; use 'auto' or 'direct'"
             raise refuse("learning", config, reason)
+        if config.learning == "ibis" and (why := ibis_obstacle(model, config, finding)):
+            raise refuse("learning", config, why)
         plan.parameters = dict.fromkeys(model.params, config.learning)
         refusals = {}
     else:
@@ -155,10 +167,45 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
         for name in model.params:
             fallback = "direct" if name in discrete else "liu_west"
             plan.parameters[name] = fallback if name in refusals else "storvik"
+        if refusals and not model.states and not ibis_obstacle(model, config, finding):
+            plan.parameters = dict.fromkeys(model.params, "ibis")
     used = [method for method in _LEARNING_REASONS if method in plan.parameters.values()]
     plan.learning = "+".join(used) or config.learning
     plan.reasons += [_LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
     plan.reasons += [f"'{name}' has no such sums, because {why}." for name, why in refusals.items()]
+
+
+def ibis_obstacle(model: Model, config: Config, finding: Finding) -> str:
+    """Why MCMC on the exact likelihood cannot learn the parameters; empty if it can."""
+    if finding.random:
+        why = "".join(f"; '{name}' must be sampled: {w}" for name, w in finding.obstacles.items())
+        return (
+            "it needs the exact likelihood, of a static model or of a linear-Gaussian one under "
+            f"the Kalman filter{why}. Use 'liu_west' online, or a `pmmh` or `smc2` job"
+        )
+    for name, prior in model.params.items():
+        if not is_continuous(prior) and not support(prior).integer:
+            return f"the prior of '{name}' is part discrete and part continuous"
+    if config.forgetting < 1:
+        return "it cannot forget; use 'liu_west', or leave forgetting at 1"
+    if config.particles < FEWEST_PARTICLES:
+        return f"it needs at least {FEWEST_PARTICLES} particles"
+    return ""
+
+
+def jittered_or_kept(model: Model) -> dict[str, str]:
+    """The learners that take over from `ibis`."""
+    return {n: "liu_west" if is_continuous(p) else "direct" for n, p in model.params.items()}
+
+
+def _change_points(config: Config) -> Plan:
+    for key in ("filter", "learning", "discount", "forgetting", "block", "lag", "step"):
+        if getattr(config, key) != Config.model_fields[key].default:
+            raise refuse(key, config, "change points have their own sampler; leave it out")
+    if config.particles > 100_000:
+        raise refuse("particles", config, "each holds a whole path, so the most is 100,000")
+    reason = "Each particle is a path of the rate, moved by births, deaths and shifts of its knots."
+    return Plan(filter="change_points", reasons=[reason])
 
 
 def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:

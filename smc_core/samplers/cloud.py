@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,15 @@ def normalised(log_weights: Array) -> Array:
 
 def effective_size(log_weights: Array) -> float:
     return 1 / float(np.square(normalised(log_weights)).sum())
+
+
+def summary(weights: Array, values: Array, levels: Sequence[float]) -> list[float]:
+    """The mean, the sd and each quantile, for weights that sum to one."""
+    mean = values[0] + weights @ (values - values[0])
+    numbers = [float(mean), float(np.sqrt(weights @ np.square(values - mean)))]
+    if levels:
+        numbers += np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
+    return numbers
 
 
 def equal_log_weights(count: int) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from smc_core.kernels.opcodes import SCHEMES
+from smc_core.methods.planner import FEWEST_PARTICLES
 from smc_core.samplers.cloud import Array, Cloud, SamplerError
 from smc_core.samplers.kernels import Kernel, checked, read_only
 from smc_core.samplers.mixture import default_kernel
@@ -15,9 +16,6 @@ from smc_core.samplers.prior import Function, as_prior
 from smc_core.samplers.results import Draws, Minimum, RareEvent, draws_of, rare_event_of
 from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Annealing, Evaluate, Listed, NestedSets, Targets, Tempering
-
-#: With fewer, half of the particles say too little to tune a kernel on.
-FEWEST_PARTICLES = 20
 
 
 class Options(TypedDict, total=False):

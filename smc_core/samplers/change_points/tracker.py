@@ -124,7 +124,7 @@ class Tracker:
             if due := (due and self.settings.ess_threshold > 0) or self.settings.ess_threshold == 1:
                 self.resample(rng)
             self._settle(1 + due * self.settings.sweeps, rng)
-            self._forget(rng)
+            self.forget(rng)
             resampled |= due
             if stop == end:
                 break
@@ -167,7 +167,7 @@ class Tracker:
                 break
             self.move(3, rng)
 
-    def _forget(self, rng: np.random.Generator) -> None:
+    def forget(self, rng: np.random.Generator) -> None:
         settings, paths, horizon = self.settings, self.paths, self.horizon
         if len(self.events) > settings.max_events:
             horizon = float(self.events[len(self.events) // 2])

@@ -1,0 +1,51 @@
+"""`observe event ~ change_points(...)`: a whole model in one statement, with its own sampler."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from smc_core.distributions.law import Distribution
+from smc_core.graph.nodes import Node, constant
+from smc_core.language.model import Model
+from smc_core.language.syntax import Statement
+
+#: Each argument, and the range in which the sampler's arithmetic holds.
+ARGUMENTS = {
+    "change_rate": (1e-30, 1e30),
+    "steadiness": (0.1, 1e6),
+    "first_shape": (0.01, 1e6),
+    "first_mean": (1e-30, 1e30),
+}
+
+
+def observes_events(statement: Statement) -> bool:
+    body = statement.body
+    called = body is not None and body.kind == "call" and body.token.text == "change_points"
+    return called and statement.keyword == "observe"
+
+
+def check_alone(statement: Statement, statements: Sequence[Statement]) -> None:
+    for other in statements:
+        if other is not statement and (other.random or other.keyword not in ("param", "let")):
+            raise other.name.error(
+                f"beside change_points(...) a model has only fixed numbers, and "
+                f"'{other.name.text}' is not one"
+            )
+
+
+def events_model(statement: Statement, args: Sequence[Node], constants: dict[str, float]) -> Model:
+    body = statement.body
+    assert body
+    if len(args) != len(ARGUMENTS):
+        raise body.token.error(
+            f"change_points({', '.join(ARGUMENTS)}) takes 4 arguments, found {len(args)}"
+        )
+    for term, node, (name, (low, high)) in zip(body.args, args, ARGUMENTS.items(), strict=True):
+        if not low <= node.value <= high:
+            found = f", not {node.value:g}" if node.is_constant else ""
+            raise term.token.error(f"{name} must be a constant from {low:g} to {high:g}{found}")
+    # The channel's law only says which values a reading may have: 1 for an event, 0 for none.
+    channel = {statement.name.text: Distribution("bernoulli", (constant(0.5),))}
+    empty = Model({}, constants, {}, (), {}, {}, channel, {}, {}, frozenset(), np.empty(0))
+    return replace(empty, change_points=tuple(node.value for node in args))
