@@ -64,5 +64,6 @@ def truth(axes: Axes, x: ArrayLike, y: ArrayLike) -> None:
 
 def save(figure: Figure, path: Path | None) -> None:
     if path:
-        figure.axes[0].legend(frameon=False, fontsize=8)
+        entries = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper right", ncols=4, frameon=False, fontsize=8)
         figure.savefig(path)

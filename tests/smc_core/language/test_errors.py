@@ -80,6 +80,18 @@ FAULTS = [
     ("init k = 1; state k = 1; propose @k ~ normal(0, 1)", "not random"),
     ("report k = lookup(@gird, 1, 1)", "did you mean 'grid'?"),
     ("report k = @lookup(grid, 1)", "lookup(grid, i, j) takes 3"),
+    ("memory @m = 0", "add 'update m ="),
+    ("update @m = y", "add its start"),
+    ("update @level = y", "takes a memory"),
+    ("memory m = @y; update m = y", "must be a constant"),
+    ("memory m = 0; update m = y - @level", "follows the readings alone"),
+    ("memory m = 0; update m = @dt", "follows the readings alone"),
+    ("report k ~ normal(@level, 1)", "follows the readings alone"),
+    ("report k ~ @gamma(1, 1)", "must be normal"),
+    ("report k ~ normal(t, 1); report j = @k", "no one value"),
+    ("let k ~ @when(1, normal(0, 1))", "start of an observe"),
+    ("observe z ~ mixture(1, @when(1, normal(0, 1)))", "start of an observe"),
+    ("observe z ~ @when(normal(0, 1))", "when(condition, DIST) takes 2"),
     ("report k = @grid", "lookup(grid"),
 ]
 
@@ -102,7 +114,8 @@ def test_a_model_must_observe_something(source):
 
 
 VOCABULARY = (
-    "param input init state let observe report angle propose level y k dt t prev normal mixture "
+    "memory update when param input init state let observe report angle propose level y k "
+    "dt t prev normal mixture "
     "categorical uniform lookup grid where exp not and ( ( ) ) , ~ = ; + - * / ^ < 0 1 1e308 \n"
 )
 
