@@ -6,6 +6,7 @@ from contextlib import suppress
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from service.api.connections import send_json
 from service.api.guard import Guard
 from service.api.observations import observe, stream_posted_to
 from service.api.responses import problem_response
@@ -15,8 +16,6 @@ from service.streams import Streams
 
 OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
 OPEN_PREFIXES = ("/static/", "/static-offline-docs/")
-
-_JSON = (b"content-type", b"application/json")
 
 
 class Gate:
@@ -46,9 +45,7 @@ class Gate:
                 if method == "POST" and (stream_id := stream_posted_to(path)) is not None:
                     # FastAPI's routing and injection would cost more than the step and the commit.
                     answer = await observe(self._streams, scope, stream_id, headers, body)
-                    fields = [_JSON, (b"content-length", b"%d" % len(answer))]
-                    await send({"type": "http.response.start", "status": 200, "headers": fields})
-                    await send({"type": "http.response.body", "body": answer})
+                    await send_json(scope, send, answer)
                 else:
                     await self._app(scope, _replay(body, receive), send)
             finally:

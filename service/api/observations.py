@@ -59,7 +59,7 @@ async def observe(
     lines = headers.get(b"content-type", b"").lower().startswith(_NDJSON)
     observations, batch = read_observations(body, lines, streams.limits.batch)
     try:
-        outcome = await streams.submit(
+        outcome = await streams.ingest(
             scope["principal"],
             stream_id,
             observations,

@@ -14,6 +14,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from service.api.app import BACKGROUND, create_app
+from service.api.connections import Connection
 from service.logs import configure_logs
 from service.refusal import Refusal
 from service.settings import Settings, SettingsError
@@ -68,6 +69,7 @@ async def _serve(settings: Settings) -> None:
         app, gated = create_app(streams)
         config = uvicorn.Config(
             gated,
+            http=Connection,
             lifespan="off",
             log_config=None,
             access_log=False,

@@ -26,7 +26,7 @@ _LOOKAHEAD = 128
 
 
 class Intake:
-    """A request runs to its end in a task of its own, whether or not its caller still waits."""
+    """At most one task works on a stream's queue. A client that leaves does not stop it."""
 
     def __init__(self, cache: Cache, limits: Limits) -> None:
         self.requests = 0
@@ -54,11 +54,23 @@ class Intake:
         self.readings -= readings
 
     def enqueue(self, stream_id: str, request: Request) -> None:
-        self.admit(len(request.observations))
-        if stream_id not in self._queues:
-            self._queues[stream_id] = deque()
-            self.spawn(self._work(self._cache.hold(stream_id)))
-        self._queues[stream_id].append(request)
+        if stream := self._join(stream_id, request):
+            self.spawn(self._work(stream))
+
+    async def take(self, stream_id: str, request: Request) -> Outcome:
+        """`enqueue` and wait. On an idle stream the caller takes the turn, which spares a task."""
+        if stream := self._join(stream_id, request):
+            try:
+                await self._advance(stream)
+            except asyncio.CancelledError:
+                request.future.exception()  # it has been refused, and nobody is left to be told
+                raise
+            finally:
+                if self._queues[stream_id] or stream.snapshot_due:
+                    self.spawn(self._work(stream))
+                else:
+                    self._leave(stream)
+        return await request.future
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         """A task that `drain` waits for."""
@@ -69,8 +81,8 @@ class Intake:
 
     async def drain(self) -> None:
         self.closing = True
-        while self._tasks:
-            await asyncio.wait(self._tasks)
+        while self._tasks or self.requests:
+            await asyncio.sleep(0.005)
 
     def abandon(self) -> None:
         """Refuse what is still queued, so that it is not stored after its callers were told no."""
@@ -88,25 +100,48 @@ class Intake:
         finally:
             self._creating -= 1
 
+    def _join(self, stream_id: str, request: Request) -> Stream | None:
+        """Queue a request. Returns the stream if it was idle: then someone has to work on it."""
+        self.admit(len(request.observations))
+        if stream_id in self._queues:
+            self._queues[stream_id].append(request)
+            return None
+        self._queues[stream_id] = deque([request])
+        return self._cache.hold(stream_id)
+
+    def _leave(self, stream: Stream) -> None:
+        for request in self._queues.pop(stream.id):
+            self._answer(request, shutting_down(), None)
+        self._cache.release(stream)
+
     async def _work(self, stream: Stream) -> None:
-        queue = self._queues[stream.id]
         try:
-            while queue:
-                requests = list(islice(queue, _LOOKAHEAD))
-                try:
-                    self._settle(queue, await stream.run(partial(self._turn, stream, requests)))
-                except Exception as error:
-                    refusal = explain(error, stream.id)
-                    # A refusal is the first request's own; the store's failure is everyone's.
-                    for _ in requests[: 1 if refusal is error else None]:
-                        self._answer(queue.popleft(), refusal, None)
+            while True:
                 if stream.snapshot_due and not self.closing:
                     await stream.save_snapshot()
+                if not self._queues[stream.id]:
+                    return
+                await self._advance(stream)
         finally:
-            while queue:
+            self._leave(stream)
+
+    async def _advance(self, stream: Stream) -> None:
+        """Take one turn, and answer its requests."""
+        queue = self._queues[stream.id]
+        requests = list(islice(queue, _LOOKAHEAD))
+        try:
+            turn = await stream.run(partial(self._turn, stream, requests))
+        except Exception as error:
+            refusal = explain(error, stream.id)
+            # A refusal is the first request's own; the store's failure is everyone's.
+            for _ in requests[: 1 if refusal is error else None]:
+                self._answer(queue.popleft(), refusal, None)
+        except asyncio.CancelledError:
+            for _ in requests:
                 self._answer(queue.popleft(), shutting_down(), None)
-            del self._queues[stream.id]
-            self._cache.release(stream)
+            raise
+        else:
+            self._settle(queue, turn)
 
     async def _turn(self, stream: Stream, requests: list[Request]) -> Turn:
         if ledger := stream.ledger:

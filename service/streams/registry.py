@@ -53,6 +53,24 @@ class Streams:
         """The config of a named template or built-in model."""
         return configs.template(self.settings, name, arrival)
 
+    async def ingest(
+        self,
+        principal: Principal,
+        stream_id: str,
+        observations: list[Any],
+        *,
+        on_error: OnError = "abort",
+        create: str | None = None,
+        arrival: bool = False,
+    ) -> Outcome:
+        """Apply observations after the stream's earlier ones, and return once they are durable.
+
+        `create` names the template for a missing stream, which `arrival` puts on that clock unless
+        the template sets one. If the caller is cancelled, they may or may not have been applied.
+        """
+        request = self._request(principal, stream_id, observations, on_error, create, arrival, None)
+        return await self.intake.take(stream_id, request)
+
     def submit(
         self,
         principal: Principal,
@@ -64,35 +82,12 @@ class Streams:
         arrival: bool = False,
         sender: Subscription | None = None,
     ) -> asyncio.Future[Outcome]:
-        """Queue observations behind the stream's earlier ones. The future waits for the disk.
-
-        `create` names the template for a missing stream, which `arrival` puts on that clock unless
-        the template sets one. A `sender` is answered in its subscription too, in order.
-        """
-        _check(principal, "write", stream_id)
-        if len(observations) > self.limits.batch:
-            detail = f"{len(observations):,} observations are over this server's"
-            raise Refusal(413, "batch_too_long", f"{detail} {self.limits.batch:,} (limits.batch)")
-        config = None if create is None else self.template(create, arrival)
-        future = asyncio.get_running_loop().create_future()
-        request = Request(observations, on_error, config, time.time(), sender, future)
-        self.intake.enqueue(stream_id, request)
-        return future
-
-    async def ingest(
-        self,
-        principal: Principal,
-        stream_id: str,
-        observations: list[Any],
-        *,
-        on_error: OnError = "abort",
-        create: str | None = None,
-        arrival: bool = False,
-    ) -> Outcome:
-        """`submit`, as a coroutine."""
-        return await self.submit(
-            principal, stream_id, observations, on_error=on_error, create=create, arrival=arrival
+        """`ingest` with no waiting. A `sender` is answered in its subscription too, in order."""
+        request = self._request(
+            principal, stream_id, observations, on_error, create, arrival, sender
         )
+        self.intake.enqueue(stream_id, request)
+        return request.future
 
     async def create(
         self, principal: Principal, stream_id: str, config: Any
@@ -231,6 +226,24 @@ class Streams:
         self.hub.close()
         await self.intake.drain()
         await self.store.close()
+
+    def _request(
+        self,
+        principal: Principal,
+        stream_id: str,
+        observations: list[Any],
+        on_error: OnError,
+        create: str | None,
+        arrival: bool,
+        sender: Subscription | None,
+    ) -> Request:
+        _check(principal, "write", stream_id)
+        if len(observations) > self.limits.batch:
+            detail = f"{len(observations):,} observations are over this server's"
+            raise Refusal(413, "batch_too_long", f"{detail} {self.limits.batch:,} (limits.batch)")
+        config = None if create is None else self.template(create, arrival)
+        future = asyncio.get_running_loop().create_future()
+        return Request(observations, on_error, config, time.time(), sender, future)
 
     @contextmanager
     def _queued(self) -> Iterator[None]:

@@ -1,9 +1,10 @@
 """A turn: the requests waiting on one stream are applied in order, and stored as one record."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
 
@@ -27,7 +28,8 @@ _MOST_REQUESTS, _MOST_READINGS = 128, 2000
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
 
 
-class _Step(NamedTuple):
+@dataclass(slots=True)
+class _Step:
     readings: list[dict[str, Any]]
     estimates: list[bytes]
     rejected: dict[int, Refusal]
@@ -78,8 +80,10 @@ class Turn:
         if not self.estimates:
             self.stream.keep(self._filter)
             return
-        readings = [reading for step in self._steps for reading in step.readings]
-        seconds = sum(step.seconds for step in self._steps)
+        readings, seconds = [], 0.0
+        for step in self._steps:
+            readings += step.readings
+            seconds += step.seconds
         await self.stream.append_readings(
             self._filter, readings, self._identified, self.estimates, seconds
         )
@@ -96,8 +100,11 @@ class Turn:
         settled: dict[int, bytes | Refusal | int] = {}
         if has_ids or Refusal in map(type, observations):
             settled = self._sift(request, originals)
-        places = [place for place in range(len(observations)) if place not in settled]
-        fresh = [observations[place] for place in places] if settled else observations
+        places: Sequence[int] = range(len(observations))
+        fresh = observations
+        if settled:
+            places = [place for place in places if place not in settled]
+            fresh = [observations[place] for place in places]
         seq = self._filter.seq
         try:
             step = await self._step(fresh, request)
@@ -179,13 +186,14 @@ class Turn:
             resamplings += fields["resampled"]
             if fields["warnings"]:
                 warnings += [warning["code"] for warning in fields["warnings"]]
-        rejected = {index: refusal_of(error) for index, error in batch.rejected}
-        for refusal in rejected.values():
-            refusal.facts.pop("index", None)
+        rejected = {}
+        for index, error in batch.rejected:
+            rejected[index] = refusal_of(error)
+            del rejected[index].facts["index"]
         return _Step(batch.readings, estimates, rejected, resamplings, warnings, seconds)
 
 
-def _refusal(error: FilterError, places: list[int]) -> Refusal:
+def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:
     """The filter counts only what it was given; the caller counts everything that it sent."""
     refusal = refusal_of(error)
     if "index" in refusal.facts:

@@ -78,10 +78,11 @@ def main():
     ):
         for name, config in configs():
             response = server.http.put(f"/v1/streams/{name}", json=SHARED | config)
-            if response.status_code == 201:
-                fill(server, response.json())
-            else:
+            if response.status_code == 422:
                 print(f"{name} is left out: {response.json()['detail']}")
+            else:
+                assert response.status_code == 201, f"{name}:\n{server.log}"
+                fill(server, response.json())
         lives = {
             name: server.create(f"life.{name}", source=LEARNED_LEVEL, **SHARED)
             for name in ("empty", "reset", "deleted", "reused")
