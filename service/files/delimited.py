@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
@@ -49,28 +50,32 @@ def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOption
     return layouts[best].table(lambda: _rows(lines(), best), best)
 
 
-def _merit(layout: Layout, delimiter: str, options: ReadOptions) -> float:
-    """How much of the body this delimiter turns into data, and whether a header agrees."""
+def _merit(layout: Layout, delimiter: str, options: ReadOptions) -> tuple[bool, float]:
+    """Whether a header plainly agrees with this delimiter, and how much it turns into data."""
     if layout.width == 1 and delimiter != "none":
-        return -1
-    cells = [cell for row in layout.body for cell in row.cells]
-    understood = sum(len(cell) for cell in cells if kind_of(cell) is not Kind.TEXT)
+        return False, -1
+    cells = (cell for row in layout.body for cell in row.cells)
+    merit = float(sum(len(cell) + 1 for cell in cells if kind_of(cell) is not Kind.TEXT))
     regular = sum(len(row.cells) == layout.width for row in layout.body) / len(layout.body)
-    merit = understood / max(1, sum(map(len, cells))) + regular / 4
-    if layout.header:
-        names = layout.header.cells
-        filled = max(filled_width(row.cells) for row in layout.body)
-        fits = len(names) == layout.width or filled_width(names) == filled
-        merit += 0.5 if fits and not any(map(is_data, names)) else 0
-    if delimiter == "none":
-        # One column must not win by calling the rows that have several a title.
-        merit -= 0.1 * sum(bool(re.search(r"[,;\t]", row.cells[0])) for row in layout.above)
-    return merit - (0.1 if delimiter == options.decimal else 0)
+    merit *= (1 + regular) * (0.9 if delimiter == options.decimal else 1)
+    if (header := layout.header) is None or any(map(is_data, header.cells)):
+        return False, merit
+    filled = max(filled_width(row.cells) for row in layout.body)
+    if len(header.cells) != layout.width and filled_width(header.cells) != filled:
+        return False, merit
+    below = [row for row in layout.above if row.line > header.line and not row.comment]
+    is_plain = len(delimiter) == 1 and delimiter != options.decimal and regular >= 0.5
+    return is_plain and all(len(row.cells) == len(header.cells) for row in below), 1.5 * merit
 
 
 def _rows(lines: Lines, delimiter: str) -> Iterator[Row]:
-    source = iter(lines)
-    for number, line in source:
+    unread, put_back = iter(lines), deque[tuple[int, str]]()
+
+    def source() -> Iterator[tuple[int, str]]:
+        while numbered := put_back.popleft() if put_back else next(unread, None):
+            yield numbered
+
+    for number, line in source():
         comment = False
         if not line[:1].isdigit():
             if _RULE.fullmatch(line):
@@ -81,13 +86,16 @@ def _rows(lines: Lines, delimiter: str) -> Iterator[Row]:
                 if comment := not is_cell or line.strip() == "#":
                     line = line[mark.end() :]
         fault = ""
-        if '"' in line and len(delimiter) == 1 and not comment:
-            more = 0
-            while _ends_in_quote(line, delimiter):
-                if (more := more + 1) > _LONGEST_QUOTE or (following := next(source, None)) is None:
-                    fault = "a quotation mark is never closed"
+        if len(delimiter) == 1 and not comment and _ends_in_quote(line, delimiter):
+            taken, joined = [], line
+            for following in islice(source(), _LONGEST_QUOTE):
+                taken.append(following)
+                if not _ends_in_quote(joined := f"{joined}\n{following[1]}", delimiter):
+                    line = joined
                     break
-                line += "\n" + following[1]
+            else:
+                fault = "a quotation mark is never closed"
+                put_back.extendleft(reversed(taken))
         cells = _split(line, delimiter)
         if any(cells) or line == '""':  # how a single column writes an empty cell
             yield Row(number, cells, comment, fault)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from service.files.cells import UNIT, Kind, is_data, kind_of
-from service.files.names import date_parts, names_time
+from service.files.names import date_parts, names_date, names_time
 from service.files.options import FileError
 
 HEAD = 400  # how many rows are searched for the start of the table
@@ -68,9 +68,10 @@ def find_layout(head: Sequence[Row], header_line: int | None) -> Layout | None:
     typical = with_data[len(with_data) // 2 :]
     if len(typical) > 1:
         typical = with_data[(len(with_data) - 1) // 2 : -1]  # the last row may be a total
-    counts = Counter(i for row in typical for i, cell in enumerate(row.cells) if is_data(cell))
+    width = Counter(len(row.cells) for row in typical + with_data[-1:]).most_common(1)[0][0]
+    cells = (cell for row in typical for cell in enumerate(row.cells[:width]))
+    counts = Counter(index for index, cell in cells if is_data(cell))
     columns = sorted(i for i, count in counts.items() if count * 2 >= max(counts.values()))
-    width = Counter(len(row.cells) for row in typical).most_common(1)[0][0]
 
     start = rows[0].line
     if header_line is None:
@@ -109,7 +110,7 @@ def _resembles_data(row: Row, columns: list[int], width: int, header: Row | None
     if header is None and len(row.cells) < width:
         return False
     if kinds == {Kind.MISSING}:
-        return not set(row.cells) <= {"", "-", "mm"}  # those are units
+        return row.cells == [""] or not set(row.cells) <= {"", "-", "mm"}  # those are units
     if header is not None and len(columns) == 1 and kinds == {Kind.TEXT}:
         return bool(re.search(r"(?<![\w^])\d", row.cells[columns[0]]))
     return bool(kinds - {Kind.TEXT, Kind.MISSING})
@@ -118,15 +119,18 @@ def _resembles_data(row: Row, columns: list[int], width: int, header: Row | None
 def _best_header(above: list[Row], columns: list[int], width: int) -> Row | None:
     def merit(row: Row) -> tuple[float, ...]:
         names = [cell for cell in row.cells if cell]
+        units = sum(bool(_UNIT_CELL.fullmatch(name)) for name in names)
         named = sum(bool(cell) for index, cell in enumerate(row.cells) if index in columns)
         return (
             named == len(columns) and filled_width(row.cells) <= width,
             not any(map(is_data, names)),
+            any(map(names_date, names)),
             any(map(names_time, names)) or bool(date_parts(row.cells)),
             not row.comment,
             width > 1 or not re.search(r"(?<![\w^])\d", row.cells[0]),
-            sum(bool(_UNIT_CELL.fullmatch(name)) for name in names) * 2 < len(names),
+            units * 2 < len(names),
             len(set(names)),
+            -units,
             row.line,
         )
 

@@ -21,6 +21,7 @@ _MARKS = (
 )
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f]")
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _BLOCK = 1 << 16
 
 GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
@@ -69,12 +70,17 @@ def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
     if text.count("\ufffd") * 2 <= len(re.findall(r"[^\x00-\x7f]", text)):
         return "utf-8"
-    encoding = _code_page(data)
+    encoding = _code_page(data, (*options.value, *options.time, *options.where))
     note(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
     return encoding
 
 
-def _code_page(data: bytes) -> str:
+def _code_page(data: bytes, names: Iterable[str]) -> str:
+    # A column's name, as the user typed it, is better evidence than any statistics.
+    for name in (part for given in names for part in given.split("=") if not part.isascii()):
+        for encoding in _CODE_PAGES:
+            if name in data[:_BLOCK].decode(encoding, "replace"):
+                return encoding
     foreign = re.findall(rb"[\x80-\xff]+", data[: 16 * _BLOCK])
     # Lone accents and degree signs give a detector too little to go on, and are nearly always this.
     if sum(map(len, foreign)) <= 1.5 * len(foreign):
@@ -82,8 +88,7 @@ def _code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     lines = [line for line in data[: 16 * _BLOCK].splitlines() if not line.isascii()]
-    common = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
-    best = from_bytes(b"\n".join(lines[:200]), cp_isolation=common).best()
+    best = from_bytes(b"\n".join(lines[:200]), cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
 
 
