@@ -22,6 +22,8 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 from pydantic_settings import SettingsError as VariableError
 
+from service.feeds.config import FeedsConfig
+
 MEBIBYTE = 1 << 20
 STORE_KEYS = ("data_dir", "in_memory")
 _OFF = ("", "0", "f", "false", "n", "no", "off")
@@ -95,6 +97,7 @@ class Settings(BaseSettings):
 
     limits: Limits = Limits()
     templates: dict[str, dict[str, Any]] = {}
+    feeds: FeedsConfig = FeedsConfig()
 
     @field_validator("origins", "allowed_hosts", mode="before")
     @classmethod

@@ -10,7 +10,17 @@ from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
-from service.api import estimates, events, health, models, observations, schemas, sockets, streams
+from service.api import (
+    estimates,
+    events,
+    feeds,
+    health,
+    models,
+    observations,
+    schemas,
+    sockets,
+    streams,
+)
 from service.api.gate import Gate
 from service.api.guard import Guard
 from service.api.responses import answer_with_problems
@@ -24,10 +34,11 @@ ROUTERS = [
     events.router,
     sockets.router,
     models.router,
+    feeds.router,
     health.router,
 ]
 
-BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = []
+BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [feeds.run_feeds]
 """Each is entered once the kernels are ready, and left before the store closes."""
 
 _DESCRIPTION = """

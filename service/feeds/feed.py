@@ -1,0 +1,131 @@
+"""A feed: it hands what was harvested to the ingest path, and keeps count of the rest."""
+
+import asyncio
+import logging
+import math
+from collections import Counter, defaultdict, deque
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+from service.access import Principal
+from service.feeds.harvest import EXPECTED, Drop, Harvest, Item
+from service.metrics import counter
+from service.refusal import Refusal
+from service.streams import Streams
+from service.timestamps import rfc3339
+
+MESSAGES = counter("feed_messages", "Messages and requests that a feed received.", "feed")
+READINGS = counter("feed_readings", "Observations that a feed applied.", "feed")
+DROPPED = counter("feed_dropped", "What a feed did not apply, by reason.", "feed", "reason")
+
+_STREAMS_AT_ONCE = 250
+
+log = logging.getLogger("motes")
+
+
+@dataclass
+class Delivery:
+    """What came of some messages. `waiting` may be tried again: the server was `busy`."""
+
+    accepted: int = 0
+    duplicates: int = 0
+    drops: list[Drop] = field(default_factory=list)
+    estimates: list[tuple[str, bytes]] = field(default_factory=list)
+    waiting: list[Item] = field(default_factory=list)
+    busy: Refusal | None = None
+
+    @property
+    def faults(self) -> list[Drop]:
+        return [drop for drop in self.drops if drop.reason not in EXPECTED]
+
+
+class Feed:
+    def __init__(self, kind: str, name: str, model: str, streams: Streams) -> None:
+        self.kind, self.name, self.model = kind, name, model
+        self.streams = streams
+        self._totals: Counter[str] = Counter()
+        self._dropped: Counter[str] = Counter()
+        self._latest_drops: deque[dict[str, str]] = deque(maxlen=20)
+        self._last_message: str | None = None
+
+    def status(self) -> dict[str, Any]:
+        """Since the server started."""
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "model": self.model,
+            **{key: self._totals[key] for key in ("messages", "accepted", "duplicates")},
+            "dropped": dict(self._dropped),
+            "latest_drops": list(self._latest_drops),
+            "last_message": self._last_message,
+        }
+
+    def received(self, messages: int = 1) -> None:
+        self._totals["messages"] += messages
+        self._last_message = _now()
+        MESSAGES.labels(self.name).inc(messages)
+
+    def dropped(self, drops: list[Drop]) -> None:
+        for reason, count in Counter(drop.reason for drop in drops).items():
+            latest = [drop for drop in drops if drop.reason == reason][-20:]
+            first = not self._dropped[reason]
+            if first and reason not in EXPECTED:
+                log.warning("feed %s dropped %s: %s; see /v1/feeds", self.name, *latest[0][1:])
+            # What is expected is shown once, so that it cannot crowd out the faults.
+            for drop in latest if reason not in EXPECTED else latest[: int(first)]:
+                self._latest_drops.appendleft({"at": _now(), **drop._asdict()})
+            self._dropped[reason] += count
+            DROPPED.labels(self.name, reason).inc(count)
+
+    async def deliver(self, principal: Principal, harvest: Harvest) -> Delivery:
+        """Apply each stream's observations in time order. Returns once they are durable."""
+        by_stream: dict[str, list[Item]] = defaultdict(list)
+        for item in sorted(harvest.items, key=lambda i: math.inf if i.time is None else i.time):
+            by_stream[item.stream].append(item)
+        for stream in by_stream:
+            principal.require("write", stream)
+        delivery = Delivery(drops=list(harvest.drops))
+        groups = list(by_stream.values())
+        width = max(1, min(_STREAMS_AT_ONCE, self.streams.limits.queued_requests // 2))
+        for start in range(0, len(groups), width):
+            some = groups[start : start + width]
+            await asyncio.gather(*(self._apply(principal, items, delivery) for items in some))
+        self._totals.update(accepted=delivery.accepted, duplicates=delivery.duplicates)
+        READINGS.labels(self.name).inc(delivery.accepted)
+        self.dropped(delivery.drops)
+        return delivery
+
+    async def _apply(self, principal: Principal, items: list[Item], delivery: Delivery) -> bool:
+        """False if the server was busy, so that the stream's later items must wait too."""
+        stream, observations = items[0].stream, [item.observation for item in items]
+        try:
+            outcome = await self.streams.ingest(
+                principal, stream, observations, on_error="skip", create=self.model, arrival=True
+            )
+        except Refusal as refusal:
+            if refusal.status == 503:
+                delivery.busy = refusal
+                delivery.waiting += items
+                return False
+            if refusal.code in ("too_much_work", "batch_too_long") and len(items) > 1:
+                half = len(items) // 2
+                if await self._apply(principal, items[:half], delivery):
+                    return await self._apply(principal, items[half:], delivery)
+                delivery.waiting += items[half:]
+                return False
+            rejected = [(index, refusal) for index in range(len(items))]
+        else:
+            rejected = outcome.rejected
+            delivery.accepted += outcome.accepted
+            delivery.duplicates += outcome.duplicates
+            fresh = (e for e in outcome.estimates if not e.endswith(b'"duplicate":true}'))
+            delivery.estimates += [(stream, estimate) for estimate in fresh]
+        for index, why in rejected:
+            detail = f"stream '{stream}': {why.detail}"
+            delivery.drops.append(Drop.of(why.code, items[index].where, detail))
+        return True
+
+
+def _now() -> str:
+    return rfc3339(datetime.now(UTC).replace(microsecond=0))

@@ -1,0 +1,84 @@
+"""What a parser makes of messages: observations for streams, and what it had to drop."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from service.refusal import Refusal
+from smc_core.readings.datetimes import spell
+
+EXPECTED = frozenset({"retained", "not_numeric", "no_value", "filtered"})
+"""Reasons for a drop that are no fault of the sender's."""
+
+
+class Item(NamedTuple):
+    stream: str
+    observation: dict[str, Any]
+    time: float | None  # for ordering: nanoseconds since 1970, or the number that `t` is
+    where: str
+
+
+class Drop(NamedTuple):
+    reason: str
+    where: str
+    detail: str
+
+    @classmethod
+    def of(cls, reason: str, where: str, detail: str) -> "Drop":
+        """With a sender's text cut short, and safe for a log."""
+        return cls(reason, _printable(where), _printable(detail))
+
+
+@dataclass
+class Harvest:
+    items: list[Item] = field(default_factory=list)
+    drops: list[Drop] = field(default_factory=list)
+
+    def drop(self, reason: str, where: str, detail: str) -> None:
+        self.drops.append(Drop.of(reason, where, detail))
+
+    def hold_to(self, most: int) -> None:
+        if len(self.items) + len(self.drops) > most:
+            raise too_many(most)
+
+    def add(
+        self,
+        stream: str,
+        values: dict[str, Any],
+        where: str,
+        nanoseconds: int | None = None,
+        number: float | None = None,
+        key: str | None = None,
+    ) -> None:
+        """Add an observation. One with a time or a `key` gets an id, and so counts once."""
+        observation = dict(values)
+        try:
+            t = number if nanoseconds is None else spell(nanoseconds)
+        except OverflowError:
+            return self.drop("bad_time", where, "the time is outside the years 1 to 9999")
+        if t is not None:
+            observation["t"] = t
+        if key is not None:
+            # The time keeps a counter's ids apart when it starts again.
+            key = key if 0 < len(key) <= 200 and key.isprintable() else _digest(key)
+            observation["id"] = key if t is None else f"{key}@{t}"
+        elif t is not None:
+            # Another value at the same time is a second reading, not a repeat.
+            observation["id"] = f"{t}/{_digest(repr(sorted(values.items())))[:12]}"
+        self.items.append(
+            Item(stream, observation, nanoseconds if number is None else number, where)
+        )
+
+
+def too_many(most: int) -> Refusal:
+    detail = f"it holds over this server's {most:,} values (limits.batch)"
+    return Refusal(413, "batch_too_long", detail)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def _printable(text: str) -> str:
+    text = text[:400]
+    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
