@@ -7,7 +7,12 @@ start without Numba.
 import typer
 
 from service.cli.backup import backup
+from service.cli.check import check
+from service.cli.filter import filter_file
+from service.cli.models import models
+from service.cli.send import send
 from service.cli.serve import serve
+from service.cli.watch import watch
 
 app = typer.Typer(
     help="Streaming particle filters: post sensor readings, get filtered estimates.",
@@ -35,6 +40,11 @@ def _options(
 
 
 app.command()(serve)
+app.command()(send)
+app.command()(watch)
+app.command("filter")(filter_file)
+app.command()(check)
+app.command()(models)
 app.command()(backup)
 
 

@@ -1,0 +1,36 @@
+"""`motes check`."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from service.cli.groups import command
+from service.cli.model_options import SettingOptions, build_filter, model_keys
+
+
+@command
+def check(
+    file: Annotated[str, typer.Argument(help="A model's file, or a built-in model's name.")],
+    settings: SettingOptions,
+    as_json: Annotated[bool, typer.Option("--json", help="As POST /v1/models/check.")] = False,
+) -> None:
+    """Show a model's errors, or how it would be filtered and why. It needs no server."""
+    built = build_filter(model_keys(file) | settings)
+    plan = built.plan
+    if as_json:
+        shape = {"channels": built.channels, "inputs": built.inputs}
+        print(json.dumps({"config": built.config, "plan": plan, **shape}, indent=2))
+        return
+    facts = {
+        "channels": ", ".join(built.channels),
+        "inputs": ", ".join(built.inputs),
+        "filter": plan["filter"],
+        "learning": plan["learning"],
+        "parameters": ", ".join(f"{name} ({how})" for name, how in plan["parameters"].items()),
+        "particles": f"{plan['particles']:,}",
+    }
+    print(f"{file} is valid")
+    print(*(f"  {name:<11}{text}" for name, text in facts.items() if text), sep="\n")
+    for reason in plan["reasons"]:
+        print(f"  - {reason}")

@@ -1,0 +1,115 @@
+"""`motes filter`."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from service.cli.file_options import FileArgument, FileOptions, opened
+from service.cli.groups import command
+from service.cli.model_options import ModelOption, SettingOptions, build_filter, check_time_unit
+from service.cli.reporting import CommandError, note, progress
+from service.files import Reading, Readings
+
+if TYPE_CHECKING:
+    from smc_core import Filter
+
+
+@command
+def filter_file(
+    file: FileArgument,
+    options: FileOptions,
+    model: ModelOption,
+    settings: SettingOptions,
+    plot: Annotated[
+        Path | None, typer.Option(help="Also draw the readings and the band.", metavar="PNG")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="JSON lines in place of CSV.")] = False,
+) -> None:
+    """Filter a file with no server, and print the estimates as CSV."""
+    import orjson
+
+    from service.cli.plot import Plot
+    from service.estimate_table import Table
+    from smc_core.kernels.cache import is_compiled
+
+    config = model | settings
+    picture = Plot(plot) if plot else None
+    running = build_filter(config)
+    table: Table | None = None
+    warned: Counter[str] = Counter()
+
+    def write(estimates: list[dict[str, Any]]) -> None:
+        nonlocal table
+        lines = [orjson.dumps(estimate) for estimate in estimates]
+        if as_json:
+            sys.stdout.buffer.write(b"\n".join([*lines, b""]))
+        elif lines:
+            if table is None:
+                table = Table(orjson.dumps(_with_every_part(estimates[-1], running)))
+                sys.stdout.buffer.write(_plain_lines(table.header()))
+            sys.stdout.buffer.write(_plain_lines(table.rows(lines)))
+        sys.stdout.buffer.flush()
+        for estimate in estimates:
+            for warning in estimate["warnings"]:
+                if not warned[warning["code"]]:
+                    note(f"at t = {estimate['t']}, {warning['code']}: {warning['message']}")
+                warned[warning["code"]] += 1
+        if picture:
+            picture.add(estimates)
+
+    with opened(file, options, running.channels, running.inputs) as readings:
+        check_time_unit(readings, config, running.config)
+        if not is_compiled():
+            note("compiling the kernels; this takes up to a minute, on the first run only")
+        try:
+            _run(running, readings, options.skip_bad or readings.rows is None, write)
+        except KeyboardInterrupt:
+            if readings.rows is not None or not picture:
+                raise  # otherwise this is how a live pipe ends, and the picture is still wanted
+    plan = running.plan
+    counts = "".join(f", {count:,} {code}" for code, count in warned.items())
+    note(
+        f"filtered {running.seq:,} readings{counts}; filter {plan['filter']}, "
+        f"learning {plan['learning']}, seed {running.config['seed']}"
+    )
+    if picture:
+        picture.save(file.name, readings.columns)
+
+
+def _run(
+    running: "Filter", readings: Readings, skip: bool, write: Callable[[list[dict[str, Any]]], None]
+) -> None:
+    from smc_core import ObservationError
+
+    def take(rows: list[Reading]) -> None:
+        observations = [readings.observation(row) for row in rows]
+        now = time.time() if running.config["clock"] == "arrival" else None
+        try:
+            batch = running.update_many(observations, now=now, on_error="skip" if skip else "abort")
+        except ObservationError as error:
+            line = rows[error.details["index"]].line
+            raise CommandError(f"line {line}: {error} (--skip-bad leaves such rows out)") from None
+        for index, refusal in batch.rejected:
+            readings.leave_out(f"line {rows[index].line}: {refusal}")
+        write([estimate.to_dict() for estimate in batch.estimates])
+        advance(len(rows))
+
+    total = len(readings.rows) if readings.rows else None
+    with progress("filtering", total, shown=not sys.stdout.isatty()) as advance:
+        readings.batches(take, size=max(1, min(1000, int(0.5 / running.cost))))
+
+
+def _with_every_part(estimate: dict[str, Any], running: "Filter") -> dict[str, Any]:
+    """The first estimates have no `smoothed` yet, but the header needs its columns."""
+    if running.config["lag"] and not estimate.get("smoothed"):
+        return estimate | {"smoothed": {key: estimate[key] for key in ("seq", "t", "state")}}
+    return estimate
+
+
+def _plain_lines(text: str) -> bytes:
+    return text.replace("\r\n", "\n").encode()

@@ -1,0 +1,48 @@
+"""What a command says on standard error: notes, progress and the reason why it failed."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import typer
+
+
+class CommandError(Exception):
+    """The command cannot go on. The message is for its user."""
+
+
+def note(message: str) -> None:
+    print(f"motes: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """End with a message and status 1 after a refusal, and quietly after Ctrl-C or `| head`."""
+    try:
+        yield
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        raise typer.Exit(130) from None
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(141) from None
+    except CommandError as error:
+        note(str(error))
+        raise typer.Exit(1) from None
+
+
+@contextmanager
+def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Callable[[int], None]]:
+    """A bar, if standard error is a terminal. Call the result with each amount done."""
+    if not (shown and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)

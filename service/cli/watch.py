@@ -1,0 +1,68 @@
+"""`motes watch`."""
+
+import json
+import math
+import warnings
+from contextlib import closing
+from itertools import islice
+from typing import Annotated, Any
+
+import typer
+
+from service.cli.groups import command
+from service.cli.reporting import CommandError, note
+from service.cli.server_options import ServerOptions, connected
+
+
+@command
+def watch(
+    stream: Annotated[str, typer.Argument(help="The stream's id.", metavar="ID")],
+    server: ServerOptions,
+    after: Annotated[
+        int | None, typer.Option(help="Start after this seq; 0 replays the history.", min=0)
+    ] = None,
+    count: Annotated[int | None, typer.Option(help="Stop after this many.", min=1)] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON estimate a line.")] = False,
+) -> None:
+    """Print a stream's estimates as they come, starting with its latest."""
+    from motes import GapWarning
+
+    with connected(server, stream) as (client, found), warnings.catch_warnings():
+        if found is None:
+            raise CommandError(f"there is no stream '{stream}'")
+        warnings.simplefilter("always", GapWarning)
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        if after is None:
+            after = max(0, found["seq"] - 1)
+            if not found["seq"]:
+                note(f"'{stream}' has no readings yet; waiting")
+        shown = 0
+        with closing(client.subscribe(stream, after=after)) as estimates:
+            for estimate in islice(estimates, count):
+                print(json.dumps(estimate) if as_json else describe(estimate), flush=True)
+                shown += 1
+        if shown != count:
+            note(f"'{stream}' was deleted")
+
+
+def describe(estimate: dict[str, Any]) -> str:
+    """An estimate on one line."""
+    cells = [f"seq {estimate['seq']}", f"t {estimate['t']}"]
+    for name, reading in estimate["observed"].items():
+        value = reading["value"]
+        cells.append(f"{name} {'missing' if value is None else format(value, '.15g')}")
+    for name, summary in (estimate["state"] | estimate["params"]).items():
+        cells.append(f"{name} {_with_spread(summary['mean'], summary['sd'])}")
+    if estimate["ess"] is not None:
+        cells.append(f"ess {estimate['ess']:.0f}")
+    return "  ".join(cells + [f"[{warning['code']}]" for warning in estimate["warnings"]])
+
+
+def _with_spread(mean: float | None, sd: float | None) -> str:
+    if mean is None:
+        return "unknown"
+    if not sd:
+        return f"{mean:.15g}"
+    # As many digits as the spread can speak for, so that 1e9 + 0.5 is not shown as 1e9.
+    digits = 3 + math.floor(math.log10(abs(mean) or sd)) - math.floor(math.log10(sd))
+    return f"{float(f'{mean:.{min(max(digits, 1), 15)}g}'):.15g} +/- {float(f'{sd:.3g}'):g}"

@@ -1,0 +1,101 @@
+import json
+import subprocess
+
+import pytest
+
+from tests.support.cli import motes
+from tests.support.feeds import seq, values
+from tests.support.server import LEVEL, command, environment, wait_until
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "readings.csv"
+
+
+@pytest.fixture
+def send(server, stream_id, file):
+    def run(text, *flags, status=0):
+        file.write_text(text)
+        return motes(
+            "send", file, "--stream", stream_id, "--url", server.url, *flags, status=status
+        )
+
+    return run
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_an_interrupted_send_of_a_file_longer_than_history(server, stream_id, file, timed):
+    rows = [{"t": n // 2, "y": n % 7} if timed else {"y": n % 7} for n in range(2000)]
+    file.write_text("\n".join([",".join(rows[0])] + [",".join(map(str, r.values())) for r in rows]))
+    config = {"particles": 20, "seed": 1, "history": 5}
+    server.create(stream_id, **config)
+    arguments = ("send", file, "--stream", stream_id, "--url", server.url)
+    with subprocess.Popen(
+        command(*arguments), env=environment(), stderr=subprocess.DEVNULL
+    ) as first:
+        wait_until(lambda: seq(server, stream_id) > 20)
+        first.kill()
+    assert seq(server, stream_id) < len(rows)
+    assert "resuming" in motes(*arguments).stderr
+    assert "sent 0 readings" in motes(*arguments).stdout
+    server.create(f"{stream_id}-whole", **config)
+    expected = server.post(f"{stream_id}-whole", rows)["estimates"][-1]
+    assert server.estimates(stream_id)[-1] == expected | {"stream": stream_id}
+
+
+def test_a_file_that_grows_or_rolls_sends_only_its_new_rows(send, server, stream_id):
+    send("t,v\n1,10\n2,20\n")
+    send("t,v\n1,10\n2,20\n3,30\n")
+    send("t;v\n4;40\n3;30\n2;20\n")
+    assert "earlier than the last time" in send("t,v\n0,0\n5,50\n", status=1).stderr
+    assert "left out 1" in send("t,v\n0,0\n5,50\n", "--skip-bad").stdout
+    assert values(server, stream_id) == [10, 20, 30, 40, 50]
+
+
+def test_files_with_no_times_that_start_alike_lose_nothing(send, server, stream_id):
+    send("1\n2\n3\n")
+    send("1\n2\n4\n")
+    send("1\n2\n4\n", "--again")
+    for _ in range(2):
+        motes("send", "-", "--stream", stream_id, "--url", server.url, stdin="5\n")
+    assert values(server, stream_id) == [1, 2, 3, 1, 2, 4, 1, 2, 4, 5, 5]
+
+
+def test_a_bad_file_or_model_creates_nothing(send, server, stream_id, tmp_path):
+    assert "readings.csv: line 3" in send("t,v\n1,1\n2,x\n3,3", status=1).stderr
+    (model := tmp_path / "m.motes").write_text(LEVEL.replace("normal(level", "normal(levl"))
+    assert "did you mean 'level'?\n  observe" in send("1", "--model", model, status=1).stderr
+    daily = "date,r\n2026-01-01,1\n2026-01-02,2"
+    assert "--time-unit" in send(daily, "--model", "stochastic_volatility", status=1).stderr
+    assert server.http.get(f"/v1/streams/{stream_id}").status_code == 404
+
+
+def test_settings_reach_the_config_and_a_refused_row_is_named(send, server, stream_id):
+    flags = ("--model", "poisson_counts", "--particles", 30, "--set", "quantiles=[0.1]")
+    assert "line 3: " in send("n\n1\n2.5\n3", *flags, status=1).stderr
+    assert seq(server, stream_id) == 0
+    assert "left out line 3" in send("n\n1\n2.5\n3", *flags, "--skip-bad").stderr
+    config = server.http.get(f"/v1/streams/{stream_id}").json()["config"]
+    assert (config["particles"], config["quantiles"]) == (30, [0.1])
+    assert "exists with another" in send("4", "--model", "ar1", status=1).stderr
+    assert values(server, stream_id) == [1, 3]
+
+
+def test_a_live_pipe_is_sent_and_watched_as_it_comes(server, stream_id):
+    server.create(stream_id)
+    pipes = {"env": environment(MOTES_URL=server.url), "stdout": subprocess.PIPE, "text": True}
+    with (
+        subprocess.Popen(command("watch", stream_id, "--after", 0, "--count", 2), **pipes) as watch,
+        subprocess.Popen(
+            command("send", "-", "--stream", stream_id), stdin=subprocess.PIPE, **pipes
+        ) as sender,
+    ):
+        for number, value in enumerate(["20.5", "21.25"], 1):
+            print(value, file=sender.stdin, flush=True)
+            assert watch.stdout.readline().startswith(f"seq {number}  t {number}  y {value}  level")
+        assert sender.communicate()[0].startswith("sent 2 readings")
+    assert (watch.returncode, sender.returncode) == (0, 0)
+    latest = motes("watch", stream_id, "--count", 1, "--json", "--url", server.url).stdout
+    assert json.loads(latest) == server.estimates(stream_id)[-1]
+    assert "no stream" in motes("watch", "absent", "--url", server.url, status=1).stderr
