@@ -3,6 +3,7 @@
 import difflib
 import ipaddress
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -25,8 +26,11 @@ from pydantic_settings import SettingsError as VariableError
 from service.feeds.config import FeedsConfig
 
 MEBIBYTE = 1 << 20
-STORE_KEYS = ("data_dir", "in_memory")
+STORE_KEYS = ("data_dir", "in_memory", "nats")
 _OFF = ("", "0", "f", "false", "n", "no", "off")
+_is_nats_url = re.compile(
+    r"((nats|tls)://)?([^/@\s\[\]?#]+@)?([\w.-]+|\[[0-9A-Fa-f:]+\])(:\d{1,5})?/?"
+).fullmatch
 
 CommaList = Annotated[list[str], NoDecode]
 
@@ -83,6 +87,19 @@ class Settings(BaseSettings):
     in_memory: bool = False
     snapshot_every: PositiveInt = 1000
 
+    nats: CommaList = []
+    nats_name: str = Field("motes", pattern=r"^[A-Za-z0-9_]{1,32}$")
+    nats_shards: int = Field(8, ge=1, le=1024)
+    nats_replicas: int | None = Field(None, ge=1, le=5)
+    nats_timeout: PositiveFloat = 20
+    nats_user: str | None = None
+    nats_password: SecretStr | None = None
+    nats_token: SecretStr | None = None
+    nats_creds: Path | None = None
+    nats_tls_ca: Path | None = None
+    nats_tls_cert: Path | None = None
+    nats_tls_key: Path | None = None
+
     token: SecretStr | None = Field(None, min_length=1)
     tokens: list[Token] = []
     insecure: bool = False
@@ -99,10 +116,17 @@ class Settings(BaseSettings):
     templates: dict[str, dict[str, Any]] = {}
     feeds: FeedsConfig = FeedsConfig()
 
-    @field_validator("origins", "allowed_hosts", mode="before")
+    @field_validator("origins", "allowed_hosts", "nats", mode="before")
     @classmethod
     def _split_at_commas(cls, value: object) -> object:
         return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+    @field_validator("nats")
+    @classmethod
+    def _check_urls(cls, urls: list[str]) -> list[str]:
+        if not all(map(_is_nats_url, urls)):
+            raise ValueError("write nats://HOST[:PORT] or tls://HOST[:PORT], with commas between")
+        return urls
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -111,6 +135,10 @@ class Settings(BaseSettings):
             raise ValueError(f"{' and '.join(stores)} exclude each other; give one")
         if self.tls_key and not self.tls_cert:
             raise ValueError("tls_key needs tls_cert")
+        if self.nats_tls_key and not self.nats_tls_cert:
+            raise ValueError("nats_tls_key needs nats_tls_cert")
+        if (self.nats_user is None) != (self.nats_password is None):
+            raise ValueError("give nats_user and nats_password together")
         return self
 
     @property

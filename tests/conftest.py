@@ -3,6 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.nats import Nats
 from tests.support.server import Server
 
 _numbers = itertools.count()
@@ -28,6 +29,20 @@ def start_server(tmp_path):
         yield lambda *flags, **options: stack.enter_context(
             Server(tmp_path / f"server-{next(_numbers)}", *flags, **options)
         )
+
+
+@pytest.fixture(scope="session")
+def nats(tmp_path_factory):
+    """One NATS server, shared by tests: each `nats.settings()` or `nats.node()` is a new store."""
+    with Nats(tmp_path_factory.mktemp("nats"), 1) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def nats_cluster(tmp_path_factory):
+    """The same on three servers. A test that kills one starts a `Nats` of its own."""
+    with Nats(tmp_path_factory.mktemp("nats"), 3) as running:
+        yield running
 
 
 @pytest.fixture(scope="session")

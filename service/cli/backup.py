@@ -22,6 +22,8 @@ def backup(
         settings = load_settings(config, **({"data_dir": data_dir} if data_dir else {}))
         if settings.in_memory:
             raise SettingsError("these settings keep nothing on disk; give --data-dir")
+        if settings.nats:
+            raise SettingsError("these settings keep streams in NATS; back up its servers' disks")
         count = back_up(settings.directory, destination)
     except (SettingsError, StoreRefused) as error:
         typer.echo(f"motes: {error}", err=True)

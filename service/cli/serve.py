@@ -18,6 +18,9 @@ def serve(
         typer.Option(help="Where streams are kept.", show_default="the user's data directory"),
     ] = None,
     in_memory: Annotated[bool, typer.Option("--in-memory", help="Keep nothing on disk.")] = False,
+    nats: Annotated[
+        str | None, typer.Option(help="Keep streams in NATS JetStream, at these URLs (a,b,c).")
+    ] = None,
     config: Annotated[Path | None, typer.Option(help="A TOML config file.")] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Listen beyond loopback with no token.")

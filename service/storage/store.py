@@ -74,6 +74,7 @@ class Store(ABC):
         """The first records beyond a position: at most `limit`, and fewer past `PAGE_BYTES`.
 
         Empty only at the log's end. With `data=False` a store may leave `data` empty.
+        A shared store may lag another server's appends, but never what it has itself returned.
         """
 
     async def last(self, stream: str) -> Record | None:
@@ -115,11 +116,15 @@ class Store(ABC):
     async def count(self) -> int:
         """How many streams there are. Asked at each creation, so it must be quick."""
 
-    def watch(self, appended: Callable[[str, int], None]) -> None:  # noqa: B027
+    def watch(self, appended: Callable[[str, int], None], needed: Callable[[], bool]) -> None:  # noqa: B027
         """A shared store calls `appended(stream, position)` after any server's append.
 
         It may pass over appends, as when it reconnects, but never the last of a log.
+        It need do so only from `listen` until `needed()` is false.
         """
+
+    async def listen(self, stream: str | None) -> None:  # noqa: B027
+        """Once this returns, `watch` reports a stream's appends; with None, every stream's."""
 
     async def check(self) -> None:  # noqa: B027
         """Raise `StoreUnavailable` if a write would fail now."""

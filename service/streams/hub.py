@@ -36,6 +36,9 @@ class Hub:
             if not peers:
                 del table[subscription.key]
 
+    def has_followers(self) -> bool:
+        return bool(self._all)
+
     def followers(self, stream_id: str) -> list[Subscription]:
         found = list(self._by_id.get(stream_id, ()))
         if self._by_prefix:

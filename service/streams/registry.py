@@ -47,7 +47,7 @@ class Streams:
             partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
         )
         self.intake = Intake(self.cache, limits)
-        store.watch(self._hear)
+        store.watch(self._hear, self.hub.has_followers)
 
     def template(self, name: str, arrival: bool = False) -> dict[str, Any]:
         """The config of a named template or built-in model."""

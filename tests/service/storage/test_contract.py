@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from service.storage import open_store
 from service.storage.memory import MemoryStore
 from service.storage.sqlite import SqliteStore
 from service.storage.store import PAGE_BYTES, Conflict, Record
@@ -12,9 +13,13 @@ from service.storage.store import PAGE_BYTES, Conflict, Record
 pytestmark = pytest.mark.anyio
 
 
-@pytest.fixture(params=["memory", "sqlite"])
+@pytest.fixture(params=["memory", "sqlite", "jetstream", "replicated jetstream"])
 async def store(request, tmp_path):
-    opened = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path)
+    if "jetstream" in request.param:
+        nats = request.getfixturevalue("nats" if request.param == "jetstream" else "nats_cluster")
+        opened = await open_store(nats.settings())
+    else:
+        opened = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path)
     yield opened
     await opened.close()
 

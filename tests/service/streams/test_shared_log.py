@@ -29,7 +29,7 @@ class SharedStore(MemoryStore):
         self.watchers = []
         self.delays = random.Random(1)
 
-    def watch(self, appended):
+    def watch(self, appended, needed):
         self.watchers.append(appended)
 
     async def append(self, stream, *record):
