@@ -13,11 +13,14 @@ from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 
 MAX_ID = 256
+_MAPPINGS = (dict, Mapping)
 
 
-def as_float(value: object) -> float | None:
+def as_float(value: Any) -> float | None:
     """A number of any type as a float. Booleans and strings are not numbers."""
-    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real):
+    # Asking the abstract class is slow, so the two usual types do not.
+    usual = type(value) is float or type(value) is int
+    if not usual and (isinstance(value, bool | np.timedelta64) or not isinstance(value, Real)):
         return None
     try:
         return float(value)
@@ -46,7 +49,7 @@ class Fields:
 
     def read(self, observation: object) -> tuple[list[float], object]:
         """The channels (NaN where missing) and inputs, and `t` as it was sent."""
-        fields = observation if isinstance(observation, Mapping) else self._named(observation)
+        fields = observation if isinstance(observation, _MAPPINGS) else self._named(observation)
         values = self.blank.copy()
         for key, value in fields.items():
             if key == "id":

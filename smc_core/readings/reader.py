@@ -30,11 +30,10 @@ class Reader:
         self._complete = not fields.required
         self._tick = timeline.tick if timeline.counts else 0
         self._step = timeline.step
-        #: The bare floats that are a whole observation with nothing more to check.
-        self._low = self._high = math.nan
-        _, low, high, whole = fields.bounds[self.channels[0]]
-        if len(fields.blank) == 1 and not whole:
-            self._low, self._high = low, high
+        _, low, high, self._whole = fields.bounds[self.channels[0]]
+        #: The bare numbers that are an observation by themselves; none if more must be filled in.
+        self._low = max(low, -TOO_LARGE) if len(fields.blank) == 1 else math.inf
+        self._high = min(high, TOO_LARGE)
 
     def read(
         self,
@@ -51,15 +50,15 @@ class Reader:
         # doubt goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
         t: Any = None
         values: Sequence[float]
-        if type(observation) is float and self._low < observation < self._high:
-            values = (observation,)
-        elif type(observation) is dict and self._complete:
+        if type(observation) is dict and self._complete:
             values = filled = self._blank.copy()
             for key in observation:
                 value = observation[key]
                 if key == "t":
                     t = value
                     continue
+                if type(value) is int and -TOO_LARGE < value < TOO_LARGE:
+                    value += 0.0
                 if type(value) is float and key in self._bounds:
                     slot, low, high, whole = self._bounds[key]
                     if (
@@ -71,7 +70,11 @@ class Reader:
                         continue
                 values, t = self._fields.read(observation)
                 break
-        elif isinstance(observation, float) and self._low < observation < self._high:
+        elif (
+            (isinstance(observation, float) or type(observation) is int)
+            and self._low < observation < self._high
+            and (not self._whole or observation % 1 == 0)
+        ):
             values = (float(observation),)
         else:
             values, t = self._fields.read(observation)

@@ -65,7 +65,7 @@ def test_a_reading_under_a_false_condition_has_no_weight():
 @pytest.mark.parametrize(
     ("law", "learning"),
     [
-        *[("normal(a * last, 1)", learning) for learning in ("auto", "storvik", "direct")],
+        *[("normal(a * last, 1)", learning) for learning in ("auto", "storvik", "direct", "ibis")],
         *[("when(started, normal(a * last, 1))", learning) for learning in ("auto", "liu_west")],
     ],
 )

@@ -88,6 +88,8 @@ def test_an_input_may_be_called_value():
         (MANY, {"u": math.inf}, "/u", "finite number"),
         (MANY, {"u": 0, "y": -1.0}, "/y", "must be a number"),
         *[(MANY, {"u": 0, "n": bad}, "/n", "whole number from 0 to 5") for bad in (2.5, -1, 6.0)],
+        (ONE, 10**400, "/y", "finite number"),
+        ("observe y ~ poisson(1)", -1, "/y", "whole number"),
         ("observe y ~ poisson(1)", 2.5, "/y", "whole number"),
         ("observe y ~ mixture(1, uniform(0, 1), 1, uniform(2, 3))", 1.5, "/y", "from 2 to 3"),
     ],
