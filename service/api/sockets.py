@@ -40,7 +40,7 @@ async def follow_stream(socket: WebSocket, stream_id: str, streams: StreamsOf) -
 @router.websocket("/v1/ws")
 async def follow_prefix(socket: WebSocket, streams: StreamsOf, prefix: str = "") -> None:
     async def subscribe(caller: Principal) -> AbstractContextManager[Subscription]:
-        return streams.subscribe_prefix(caller, prefix)
+        return await streams.subscribe_prefix(caller, prefix)
 
     await _converse(socket, streams, subscribe)
 

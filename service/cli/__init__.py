@@ -9,6 +9,7 @@ import typer
 from service.cli.backup import backup
 from service.cli.check import check
 from service.cli.filter import filter_file
+from service.cli.migrate import migrate
 from service.cli.models import models
 from service.cli.send import send
 from service.cli.serve import serve
@@ -46,6 +47,7 @@ app.command("filter")(filter_file)
 app.command()(check)
 app.command()(models)
 app.command()(backup)
+app.command()(migrate)
 
 
 def main() -> None:

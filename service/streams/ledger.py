@@ -23,6 +23,22 @@ class Ledger(NamedTuple):
         return max(0, self.seq - history)
 
 
+def advance(ledger: Ledger, records: list[Record]) -> tuple[Ledger, list[bytes]]:
+    """The ledger after those of the next records that simply add readings, and their estimates."""
+    estimates: list[bytes] = []
+    for record in records:
+        if record.kind != READINGS:
+            break
+        added = Readings(record)
+        if (added.base, added.first) != (ledger.base, ledger.seq + 1):
+            break
+        estimates += added.estimates
+        ledger = ledger._replace(
+            position=added.position, seq=added.last, last_id=added.last_id, estimate=estimates[-1]
+        )
+    return ledger, estimates
+
+
 async def load_ledger(store: Store, stream_id: str) -> tuple[int, Ledger | None]:
     """The log's last position, and the ledger if the stream exists."""
     last = await store.last(stream_id)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from service.access import Principal, Right
 from service.refusal import Refusal
 from service.settings import Settings
-from service.storage.store import READINGS, RESET, Store
+from service.storage.store import RESET, Store
 from service.streams import configs, history
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
@@ -20,7 +20,8 @@ from service.streams.frames import Event, frame
 from service.streams.hub import Hub
 from service.streams.intake import Intake
 from service.streams.ledger import Ledger
-from service.streams.records import Definition, Readings
+from service.streams.records import Definition
+from service.streams.relay import Relay
 from service.streams.request import OnError, Outcome, Request
 from service.streams.stream import Stream
 from service.streams.subscription import Subscription
@@ -47,7 +48,8 @@ class Streams:
             partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
         )
         self.intake = Intake(self.cache, limits)
-        store.watch(self._hear, self.hub.has_followers)
+        self._relay = Relay(self.cache, self.hub, self.intake)
+        store.watch(self._relay.hear, self.hub.has_followers)
 
     def template(self, name: str, arrival: bool = False) -> dict[str, Any]:
         """The config of a named template or built-in model."""
@@ -204,7 +206,11 @@ class Streams:
         epoch: str | None = None,
     ) -> AbstractContextManager[Subscription]:
         """Follow a stream from `after`, a seq of `epoch`. Enter the result with no await first."""
+        _check(principal, "read", stream_id)
+        with _explained(stream_id):
+            await self.store.listen(stream_id)
         ledger = await self.describe(principal, stream_id)
+        asyncio.get_running_loop().call_soon(self._relay.recall, stream_id)
         start = ledger.seq if after is None else min(after, ledger.seq)
         if epoch not in (None, ledger.definition.epoch):
             start = 0
@@ -212,11 +218,13 @@ class Streams:
         subscription.greet(ledger.definition.epoch, ledger.seq, start)
         return self.hub.joined(subscription)
 
-    def subscribe_prefix(
+    async def subscribe_prefix(
         self, principal: Principal, prefix: str
     ) -> AbstractContextManager[Subscription]:
         """Follow, from now on, the caller's streams that start with `prefix`."""
         prefix = principal.narrow(prefix)
+        with _explained(prefix):
+            await self.store.listen(None)
         subscription = Subscription(prefix, True, self.limits, self._replay)
         subscription.answer([frame("hello", prefix=prefix, stream=None, epoch=None, seq=None)])
         return self.hub.joined(subscription)
@@ -271,31 +279,6 @@ class Streams:
                 if found[1] or ledger is await stream.current():  # else it was trimmed meanwhile
                     return found
         return after + 1, []
-
-    def _hear(self, stream_id: str, position: int) -> None:
-        """Some node has appended to a shared log."""
-        cached = self.cache.peek(stream_id)
-        if cached:
-            cached.heard = max(cached.heard, position)
-        behind = cached is None or cached.position < position
-        if behind and self.hub.followers(stream_id) and not self.intake.closing:
-            known = cached is not None and cached.position >= 0
-            self.intake.spawn(self._follow(stream_id, position, known))
-
-    async def _follow(self, stream_id: str, position: int, known: bool) -> None:
-        try:
-            with self._held(stream_id) as stream:
-                # A stream that knew its last position tells subscribers itself, as it catches up.
-                records = [] if known else await self.store.read(stream_id, position - 1, 1)
-                ledger = await stream.current()
-                if records and ledger is None:
-                    self.hub.publish(Event(stream_id, None))
-                elif records and ledger and (ledger.seq or records[0].kind == RESET):
-                    first = Readings(records[0]).first if records[0].kind == READINGS else 1
-                    self.hub.publish(Event(stream_id, ledger.definition.epoch, first, ledger.seq))
-        except Refusal as refusal:
-            for subscription in self.hub.followers(stream_id):
-                subscription.end(refusal)
 
 
 def _check(principal: Principal, right: Right, stream_id: str) -> None:

@@ -32,7 +32,7 @@ from service.streams.failures import contended, not_found
 from service.streams.frames import Event
 from service.streams.history import pages
 from service.streams.hub import Hub
-from service.streams.ledger import Ledger, load_ledger, load_state
+from service.streams.ledger import Ledger, advance, load_ledger, load_state
 from service.streams.records import Definition, encode_readings, state_head
 from smc_core import Filter
 from smc_core.errors import FilterError
@@ -42,6 +42,7 @@ Result = TypeVar("Result")
 _ATTEMPTS = 40
 _REPLAY_SECONDS = 1.0
 _LONG_REPLAY = 50
+_RECORDS_AHEAD = 200
 _OWN_BYTES, _FILTER_BYTES = 8_000, 20_000
 
 log = logging.getLogger("motes")
@@ -53,6 +54,7 @@ class Stream:
         self.store = store
         self.hub = hub
         self.position = -1  # of the log's last record; -1 until it has been read
+        self.loaded_at = -1  # the position at which it was first read
         self.heard = 0  # the furthest position that any node is known to have written
         self.ledger: Ledger | None = None
         self.sparkline: tuple[int, int, list[float | None]] | None = None
@@ -84,9 +86,13 @@ class Stream:
         """The ledger, no older than any write that has been acknowledged."""
         if self.store.shared:
             await self._is_behind()
+        await self.catch_up()
+        return self.ledger
+
+    async def catch_up(self) -> None:
+        """Read as far as the log is known to go."""
         if self.position < self.heard:
             await self.run(self._nothing, confirm=False)
-        return self.ledger
 
     async def run(self, action: Callable[[], Awaitable[Result]], confirm: bool = True) -> Result:
         """Run an action alone, and again if it turns out that another node had moved the log."""
@@ -107,7 +113,8 @@ class Stream:
                 except Conflict:
                     metrics.CONFLICTS.inc()
                     await asyncio.sleep(random.uniform(0, 0.002 * attempt))
-                    await self._is_behind()
+                    if self.position >= self.heard:
+                        await self._is_behind()
         raise contended(self.id)
 
     async def take_filter(self) -> Filter:
@@ -116,8 +123,9 @@ class Stream:
         held, self._filter = self._filter, None
         if held and held[0] == ledger.position:
             return held[1]
+        reaches = held and self._reaches(held[0], held[1].seq, ledger)
         try:
-            return await self._rebuild(ledger, held[1] if held and held[0] >= ledger.base else None)
+            return await self._rebuild(ledger, held[1] if held and reaches else None)
         except FilterError as error:
             raise Damaged(str(error)) from error
 
@@ -222,6 +230,16 @@ class Stream:
 
     async def _refresh(self) -> None:
         """Read where the log stands, and tell subscribers of what this node did not write."""
+        if self.store.shared and self.ledger:
+            records = await self.store.read(self.id, self.position, _RECORDS_AHEAD)
+            ledger, estimates = advance(self.ledger, records)
+            if estimates:
+                self.position, self.ledger = ledger.position, ledger
+                first = ledger.seq - len(estimates) + 1
+                event = Event(self.id, ledger.definition.epoch, first, ledger.seq, estimates)
+                self.hub.publish(event)
+                if self.position >= self.heard:
+                    return
         old, was, heard = self.ledger, self.position, self.heard
         try:
             self.position, new = await load_ledger(self.store, self.id)
@@ -231,6 +249,8 @@ class Stream:
             # Another node may have started the log afresh between the two reads.
             self.position, new = await load_ledger(self.store, self.id)
         self._adopt(new)
+        if was < 0:
+            self.loaded_at = self.position
         if self.heard == heard:
             self.heard = self.position
         if was >= 0 and was != self.position:
@@ -240,13 +260,18 @@ class Stream:
                 first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
                 self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
 
+    def _reaches(self, position: int, seq: int, ledger: Ledger) -> bool:
+        """Whether the log still leads from an earlier state to the ledger, and quickly."""
+        nearest = max(ledger.forgotten, ledger.seq - self._snapshot_every)
+        return position >= ledger.base and seq >= nearest
+
     async def _rebuild(self, ledger: Ledger, filter: Filter | None) -> Filter:
         """Bring a filter, or else the latest snapshot, up to the ledger."""
         lost = filter is None
         if filter is None:
             metrics.LOADS.inc()
             state = self._fallback
-            if state is None or state.position < ledger.base:
+            if state is None or not self._reaches(state.position, state.seq, ledger):
                 state = await load_state(self.store, self.id, ledger.base, data=True)
             if state.position > ledger.position:
                 raise Conflict(self.id)
@@ -261,6 +286,6 @@ class Stream:
             # A lost append costs the filter. From here, the next one replays little.
             data = await in_thread(filter.snapshot)
             self._fallback = Record(ledger.position, SNAPSHOT, ledger.seq, b"", data)
-        elif lost and filter.seq - start >= min(_LONG_REPLAY, self._snapshot_every):
+        if lost and filter.seq - start >= min(_LONG_REPLAY, self._snapshot_every):
             self._unsaved = 1  # a stream that keeps being evicted does not replay this each time
         return filter

@@ -1,7 +1,7 @@
 """Hearing of every append to a shard, in order, while this node has subscribers.
 
 JetStream republishes the headers of each message that it stores. Those notices can be lost, but
-they are numbered: a hole is filled from the stream, and a fence now and then reveals one at the end.
+they are numbered: a hole is filled from the stream, and a periodic fence reveals one at the end.
 """
 
 import asyncio

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
-from service.storage.jetstream.shared_run import SharedRun
 from service.storage.jetstream.link import Link, Unanswered
+from service.storage.jetstream.shared_run import SharedRun
 from service.storage.store import PAGE_BYTES, StoreUnavailable
 
 Result = TypeVar("Result")

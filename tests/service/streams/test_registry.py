@@ -146,7 +146,7 @@ async def test_a_write_of_unknown_outcome_is_settled_by_the_log():
 
 async def test_a_subscriber_that_never_reads_holds_bounded_memory():
     streams = Streams(MemoryStore(), Settings(limits={"subscriber_bytes": 5000}))
-    with streams.subscribe_prefix(OWNER, "") as subscription:
+    with await streams.subscribe_prefix(OWNER, "") as subscription:
         for name in "ab":
             await streams.create(OWNER, name, CONFIG | {"history": 20})
         for _ in range(300):

@@ -71,7 +71,7 @@ async def test_writers_on_two_nodes_make_one_history_that_a_third_hears(nodes):
 
     with (
         await nodes[1].subscribe(OWNER, "s") as near,
-        nodes[2].subscribe_prefix(OWNER, "") as far,
+        await nodes[2].subscribe_prefix(OWNER, "") as far,
     ):
         await nodes[0].ingest(OWNER, "s", [{"y": 0, "id": 0}])
         opening = await heard(far, 2)

@@ -1,0 +1,63 @@
+"""Tells this node's subscribers what other nodes append to a shared store."""
+
+from service.storage.store import READINGS, RESET
+from service.streams.cache import Cache
+from service.streams.failures import explain
+from service.streams.frames import Event
+from service.streams.hub import Hub
+from service.streams.intake import Intake
+from service.streams.records import Readings
+from service.streams.stream import Stream
+
+
+class Relay:
+    """One task for each stream that is behind, however many appends it is behind by."""
+
+    def __init__(self, cache: Cache, hub: Hub, intake: Intake) -> None:
+        self._cache = cache
+        self._hub = hub
+        self._intake = intake
+        self._following: set[str] = set()
+
+    def hear(self, stream_id: str, position: int) -> None:
+        """Some node has appended at a position."""
+        stream = self._cache.peek(stream_id)
+        if stream:
+            stream.heard = max(stream.heard, position)
+        # A stream tells subscribers itself of all that follows the position it was loaded at.
+        told = stream is not None and 0 <= stream.loaded_at < position
+        if (told and stream and stream.position >= position) or stream_id in self._following:
+            return
+        if self._hub.followers(stream_id) and not self._intake.closing:
+            self._following.add(stream_id)
+            stream = self._cache.hold(stream_id)
+            self._intake.spawn(self._follow(stream, None if told else position))
+
+    def recall(self, stream_id: str) -> None:
+        """Act on what was heard while a new subscriber was still joining."""
+        if (stream := self._cache.peek(stream_id)) and stream.position < stream.heard:
+            self.hear(stream_id, stream.heard)
+
+    async def _follow(self, stream: Stream, untold: int | None) -> None:
+        try:
+            if untold:
+                await self._announce(stream, untold)
+            while stream.position < stream.heard and not self._intake.closing:
+                await stream.catch_up()
+        except Exception as error:
+            for subscription in self._hub.followers(stream.id):
+                subscription.end(explain(error, stream.id))
+        finally:
+            self._following.remove(stream.id)
+            self._cache.release(stream)
+
+    async def _announce(self, stream: Stream, position: int) -> None:
+        records = await stream.store.read(stream.id, position - 1, 1, data=False)
+        await stream.catch_up()
+        ledger = stream.ledger
+        if records and ledger is None:
+            self._hub.publish(Event(stream.id, None))
+        elif records and ledger and (ledger.seq or records[0].kind == RESET):
+            same_state = records[0].kind == READINGS and records[0].position > ledger.base
+            first = Readings(records[0]).first if same_state else 1
+            self._hub.publish(Event(stream.id, ledger.definition.epoch, first, ledger.seq))
