@@ -86,6 +86,7 @@ class Settings(BaseSettings):
     data_dir: Path | None = None
     in_memory: bool = False
     snapshot_every: PositiveInt = 1000
+    demo: bool = False
 
     nats: CommaList = []
     nats_name: str = Field("motes", pattern=r"^[A-Za-z0-9_]{1,32}$")

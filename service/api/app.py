@@ -11,6 +11,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
 from service.api import (
+    dashboard,
     estimates,
     events,
     feeds,
@@ -36,9 +37,13 @@ ROUTERS = [
     models.router,
     feeds.router,
     health.router,
+    dashboard.router,
 ]
 
-BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [feeds.run_feeds]
+BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
+    feeds.run_feeds,
+    dashboard.run_demo,
+]
 """Each is entered once the kernels are ready, and left before the store closes."""
 
 _DESCRIPTION = """

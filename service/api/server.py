@@ -19,6 +19,7 @@ from service.logs import configure_logs
 from service.refusal import Refusal
 from service.settings import Settings, SettingsError
 from service.storage import open_store
+from service.storage.overlay import OverlayStore
 from service.streams import Streams
 from service.streams.compute import in_thread
 from smc_core.engine import warm_up
@@ -64,7 +65,8 @@ class _Server(uvicorn.Server):
 async def _serve(settings: Settings) -> None:
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(_listen(settings))
-        streams = Streams(await open_store(settings), settings)
+        store = await open_store(settings)
+        streams = Streams(store if store.shared else OverlayStore(store), settings)
         stack.push_async_callback(streams.close)
         app, gated = create_app(streams)
         config = uvicorn.Config(

@@ -22,6 +22,9 @@ def serve(
         str | None, typer.Option(help="Keep streams in NATS JetStream, at these URLs (a,b,c).")
     ] = None,
     config: Annotated[Path | None, typer.Option(help="A TOML config file.")] = None,
+    demo: Annotated[
+        bool, typer.Option("--demo", help="Add simulated live streams, which are never stored.")
+    ] = False,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Listen beyond loopback with no token.")
     ] = False,

@@ -1,0 +1,78 @@
+// One quantity over time: its estimate and band, and any readings, forecast and hindsight.
+
+import { plusMinus, position } from "../format.js";
+import { colour } from "../theme.js";
+import { verticalRange } from "./range.js";
+import { firstAtLeast, flagged } from "./thin.js";
+import { Timeline } from "./timeline.js";
+import { band, dots, line } from "./traces.js";
+
+export class EstimateChart extends Timeline {
+  /** `group` is "state", "params" or "observed". `channel` names the readings to draw. */
+  constructor({ group, name, channel, ...card }) {
+    super({ title: name, ...card });
+    Object.assign(this, { group, name, channel, key: `${group}.${name}` });
+  }
+
+  async draw(scene) {
+    const latest = scene.series.latest[this.group][this.name];
+    if (this.group === "observed") this.headline(...(latest.value === null ? ["–", "missing"] : [String(latest.value), "last read"]));
+    else this.headline(...plusMinus(latest));
+
+    const path = this.path(scene, this.key);
+    const [readings, surprises] = this.#readings(scene);
+    const future = this.#future(scene, path.at(-1));
+    const past = this.#hindsight(scene);
+    const ends = (points) => points.flatMap((point) => (point ? [point.mean, point.mean - 2 * point.sd, point.mean + 2 * point.sd] : []));
+    const means = (points) => points.map(({ mean }) => mean);
+    const range = verticalRange(path, means(readings), [...means(surprises), ...ends(future), ...ends(past)]);
+    const label = this.group === "observed" ? "Expected reading" : "Estimate";
+    const size = readings.length > 700 ? 3 : readings.length > 60 ? 4.5 : 7;
+
+    this.legend([
+      this.large && this.channel && ["dot", "Readings"],
+      this.large && ["solid", label],
+      this.large && ["band", "Likely range (± 2 sd)"],
+      surprises.length && ["ring", "Surprising"],
+      this.large && future.length && ["dashes", "Forecast"],
+      past.length && ["hindsight", scene.hindsight.label],
+    ]);
+    await this.plot(scene, [
+      band(path, 2, "accent", 0.17),
+      future.length && band(future, 2, "accent", 0.08),
+      future.length && band(future, 1, "accent", 0.1),
+      past.length && band(past, 2, "hindsight", 0.15),
+      this.channel && dots(readings, "Reading", range, { color: colour("dots", 0.65), size }),
+      line(path, label, { width: path.length > 700 ? 1.4 : 2 }),
+      future.length && line(future, "Forecast", { dash: "dot" }),
+      past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
+      surprises.length && dots(surprises, "Surprising", range, { color: colour("surprise"), size: 9, line: { color: colour("card"), width: 1.5 } }),
+    ], this.group === "params" ? scene.range : scene.rangeAhead, { range });
+  }
+
+  #readings(scene) {
+    if (!this.channel) return [[], []];
+    const key = `observed.${this.channel}.value`;
+    const [values, flags] = [key, `observed.${this.channel}.surprising`].map((each) => scene.series.column(each));
+    const ordinary = this.rows(scene, key).filter((row) => !flags[row] && !Number.isNaN(values[row]));
+    const extreme = this.rows(scene, key).filter((row) => flags[row] > 0);
+    const odd = [...new Set([...extreme, ...flagged(flags, scene.from, scene.to, 300)])].sort((a, b) => a - b);
+    return [ordinary, odd].map((rows) => this.points(scene, rows, key));
+  }
+
+  #future({ forecast }, last) {
+    const steps = forecast.map((step) => ({ x: position(step.t), ...step[this.group]?.[this.name] }));
+    const ahead = steps.filter(({ x, mean, sd }) => x > last?.x && Number.isFinite(mean) && sd !== null);
+    return ahead.length ? [last, ...ahead] : [];
+  }
+
+  /** A job's answer for this quantity: a level for a parameter, or a smoothed path. */
+  #hindsight({ hindsight, range }) {
+    const fitted = this.group === "params" && hindsight?.params.get(this.name);
+    if (fitted) return range.map((x) => ({ x, mean: fitted.mean, sd: fitted.sd ?? NaN }));
+    const series = this.group === "state" && hindsight?.series;
+    if (!series || !Object.hasOwn(series.latest.state, this.name)) return [];
+    const [from, to] = range.map((x) => firstAtLeast(series.column("x"), x));
+    return this.path({ series, from: Math.max(0, from - 1), to: Math.min(series.length, to + 1) }, this.key);
+  }
+}

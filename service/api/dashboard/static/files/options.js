@@ -1,0 +1,66 @@
+// The form for what a user may say about a file. Its fields are the flags of `motes send`.
+
+import { field, h } from "../dom.js";
+
+const TEXTS = {
+  time: ["Time column", "a name, or none"],
+  time_format: ["Time format", "%d/%m/%Y %H:%M"],
+  timezone: ["Time zone", "Europe/Paris"],
+  where: ["Only rows where", "sensor=A"],
+  missing: ["Missing values", "-999"],
+  decimal: ["Decimal mark", ". or ,"],
+  delimiter: ["Delimiter", ", or ; or tab"],
+  header: ["Header line", "0 for none"],
+  encoding: ["Encoding", "cp1252"],
+  sheet: ["Sheet", ""],
+};
+const SWITCHES = { sort: "Sort by time", skip_bad: "Leave out bad rows" };
+
+const MEANINGS = {
+  time_format: { dmy: "Day first", mdy: "Month first", ymd: "Year first", excel: "A date", number: "A plain number" },
+  decimal: { ".": "1,234.5 (decimal point)", ",": "1.234,5 (decimal comma)" },
+};
+
+/** A message of the file reader, which speaks of flags, in the terms of this form. */
+export function reworded(message) {
+  const names = { ...SWITCHES, value: "Column", ...Object.fromEntries(Object.entries(TEXTS).map(([key, [label]]) => [key, label])) };
+  return message
+    .replace(/; (choose|say which) with --.*/, ".")
+    .replace(/ with --(time-format|decimal) (\S+?)(?=,? (or|and) )/g, "")
+    .replace(/--([a-z-]+)/g, (flag, name) => (Object.hasOwn(names, (name = name.replace("-", "_"))) ? `“${names[name]}”` : flag))
+    .replace(/^./, (first) => first.toUpperCase());
+}
+
+export function optionsForm(names, onchange) {
+  const columns = new Map(names.map((name) => [name, h("input", { placeholder: "found by itself" })]));
+  const inputs = new Map([
+    ...Object.entries(TEXTS).map(([key, [, placeholder]]) => [key, h("input", { placeholder })]),
+    ...Object.keys(SWITCHES).map((key) => [key, h("input", { type: "checkbox" })]),
+  ]);
+  const element = h("details", { onchange },
+    h("summary", "How to read the file"),
+    h("div.fields",
+      [...columns].map(([name, input]) => field(`Column for ${name}`, input)),
+      Object.entries(TEXTS).map(([key, [label]]) => field(label, inputs.get(key))),
+      Object.entries(SWITCHES).map(([key, label]) => h("label.tick.small", inputs.get(key), label))));
+
+  return {
+    element,
+    /** As the pairs of a query. */
+    values: () => [
+      ...[...columns].filter(([, input]) => input.value).map(([name, input]) => ["value", `${name}=${input.value}`]),
+      ...[...inputs].map(([key, input]) => [key, input.checked ? "true" : key in TEXTS && input.value]).filter(([, value]) => value),
+    ],
+    /** The answers that a question allows, each with a label and a function that gives it. */
+    answers({ option, choices = [], detail }) {
+      if (option in SWITCHES) return [[SWITCHES[option], () => (inputs.get(option).checked = true)]];
+      const channel = detail.match(/--value (\w+)=COLUMN/)?.[1] ?? names[0];
+      const input = option === "value" ? columns.get(channel) : inputs.get(option);
+      if (input && !choices.length) {
+        element.open = true;
+        input.focus();
+      }
+      return choices.slice(0, 40).map((choice) => [MEANINGS[option]?.[choice] ?? choice, () => (input.value = choice)]);
+    },
+  };
+}

@@ -1,0 +1,75 @@
+// The dialog for a file: shows how it was read, asks what is unclear, then has it filtered.
+
+import { call } from "../api.js";
+import { openDialog } from "../dialogs.js";
+import { alertBox, attempt, bullets, button, field, h, put, table, write } from "../dom.js";
+import { counted } from "../format.js";
+import { session } from "../session.js";
+import { nameInput, nameOfFile } from "../stream/name.js";
+import { optionsForm, reworded } from "./options.js";
+
+/** For `stream`, or for a new one if that is null. Resolves when the dialog closes. */
+export function uploadDialog(file, stream) {
+  const suggested = session.caller.prefix + nameOfFile(file);
+  const name = nameInput(suggested);
+  const options = optionsForm(stream ? [...stream.channels, ...stream.inputs] : ["value"], preview);
+  const report = h("div.stack", { "aria-live": "polite" });
+  const problem = alertBox();
+  const submit = h("button.primary", "Filter");
+  const cancel = button("Cancel", () => dialog.close());
+  let previews = 0;
+
+  function send(id, apply) {
+    const query = [...options.values(), ["create", !stream], ["apply", apply]];
+    return call("POST", `dashboard/streams/${encodeURIComponent(id)}/file`, { body: file, query });
+  }
+
+  async function preview() {
+    const mine = ++previews;
+    submit.disabled = true;
+    write(problem, "");
+    if (!report.hasChildNodes()) put(report, h("p.soft", "Reading the file…"));
+    const answer = await send(stream?.id ?? suggested, false).catch((error) => ({ error }));
+    if (mine !== previews) return;
+    if (!answer.error) return show(answer);
+    put(report);
+    write(problem, answer.error.message);
+  }
+
+  function show({ question, count, known, notes, first, last }) {
+    submit.disabled = !count;
+    if (question) {
+      const answers = options.answers(question).map(([label, give]) => button(label, () => (give(), preview())));
+      const ask = question.choices?.length && h("b", " Which is right?");
+      return put(report, h("div.message.stack.tight", { "data-tone": "warn" }, h("p", reworded(question.detail), ask), h("div.row", answers)));
+    }
+    submit.textContent = count ? `Filter ${counted(count, "reading")}` : "Filter";
+    const keys = [...new Set(first.flatMap(Object.keys))].filter((key) => key !== "id");
+    const cells = (row) => keys.map((key) => String(row[key] ?? "missing"));
+    const skipped = count > first.length + last.length ? [keys.map(() => "⋮")] : [];
+    put(report,
+      count > 0 && table(keys.map((key) => (key === "t" ? "time" : key)), [...first.map(cells), ...skipped, ...last.map(cells)]),
+      known > 0 && h("p.message", count ? `The stream has the first ${counted(known, "row")} already.` : "The stream has all of this file already."),
+      h("div.soft.small", bullets(notes.map(reworded))));
+    if (count && !options.element.contains(document.activeElement) && document.activeElement !== name) submit.focus();
+  }
+
+  const onsubmit = attempt(problem, async () => {
+    const id = stream?.id ?? name.value;
+    submit.disabled = true;
+    const answer = await send(id, true).finally(() => (submit.disabled = false));
+    if (answer.question) return show(answer);
+    const open = () => (location.hash = `#/streams/${id}`);
+    dialog.addEventListener("close", open);
+    if (!answer.refused) return dialog.close();
+    const outcome = `${counted(answer.accepted, "reading")} filtered, and ${counted(answer.refused, "row")} left out:`;
+    put(form, h("p", outcome), h("div.soft.small", bullets(answer.reasons)), h("div.row.end", button("Done", () => dialog.close(), ".primary")));
+  });
+
+  const form = h("form.stack", { onsubmit },
+    report, !stream && field("Name of the new stream", name), options.element, problem, h("div.row.end", cancel, submit));
+  const dialog = openDialog(file.name, form);
+  cancel.focus();
+  preview();
+  return new Promise((resolve) => dialog.addEventListener("close", resolve));
+}

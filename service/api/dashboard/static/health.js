@@ -1,0 +1,48 @@
+// Whether a stream is doing well, in plain words.
+
+import { counted, words } from "./format.js";
+
+const RECENT = 100;
+
+const WARNINGS = new Map([
+  ["degenerate", "Too few particles agreed with a reading"],
+  ["impossible_observation", "A reading was impossible for the model"],
+  ["gap_too_long", "The filter restarted after a long gap"],
+  ["parameters_collapsed", "The learned values may be overconfident"],
+]);
+
+export const warningTitle = (code) => WARNINGS.get(code) ?? words(code);
+
+/** A reading that the model would expect less than about once in a thousand. */
+export function isSurprising({ value, predicted, sd, tail_probability: tail }) {
+  if (value === null) return false;
+  if (tail != null) return tail < 0.001;
+  return predicted !== null && sd !== null && Math.abs(value - predicted) > 3.5 * sd;
+}
+
+/** For the list, which has only the latest estimate. */
+export function glance({ error, estimate }) {
+  if (error) return { tone: "bad", label: "Damaged" };
+  if (!estimate) return { tone: "none", label: "Waiting" };
+  if (estimate.warnings.length) return { tone: "warn", label: "Needs a look" };
+  if (Object.values(estimate.observed).some(isSurprising)) return { tone: "warn", label: "Surprised" };
+  return { tone: "good", label: "Healthy" };
+}
+
+/** For a stream's page, from its recent readings. */
+export function verdict(series) {
+  if (!series.length) return { tone: "none", label: "Waiting", text: "No readings yet." };
+  const recent = (key) => series.column(key).slice(-RECENT);
+  const total = (key) => recent(key).reduce((sum, flag) => sum + (flag > 0), 0);
+  const seen = recent("seq").length;
+  const last = seen === 1 ? "the only reading" : `the last ${counted(seen, "reading")}`;
+  const [warned, surprises] = [total("warned"), total("surprised")];
+  if (series.latest.warnings.length || warned > 0.03 * RECENT) {
+    return { tone: "warn", label: "Needs a look", text: `${counted(warned, "warning")} in ${last}; see below.` };
+  }
+  if (surprises > Math.max(2, 0.1 * seen)) {
+    return { tone: "warn", label: "Poor fit", text: `${surprises} of ${last} surprised the model. It may not suit this data.` };
+  }
+  const found = [surprises && counted(surprises, "surprise"), warned && counted(warned, "warning")].filter(Boolean);
+  return { tone: "good", label: "Healthy", text: `${found.join(" and ") || "No surprises"} in ${last}.` };
+}

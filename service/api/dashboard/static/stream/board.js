@@ -1,0 +1,118 @@
+// Lays out a stream's charts, and redraws those on screen as often as the browser can afford.
+
+import { Cloud } from "../charts/cloud.js";
+import { Fit, ParticlesAtWork } from "../charts/diagnostics.js";
+import { EstimateChart } from "../charts/estimate.js";
+import { loadPlotly } from "../charts/plot.js";
+import { h, put, write } from "../dom.js";
+import { repeat, sleep } from "../pace.js";
+import { Forecaster } from "./forecast.js";
+import { Viewport } from "./viewport.js";
+
+const SMALL_CHART_INTERVAL = 1000;
+
+export const section = (title, text, ...content) =>
+  h("section.section.stack", h("div", h("h2", title), text && h("p.soft.small", text)), content);
+
+export class Board {
+  /** The toolbar and the large charts. */
+  main = h("div.stack", { hidden: true });
+  /** The small charts. */
+  details = h("div.stack", { hidden: true });
+  /** The particles' charts, for the section on how the filter works. */
+  diagnostics = h("div.tiles", { hidden: true });
+  #charts = [];
+  #drawn = new Map();
+  #hindsight = null;
+  #edition = 0;
+  #forecasts = 0;
+  #dragging = false;
+  #remark = h("p.soft.small", { hidden: true });
+
+  constructor(stream, series, signal) {
+    Object.assign(this, { stream, series, signal });
+    const redraw = () => this.redraw();
+    this.viewport = new Viewport(series, redraw);
+    this.forecaster = new Forecaster(stream);
+    addEventListener("theme", redraw, { signal });
+    addEventListener("resize", redraw, { signal });
+    // A redraw in the middle of a drag would cancel the zoom.
+    addEventListener("pointerdown", ({ target }) => (this.#dragging = Boolean(target.closest?.(".plot"))), { signal });
+    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.#dragging = false), { signal });
+    signal.addEventListener("abort", () => this.#charts.forEach((chart) => chart.dispose()));
+    this.hurry = repeat(signal, 200, () => this.#draw());
+    repeat(signal, 200, () => this.#forecast(), 0);
+  }
+
+  /** Lay a job's result over the charts: {label, series, params}, or null. */
+  overlay(hindsight) {
+    this.#hindsight = hindsight;
+    this.redraw();
+  }
+
+  redraw() {
+    this.#edition++;
+    this.hurry();
+  }
+
+  #layOut({ state, params, observed }) {
+    const { measures } = this.stream.outline;
+    const measured = new Map(Object.keys(observed).map((channel) => [channel, Object.hasOwn(state, measures[channel]) ? measures[channel] : null]));
+    const large = [...measured].map(([channel, name]) => new EstimateChart(name
+      ? { group: "state", name, channel, large: true, note: name !== channel && `from the readings of ${channel}` }
+      : { group: "observed", name: channel, channel, large: true, note: "the readings, and what the model expected of each" }));
+    const others = Object.keys(state).filter((name) => ![...measured.values()].includes(name));
+    if (!large.length && others.length) large.push(new EstimateChart({ group: "state", name: others.shift(), large: true }));
+    const hidden = others.map((name) => new EstimateChart({ group: "state", name }));
+    const learned = Object.keys(params).map((name) => new EstimateChart({ group: "params", name }));
+    const pair = [...new Set(measured.values())].filter(Boolean);
+    const { particles } = this.stream.plan;
+    const diagnostics = [new Cloud(this.stream.id, pair.length > 1 ? pair : null, () => this.redraw()), particles > 1 && new ParticlesAtWork(particles), new Fit()].filter(Boolean);
+
+    this.#charts = [...large, ...hidden, ...learned, ...diagnostics];
+    for (const chart of this.#charts) chart.onzoom = (range) => this.viewport.zoom(range);
+    const elements = (charts) => charts.map(({ element }) => element);
+    put(this.main, this.viewport.element, elements(large), this.#remark);
+    put(this.details,
+      hidden.length > 0 && section("What it infers", "No sensor reads these directly. The band is the likely range.", h("div.tiles", elements(hidden))),
+      learned.length > 0 && section("What it has learned", "The model's unknown constants. A band that narrows is growing certainty.", h("div.tiles", elements(learned))));
+    put(this.diagnostics, elements(diagnostics));
+    this.main.hidden = this.diagnostics.hidden = false;
+    this.details.hidden = !this.details.hasChildNodes();
+    for (const chart of large) chart.visible = true;
+  }
+
+  async #forecast() {
+    if (!this.series.length || this.viewport.paused || !this.viewport.forecast.checked) return;
+    if (await this.forecaster.refresh(this.series, this.viewport.view().span)) this.#forecasts++;
+  }
+
+  #scene() {
+    const view = this.viewport.view();
+    const ahead = this.viewport.forecast.checked && !this.forecaster.obstacle;
+    const reach = ahead && !view.zoomed ? this.forecaster.plan(view.series, view.span).reach : 0;
+    const forecast = ahead && view.to === view.series.length ? this.forecaster.steps : [];
+    const rangeAhead = reach && view.span ? [view.range[0], view.series.column("x").at(-1) + reach] : view.range;
+    return { ...view, forecast, rangeAhead, hindsight: this.#hindsight };
+  }
+
+  async #draw() {
+    if (!(await loadPlotly()) || !this.series.length || this.signal.aborted) return;
+    if (!this.#charts.length) this.#layOut(this.series.latest);
+    this.viewport.showState();
+    write(this.#remark, this.forecaster.obstacle);
+    this.#remark.hidden = !(this.forecaster.obstacle && this.viewport.forecast.checked);
+    for (const chart of this.#charts) {
+      if (this.#dragging || this.signal.aborted) return;
+      const scene = this.#scene();
+      const now = { edition: this.#edition, data: `${scene.series.latest.seq} ${this.#forecasts}`, time: performance.now() };
+      const last = this.#drawn.get(chart);
+      const stale = last?.data !== now.data || chart.isBehind?.(scene);
+      const rested = chart.large || now.time - last?.time > SMALL_CHART_INTERVAL;
+      if (!chart.visible || !(last?.edition !== now.edition || (stale && rested))) continue;
+      this.#drawn.set(chart, now);
+      await chart.draw(scene);
+      await sleep(0); // lets the socket's frames and the user's clicks through
+    }
+  }
+}

@@ -1,0 +1,38 @@
+// How a stream is filtered, in plain words.
+
+import { bullets, h, table } from "../dom.js";
+import { count } from "../format.js";
+
+const FILTERS = new Map([
+  ["kalman", "The estimate is worked out by formula, with a Kalman filter."],
+  ["rao_blackwell", "Part of the estimate is worked out by formula, and the rest by simulation."],
+  ["guided", "Each guess is steered towards the new reading, then judged by how well it explains it."],
+  ["auxiliary", "Guesses that foresee the new reading best are the ones carried forward."],
+]);
+
+export function planInWords({ filter, particles, parameters = {} }) {
+  const learned = Object.keys(parameters);
+  return [
+    particles > 1
+      ? `It keeps ${count(particles)} guesses, called particles, and favours those that explain the readings best.`
+      : "It needs no cloud of particles: one calculation gives each estimate.",
+    FILTERS.get(filter),
+    learned.length && `It learns ${new Intl.ListFormat("en-GB").format(learned)} from the readings as they come.`,
+  ].filter(Boolean);
+}
+
+/** The opening comment of a model's text. */
+export const description = ({ source = "" }) => source.match(/^\s*#+[ \t]*(.*)/)?.[1] ?? "";
+
+export function planCard({ plan, config }) {
+  const { source, tables, ...settings } = config;
+  const shown = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  return h("div.card.stack",
+    bullets(planInWords(plan)),
+    h("details", h("summary", "For statisticians"),
+      h("div.stack.tight", h("p", `Filter: ${plan.filter}. Learning: ${plan.learning}.`), h("div.soft", bullets(plan.reasons)))),
+    h("details", h("summary", "The model and its settings"),
+      h("div.stack.tight",
+        h("pre", { tabindex: 0 }, source),
+        table(["Setting", "Value"], Object.entries(settings).map(([key, value]) => [key, shown(value)])))));
+}

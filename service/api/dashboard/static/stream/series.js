@@ -1,0 +1,83 @@
+// The latest estimates as columns of numbers, in a fixed amount of memory.
+
+import { position } from "../format.js";
+import { isSurprising } from "../health.js";
+
+/**
+ * Keys are "x", "seq", "ess", "resampled", "fit", "warned", "surprised", "after_gap",
+ * "state.NAME.mean", "params.NAME.sd", "observed.NAME.value" and so on. What is missing is NaN.
+ */
+export class Series {
+  length = 0;
+  /** The last estimate, whole. */
+  latest = null;
+  #start = 0;
+  #columns = new Map();
+
+  constructor(capacity) {
+    this.capacity = capacity;
+  }
+
+  get dated() {
+    return typeof this.latest?.t === "string";
+  }
+
+  /** A view, which is valid until the next `push`. */
+  column(key) {
+    const stored = this.#columns.get(key);
+    return stored?.subarray(this.#start, this.#start + this.length) ?? new Float64Array(this.length).fill(NaN);
+  }
+
+  push(estimate) {
+    const at = this.#makeRoom();
+    const set = (key, value) => {
+      if (!this.#columns.has(key)) this.#columns.set(key, new Float64Array(this.#room).fill(NaN));
+      this.#columns.get(key)[at] = value ?? NaN;
+    };
+    for (const group of ["state", "params"]) {
+      for (const [name, { mean, sd }] of Object.entries(estimate[group] ?? {})) {
+        set(`${group}.${name}.mean`, mean);
+        set(`${group}.${name}.sd`, sd);
+      }
+    }
+    let surprised = false;
+    for (const [name, channel] of Object.entries(estimate.observed ?? {})) {
+      set(`observed.${name}.value`, channel.value);
+      set(`observed.${name}.mean`, channel.predicted);
+      set(`observed.${name}.sd`, channel.sd);
+      set(`observed.${name}.surprising`, isSurprising(channel));
+      surprised ||= isSurprising(channel);
+    }
+    set("x", position(estimate.t));
+    set("seq", estimate.seq);
+    set("ess", estimate.ess);
+    set("resampled", estimate.resampled);
+    set("fit", estimate.loglik_increment);
+    set("warned", estimate.warnings?.length);
+    set("surprised", surprised);
+    set("after_gap", this.latest !== null && estimate.seq > this.latest.seq + 1);
+    this.latest = estimate;
+  }
+
+  copy() {
+    const copy = Object.assign(new Series(this.capacity), this);
+    copy.#start = this.#start;
+    copy.#columns = new Map([...this.#columns].map(([key, column]) => [key, column.slice()]));
+    return copy;
+  }
+
+  /** The spare quarter means that rows move only once in many pushes. */
+  get #room() {
+    return Math.ceil(1.25 * this.capacity);
+  }
+
+  #makeRoom() {
+    if (this.length === this.capacity) this.#start++;
+    else this.length++;
+    if (this.#start + this.length > this.#room) {
+      for (const column of this.#columns.values()) column.copyWithin(0, this.#start).fill(NaN, this.length - 1);
+      this.#start = 0;
+    }
+    return this.#start + this.length - 1;
+  }
+}

@@ -1,0 +1,66 @@
+// The strip at the top of a stream's page: its health, its count and its warnings.
+
+import { h, put, write } from "../dom.js";
+import { count, counted, figure, moment, when } from "../format.js";
+import { verdict, warningTitle } from "../health.js";
+
+const WARNINGS_LAST = 100;
+
+export class Vitals {
+  #badge = h("span.badge");
+  #text = h("span");
+  #total = h("span.number");
+  #pace = h("span.soft.small");
+  #time = h("dd.number");
+  #warnings = new Map();
+  #shown = "";
+  #box = h("div.stack.tight", { hidden: true });
+
+  constructor(series) {
+    this.series = series;
+    const item = (term, value) => h("div", h("dt", term), value);
+    this.element = h("div.stack",
+      h("dl.card.vitals",
+        item("Health", h("dd", this.#badge, this.#text)),
+        item("Readings", h("dd", this.#total, " ", this.#pace)),
+        item("Latest", this.#time)),
+      this.#box);
+    this.show();
+  }
+
+  hear({ warnings, seq, t }) {
+    for (const { code, message } of warnings) {
+      this.#warnings.set(code, { message, seq, t, times: (this.#warnings.get(code)?.times ?? 0) + 1 });
+    }
+  }
+
+  show() {
+    const { latest, length, dated } = this.series;
+    const { tone, label, text } = verdict(this.series);
+    write(this.#badge, label, tone);
+    write(this.#text, text);
+    write(this.#total, count(latest?.seq ?? 0));
+    write(this.#time, latest ? when(latest.t) : "–");
+    const x = this.series.column("x").subarray(-200);
+    write(this.#pace, dated && length > 4 ? pace((x.at(-1) - x[0]) / (x.length - 1) / 1000) : "");
+
+    const warnings = [...this.#warnings];
+    const isRecent = ({ seq }) => latest.seq - seq < WARNINGS_LAST;
+    if (this.#shown === (this.#shown = warnings.map(([, each]) => `${each.seq} ${isRecent(each)}`).join())) return;
+    const open = this.#box.querySelector("details")?.open;
+    const boxes = (recent) => warnings.filter(([, each]) => isRecent(each) === recent).map(([code, { message, t, times }]) =>
+      h("div.message", { "data-tone": recent ? "warn" : "none" },
+        h("h3", warningTitle(code), h("span.soft.small", ` · ${counted(times, "time")}, last at ${moment(t)}`)),
+        h("p.small", message.charAt(0).toUpperCase(), message.slice(1), ".")));
+    const earlier = boxes(false);
+    put(this.#box, boxes(true), earlier.length > 0 && h("details.small", { open }, h("summary", "Earlier warnings"), h("div.stack.tight", earlier)));
+    this.#box.hidden = !warnings.length;
+  }
+}
+
+function pace(seconds) {
+  if (!(seconds > 0)) return "";
+  if (seconds < 0.9) return `${figure(1 / seconds, 2)} a second`;
+  const [size, unit] = [[86_400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([each]) => seconds >= 0.9 * each);
+  return `every ${figure(seconds / size, 2)} ${unit}`;
+}

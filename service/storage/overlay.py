@@ -1,0 +1,70 @@
+"""A store in front of another, which keeps chosen streams in memory so that none outlives it."""
+
+from service.storage.memory import MemoryStore
+from service.storage.store import DELETE, Record, Store
+
+
+class OverlayStore(Store):
+    """Every stream but those named to `keep_in_memory` goes to `lasting`, which is not shared."""
+
+    def __init__(self, lasting: Store) -> None:
+        self.lasting = lasting
+        self.location = lasting.location
+        self._passing: dict[str, Store] = {}
+
+    def keep_in_memory(self, stream: str) -> None:
+        """For an id that has no log yet. Once that stream is deleted, the id is ordinary again."""
+        self._passing[stream] = MemoryStore()
+
+    def forget(self, stream: str) -> None:
+        self._passing.pop(stream, None)
+
+    def is_passing(self, stream: str) -> bool:
+        return stream in self._passing
+
+    def _of(self, stream: str) -> Store:
+        return self._passing.get(stream, self.lasting)
+
+    async def append(
+        self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
+    ) -> int:
+        position = await self._of(stream).append(stream, expected, kind, seq, head, data)
+        if kind == DELETE:
+            self.forget(stream)
+        return position
+
+    async def position(self, stream: str) -> int:
+        return await self._of(stream).position(stream)
+
+    async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
+        return await self._of(stream).read(stream, after, limit, data=data)
+
+    async def last(self, stream: str) -> Record | None:
+        return await self._of(stream).last(stream)
+
+    async def seek(self, stream: str, seq: int) -> int:
+        return await self._of(stream).seek(stream, seq)
+
+    async def trim(self, stream: str, before: int) -> None:
+        await self._of(stream).trim(stream, before)
+
+    async def save_snapshot(self, stream: str, snapshot: Record) -> None:
+        await self._of(stream).save_snapshot(stream, snapshot)
+
+    async def load_snapshot(self, stream: str, *, data: bool = True) -> Record | None:
+        return await self._of(stream).load_snapshot(stream, data=data)
+
+    async def ids(self, prefix: str, after: str, limit: int) -> list[str]:
+        found = await self.lasting.ids(prefix, after, limit)
+        for store in list(self._passing.values()):
+            found = sorted(found + await store.ids(prefix, after, limit))
+        return found[:limit]
+
+    async def count(self) -> int:
+        return await self.lasting.count() + len(self._passing)
+
+    async def check(self) -> None:
+        await self.lasting.check()
+
+    async def close(self) -> None:
+        await self.lasting.close()
