@@ -169,10 +169,11 @@ class Filter:
     def _check_work(self, rows: list[Row], limit: float | None) -> None:
         if limit is not None:
             transitions = sum([max(row[0], 1) for row in rows])
-            if transitions * self.cost > limit:
+            seconds = transitions * self.cost
+            if seconds > limit:
                 raise WorkLimitError(
-                    f"{transitions:,.0f} transitions would take about {transitions * self.cost:.3g} "
-                    f"s, and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
+                    f"{transitions:,.0f} transitions would take about {seconds:.3g} s, "
+                    f"and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
                 )
 
     def run(self, data: Any) -> dict[str, NDArray[Any]]:

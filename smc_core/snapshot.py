@@ -38,7 +38,8 @@ def decode(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
     _, version, length = _OPENING.unpack_from(data)
     if version > FORMAT:
         raise SnapshotError(
-            f"the snapshot has format {version}, and this release reads up to {FORMAT}; upgrade motes"
+            f"the snapshot has format {version}, and this release reads up to {FORMAT}; "
+            "upgrade motes"
         )
     if zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
         raise SnapshotError("the snapshot is damaged: its checksum does not match")

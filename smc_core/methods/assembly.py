@@ -4,7 +4,7 @@ from smc_core.config import Config
 from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.language.model import Model
-from smc_core.methods import liu_west, random_walk
+from smc_core.methods import doubt, liu_west, random_walk
 from smc_core.methods.conjugacy import find_conjugacy
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.parts import Learner
@@ -48,4 +48,9 @@ def _learners(
     if names := plan.learned_by("storvik"):
         found = find_conjugacy(model, names)
         learners.append(Storvik(model, found, config.forgetting, plan.filter != "auxiliary"))
+    jittered, drawn_once = plan.learned_by("liu_west"), bool(plan.learned_by("direct"))
+    # With no states, Storvik's statistics are the data's own, and resampling loses nothing.
+    if jittered or drawn_once or (plan.learned_by("storvik") and model.transition):
+        limit = doubt.MERGING_SAMPLED if samples else doubt.MERGING_EXACT
+        learners.append(doubt.Doubt(model.params, jittered, drawn_once, limit, config.forgetting))
     return learners

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from smc_core.distributions import Distribution
 from smc_core.distributions.transforms import from_real, to_real
 from smc_core.graph import collective
-from smc_core.graph.matrices import Matrix
+from smc_core.graph.matrices import Matrix, solve_lower
 from smc_core.graph.nodes import Node, substitute
 from smc_core.methods.parts import Cloud
 
@@ -36,3 +36,7 @@ def moments(weights: Node, point: Sequence[Node]) -> tuple[list[Node], Matrix]:
         [collective.mean(weights, a * b) for b in offsets[: i + 1]] for i, a in enumerate(offsets)
     ]
     return means, rows
+
+
+def standardised(point: Sequence[Node], means: Sequence[Node], factor: Matrix) -> list[Node]:
+    return solve_lower(factor, [value - mean for value, mean in zip(point, means, strict=True)])

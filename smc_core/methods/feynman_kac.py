@@ -14,6 +14,8 @@ from smc_core.language.model import Model
 from smc_core.methods import memories, summaries
 from smc_core.methods.auxiliary import foresight
 from smc_core.methods.parts import (
+    DOUBT,
+    LOG_WEIGHT,
     STEPS,
     WEIGHT,
     Cloud,
@@ -29,9 +31,7 @@ from smc_core.methods.states import StateMover, lagged
 
 PENDING, LOGLIK = "@pending", "@loglik"
 #: Log weights are kept as they come; less this, their exponentials sum to one.
-LOG_WEIGHT, LOG_TOTAL = ".log_weight", "@log_total"
-#: Between 0 and 1 while the learned parameters' spread can be trusted.
-DOUBT = "@doubt"
+LOG_TOTAL = "@log_total"
 BELIEVED = ".believed"
 _FORESIGHT, _RESAMPLED, _RENEWAL = ".foresight", "@resampled", "@renewal"
 

@@ -4,7 +4,7 @@ It needs nothing of the model. The mean and covariance stay as they were, on a s
 parameter is unbounded, but the shape drifts towards a normal's. Two things are added here. The
 new cloud is standardised to those moments exactly, so that the noise of resampling does not pile
 up. And the means and spreads of integrated states, which are functions of the parameters, follow
-them along their regression.
+them along their regression. Where the likelihood is exact, `curvature.py` steadies the moments.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,14 @@ from collections.abc import Mapping, Sequence
 from smc_core.graph import collective, noise
 from smc_core.graph.collective import COUNT
 from smc_core.graph.functions import exp, log, maximum, sqrt, where
-from smc_core.graph.matrices import Matrix, cholesky, inner, solve_lower
+from smc_core.graph.matrices import Matrix, cholesky, inner
 from smc_core.graph.nodes import ONE, Node, constant
-from smc_core.methods.cloud_moments import Priors, bounded, moments, unbounded
-from smc_core.methods.parts import STEPS, WEIGHT, Cloud, Learner, effective_sample_size
+from smc_core.methods.cloud_moments import Priors, bounded, moments, standardised, unbounded
+from smc_core.methods.curvature import fitted_moments
+from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT, Cloud, Learner, effective_sample_size
 
-#: The default where states are sampled: resampling is then frequent, and each move must be small.
-DISCOUNT = 0.99
+#: The default where states are sampled: bolder moves would break their link with the parameters.
+DISCOUNT = 0.9
 
 
 def falling_discount(steps: Node) -> Node:
@@ -66,42 +67,60 @@ class LiuWest(Learner):
         return bounded(self._priors, cloud, self.names, wider)
 
     def renew(self, before: Cloud, after: Cloud) -> Cloud:
-        weights, old = before[WEIGHT], unbounded(self._priors, before, self.names)
-        means, covariance = moments(weights, old)
-        factor = cholesky(_unbiased(covariance, moments(ONE, old)[1], weights))
+        old, copied = (unbounded(self._priors, cloud, self.names) for cloud in (before, after))
+        means, covariance = moments(before[WEIGHT], old)
+        covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])
         given = self._discount
         discount = falling_discount(before[STEPS]) if given is None else constant(given)
         shrinkage = (3 * discount - 1) / (2 * discount)
-
-        start = _standardised(unbounded(self._priors, after, self.names), means, factor)
+        start = standardised(copied, means, cholesky(covariance))
         jittered = [
             shrinkage * value + sqrt(1 - shrinkage**2) * noise.normal(f"{name} jitter")
             for name, value in zip(self.names, start, strict=True)
         ]
         centre, spread = moments(after[WEIGHT], jittered)
-        end = _standardised(jittered, centre, cholesky(spread))
-        point = [mean + inner(row, end) for mean, row in zip(means, factor, strict=True)]
-        moved = bounded(self._priors, after, self.names, point)
+        end = standardised(jittered, centre, cholesky(spread))
+        if given is None:
+            means, covariance = _steadied(before, old, means, covariance)
+        new = [m + inner(row, end) for m, row in zip(means, cholesky(covariance), strict=True)]
+        moved = bounded(self._priors, after, self.names, new)
+        moved |= self._follow(before, after, old, copied, new)
+        # Equal weights have taught nothing, so the prior is to keep its exact shape.
+        learned = effective_sample_size(before[WEIGHT]) < COUNT * (1 - 1e-9)
+        return {name: where(learned, node, after[name]) for name, node in moved.items()}
 
-        place = _standardised(old, means, factor)
-        travel = [b - a for a, b in zip(start, end, strict=True)]
+    def _follow(
+        self, before: Cloud, after: Cloud, old: list[Node], start: list[Node], end: list[Node]
+    ) -> Cloud:
+        """Move the integrated states with parameters that go from `start` to `end`."""
+        middle, extent = moments(ONE, old)
+        factor = cholesky(extent)
+        place, travel = standardised(old, middle, factor), standardised(end, start, factor)
 
         def change(value: Node) -> Node:
-            offset = value - collective.mean(weights, value)
-            return inner([collective.mean(weights, offset * each) for each in place], travel)
+            offset = value - collective.mean(ONE, value)
+            return inner([collective.mean(ONE, offset * each) for each in place], travel)
 
+        moved: Cloud = {}
         for state, roots in self._followers.items():
             loadings = [before[name] for name in roots]
             stretch = exp(change(0.5 * log(maximum(inner(loadings, loadings), 1e-300))))
             moved[state] = after[state] + change(before[state])
             moved |= {name: after[name] * stretch for name in roots}
-        # Equal weights have taught nothing, so the prior is to keep its exact shape.
-        learned = effective_sample_size(weights) < COUNT * (1 - 1e-9)
-        return {name: where(learned, node, after[name]) for name, node in moved.items()}
+        return moved
 
 
-def _standardised(point: Sequence[Node], means: Sequence[Node], factor: Matrix) -> list[Node]:
-    return solve_lower(factor, [value - mean for value, mean in zip(point, means, strict=True)])
+def _steadied(
+    cloud: Cloud, point: list[Node], means: list[Node], covariance: Matrix
+) -> tuple[list[Node], Matrix]:
+    """Lean on the fitted moments as the posterior nears a normal, as far as the fit is good."""
+    fitted, spread, misfit = fitted_moments(cloud[LOG_WEIGHT], point)
+    trust = cloud[STEPS] / (cloud[STEPS] + 200) / (1 + 10 * misfit)
+
+    def blend(own: Sequence[Node], other: Sequence[Node]) -> list[Node]:
+        return [where(misfit < 1, a + trust * (b - a), a) for a, b in zip(own, other, strict=True)]
+
+    return blend(means, fitted), list(map(blend, covariance, spread))
 
 
 def _unbiased(weighted: Matrix, plain: Matrix, weights: Node) -> Matrix:

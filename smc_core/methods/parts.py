@@ -23,8 +23,11 @@ Present = Mapping[str, Node]
 #: A particle's law for a channel: a mixture, as (probability, distribution).
 Prediction = list[tuple[Node, Distribution]]
 
-#: Readings so far, and the particles' weights, the largest of which is 1.
-STEPS, WEIGHT = "@steps", ".weight"
+#: Readings so far; the particles' weights, the largest of which is 1; and their logarithms, to
+#: within a constant.
+STEPS, WEIGHT, LOG_WEIGHT = "@steps", ".weight", ".log_weight"
+#: Below 1 while the learned parameters' spread can be trusted.
+DOUBT = "@doubt"
 
 
 @dataclass(frozen=True)

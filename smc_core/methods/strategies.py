@@ -1,4 +1,4 @@
-"""Find what a model lets a filter do exactly: integrate out, sum over, or draw after the reading."""
+"""Find what a filter can do exactly: integrate out, sum over, or draw after the reading."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
