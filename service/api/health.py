@@ -15,12 +15,14 @@ router = APIRouter(tags=["operations"])
 
 
 @router.get("/healthz")
+@router.head("/healthz", include_in_schema=False)
 async def get_health() -> Response:
     """200 while the process is alive."""
     return json_response({"status": "ok", "version": VERSION})
 
 
 @router.get("/readyz")
+@router.head("/readyz", include_in_schema=False)
 async def get_readiness(request: Request, streams: StreamsOf) -> Response:
     """200 when a reading would be taken; 503 while compiling, or while the store cannot write."""
     if not request.app.state.ready.is_set():

@@ -7,7 +7,7 @@ import os
 import socket
 import sys
 import threading
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from types import FrameType
 
 import uvicorn
@@ -34,12 +34,25 @@ _EXIT_SECONDS = 4.5
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C. A failed start raises `SettingsError` or `StoreRefused`."""
     configure_logs(settings)
+    _allow_open_files(settings.limits.subscribers + settings.limits.queued_requests)
     # While a batch holds the GIL on a thread, each system call of the loop waits this long.
     sys.setswitchinterval(0.0005)
     with asyncio.Runner(
         loop_factory=uvicorn.Config("", log_config=None).get_loop_factory()
     ) as runner:
         runner.run(_serve(settings))
+
+
+def _allow_open_files(wanted: int) -> None:
+    """The usual soft limit, 1,024 or less, is far below the sockets that the settings allow."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < wanted:
+            with suppress(ValueError, OSError):
+                allowed = wanted if hard < 0 else min(wanted, hard)
+                resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
 
 
 class _Server(uvicorn.Server):

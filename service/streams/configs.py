@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -48,8 +49,9 @@ def renewed(definition: Definition) -> Definition:
 def differences(request: Any, definition: Definition, limits: Limits) -> list[str]:
     """The keys in which a request departs from a stream. A seed that it leaves out does not."""
     # What created a stream keeps matching it, whatever a later release's defaults are.
-    if _digest(request) == definition.request:
-        return []
+    with suppress(orjson.JSONEncodeError):  # nested too deeply to be a config
+        if _digest(request) == definition.request:
+            return []
     try:
         asked = _resolved(request, limits)
     except FilterError as error:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from service.refusal import Refusal
-from service.storage.store import Conflict, Store
+from service.storage.store import Damaged, Store
 from service.streams.history import pages
 from service.streams.ledger import Ledger
 from service.streams.records import ObservationId
@@ -79,7 +79,7 @@ class IdIndex:
                         found[sent["id"]] = sent, record.estimates[seq - record.first]
                 break  # seek again: the next one may be far along the log
             if len(wanted) == before:
-                raise Conflict(stream_id)
+                raise Damaged(f"its log lacks seq {wanted[-1]}")
         return found
 
     def _add(self, ids: list[ObservationId], seqs: list[int], ledger: Ledger) -> None:

@@ -27,19 +27,25 @@ async def pages(
             stream_id, position, min(_RECORDS_A_READ, until - after), data=data
         )
         if not records:
-            raise Damaged(f"its log ends at seq {after}, not {ledger.seq}")
+            await _excuse_hole(store, stream_id, ledger, after)
+            return
         page = []
         for record in records:
             if record.position > ledger.position:
                 after = until
             elif record.kind == READINGS and after < until:
                 page.append(readings := Readings(record))
-                hole = readings.first > after + 1
-                if hole and await store.position(stream_id) == ledger.position:
-                    raise Damaged(f"its log lacks seq {after + 1} to {readings.first - 1}")
+                if readings.first > after + 1:
+                    await _excuse_hole(store, stream_id, ledger, after)
                 after = readings.last
         position = records[-1].position
         yield page
+
+
+async def _excuse_hole(store: Store, stream_id: str, ledger: Ledger, after: int) -> None:
+    """A hole is no damage if the log has moved on, and what is missing was dropped on purpose."""
+    if await store.position(stream_id) == ledger.position:
+        raise Damaged(f"its log lacks the record that follows seq {after}")
 
 
 async def read_estimates(

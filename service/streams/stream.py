@@ -274,7 +274,7 @@ class Stream:
             if state is None or not self._reaches(state.position, state.seq, ledger):
                 state = await load_state(self.store, self.id, ledger.base, data=True)
             if state.position > ledger.position:
-                raise Conflict(self.id)
+                raise Damaged("its snapshot is ahead of its log")
             filter = await in_thread(partial(Filter.restore, state.data))
         start = filter.seq
         async for page in pages(self.store, self.id, ledger, start, ledger.seq):

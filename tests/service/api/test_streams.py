@@ -17,6 +17,7 @@ def test_put_creates_once_and_refuses_another_config(server, stream_id):
     for key, value in {"particles": 10, "seed": 1, "step": 2, "params": {"q": 2}}.items():
         other = server.http.put(url, json={"source": LEVEL, key: value})
         assert key in problem(other, 409, "stream_exists")["detail"]
+    problem(server.http.put(url, content="[" * 500 + "]" * 500), 422, "invalid_config")
     assert server.http.get(url).json() == stream
 
 

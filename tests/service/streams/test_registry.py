@@ -82,6 +82,7 @@ async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_pat
         (99, "UPDATE log SET seq = 14 WHERE stream = 'a' AND seq = 13", False),
         (99, "DELETE FROM log WHERE stream = 'a' AND seq = 12", False),
         (2, "UPDATE snapshots SET data = substr(data, 2) WHERE stream = 'a'", False),
+        (99, "DELETE FROM log WHERE stream = 'a' AND seq > 8", False),
         (2, "DELETE FROM snapshots WHERE stream = 'a'", False),
         (99, "UPDATE snapshots SET data = substr(data, 2) WHERE stream = 'a'", True),
     ],
@@ -108,6 +109,17 @@ async def test_a_damaged_stream_says_so_and_stops_no_other(tmp_path, history, da
     await streams.create(OWNER, "a", CONFIG)
     assert await post(streams, "a", 1) == alone("a", [1])
     await streams.close()
+
+
+async def test_history_read_across_a_reset_is_neither_damage_nor_the_new_epochs():
+    streams = Streams(MemoryStore(), Settings())
+    await streams.create(OWNER, "s", CONFIG)
+    await post(streams, "s", 1, 2, 3)
+    before = await streams.describe(OWNER, "s")
+    await streams.reset(OWNER, "s", keep_params=False)
+    for _ in range(4):
+        assert (await streams.estimates("s", before, 1, 10))[1] == []
+        await post(streams, "s", 9)
 
 
 @pytest.mark.parametrize("limit", [{"queued_requests": 3}, {"queued_readings": 7}])
