@@ -5,7 +5,8 @@ import threading
 import numpy as np
 
 from smc_core.graph.assembler import Place
-from smc_core.graph.program import Program
+from smc_core.graph.nodes import at_most
+from smc_core.graph.program import MAX_NODES, Program
 from smc_core.kernels.opcodes import Frame, Header, Space
 from smc_core.kernels.stepping import Phase, Role
 from smc_core.kernels.vectors import VECTOR_BYTES
@@ -16,6 +17,8 @@ _COSTS = {"normal": 2, "uniform": 1, "gamma": 4, "exp": 1, "log": 1, "weight": 1
 _COSTS |= dict.fromkeys(("poisson", "binomial", "von_mises", "ndtri", "ndtri_exp", "log_ndtr"), 40)
 _COSTS |= dict.fromkeys(("sin", "cos", "tan", "tanh", "atan2", "pow", "gammaln", "betaln"), 20)
 _COSTS |= dict.fromkeys(("betainc", "betaincc", "gammainc", "gammaincc", "stdtr"), 200)
+#: Instructions that take about a twentieth of a second to compile.
+_LONG = 2000
 
 
 class Programs:
@@ -42,13 +45,28 @@ class Programs:
         self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
         self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
         self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
+        if self._programs[Role.STEP + 2 * Phase.MOVE + 1].length > _LONG:
+            self._compile_ahead()
+
+    def _compile_ahead(self) -> None:
+        """A long program takes a while to compile, which no reading should have to wait for.
+
+        The variant that allows for missing channels then serves complete readings too.
+        """
+        method = self.method
+        general = [Role.STEP + 2 * phase + 1 for phase in Phase] + [Role.LOOK + 1] * method.looks
+        for role in general:
+            self.require(role)
+            self.table[role - 1] = self.table[role]
+        if method.config.step:
+            self.require(Role.DRIFT)
 
     def cost(self, particles: int) -> float:
         """Rough seconds for one transition."""
         return 1e-9 * (2000 + self._fixed_cost + self._particle_cost * particles)
 
     def require(self, role: int) -> None:
-        with self._compiling:
+        with self._compiling, at_most(MAX_NODES):
             if role not in self._programs:
                 program = self._programs[role] = self._compile(role)
                 self.registers = max(self.registers, int(program.header[Header.REGISTERS]))

@@ -8,12 +8,14 @@ from smc_core.config import Config
 from smc_core.engine.estimator import Estimator
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
+from smc_core.graph.nodes import at_most
+from smc_core.graph.program import MAX_NODES
 from smc_core.language import Model, read_model
 from smc_core.methods.assembly import assemble
 from smc_core.methods.planner import Plan, choose
 
 #: The settings that no program depends on.
-_FREE = {"seed", "particles", "history", "clock", "time_unit", "step", "max_transitions", "model"}
+_FREE = {"seed", "particles", "history", "clock", "time_unit", "max_transitions", "model"}
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,9 @@ def recipe_for(config: Config, plan: Plan | None = None) -> Recipe:
 def _recipe(settings: str, chosen: str | None) -> Recipe:
     config = Config.model_validate(json.loads(settings))
     model = read_model(config.source or "", config.params, config.tables)
-    plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
-    method, exact = assemble(model, config, plan)
+    with at_most(MAX_NODES):
+        plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
+        method, exact = assemble(model, config, plan)
     return Recipe(model, plan, Programs(method), exact)
 
 

@@ -9,11 +9,15 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+from smc_core.errors import ConfigError
 
 
 class Node:
@@ -90,6 +94,25 @@ Operand = Node | float
 
 _shared: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
 _sharing = threading.RLock()
+_allowance: ContextVar[list[int] | None] = ContextVar("allowance", default=None)
+
+
+@contextmanager
+def at_most(count: int) -> Iterator[None]:
+    """Refuse to make more than `count` new nodes, so that a rewrite cannot run away."""
+    token = _allowance.set([count])
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def too_large() -> ConfigError:
+    return ConfigError(
+        "this model and method need a larger program than the limit; use fewer states or "
+        "parameters, a shorter lag or block, fewer moves, or the bootstrap filter",
+        code="model_too_large",
+    )
 
 
 def make(op: str, args: tuple[Node, ...] = (), label: str = "", value: float = math.nan) -> Node:
@@ -99,6 +122,10 @@ def make(op: str, args: tuple[Node, ...] = (), label: str = "", value: float = m
     with _sharing:
         node = _shared.get(key)
         if node is None:
+            if left := _allowance.get():
+                left[0] -= 1
+                if left[0] < 0:
+                    raise too_large()
             node = _shared[key] = Node(op, args, label, value)
     return node
 
@@ -158,11 +185,11 @@ FOLDS: dict[str, Callable[..., Any]] = {
 
 def apply(op: str, *operands: Operand) -> Node:
     """A pure operation, folded or simplified where that is exact. `0 * x` counts as 0."""
-    args = tuple([as_node(operand) for operand in operands])
-    if all(arg.op == "constant" for arg in args):
+    args = tuple([each if isinstance(each, Node) else constant(each) for each in operands])
+    if args[0].op == "constant" and args[-1].op == "constant" and args[len(args) // 2].is_constant:
         with np.errstate(all="ignore"):
             return constant(FOLDS[op](*(arg.value for arg in args)))
-    if op in ("add", "mul") and args[1].is_constant:
+    if op in ("add", "mul") and args[1].op == "constant":
         args = args[::-1]
     simpler = _simplify(op, args)
     return make(op, args) if simpler is None else simpler

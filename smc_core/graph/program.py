@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from smc_core.errors import ConfigError
 from smc_core.graph.assembler import Assembly, Place
-from smc_core.graph.nodes import Node
+from smc_core.graph.nodes import Node, too_large
 from smc_core.graph.schedule import Schedule
 from smc_core.kernels import interpreter
 from smc_core.kernels.opcodes import Frame, Header, Space
@@ -16,6 +15,8 @@ from smc_core.kernels.vectors import LANES
 Array = NDArray[np.float64]
 
 MAX_INSTRUCTIONS = 200_000
+#: Building a program makes nodes that are fused or never used.
+MAX_NODES = 2 * MAX_INSTRUCTIONS
 NO_TABLES: Array = np.zeros(0)
 
 
@@ -42,11 +43,7 @@ class Program:
         columns = {name for name, (space, _) in inputs.items() if space is Space.SOURCE}
         schedule = Schedule([node for _, node in outputs], columns)
         if len(schedule.values) > MAX_INSTRUCTIONS:
-            raise ConfigError(
-                f"this model and method need {len(schedule.values):,} instructions a step, "
-                f"and the limit is {MAX_INSTRUCTIONS:,}; use fewer states, or a simpler method",
-                code="model_too_large",
-            )
+            raise too_large()
         assembly = Assembly(schedule, inputs, [place for place, _ in outputs], tables.size)
         #: The operations of the instructions that run for each particle.
         self.per_particle = [value.op for value in schedule.values if value.section % 2]

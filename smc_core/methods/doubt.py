@@ -16,8 +16,8 @@ from smc_core.methods.cloud_moments import Priors, unbounded
 from smc_core.methods.parts import DOUBT, STEPS, WEIGHT, Cloud, Learner, effective_sample_size
 
 #: The chance, summed over resamplings, that two particles merge: where they carry sampled paths,
-#: and where the likelihood is exact and a bold move parts them again.
-MERGING_SAMPLED, MERGING_EXACT = 0.15, 0.5
+#: and where the likelihood is exact, so that even one survivor can start a new cloud.
+MERGING_SAMPLED, MERGING_EXACT = 0.15, 2.0
 #: Fewer distinct draws than this cannot describe a posterior.
 _FOUNDERS = 20
 #: Earlier posteriors that are remembered, each from twice as many readings as the one before.

@@ -13,6 +13,8 @@ from smc_core.methods.walk import Walk
 
 #: Summing repeats a step's work once for each combination of outcomes.
 MAX_BRANCHES = 12
+#: A Kalman recursion's program grows with the cube of the states that are linked.
+_LARGEST_GROUP = 60
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,12 @@ def find(
         reached = [name for name in candidates if name in mover.bases or name in forced]
         links = [set(group) for group in strategy.groups]
         groups = connected(reached, links + [s for walk in walks for s in _links(walk, reached)])
-        if groups == strategy.groups:
+        if sum(len(group) ** 3 for group in groups) > _LARGEST_GROUP**3:
+            largest = max(groups, key=len)
+            why = f"it is one of {len(largest)} linked states, too many for a Kalman recursion"
+            obstacles |= dict.fromkeys(largest, why)
+            groups = ()
+        elif groups == strategy.groups:
             break
         strategy = replace(strategy, groups=groups)
     results = [walk.witness([*model.transition]) for walk in walks]
