@@ -48,7 +48,7 @@ BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
 
 _DESCRIPTION = """
 Create a stream from a model, post readings to it, and get filtered estimates.
-The examples work in the order of this page, on the stream `tank`.
+Run the first example, which creates the stream `tank`; the others then work on it.
 
 Estimates also arrive on the WebSockets `/v1/streams/{id}/ws?after=` and `/v1/ws?prefix=`.
 """

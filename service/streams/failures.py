@@ -18,7 +18,7 @@ _quiet_until: dict[str, float] = {}
 def not_found(stream_id: str) -> Refusal:
     detail = (
         f"there is no stream '{stream_id}'; create it with PUT /v1/streams/{stream_id},"
-        " or post an observation with ?create=MODEL"
+        " or post an observation with ?create=sensor"
     )
     return Refusal(404, "stream_not_found", detail)
 

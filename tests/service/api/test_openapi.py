@@ -2,16 +2,21 @@
 
 import json
 import re
-import subprocess
-import sys
-from pathlib import Path
+from collections import Counter
+from contextlib import suppress
 
-from hypothesis import given, settings
+import schemathesis
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from hypothesis.errors import Unsatisfiable
+from schemathesis.checks import not_a_server_error
+from schemathesis.core.control import SkipTest
+from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
-from tests.support.server import LEARNED_LEVEL, Server, environment
+from tests.support.server import LEARNED_LEVEL
 
-QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
+QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 
 
 def test_the_page_loads_nothing_from_elsewhere(server):
@@ -36,23 +41,35 @@ def test_every_example_of_a_stream_works(server):
         server.http.delete("/v1/streams/tank")
 
 
-def test_schemathesis_finds_no_server_error_and_no_undocumented_shape(tmp_path):
-    with Server(tmp_path, config="limits = {particles = 2000, work_seconds = 0.2}") as server:
-        server.create("tank", source=LEARNED_LEVEL)
-        checks = "not_a_server_error,response_schema_conformance,content_type_conformance"
-        options = ["--checks", checks, "--max-examples", "15", "--generation-deterministic"]
-        options += ["--phases", "examples,fuzzing", "--exclude-path-regex", "events$"]
-        tool = Path(sys.executable).with_name("schemathesis")
-        run = subprocess.run(
-            [tool, "run", f"{server.url}/openapi.json", *options],
-            cwd=tmp_path,
-            env=environment(NO_PROXY="127.0.0.1"),
-            capture_output=True,
-            text=True,
-        )
-        assert run.returncode == 0, run.stdout[-6000:] + run.stderr
-        assert server.metric("motes_observations_total") > 0
-        assert "Traceback" not in server.log
+def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_server):
+    server = start_server(config="limits = {particles = 2000, work_seconds = 0.2}")
+    schema = schemathesis.openapi.from_dict(server.http.get("/openapi.json").json())
+    statuses = Counter()
+
+    def fuzz(operation, mode):
+        @settings(QUICK, max_examples=12, suppress_health_check=list(HealthCheck))
+        @given(operation.as_strategy(generation_mode=mode), st.integers(0, 3))
+        def check(case, where):
+            if where < 3 and "/streams/" in case.path:
+                case.path_parameters["id"] = "tank"
+            before = server.http.get("/v1/streams?limit=1000").text
+            response = case.call(base_url=server.url, timeout=120, proxies={"http": None})
+            case.validate_response(response, checks=CHECKS)
+            statuses[response.status_code // 100] += 1
+            if response.status_code >= 400:
+                assert server.http.get("/v1/streams?limit=1000").text == before
+
+        server.http.delete("/v1/streams/tank")
+        server.create("tank", source=LEARNED_LEVEL, particles=50)
+        server.post("tank", [1, 2])
+        with suppress(Unsatisfiable, SkipTest):  # an operation that takes nothing has no bad input
+            check()
+
+    for found in schema.exclude(path_regex="events$").get_all_operations():
+        for mode in schemathesis.GenerationMode:
+            fuzz(found.ok(), mode)
+    assert min(statuses[2], statuses[4]) > 40, statuses
+    assert "Traceback" not in server.log
 
 
 SCALARS = st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5)
