@@ -1,11 +1,14 @@
 """The streams in memory. Past the memory budget, those idle longest are dropped."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from service import metrics
 from service.streams.stream import Stream
+
+# What a compiled model of a few lines takes. Streams that run the same one share it.
+_MODEL_BYTES = 100_000
 
 
 @dataclass(slots=True)
@@ -13,6 +16,7 @@ class _Slot:
     stream: Stream
     users: int = 0
     nbytes: int = 0
+    model: int | None = None
 
 
 class Cache:
@@ -21,6 +25,7 @@ class Cache:
         self._budget = budget
         self._make = make
         self._slots: OrderedDict[str, _Slot] = OrderedDict()
+        self._models: Counter[int] = Counter()
 
     def peek(self, stream_id: str) -> Stream | None:
         slot = self._slots.get(stream_id)
@@ -40,6 +45,11 @@ class Cache:
         nbytes = stream.nbytes
         self.nbytes += nbytes - slot.nbytes
         slot.nbytes = nbytes
+        if slot.model is None and stream.ledger:
+            config = stream.ledger.definition.config
+            slot.model = hash((config["source"], str(config["params"])))
+            self._models[slot.model] += 1
+            self.nbytes += _MODEL_BYTES * (self._models[slot.model] == 1)
         self._slots.move_to_end(stream.id)
         if stream.ledger is None and not slot.users:
             self._drop(slot)
@@ -53,3 +63,8 @@ class Cache:
     def _drop(self, slot: _Slot) -> None:
         del self._slots[slot.stream.id]
         self.nbytes -= slot.nbytes
+        if slot.model is not None:
+            self._models[slot.model] -= 1
+            if not self._models[slot.model]:
+                del self._models[slot.model]
+                self.nbytes -= _MODEL_BYTES

@@ -33,7 +33,7 @@ def alone(name, observations):
 
 
 async def test_idle_streams_leave_memory_and_come_back_unchanged(tmp_path):
-    settings = Settings(snapshot_every=7, limits={"memory_bytes": 150_000})
+    settings = Settings(snapshot_every=7, limits={"memory_bytes": 300_000})
     streams = Streams(SqliteStore(tmp_path), settings)
     answered = {f"s{n}": [] for n in range(10)}
     for name in answered:
@@ -41,12 +41,24 @@ async def test_idle_streams_leave_memory_and_come_back_unchanged(tmp_path):
     for n in range(12):
         for name, estimates in answered.items():
             estimates += await post(streams, name, {"y": n, "id": n})
-            assert streams.cache.nbytes <= 150_000
+            assert streams.cache.nbytes <= 300_000
     assert streams.cache.peek("s0") is None
     for name, estimates in answered.items():
         assert estimates == alone(name, range(12))
         assert await post(streams, name, {"y": 2, "id": 2}) == [estimates[2] | {"duplicate": True}]
     await streams.close()
+
+
+async def test_a_model_counts_once_against_the_budget_and_deleting_frees_it_all():
+    streams = Streams(MemoryStore(), Settings())
+    sizes = [0]
+    for name, q in {"first": 1, "twin": 1, "other": 2}.items():
+        await streams.create(OWNER, name, CONFIG | {"params": {"q": q}})
+        sizes.append(streams.cache.nbytes - sum(sizes))
+    assert sizes[2] < sizes[1] == pytest.approx(sizes[3], abs=100)
+    for name in ("first", "twin", "other"):
+        await streams.delete(OWNER, name)
+    assert streams.cache.nbytes == 0
 
 
 async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_path, monkeypatch):
