@@ -38,7 +38,7 @@ class Nats:
 
     def __init__(self, directory, size, access=_LOGIN):
         self.directory = Path(directory)
-        (self.directory / "secrets").mkdir(parents=True, exist_ok=True)
+        self.directory.mkdir(parents=True, exist_ok=True)
         ports = set()
         while len(ports) < 3 * size:
             ports.add(free_port())
@@ -48,7 +48,6 @@ class Nats:
             (self.directory / "nats.conf").write_text(_SINGLE + access)
         else:
             shutil.copy(ROOT / "deploy/nats.conf", self.directory)
-            (self.directory / "secrets/nats.conf").write_text(f'NATS_PASSWORD: "{PASSWORD}"\n')
 
     @property
     def urls(self):

@@ -12,10 +12,13 @@ from typing import Any
 import orjson
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 
 from service.settings import Settings
 from service.storage.store import StoreRefused
+
+Receiver = Callable[[Msg], Awaitable[None]]
 
 ANSWER_SECONDS = 2.0
 
@@ -49,6 +52,7 @@ class Link:
         self._inbox = ""
         self._numbers = itertools.count()
         self._waiting: dict[str, tuple[asyncio.Future[list[Msg]], list[Msg] | None]] = {}
+        self._subscriptions: dict[str, tuple[Receiver, Subscription]] = {}
         self._room = asyncio.Semaphore(_MOST_REQUESTS)
         self._fault = "no answer"
         self._keeper: asyncio.Task[None] | None = None
@@ -105,11 +109,16 @@ class Link:
         except NatsError as error:
             raise Unanswered(str(error)) from error
 
-    async def subscribe(self, subject: str, receive: Callable[[Msg], Awaitable[None]]) -> Any:
+    async def subscribe(self, subject: str, receive: Receiver) -> None:
+        """Lasts through reconnections, but misses what is published during them."""
         try:
-            return await self.client.subscribe(subject, cb=receive)
+            self._subscriptions[subject] = receive, await self.client.subscribe(subject, cb=receive)
         except NatsError as error:
             raise Unanswered(str(error)) from error
+
+    async def unsubscribe(self, subject: str) -> None:
+        with suppress(NatsError):
+            await self._subscriptions.pop(subject)[1].unsubscribe()
 
     async def _request(
         self, subject: str, payload: bytes, headers: dict[str, str] | None, parts: list[Msg] | None
@@ -145,13 +154,15 @@ class Link:
         )
         self._inbox = client.new_inbox()
         await client.subscribe(f"{self._inbox}.*", cb=self._receive)
+        for subject, (receive, _) in list(self._subscriptions.items()):
+            await self.subscribe(subject, receive)
 
     async def _keep(self) -> None:
         while True:
             await asyncio.sleep(0.5)
             if self.client.is_closed:
                 await self._complain(self.client.last_error or NatsError("the connection closed"))
-                with suppress(NatsError, OSError):
+                with suppress(NatsError, OSError, Unanswered):
                     await self._connect()
                     await self._reconnected()
 

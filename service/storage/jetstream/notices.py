@@ -8,10 +8,9 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from functools import partial
 
 from nats.aio.msg import Msg
-from nats.errors import Error as NatsError
 
 from service.storage.jetstream.link import Unanswered
 from service.storage.jetstream.shard import Shard
@@ -26,6 +25,7 @@ class Notices:
         self, shard: Shard, appended: Callable[[str, int], None], needed: Callable[[], bool]
     ) -> None:
         self._shard = shard
+        self._subject = f"{shard.notices}>"
         self._appended = appended
         self._needed = needed
         self._cursor = 0
@@ -33,8 +33,6 @@ class Notices:
         self._hole = asyncio.Event()
         self._until = 0.0
         self._starting = asyncio.Lock()
-        self._subscription: Any = None
-        self._client: object = None
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -43,18 +41,13 @@ class Notices:
         async with self._starting:
             if self._task is None:
                 self._cursor = await self._shard.insist(self._shard.fence)
-                await self._shard.insist(self._subscribe)
+                subscribe = partial(self._shard.link.subscribe, self._subject, self._receive)
+                await self._shard.insist(subscribe)
                 self._task = asyncio.create_task(self._run())
 
     def stop(self) -> None:
         if self._task:
             self._task.cancel()
-
-    async def _subscribe(self) -> None:
-        link = self._shard.link
-        if self._client is not link.client:
-            self._subscription = await link.subscribe(f"{self._shard.notices}>", self._receive)
-            self._client = link.client
 
     async def _receive(self, message: Msg) -> None:
         sequence = int((message.headers or {})["Nats-Sequence"])
@@ -80,11 +73,9 @@ class Notices:
                 await asyncio.wait_for(self._hole.wait(), _CHECK_SECONDS)
             self._hole.clear()
             with suppress(Unanswered, StoreUnavailable):
-                await self._subscribe()
                 await self._fill(await self._shard.fence())
-        subscription, self._task, self._client = self._subscription, None, None
-        with suppress(NatsError):
-            await subscription.unsubscribe()
+        self._task = None
+        await self._shard.link.unsubscribe(self._subject)
 
     async def _fill(self, fence: int) -> None:
         await asyncio.sleep(0.01)  # the fence's own notice is on its way

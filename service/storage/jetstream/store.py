@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 from service.settings import Settings
 from service.storage.jetstream.chain import Chain, Entry, Label
+from service.storage.jetstream.courtesy import Courtesy
 from service.storage.jetstream.layout import open_shards
 from service.storage.jetstream.link import Link, Unanswered
 from service.storage.jetstream.notices import Notices
@@ -52,10 +53,11 @@ _NO_LOG = _Tail(0, Label(DELETE, 0, 0, 0, 0), 0)
 class JetStreamStore(Store):
     shared = True
 
-    def __init__(self, link: Link, shards: list[Shard]) -> None:
+    def __init__(self, link: Link, shards: list[Shard], courtesy: Courtesy) -> None:
         self.location = f"NATS at {link.place}"
         self.link = link
         self.shards = shards
+        self._courtesy = courtesy
         self._roster = Roster(shards)
         self._tails: OrderedDict[str, _Tail] = OrderedDict()
         self._notices: dict[Shard, Notices] = {}
@@ -65,12 +67,26 @@ class JetStreamStore(Store):
         link = Link(settings)
         await link.open()
         try:
-            return cls(link, await open_shards(link, settings))
+            shards, courtesy = await open_shards(link, settings), Courtesy(link, settings.nats_name)
+            await shards[0].insist(courtesy.start)
+            return cls(link, shards, courtesy)
         except BaseException:
             await link.close()
             raise
 
     async def append(
+        self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
+    ) -> int:
+        await self._courtesy.wait(stream)
+        try:
+            position = await self._append(stream, expected, kind, seq, head, data)
+        except Conflict:
+            await self._courtesy.lost(stream)
+            raise
+        await self._courtesy.won(stream)
+        return position
+
+    async def _append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
     ) -> int:
         chain, tail = self._chain("log", stream), self._tails.get(stream, _NO_LOG)
