@@ -29,6 +29,7 @@ class Following:
         """The arguments of websockets' `connect` that resume where the last connection ended."""
         query = urlencode({"after": self._seq, "epoch": self._epoch})
         url = f"ws{self._calls.url.removeprefix('http')}{stream_path(self._id, '/ws')}?{query}"
+        arguments: dict[str, Any]
         arguments = {"uri": url, "additional_headers": self._calls.headers, "max_size": None}
         if self._tls and url.startswith("wss"):
             arguments["ssl"] = self._tls

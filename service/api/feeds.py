@@ -105,10 +105,12 @@ async def write_lines_v1(
     caller: Caller,
     settings: SettingsOf,
     db: Annotated[str, Query(description="Starts the streams' ids.")] = "",
+    rp: Annotated[str, Query(description="A retention policy, which joins `db`.")] = "",
     precision: Precision = "ns",
 ) -> Response:
     """InfluxDB 1 line protocol. The token is the password."""
-    return await write_lines(request, feeds, caller, settings, db, precision)
+    bucket = db if rp in ("", "autogen") else f"{db}/{rp}"
+    return await write_lines(request, feeds, caller, settings, bucket, precision)
 
 
 @router.post("/v1/senml", openapi_extra=_PACK)

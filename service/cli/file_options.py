@@ -38,6 +38,7 @@ def _file_options(
     header: Annotated[int | None, _flag("The line of column names; 0 for none.", "LINE")] = None,
     encoding: Annotated[str | None, _flag("Such as cp1250.", "NAME")] = None,
     sheet: Annotated[str | None, _flag("A workbook's sheet.", "NAME")] = None,
+    events: Annotated[bool, _flag("Each row is the time of an event.", None, "--events")] = False,
     sort: Annotated[bool, _flag("Put the rows in time order.", None, "--sort")] = False,
     skip_bad: Annotated[bool, _flag("Leave out bad rows, and go on.", None, "--skip-bad")] = False,
 ) -> ReadOptions:

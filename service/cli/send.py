@@ -1,5 +1,6 @@
 """`motes send`."""
 
+import re
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -80,9 +81,7 @@ class _Upload:
         if readings.rows and resumes and (place := resume(readings.rows, names, stream["last_id"])):
             self._done, self._ids = place
             line = readings.rows[self._done - 1].line
-            note(
-                f"'{self._id}' has the first {self._done:,} rows, to line {line}; resuming after it"
-            )
+            note(f"'{self._id}' ends with line {line} of the file; resuming after it")
 
     def run(self) -> None:
         rows = self._readings.rows
@@ -128,8 +127,9 @@ class _Upload:
             except ValueError:  # a leap second; the server will judge
                 return False
             return reading.time < last.replace(tzinfo=last.tzinfo or UTC)
-        numbers = isinstance(reading.time, int | float) and isinstance(self._last_t, int | float)
-        return numbers and bool(reading.time < self._last_t)
+        if isinstance(reading.time, int | float) and isinstance(self._last_t, int | float):
+            return reading.time < self._last_t
+        return False
 
     def _post(self, rows: list[tuple[Reading, str]]) -> None:
         from motes import MotesError
@@ -146,7 +146,9 @@ class _Upload:
             if "index" not in error.problem:
                 raise
             line = rows[error.problem["index"]][0].line
-            raise CommandError(f"line {line}: {error} (--skip-bad leaves such rows out)") from None
+            # The server words it for someone who posted the batch themselves.
+            cause = re.sub(r"^at index \d+: |\. Nothing was applied.*", "", str(error))
+            raise CommandError(f"line {line}: {cause} (--skip-bad leaves such rows out)") from None
         self.accepted += answer["accepted"]
         self.estimate = (answer["estimates"] or [self.estimate])[-1]
         if answer["duplicates"]:

@@ -53,7 +53,7 @@ def describe(estimate: dict[str, Any]) -> str:
         cells.append(f"{name} {'missing' if value is None else format(value, '.15g')}")
     for name, summary in (estimate["state"] | estimate["params"]).items():
         cells.append(f"{name} {_with_spread(summary['mean'], summary['sd'])}")
-    if estimate["ess"] is not None:
+    if estimate["ess"] not in (None, 1):  # an exact filter has one particle
         cells.append(f"ess {estimate['ess']:.0f}")
     return "  ".join(cells + [f"[{warning['code']}]" for warning in estimate["warnings"]])
 

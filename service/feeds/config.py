@@ -69,7 +69,7 @@ class FeedConfig(_Table):
 
 
 class SenmlConfig(FeedConfig):
-    prefix: str = Field("", pattern=r"^([A-Za-z0-9][A-Za-z0-9._:-]{0,63})?$")
+    prefix: str = Field(default="", pattern=r"^([A-Za-z0-9][A-Za-z0-9._:-]{0,63})?$")
 
 
 class InfluxConfig(SenmlConfig):
@@ -110,7 +110,7 @@ class MqttConfig(MessageConfig):
     tls_ca: Path | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
-    publish: str | None = Field(None, pattern=r"^[^+#$\x00][^+#\x00]{0,1000}$")
+    publish: str | None = Field(default=None, pattern=r"^[^+#$\x00][^+#\x00]{0,1000}$")
     retain: bool = False
 
     @property

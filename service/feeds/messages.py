@@ -172,7 +172,8 @@ class MessageReader:
         if moment.tzinfo or self._zone is UTC:
             return moment.replace(tzinfo=moment.tzinfo or UTC)
         with self._lock:
-            clock = self._clocks[stream] = self._clocks.pop(stream, None) or WallClock(self._zone)
+            clock = self._clocks.setdefault(stream, WallClock(self._zone))
+            self._clocks.move_to_end(stream)
             if len(self._clocks) > _MOST_CLOCKS:
                 self._clocks.popitem(last=False)
             return clock.instant(moment, datetime.fromtimestamp(now, UTC))

@@ -30,7 +30,7 @@ def wildcards(subscription: str, topic: str) -> list[list[str]] | None:
     pattern, levels = subscription.split("/"), topic.split("/")
     if pattern[0] == "$share":
         pattern = pattern[2:]
-    found = []
+    found: list[list[str]] = []
     for index, wanted in enumerate(pattern):
         if wanted == "#":
             return [*found, levels[index:] or [""]]
@@ -109,9 +109,10 @@ class MqttFeed(Feed):
         if topic.startswith(self._own_topics):
             return harvest
         matches = (wildcards(subscription, topic) for subscription in self._config.topic)
+        payload = bytes(message.payload)
         if message.retain:
             harvest.drop("retained", topic, "a retained message is an old reading")
-        elif len(message.payload) > limits.frame_bytes:
+        elif len(payload) > limits.frame_bytes:
             harvest.drop(
                 "too_large", topic, f"over {limits.frame_bytes:,} bytes (limits.frame_bytes)"
             )
@@ -121,7 +122,7 @@ class MqttFeed(Feed):
         else:
             names = {str(number): levels for number, levels in enumerate(found, 1)}
             names["topic"] = topic.split("/")
-            harvest = self._reader.read(message.payload, topic, names, time.time(), limits.batch)
+            harvest = self._reader.read(payload, topic, names, time.time(), limits.batch)
         return harvest
 
     async def _work(self) -> None:

@@ -60,6 +60,12 @@ class Columns:
             if len(channels) > 1:
                 reason = f"no column is named after the channel '{absent[0]}'"
                 raise self._choose(reason, "value", free, f"{absent[0]}=COLUMN")
+            if not free and time and len(self.names) == len(time):
+                raise FileError(
+                    "it has times but no readings; add --events if each row is an event, or name "
+                    "the column with --value",
+                    "events",
+                )
             if not free:
                 raise self._choose("no column holds readings", "value", range(len(self.names)))
             if len(free) > 1:
@@ -74,7 +80,7 @@ class Columns:
         for choice in choices:
             name, equals, column = choice.partition("=")
             if not (equals and name in (*channels, *inputs)):
-                if len(channels) > 1 or (equals and not self._named(choice)):
+                if len(channels) != 1 or (equals and not self._named(choice)):
                     raise FileError(
                         f"--value {quoted(choice)} must be NAME=COLUMN, where NAME is one of "
                         + ", ".join((*channels, *inputs)),

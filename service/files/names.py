@@ -9,7 +9,7 @@ _TIME_WORDS = (
 )
 _TIME_NAMES = (
     "t ts epoch unix unixtime elapsed millis micros second seconds sec secs minute minutes hour "
-    "hours day days week month year years decimalyear step when createdat receivedat lastchanged"
+    "hours day days week month year years decimalyear doy dayofyear step when lastchanged"
 )
 _TIME_QUALIFIERS = (
     "s ms us ns sec secs seconds min minutes h hours d days utc gmt local unix epoch elapsed stamp "
@@ -46,6 +46,8 @@ def names_time(name: str) -> bool:
     words = set(words_of(re.split(r"[(\[,]", name)[0]))
     if name.strip()[:1] == "T" and words == {"t"}:
         return False  # temperature
+    if len(words) == 2 and words_of(name)[-1] == "at":
+        return True  # created_at
     core = words - set(_TIME_QUALIFIERS.split())
     return stem_of(name) in known or (bool(core) and core <= {*_TIME_WORDS.split(), "t"})
 

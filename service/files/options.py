@@ -27,6 +27,7 @@ class ReadOptions:
     header: int | None = None  # its line number, or 0 for none
     encoding: str | None = None
     sheet: str | None = None
+    events: bool = False
     sort: bool = False
     skip_bad: bool = False
     max_bytes: int = 2**31  # after decompression

@@ -37,7 +37,10 @@ class Readings:
         self._table, opening = self._opened.table, self._opened.opening
 
         columns = Columns(self._table.names, opening or self._table.rows())
-        time_at, value_at = chosen = columns.choose(channels, inputs, options)
+        self._event = {channels[0]: 1} if options.events else {}
+        time_at, value_at = chosen = columns.choose(channels[len(self._event) :], inputs, options)
+        if options.events and not time_at:
+            raise FileError("--events needs a column of times; choose it with --time", "time")
         self.columns = {name: columns.label(index) for name, index in value_at.items()}
         self.time_column = " + ".join(map(columns.label, time_at)) or None
 
@@ -57,6 +60,7 @@ class Readings:
         observation: dict[str, Any] = {}
         if (time := reading.time) is not None:
             observation["t"] = rfc3339(time) if isinstance(time, datetime) else time
+        observation |= self._event
         for name, value in zip(self.columns, reading.values, strict=True):
             if value is not None or name not in self._inputs:
                 observation[name] = value
@@ -113,7 +117,8 @@ class Readings:
         readings = list(self._reader.place(readings, refuse))
         if bad:
             self.leave_out(f"{_rows(len(bad))} that cannot be read, first {bad[0]}", len(bad))
-        if not any(value is not None for reading in readings for value in reading.values):
+        values = (value for reading in readings for value in reading.values)
+        if not (readings and self._event) and all(value is None for value in values):
             labels = ", ".join(map(quoted, self.columns.values()))
             raise FileError(f"no row has a value in column {labels}", "value")
         return self._in_order(readings) if self.time_column else readings

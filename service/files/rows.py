@@ -53,6 +53,7 @@ class RowReader:
 
     def pick(self, rows: Iterable[Row]) -> Iterator[Picked]:
         width, spaced = len(self._table.names), self._table.delimiter in SPACED
+        join = " ".join if "%" in (self._options.time_format or "") else join_time
         for line, cells, _, fault in rows:
             is_prose = bool(cells) and not cells[0][:1].isdigit() and self._is_prose(cells)
             if len(cells) != width:
@@ -61,7 +62,7 @@ class RowReader:
                 cells = cells + [""] * (width - len(cells))
             if self._where and not fault and any(cells[i] != text for i, text in self._where):
                 continue
-            time = join_time([cells[index] for index in self._time_at])
+            time = join([cells[index] for index in self._time_at])
             values = [cells[index] for index in self._value_at]
             yield Picked(line, time, values, fault, is_prose and not re.match(r"\W*\d", time))
 

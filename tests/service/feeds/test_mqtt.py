@@ -123,6 +123,19 @@ def test_two_clients_share_a_subscription(broker, start_server):
     assert all(status(server, f"mqtt.{name}")["messages"] for name in "ab")
 
 
+def test_overload_makes_messages_wait_and_http_senders_retry(broker, start_server):
+    limits = "[limits]\nqueued_readings = 1\n"  # so the second stream of a message is refused
+    server = start_server(config=limits + feed("m", broker.url, "v"))
+    wait_for_broker(server, "mqtt.m")
+    with broker.client() as client:
+        for n in range(3):
+            client.send("v", json.dumps({"a": n, "b": n}))
+    wait_until(lambda: status(server, "mqtt.m")["accepted"] == 6)
+    assert values(server, "v:a") == values(server, "v:b") == [0, 1, 2]
+    refused = server.http.post("/write", content="m a=1,b=2 1767225600000000000")
+    assert (refused.status_code, refused.headers["Retry-After"]) == (503, "1")
+
+
 @pytest.mark.skipif(
     not (shutil.which("openssl") and shutil.which("mosquitto_passwd")),
     reason="openssl or mosquitto_passwd is not installed",
@@ -136,16 +149,19 @@ def test_tls_and_passwords(tmp_path, start_server):
     )
     subprocess.run(["mosquitto_passwd", "-b", "-c", passwords, "me", "s3cret"], check=True)
 
+    required = f"require_certificate true\npassword_file {passwords}"
+    files = {"tls_ca": cert, "tls_cert": cert, "tls_key": key}
+
     def sign_in(client):
-        client.tls_set(cert)
+        client.tls_set(cert, cert, key)
         client.username_pw_set("me", "s3cret")
 
     with Mosquitto(
-        tmp_path, f"certfile {cert}\nkeyfile {key}\npassword_file {passwords}"
+        tmp_path, f"certfile {cert}\nkeyfile {key}\ncafile {cert}\n{required}"
     ) as broker:
         url = broker.url.replace("mqtt", "mqtts")
-        config = feed("good", url, "v", username="me", tls_ca=cert)
-        config += feed("wrong", url, "v", username="me", password="guess", tls_ca=cert)
+        config = feed("good", url, "v", username="me", **files)
+        config += feed("wrong", url, "v", username="me", password="guess", **files)
         config += feed("untrusting", url, "v", username="me", password="s3cret")
         server = start_server(config=config, env={"MOTES_FEEDS__MQTT__GOOD__PASSWORD": "s3cret"})
         wait_for_broker(server, "mqtt.good")

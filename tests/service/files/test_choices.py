@@ -97,6 +97,20 @@ def test_a_time_column_that_cannot_be_read_is_not_ignored():
     assert column(read(text, time_format="%d mars %Y"), "t")[1] == "2026-01-04T00:00:00Z"
 
 
+def test_a_pattern_spans_columns():
+    readings = read("year,doy,v\n2024,60,5", time=("year,doy",), time_format="%Y %j")
+    assert column(readings, "t") == ["2024-02-29T00:00:00Z"]
+
+
+def test_a_list_of_times_can_be_events():
+    with pytest.raises(FileError, match="--events"):
+        read("year\n1851.2\n1851.6")
+    assert read("year\n1851.2\n1851.6", ("event",), events=True).observations() == [
+        {"t": 1851.2, "event": 1},
+        {"t": 1851.6, "event": 1},
+    ]
+
+
 def test_channels_and_inputs_are_matched_by_name():
     text = "T,Time,X,north,Push\n20,1,2,3,\n21,2,,5,0.5"
     with pytest.raises(FileError, match="--value y=COLUMN from 'T', 'north'"):
