@@ -87,7 +87,7 @@ class Client(Base):
         return self._run(self._calls.wait_job(job, timeout))
 
     def cancel_job(self, job: str | Json) -> None:
-        """Stop a job."""
+        """Stop a job. One that has ended is removed, with its result."""
         self._run(self._calls.cancel_job(job))
 
     def subscribe(self, stream: str, *, after: int | None = None) -> Generator[Json, None, None]:

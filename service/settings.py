@@ -23,7 +23,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 from pydantic_settings import SettingsError as VariableError
 
-from service.feeds.config import FeedsConfig
+from service.feed_settings import FeedsConfig
 
 MEBIBYTE = 1 << 20
 STORE_KEYS = ("data_dir", "in_memory", "nats")

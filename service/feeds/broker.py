@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from service.feeds.config import MQTT_PORTS, MqttConfig
+from service.feed_settings import MQTT_PORTS, MqttConfig
 from service.metrics import gauge
 from service.settings import SettingsError
 

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from functools import cache
 from typing import NamedTuple
 
-from service.feeds.config import InfluxConfig
+from service.feed_settings import InfluxConfig
 from service.feeds.harvest import Harvest
 from service.feeds.naming import DOTTED, WORD, Part, stream_id
 

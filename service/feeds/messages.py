@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from itertools import islice
 from typing import Any
 
-from service.feeds.config import PLACEHOLDER, MessageConfig
+from service.feed_settings import PLACEHOLDER, MessageConfig
 from service.feeds.harvest import Harvest, too_many
 from service.feeds.naming import ANY, WORD, Part, joined, stream_id
 from service.timestamps import (

@@ -12,8 +12,8 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from service.access import OWNER
+from service.feed_settings import MqttConfig
 from service.feeds.broker import Broker, Receipt
-from service.feeds.config import MqttConfig
 from service.feeds.feed import Feed
 from service.feeds.harvest import Harvest
 from service.feeds.messages import MessageReader

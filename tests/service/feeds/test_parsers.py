@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from influxdb_client import Point
 from pydantic import ValidationError
 
-from service.feeds.config import InfluxConfig, MessageConfig, MqttConfig
+from service.feed_settings import InfluxConfig, MessageConfig, MqttConfig
 from service.feeds.line_protocol import points, read_lines
 from service.feeds.messages import MessageReader
 from service.feeds.senml import read_pack
