@@ -12,7 +12,7 @@ from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
 from smc_core.language import Model, read_model
 from smc_core.methods.assembly import assemble
-from smc_core.methods.planner import Plan, choose
+from smc_core.methods.planner import FEWEST_PARTICLES, Plan, choose
 
 #: The settings that no program depends on.
 _FREE = {"seed", "particles", "history", "clock", "time_unit", "max_transitions", "model"}
@@ -33,7 +33,9 @@ class Recipe:
 
 def recipe_for(config: Config, plan: Plan | None = None) -> Recipe:
     """With no `plan`, one is chosen."""
-    settings = config.model_dump_json(exclude=_FREE)
+    # The plan does depend on a number of particles that is too small for a sampler.
+    free = _FREE - {"particles"} if config.particles < FEWEST_PARTICLES else _FREE
+    settings = config.model_dump_json(exclude=free)
     # Tables can be megabytes, so few recipes with large ones are kept.
     cached = _large_recipe if len(settings) > 100_000 else _small_recipe
     return cached(settings, plan and json.dumps(asdict(plan)))

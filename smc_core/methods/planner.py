@@ -199,11 +199,9 @@ def jittered_or_kept(model: Model) -> dict[str, str]:
 
 
 def _change_points(config: Config) -> Plan:
-    for key in ("filter", "learning", "discount", "forgetting", "block", "lag", "step"):
+    for key in ("filter", "learning", "discount", "forgetting", "block", "lag"):
         if getattr(config, key) != Config.model_fields[key].default:
             raise refuse(key, config, "change points have their own sampler; leave it out")
-    if config.particles > 100_000:
-        raise refuse("particles", config, "each holds a whole path, so the most is 100,000")
     reason = "Each particle is a path of the rate, moved by births, deaths and shifts of its knots."
     return Plan(filter="change_points", reasons=[reason])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +45,14 @@ def summary(weights: Array, values: Array, levels: Sequence[float]) -> list[floa
     if levels:
         numbers += np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
     return numbers
+
+
+def described(draws: Array, levels: Sequence[float]) -> dict[str, Any]:
+    """Equally weighted draws in the shape of an estimate's summary."""
+    with np.errstate(all="ignore"):
+        mean, sd, *quantiles = summary(np.full(len(draws), 1 / len(draws)), draws, levels)
+    named = {"quantiles": dict(zip(map(repr, levels), quantiles, strict=True))} if levels else {}
+    return {"mean": mean, "sd": sd, **named}
 
 
 def equal_log_weights(count: int) -> Array:

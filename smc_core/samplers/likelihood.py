@@ -13,8 +13,16 @@ from smc_core.engine.estimator import Record, Row
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import ZERO
-from smc_core.methods.feynman_kac import FeynmanKac, Key
-from smc_core.methods.parts import Cloud, Move, Phase, Present
+from smc_core.methods.feynman_kac import (
+    LOG_TOTAL,
+    LOG_WEIGHT,
+    LOGLIK,
+    PENDING,
+    FeynmanKac,
+    Graphs,
+    Key,
+)
+from smc_core.methods.parts import WEIGHT, Cloud, Move, Phase, Present
 from smc_core.methods.states import StateMover
 from smc_core.samplers.cloud import Array
 from smc_core.samplers.parameters import Parameters
@@ -36,6 +44,15 @@ class _Totalling(StateMover):
         return Move(move.cloud | {PAST: cloud[PAST] + cloud[LAST], LAST: move.log_weight}, ZERO)
 
 
+class _Unweighted(FeynmanKac):
+    """Leaves out the arithmetic on weights, which would take as long as the Kalman recursion."""
+
+    def graphs(self, role: int) -> Graphs:
+        idle = {name: self.start[name] for name in (LOG_WEIGHT, LOG_TOTAL, LOGLIK, PENDING, WEIGHT)}
+        graphs = super().graphs(role)
+        return Graphs(graphs.cloud | idle, {("increment",): ZERO} if graphs.record else {})
+
+
 class Likelihood:
     """`live` is the method that only reweights its first draws of the parameters."""
 
@@ -46,7 +63,7 @@ class Likelihood:
         #: The columns that are a function of the parameters and the readings.
         self.followers = tuple(mover.start())
         totalling = _Totalling(model, mover.strategy, mover.lag)
-        self.programs = Programs(FeynmanKac(model, live.config, totalling, summarises=False))
+        self.programs = Programs(_Unweighted(model, live.config, totalling, summarises=False))
 
     def run(self, values: Mapping[str, Array], rows: Array) -> ParticleSystem:
         """A particle for each of the `values`, taken through `rows`."""

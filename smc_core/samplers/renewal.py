@@ -18,7 +18,10 @@ from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Tempering
 
 #: The most stages within a reading, from the prior, and of plain MCMC; and the moves of each.
-STAGES_WITHIN, STAGES_AFRESH, STAGES_OF_MCMC, MAX_MOVES = 25, 80, 20, 40
+STAGES_WITHIN, STAGES_AFRESH, STAGES_OF_MCMC, MAX_MOVES = 40, 80, 20, 40
+#: The share of the ESS that a stage within a reading keeps. An outlier's weights have a heavy
+#: tail, which bolder stages miss, so that the evidence comes out low.
+KEEP = 0.8
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def renew(
 ) -> Renewal:
     """From weighted particles given all but the last row, whose log evidence is `evidence`."""
     with np.errstate(all="ignore"):
-        targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), 0.5)
+        targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), KEEP)
         cloud = Cloud.of(positions, targets.evaluate(positions, 0), log_weights)
         cloud, stages = _at_most(STAGES_WITHIN, sampler, targets, cloud)
         if stages[-1].level == 1:

@@ -11,6 +11,7 @@ from smc_core.config import Config
 from smc_core.engine.estimator import Record, Row
 from smc_core.errors import ObservationError, SnapshotError
 from smc_core.methods.feynman_kac import Key
+from smc_core.methods.planner import refuse
 from smc_core.readings import FIRST
 from smc_core.samplers.change_points.paths import RatePrior
 from smc_core.samplers.change_points.tracker import Settings, Tracker
@@ -18,6 +19,7 @@ from smc_core.samplers.cloud import Array, normalised, summary
 
 #: A gap in which more changes than this are expected starts the rate again from its prior.
 MAX_CHANGES_IN_A_GAP = 100
+MAX_PARTICLES = 100_000
 
 _SCALARS = (
     "believed",
@@ -37,18 +39,18 @@ def settings_for(prior: Sequence[float], config: Config) -> Settings:
     return Settings(RatePrior(*prior), config.particles, scheme, threshold, sweeps)
 
 
-def gap_before(row: Row) -> float:
-    return row[2] * max(row[0], 1)
-
-
 def is_too_long(row: Row, prior: RatePrior) -> bool:
-    return gap_before(row) * prior.change_rate > MAX_CHANGES_IN_A_GAP
+    return row[2] * prior.change_rate > MAX_CHANGES_IN_A_GAP
 
 
 class ChangePoints:
     """A row's one channel is 1 for an event; anything else says that time passed with none."""
 
     def __init__(self, prior: Sequence[float], channel: str, config: Config) -> None:
+        if config.step is not None:
+            raise refuse("step", config, "change points run in continuous time; leave it out")
+        if config.particles > MAX_PARTICLES:
+            raise refuse("particles", config, f"each is a path, so the most is {MAX_PARTICLES:,}")
         self.particles, self._config = config.particles, config
         self._settings = settings_for(prior, config)
         self._steps, self._loglik = 0, 0.0
@@ -80,7 +82,7 @@ class ChangePoints:
         if self._tracker is None or row[0] == FIRST or too_long:
             tracker = Tracker(self._settings, rng)
         else:
-            tracker, gap = self._tracker.copy(), gap_before(row)
+            tracker, gap = self._tracker.copy(), row[2]
             observed = _expected(tracker.copy(), gap, rng)
             done = tracker.advance(tracker.paths.now + gap, row[3] == 1, rng)
             added, ess, resampled = done.loglik_increment, done.ess, done.resampled
@@ -112,7 +114,7 @@ class ChangePoints:
                     f"over {MAX_CHANGES_IN_A_GAP} changes are expected in one dt; shorten it",
                     pointer="/dt",
                 )
-            observed = _expected(tracker, gap_before(row), rng)
+            observed = _expected(tracker, row[2], rng)
             record[len(_SCALARS) :] = [*self._state(tracker), *observed]
             tracker.forget(rng)
         return records
