@@ -133,6 +133,10 @@ class ParticleSystem:
                     states[name] += spread(root(name, basis)) * sources[basis]
         return weights / weights.sum(), states, {n: spread(n) for n in method.model.params}
 
+    def rewind(self, seed: int) -> None:
+        """Go back to before the first row, with other random numbers."""
+        self._cloud[STEPS], self._job[Job.SEED], self.seed = -1, seed, seed
+
     def restart(self) -> None:
         self[LOGLIK][:] = 0
 

@@ -25,7 +25,7 @@ class Assembly:
     ) -> None:
         self.constants = [0.0]
         self.sizes: Counter[Space] = Counter()
-        last = max(value.section for value in schedule.values)
+        last = max((value.section for value in schedule.values), default=0)
         self.sections: list[list[int]] = [[] for _ in range(max(last + 1, 2))]
         self._inputs, self._cells = inputs, cells
         self._places: dict[Value, int] = {}

@@ -130,7 +130,7 @@ class StateMover:
             yield walk
 
     def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
-        moves = [self._close(walk) for walk in self.walks(cloud, phase, present, typical)]
+        moves = [self.close(walk) for walk in self.walks(cloud, phase, present, typical)]
         if len(moves) == 1:
             return moves[0]
         logs = [where(equal(m.log_weight, m.log_weight), m.log_weight, -1e308) for m in moves]
@@ -143,7 +143,7 @@ class StateMover:
 
         return Move(pick([m.cloud for m in moves]), whole, pick([m.values for m in moves]))
 
-    def _close(self, walk: Walk) -> Move:
+    def close(self, walk: Walk) -> Move:
         """Bring the integrated states back to triangular form."""
         witness = walk.witness([*self.model.transition])
         cloud = self.start() | {name: walk.points.get(name, ZERO) for name in self._past}

@@ -68,7 +68,10 @@ def _checked(
         advice = suggestion(kind, KINDS, "kinds")
         raise ConfigError(f"unknown kind {shown(kind)}{advice}", pointer="/kind")
     chosen, settings = _validated(kind, options), resolve(config)
-    KINDS[kind].check(Problem(kind, settings), chosen)
+    problem = Problem(kind, settings)
+    if problem.model.change_points and kind != "rate":
+        raise problem.refusal("change_points(...) has a sampler of its own. Use 'rate'")
+    KINDS[kind].check(problem, chosen)
     return settings, chosen
 
 

@@ -22,11 +22,28 @@ class Options(BaseModel):
     )
 
 
+Particles = Annotated[
+    Count | None,
+    Field(ge=2, le=1_000_000, description="By default, as many as the series needs."),
+]
+FixedValues = Annotated[
+    dict[str, float],
+    Field(
+        default={},
+        description="Values for unknown parameters. By default, the online filter's last means.",
+    ),
+]
+
+
+class PathOptions(Options):
+    paths: Count = Field(default=0, ge=0, le=1000, description="How many whole paths to return.")
+
+
 @dataclass(frozen=True)
 class Kind:
     summary: str
     options: type[Options]
-    #: Raises `problem.refusal(...)` if the analysis does not apply. It is quick, and has no readings.
+    #: Raises `problem.refusal(...)` if the analysis does not apply. It is given no readings.
     check: Callable[[Problem, Any], None]
     run: Callable[[Problem, Any], Result]
     needs_readings: bool = True

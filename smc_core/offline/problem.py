@@ -84,6 +84,13 @@ class Problem:
         if self._progress:
             self._progress(self._done)
 
+    def failure(self, index: int) -> AnalysisError:
+        return AnalysisError(
+            f"at t = {self.times[index]} the model is invalid for every particle: a distribution's "
+            "argument is out of range (a negative sd, say), or a state overflows",
+            index=index,
+        )
+
     def refusal(self, reason: str) -> ConfigError:
         message = f"{self.kind!r} does not apply to this model: {reason}"
         return ConfigError(message, code="method_not_applicable", pointer="/kind")

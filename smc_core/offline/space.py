@@ -1,0 +1,81 @@
+"""The unknown parameters as a point on the whole of R^d, where samplers and optimisers work."""
+
+import numpy as np
+
+from smc_core.distributions import draw, log_density, support
+from smc_core.distributions.transforms import from_real, is_continuous, log_jacobian, to_real
+from smc_core.graph.functions import floor
+from smc_core.graph.nodes import ZERO, Node, substitute, symbol
+from smc_core.graph.program import Array, evaluate
+from smc_core.language.model import Model
+from smc_core.offline.problem import Problem
+from smc_core.offline.tape import Formulas
+
+
+def require_parameters(problem: Problem) -> None:
+    if not problem.model.params:
+        raise problem.refusal(
+            "it has no unknown parameter. Give one a prior, as in `param q ~ inv_gamma(2, 1)`, "
+            "or use 'smooth' or 'likelihood'"
+        )
+    require_mappable(problem)
+
+
+def require_mappable(problem: Problem) -> None:
+    for name, prior in problem.model.params.items():
+        if not is_continuous(prior) and not support(prior).integer:
+            raise problem.refusal(
+                f"the prior of '{name}' mixes discrete and continuous parts. Write it as two "
+                "parameters, a switch and a size"
+            )
+
+
+class Space:
+    """A `point` has a coordinate for each parameter; its `values` are on the model's own scale.
+
+    A whole number is the coordinate rounded, so that the same moves serve it.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.names, self._model = tuple(model.params), model
+        self.coordinates = [f"{name}.real" for name in self.names]
+        #: Each parameter, and the log density of the point, as graphs of the coordinates.
+        self.graphs: dict[str, Node] = {}
+        self.prior_graph = ZERO
+        inverses = []
+        for (name, given), coordinate in zip(model.params.items(), self.coordinates, strict=True):
+            prior, z = given.map(lambda node: substitute(node, self.graphs)), symbol(coordinate)
+            smooth = is_continuous(prior)
+            self.graphs[name] = from_real(prior, z) if smooth else floor(z + 0.5)
+            self.prior_graph += log_density(prior, self.graphs[name])
+            self.prior_graph += log_jacobian(prior, z) if smooth else 0
+            inverses.append(to_real(given, symbol(name)) if smooth else symbol(name))
+        self.whole = np.array([not is_continuous(p) for p in model.params.values()], bool)
+        #: Whether a coordinate is a logarithm or the like, on which 1 is a long way.
+        self.warped = np.array([self.graphs[n].op != "symbol" for n in self.names], bool)
+        size, tables = len(self.names), model.table_data
+        forward = Formulas(self.coordinates, size + 1, tables)
+        self.values = forward.compile(list(self.graphs.values()))
+        self._log_prior = forward.compile([self.prior_graph])
+        self.point = Formulas(self.names, size + 1, tables).compile(inverses)
+
+    def log_prior(self, point: Array) -> float:
+        density = float(self._log_prior(point)[0])
+        return density if np.isfinite(density) else -np.inf
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        """Points from the prior, with the shape (count, parameter)."""
+        drawn: dict[str, Node] = {}
+        for name, prior in self._model.params.items():
+            drawn[name] = draw(prior.map(lambda node: substitute(node, drawn)), name)
+        seed = int(generator.integers(2**63))
+        columns = evaluate(list(drawn.values()), {}, count, seed, self._model.table_data)
+        points = np.array([self.point(row) for row in np.reshape(columns, (-1, count)).T])
+        jittered: Array = points + self.whole * generator.uniform(-0.5, 0.5, points.shape)
+        return jittered
+
+    def spread(self, generator: np.random.Generator) -> Array:
+        """Roughly each coordinate's sd under the prior, and no more than 1 where it is warped."""
+        low, high = np.sort(self.draw(200, generator), axis=0)[[32, 168]]
+        spread = np.where(high > low, (high - low) / 2, 1.0)
+        return np.where(self.warped & ~self.whole, np.minimum(spread, 1), spread)
