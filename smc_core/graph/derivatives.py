@@ -1,10 +1,10 @@
-"""Symbolic derivatives of an expression graph, in reverse mode.
+"""Symbolic derivatives of an expression graph, in reverse mode and in forward mode.
 
 A derivative is a graph again, so it compiles like any other and can itself be differentiated.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 from smc_core.graph.functions import (
@@ -58,6 +58,27 @@ def gradient(root: Node, names: Sequence[str]) -> list[Node]:
                 shares = passed.setdefault(arg, {})
                 shares[condition] = shares.get(condition, ZERO) + amount
     return [found.get(name, ZERO) for name in names]
+
+
+def tangents(roots: Sequence[Node], rates: Mapping[str, Node]) -> list[Node]:
+    """How fast each of `roots` changes, when the symbols change at these `rates`.
+
+    One pass serves any number of roots. It is for first derivatives only: where a rate is zero
+    the result is zero, even under a square root of zero, and has no derivative of its own.
+    """
+    found: dict[Node, Node] = {symbol(name): rate for name, rate in rates.items()}
+    for node in ordered(roots):
+        inner = [found.get(arg, ZERO) for arg in node.args]
+        if node.op in _STEPS or all(rate is ZERO for rate in inner):
+            continue
+        parts = []
+        for index, rate in enumerate(inner):
+            if rate is not ZERO and (share := _share(node, index, ONE, rate)):
+                condition, amount = share
+                singular = node.op in ("sqrt", "log", "pow", "hypot")
+                parts.append(where(rate if singular else condition, amount, 0))
+        found[node] = total(parts)
+    return [found.get(root, ZERO) for root in roots]
 
 
 def _merge(shares: dict[Node, Node]) -> tuple[Node, Node]:

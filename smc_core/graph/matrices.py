@@ -35,6 +35,15 @@ def solve_lower(factor: Matrix, right: Sequence[Node]) -> list[Node]:
     return solution
 
 
+def solve_upper(factor: Matrix, right: Sequence[Node]) -> list[Node]:
+    """Solve with the transpose of the lower `factor`."""
+    solution = list(right)
+    for i in reversed(range(len(factor))):
+        later = total(factor[j][i] * solution[j] for j in range(i + 1, len(factor)))
+        solution[i] = (right[i] - later) * reciprocal(factor[i][i])
+    return solution
+
+
 def rotate_in(upper: Matrix, row: Sequence[Node]) -> Matrix:
     """The triangular factor of `upper` with `row` stacked under it, by Givens rotations.
 

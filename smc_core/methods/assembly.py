@@ -5,10 +5,13 @@ from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.language.model import Model
 from smc_core.methods import doubt, liu_west, random_walk
+from smc_core.methods.block import BlockMover
 from smc_core.methods.conjugacy import find_conjugacy
 from smc_core.methods.feynman_kac import FeynmanKac
+from smc_core.methods.online_em import OnlineEM
 from smc_core.methods.parts import Learner
 from smc_core.methods.planner import Plan, finding_for
+from smc_core.methods.score import Score
 from smc_core.methods.states import StateMover, Strategy, root
 from smc_core.methods.storvik import Storvik
 
@@ -18,7 +21,10 @@ def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool
     if plan.learning == "ibis":
         # The engine only reweights; `samplers.ibis` resamples and moves.
         config = config.model_copy(update={"ess_threshold": 0.0})
-    finding = finding_for(model, plan.filter, plan.learned_by("storvik"))
+    finding = finding_for(model, plan.filter, plan.learned_by("storvik"), plan.learning)
+    if config.block > 1:
+        learners = _learners(model, config, plan, StateMover(model, Strategy()), samples=True)
+        return FeynmanKac(model, config, BlockMover(model, config.block), learners), False
     strategy = Strategy() if plan.filter == "bootstrap" else finding.strategy
     mover = StateMover(model, strategy, config.lag)
     learners = _learners(model, config, plan, mover, finding.random)
@@ -53,4 +59,8 @@ def _learners(
     if jittered or drawn_once or (plan.learned_by("storvik") and model.transition):
         limit = doubt.MERGING_SAMPLED if samples else doubt.MERGING_EXACT
         learners.append(doubt.Doubt(model.params, jittered, drawn_once, limit, config.forgetting))
+    if plan.learned_by("score"):
+        learners.append(Score(mover, not samples, config.forgetting))
+    if plan.learned_by("online_em"):
+        learners.append(OnlineEM(model, config.forgetting))
     return learners

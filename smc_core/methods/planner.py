@@ -9,13 +9,16 @@ from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
+from smc_core.methods import block, online_em, point_estimates, smoothed_sums
 from smc_core.methods.conjugacy import ADVICE, find_conjugacy
+from smc_core.methods.states import Strategy
 from smc_core.methods.strategies import Finding, find
 
 #: `ibis` keeps `history` readings, or this many transitions if that is fewer.
 IBIS_TRANSITIONS = 100_000
 #: With fewer, half of a sampler's particles say too little to tune the other half's moves on.
 FEWEST_PARTICLES = 20
+_POINT_LEARNERS = ("score", "online_em")
 
 
 @dataclass
@@ -42,10 +45,11 @@ def refuse(key: str, config: Config, reason: str) -> ConfigError:
     return ConfigError(message, code="method_not_applicable", pointer=f"/{key}")
 
 
-def finding_for(model: Model, name: str, storvik: tuple[str, ...]) -> Finding:
+def finding_for(model: Model, name: str, storvik: tuple[str, ...], learning: str = "") -> Finding:
     """How the filter called `name` treats the states, when Storvik learns these parameters."""
     needed = find_conjugacy(model, storvik).reads if storvik else set()
     if name not in ("kalman", "rao_blackwell"):
+        needed |= model.transition.keys() if learning in _POINT_LEARNERS else set()
         return find(model, False, needed, model.proposals)
     finding = find(model, True, needed)
     proposed = [each for each in model.proposals if each not in finding.strategy.integrated]
@@ -64,6 +68,8 @@ def choose(model: Model, config: Config) -> Plan:
                 f"'{name}' is not conjugate, because {reason}. {ADVICE}. With learning 'auto', "
                 "Liu-West learns the others",
             )
+    if config.block > 1:
+        return _block_plan(model, config)
     finding = _choose_filter(model, config, plan)
     if model.params:
         _choose_learning(model, config, plan, finding)
@@ -74,10 +80,13 @@ def choose(model: Model, config: Config) -> Plan:
 def _choose_filter(model: Model, config: Config, plan: Plan) -> Finding:
     storvik = tuple(model.params) if config.learning == "storvik" else ()
     name: str = config.filter
+    # A point learner differentiates the Kalman filter, or else looks back over sampled states.
+    point = config.learning if model.params and config.learning in _POINT_LEARNERS else ""
     if name == "auto":
         name = "rao_blackwell"
         finding = finding_for(model, name, storvik)
-        if not finding.strategy.groups or (config.moves and not finding.random):
+        samples = point == "online_em" or (point and finding.random)
+        if not finding.strategy.groups or samples or (config.moves and not finding.random):
             finding = finding_for(model, "guided", storvik)
             name = "guided" if finding.informed else "bootstrap"
         elif not finding.random:
@@ -85,6 +94,8 @@ def _choose_filter(model: Model, config: Config, plan: Plan) -> Finding:
     else:
         finding = finding_for(model, name, storvik)
         _check_filter(model, config, finding)
+    if point:
+        _check_point_learner(model, config, name, finding)
     plan.filter = name
     plan.reasons += _filter_reasons(model, name, finding)
     return finding
@@ -108,6 +119,47 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
             "the optimal proposal has a closed form only for a discrete state, or a normal one "
             "read linearly with normal noise. Write a `propose` statement, or use 'auxiliary'",
         )
+
+
+def _check_point_learner(model: Model, config: Config, name: str, finding: Finding) -> None:
+    if reason := point_estimates.obstacle(model):
+        raise refuse("learning", config, f"{reason}; use 'auto'")
+    if name in ("kalman", "rao_blackwell") and (finding.random or config.learning == "online_em"):
+        reason = f"it looks back over sampled states, and filter '{name}' integrates them out"
+        raise refuse("learning", config, f"{reason}; leave filter at 'auto'")
+    if (finding.random or config.learning == "online_em") and (
+        reason := smoothed_sums.obstacle(model)
+    ):
+        advice = "use 'auto', or for a linear and normal model 'score' with filter 'kalman'"
+        raise refuse("learning", config, f"{reason}; {advice}")
+    if config.learning == "online_em" and (reason := online_em.obstacle(model)):
+        raise refuse("learning", config, f"{reason}; 'score' needs none")
+    if config.moves:
+        raise refuse("moves", config, f"learning '{config.learning}' cannot redo a step's sums")
+
+
+def _block_plan(model: Model, config: Config) -> Plan:
+    if reason := block.obstacle(model, config.block):
+        raise refuse("block", config, reason)
+    clashes = {
+        "filter": config.filter not in ("auto", "bootstrap", "guided"),
+        "learning": model.params and config.learning in ("storvik", "ibis", *_POINT_LEARNERS),
+        "moves": config.moves,
+        "lag": config.lag,
+    }
+    for key in filter(clashes.get, clashes):
+        reason = f"it draws past states anew, so it cannot run with {key} {getattr(config, key)!r}"
+        raise refuse("block", config, reason)
+    plan = Plan("guided" if config.filter == "auto" else config.filter)
+    plan.reasons.append(
+        f"Each particle draws its latest {config.block} states anew at every reading, from a "
+        "normal approximation of their law given the readings."
+    )
+    finding = Finding(Strategy(), informed=True, random=True, obstacles={})
+    if model.params:
+        _choose_learning(model, config, plan, finding)
+    _check_settings(model, config, plan, finding)
+    return plan
 
 
 def _filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
@@ -147,6 +199,9 @@ _LEARNING_REASONS = {
     "ibis": "IBIS learns {} exactly: after resampling, MCMC moves the particles in view of every "
     "past reading. After `history` readings, or 100,000 transitions, it goes on as Liu-West.",
     "direct": "The particles draw {} once from the prior, and only reweight the draws.",
+    "score": "Recursive maximum likelihood gives a point estimate of {}, by a step along each "
+    "reading's score.",
+    "online_em": "Online EM gives a point estimate of {}, from smoothed sufficient statistics.",
 }
 
 
@@ -164,6 +219,8 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
         kept = finding.strategy.integrated if plan.filter in ("kalman", "rao_blackwell") else ()
         hidden = frozenset([*kept, *map(previous, kept), *_lets_between(model, kept)])
         refusals = find_conjugacy(model, model.params, hidden).refusals
+        if config.block > 1:
+            refusals = dict.fromkeys(model.params, "block sampling draws past states anew")
         for name in model.params:
             fallback = "direct" if name in discrete else "liu_west"
             plan.parameters[name] = fallback if name in refusals else "storvik"
