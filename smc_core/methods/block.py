@@ -9,6 +9,7 @@ of target over proposal. The weight is the new block's sum of those, less the di
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 from smc_core.distributions import Distribution, log_density
 from smc_core.graph import collective, noise
@@ -41,7 +42,7 @@ class Linear:
 
 
 def _linear(model: Model, phase: Phase) -> Linear | str:
-    """The step of `phase` over the model's symbols, or the name of what is not linear and normal."""
+    """The step of `phase` over the model's symbols, or the name that is not linear and normal."""
     walk, before = Walk(True, {}), [previous(name) for name in model.states]
     walk.normals = {name: Gaussian(symbol(name), {name: ONE}) for name in before}
     for name, law in {Phase.FIRST: model.init, Phase.MOVE: model.transition}.get(phase, {}).items():
@@ -161,7 +162,7 @@ class BlockMover:
         states, size = self.model.states, len(self.model.states)
         future = Quadratic([ZERO] * size, [[ZERO] * size for _ in states])
         passes = []
-        for slot, earlier in zip(slots, slots[1:], strict=False):
+        for slot, earlier in pairwise(slots):
             known = slot | {previous(name): earlier[name] for name in states}
             slopes, loadings = (
                 [rewrite(row, known) for row in rows]

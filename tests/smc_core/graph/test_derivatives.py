@@ -5,7 +5,7 @@ from scipy import special
 
 from smc_core.distributions import Distribution, log_density
 from smc_core.graph import noise
-from smc_core.graph.derivatives import gradient
+from smc_core.graph.derivatives import gradient, tangents
 from smc_core.graph.functions import exp, log, logistic, lookup, maximum, softplus, sqrt, where
 from smc_core.graph.nodes import FOLDS, ZERO, apply, constant, symbol
 from smc_core.graph.program import evaluate
@@ -117,3 +117,12 @@ def test_noise_is_held_fixed_unless_its_law_depends_on_the_symbol():
     assert gradient(A * noise.gamma("g", B), "a")[0] is noise.gamma("g", B)
     with pytest.raises(ValueError, match="gamma draw"):
         gradient(A * noise.gamma("g", B), "b")
+
+
+def test_tangents_are_the_gradient_along_a_direction():
+    roots = [where(A > 0, sqrt(A) * B, exp(B)), maximum(A, B) / (1 + A**2), sqrt(B * C) + A]
+    columns = {"a": [-1.5, 0.3, 4], "b": [0.5, 2, 1], "c": [0, 0, 0]}
+    found = evaluate(tangents(roots, {"a": constant(2), "b": A}), columns)
+    expected = [2 * by_a + A * by_b for by_a, by_b in (gradient(root, "ab") for root in roots[:2])]
+    assert_allclose(found[:2], evaluate(expected, columns), rtol=1e-14)
+    assert found[2].tolist() == [2, 2, 2]
