@@ -16,7 +16,7 @@ from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Jo
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import LOGLIK, Key
 from smc_core.methods.memories import reported
-from smc_core.methods.parts import WEIGHT
+from smc_core.methods.parts import WEIGHT, common
 from smc_core.methods.states import StateMover, root
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
@@ -117,7 +117,7 @@ class ParticleSystem:
         size = self.particles if self.particles > 1 else wanted
 
         def spread(name: str) -> Array:
-            return np.resize(self[name if name in method.start else f"@{name}"], size)
+            return np.resize(self[name if name in method.start else common(name)], size)
 
         weights = spread(WEIGHT)
         states = {name: spread(name) for name in method.model.states}

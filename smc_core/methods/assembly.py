@@ -5,7 +5,7 @@ from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.language.model import Model
 from smc_core.methods import doubt, liu_west, random_walk
-from smc_core.methods.block import BlockMover
+from smc_core.methods.block import BlockMover, Rescoring
 from smc_core.methods.conjugacy import find_conjugacy
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.online_em import OnlineEM
@@ -24,7 +24,9 @@ def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool
     finding = finding_for(model, plan.filter, plan.learned_by("storvik"), plan.learning)
     if config.block > 1:
         learners = _learners(model, config, plan, StateMover(model, Strategy()), samples=True)
-        return FeynmanKac(model, config, BlockMover(model, config.block), learners), False
+        blocks = BlockMover(model, config.block)
+        learners += [Rescoring(blocks)] if plan.learned_by("liu_west") else []
+        return FeynmanKac(model, config, blocks, learners), False
     strategy = Strategy() if plan.filter == "bootstrap" else finding.strategy
     mover = StateMover(model, strategy, config.lag)
     learners = _learners(model, config, plan, mover, finding.random)

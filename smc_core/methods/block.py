@@ -13,7 +13,7 @@ from itertools import pairwise
 
 from smc_core.distributions import Distribution, log_density
 from smc_core.graph import collective, noise
-from smc_core.graph.functions import equal, guard, log, select, total, where
+from smc_core.graph.functions import clip, equal, guard, log, select, total, where
 from smc_core.graph.matrices import Matrix, inner, solve_lower, solve_upper
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbol
 from smc_core.graph.noise import is_random
@@ -21,7 +21,7 @@ from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.gaussian import Gaussian
 from smc_core.methods.laplace import Quadratic, Site
-from smc_core.methods.parts import WEIGHT, Belief, Cloud, Move, Phase, Prediction, Present
+from smc_core.methods.parts import WEIGHT, Belief, Cloud, Learner, Move, Phase, Prediction, Present
 from smc_core.methods.ranges import can_vanish
 from smc_core.methods.states import StateMover, Strategy
 from smc_core.methods.walk import Walk
@@ -92,18 +92,24 @@ class BlockMover:
         steps = [_linear(model, phase) for phase in Phase]
         #: An init that is not normal is drawn once, and stands before the first block.
         self._first = Phase.SAME if isinstance(steps[Phase.FIRST], str) else Phase.FIRST
-        self._step = _either([steps[Phase.SAME] if isinstance(s, str) else s for s in steps])
+        linear = [step for step in steps if isinstance(step, Linear)]
+        self._step = _either([step if isinstance(step, Linear) else linear[-1] for step in steps])
         self._site = Site(model.states, total(map(_log_density, model.observations.items())))
-        #: What the particles share of a slot: its reading, and the mean of each state.
-        self._shared = [_PHASE, "t", "dt", *model.inputs, *model.observations, *model.states]
-        self._shared += map(remembered, model.memories)
+        #: What a slot holds: its reading, and each state's centre, where the quadratic is fitted.
+        self._fields = [_PHASE, "t", "dt", *model.inputs, *model.observations, *model.states]
+        self._fields += map(remembered, model.memories)
+
+    def _entry(self, name: str, age: int) -> str:
+        """Particles with parameters of their own are too unlike to share a slot's centre."""
+        own = name in self.model.states and self.model.params
+        return f"{'' if own else '@'}{name}.slot{age}"
 
     def start(self) -> Cloud:
-        names = [f"@{_kept(name, age + 1)}" for name in self._shared for age in range(self._length)]
+        names = [self._entry(name, age) for name in self._fields for age in range(self._length)]
         names += [
             _kept(n, age) for n in (*self.model.states, _RATIO) for age in range(self._length)
         ]
-        return dict.fromkeys(names, ZERO)
+        return dict.fromkeys([*names, *(_kept(name, 1) for name in self.model.params)], ZERO)
 
     def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
         states, ages = self.model.states, range(self._length)
@@ -112,12 +118,15 @@ class BlockMover:
         slots, path = self._aged(cloud, plain, phase, present)
         # With nothing read the weights must not change, so the block only moves along.
         read, log_weight = total(present.values()) > 0, plain.log_weight
+        centres = path
         if read is not ZERO:
             typical = {n: collective.mean(cloud[WEIGHT], node) for n, node in parameters.items()}
             guess = [plain.cloud[name] for name in states]
             mode = self._site.mode(slots[0] | typical, guess, cloud[WEIGHT], plain.log_weight)
             slots[0] |= dict(zip(states, mode, strict=True))
-            drawn = self._drawn([slot | parameters for slot in slots], path[-1])
+            known = [slot | parameters for slot in slots]
+            drawn = self._drawn(known, path[-1])
+            centres = self._drawn(known, path[-1], typical=True) if parameters else path
             gain = total(drawn[age][_RATIO] - path[age][_RATIO] for age in ages)
             # A proposal can stretch to fit any reading, however absurd: ask those that did not.
             possible = log(collective.largest(plain.log_weight) >= IMPOSSIBLE)
@@ -126,10 +135,15 @@ class BlockMover:
                 old |= {name: where(read, new[name], old[name]) for name in new}
         logs = log(cloud[WEIGHT]) + log_weight
         weights = collective.scaled_weight(logs, collective.largest(logs))
-        changed: Cloud = {}
+        changed = {_kept(name, 1): value for name, value in parameters.items()}
         for age in ages:
-            means = {name: collective.mean(weights, path[age][name]) for name in states}
-            changed |= {f"@{_kept(n, age + 1)}": node for n, node in (slots[age] | means).items()}
+            centre = {name: collective.mean(weights, path[age][name]) for name in states}
+            if parameters:
+                centre = {
+                    n: where(read, centres[age][n], (slots if age else path)[age][n])
+                    for n in states
+                }
+            changed |= {self._entry(n, age): node for n, node in (slots[age] | centre).items()}
             changed |= {_kept(name, age): node for name, node in path[age].items()}
         return Move(changed, log_weight, parameters | {name: changed[name] for name in states})
 
@@ -141,7 +155,7 @@ class BlockMover:
         The path is one longer: it ends with the state before the block.
         """
         states = self.model.states
-        newest = {name: symbol(name) for name in self._shared}
+        newest = {name: symbol(name) for name in self._fields}
         newest |= {name: where(there, symbol(name), math.nan) for name, there in present.items()}
         newest |= {name: cloud[name] for name in map(remembered, self.model.memories)}
         newest[_PHASE] = constant(self._first if phase == Phase.FIRST else phase)
@@ -153,12 +167,30 @@ class BlockMover:
             older = [empty | {_PHASE: constant(Phase.SAME)} for _ in ages]
             path = [dict(head) for _ in ages]
         else:
-            older = [{n: cloud[f"@{_kept(n, age + 1)}"] for n in self._shared} for age in ages]
+            older = self._slots(cloud)
             path = [{name: cloud[_kept(name, age)] for name in head} for age in ages]
         return [newest, *older], [head, *path]
 
-    def _drawn(self, slots: list[Cloud], anchor: Cloud) -> list[Cloud]:
-        """A new block after `anchor`, newest first. All is relative to the slots' means."""
+    def _slots(self, cloud: Cloud) -> list[Cloud]:
+        ages = range(self._length)
+        return [{n: cloud[self._entry(n, age)] for n in self._fields} for age in ages]
+
+    def rescored(self, cloud: Cloud) -> Cloud:
+        """The kept ratios, about as they would be had the block been drawn at new parameters."""
+        slots = self._slots(cloud)
+        anchor = {name: cloud[_kept(name, self._length - 1)] for name in self.model.states}
+        then = {name: cloud[_kept(name, 1)] for name in self.model.params}
+        now = {name: cloud[name] for name in self.model.params}
+        old, new = (self._drawn([s | each for s in slots], anchor, True) for each in (then, now))
+        change = total(b[_RATIO] - a[_RATIO] for a, b in zip(old, new, strict=True))
+        # A large change means that the approximation is poor there, and could blow a weight up.
+        return {_RATIO: cloud[_RATIO] + where(equal(change, change), clip(change, -1, 1), 0)}
+
+    def _drawn(self, slots: list[Cloud], anchor: Cloud, typical: bool = False) -> list[Cloud]:
+        """A new block after `anchor`, newest first; the `typical` one is drawn with no noise.
+
+        The last slot is the anchor's own. States are taken relative to their slots' centres.
+        """
         states, size = self.model.states, len(self.model.states)
         future = Quadratic([ZERO] * size, [[ZERO] * size for _ in states])
         passes = []
@@ -188,7 +220,9 @@ class BlockMover:
             [*enumerate(passes)]
         ):
             expected = [inner(row, offset) + each for row, each in zip(slopes, drift, strict=True)]
-            draws = [noise.normal(f"block {age} {k}") for k in range(len(pull))]
+            draws = [
+                ZERO if typical else noise.normal(f"block {age} {k}") for k in range(len(pull))
+            ]
             pulled = [
                 draw + own - inner([row[k] for row in gains], expected)
                 for k, (draw, own) in enumerate(zip(draws, pull, strict=True))
@@ -208,6 +242,20 @@ class BlockMover:
 
     def beliefs(self, cloud: Cloud) -> dict[str, Belief]:
         return self._plain.beliefs(cloud)
+
+
+class Rescoring(Learner):
+    """Runs after Liu-West's jitter, which keeps the posterior and so must not change the weights.
+
+    Without it the next block would weigh the new parameters by readings already counted.
+    """
+
+    def __init__(self, mover: BlockMover) -> None:
+        super().__init__(())
+        self._mover = mover
+
+    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+        return self._mover.rescored(after)
 
 
 def _log_density(channel: tuple[str, Distribution]) -> Node:

@@ -24,6 +24,7 @@ from smc_core.methods.parts import (
     Mover,
     Phase,
     Present,
+    common,
     effective_sample_size,
 )
 from smc_core.methods.resample_move import ResampleMove
@@ -68,7 +69,7 @@ class FeynmanKac:
             cloud |= learner.start(cloud)
         # A learner that keeps one value for all particles takes the parameter's column away.
         cloud = {
-            n: v for n, v in cloud.items() if not (n in self.model.params and f"@{n}" in cloud)
+            n: v for n, v in cloud.items() if not (n in self.model.params and common(n) in cloud)
         }
         self._moves = None
         if self.config.moves:

@@ -15,7 +15,17 @@ from smc_core.graph import collective
 from smc_core.graph.nodes import ONE, ZERO, Node
 from smc_core.kernels.stepping import Phase
 
-__all__ = ["Belief", "Cloud", "Learner", "Move", "Mover", "Phase", "Prediction", "Present"]
+__all__ = [
+    "Belief",
+    "Cloud",
+    "Learner",
+    "Move",
+    "Mover",
+    "Phase",
+    "Prediction",
+    "Present",
+    "common",
+]
 
 Cloud = dict[str, Node]
 #: For each channel, 1 if it was read and 0 if it is missing.
@@ -98,6 +108,11 @@ class Learner:
     def renew(self, before: Cloud, after: Cloud) -> Cloud:
         """Restore variety: `after` is `before` resampled."""
         return {}
+
+
+def common(parameter: str) -> str:
+    """The entry that takes the place of a parameter's column when all particles share its value."""
+    return f"@param({parameter})"
 
 
 def effective_sample_size(weights: Node) -> Node:

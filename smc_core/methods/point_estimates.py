@@ -17,7 +17,7 @@ from smc_core.graph.nodes import ONE, Node, constant, ordered, substitute, symbo
 from smc_core.graph.program import evaluate
 from smc_core.language.model import Law, Model
 from smc_core.methods.cloud_moments import bounded
-from smc_core.methods.parts import Belief, Cloud, Learner, Present
+from smc_core.methods.parts import Belief, Cloud, Learner, Present, common
 
 #: How many readings have been learned from.
 READINGS = "@.readings"
@@ -52,11 +52,11 @@ class PointLearner(Learner):
 
     def placed(self, point: Sequence[Node]) -> Cloud:
         """The entries that put the filter at `point`."""
-        values = {f"@{name}": value for name, value in self.values(point).items()}
+        values = {common(name): value for name, value in self.values(point).items()}
         return values | dict(zip(self.coordinates, point, strict=True))
 
     def belief(self, cloud: Cloud, name: str) -> Belief:
-        return Belief(cloud[f"@{name}"], constant(math.nan))
+        return Belief(cloud[common(name)], constant(math.nan))
 
     def newton_step(self, curvature: Matrix, slope: Sequence[Node]) -> list[Node]:
         """Solve for the step. One over the stride squared is added to the diagonal, so that a

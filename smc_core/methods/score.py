@@ -13,7 +13,7 @@ from smc_core.graph import collective
 from smc_core.graph.derivatives import tangents
 from smc_core.graph.functions import maximum, minimum, ratio, sqrt, square, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, rewrite, substitute, symbol
-from smc_core.methods.parts import WEIGHT, Cloud, Move, Phase, Present
+from smc_core.methods.parts import WEIGHT, Cloud, Move, Phase, Present, common
 from smc_core.methods.point_estimates import READINGS, PointLearner, any_read
 from smc_core.methods.smoothed_sums import SmoothedSums, densities, finite
 from smc_core.methods.states import StateMover, root
@@ -90,7 +90,7 @@ class Score(PointLearner):
         laws = [(present, predictions[channel][0][1]) for channel, present in seen.items()]
         changed, score, expected = {}, [], []
         for name, own in zip(self.names, self._rates, strict=True):
-            rates = {f"@{parameter}": rate for parameter, rate in own.items()}
+            rates = {common(parameter): rate for parameter, rate in own.items()}
             rates |= {entry: cloud[_slope(entry, name)] for entry in self._carried}
             roots = [move.log_weight, *(move.cloud[entry] for entry in self._carried)]
             slope, *slopes = tangents(roots, rates)
@@ -120,8 +120,8 @@ class Score(PointLearner):
             changed |= {n: kept * cloud[n] + a * b for n, b in zip(row, capped, strict=False)}
         information = [[changed[entry] for entry in row] for row in self._information]
         # What the cap left out damps this one step, which turns it straight up the slope.
-        for row, slope, part, stride in zip(information, score, capped, self.strides, strict=True):
-            row[-1] += abs(slope - part) / (_LONGEST * stride)
+        for i, stride in enumerate(self.strides):
+            information[i][i] += abs(score[i] - capped[i]) / (_LONGEST * stride)
         step = self.shortened(self.newton_step(information, score), _LONGEST)
         point = [
             cloud[n] + finite(change) for n, change in zip(self.coordinates, step, strict=True)

@@ -15,7 +15,7 @@ from smc_core.graph.functions import equal, exp, guard, log_sum_exp, select, whe
 from smc_core.graph.nodes import ZERO, Node, symbols
 from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.gaussian import Gaussian, eliminate
-from smc_core.methods.parts import Belief, Cloud, Move, Phase, Prediction, Present
+from smc_core.methods.parts import Belief, Cloud, Move, Phase, Prediction, Present, common
 from smc_core.methods.reports import describe
 from smc_core.methods.walk import Walk
 
@@ -79,7 +79,7 @@ class StateMover:
     def load(self, walk: Walk, cloud: Cloud, phase: Phase) -> Walk:
         """Give `walk` the parameters, and the states as they were before `phase`."""
         for name in self.model.params:
-            walk.points[name] = cloud[name] if name in cloud else cloud[f"@{name}"]
+            walk.points[name] = cloud[name] if name in cloud else cloud[common(name)]
         walk.points |= {n: cloud[n] for n in map(remembered, self.model.memories) if n in cloud}
         for name in (*self.model.states, *self._past):
             known_as = name if phase == Phase.SAME or name in self._past else previous(name)

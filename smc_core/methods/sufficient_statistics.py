@@ -22,6 +22,7 @@ from smc_core.graph.nodes import (
     symbol,
     symbols,
 )
+from smc_core.methods.parts import common
 
 MAX_STATISTICS = 200
 #: Each `where` between parameters doubles the cases; only so many are taken apart.
@@ -41,7 +42,7 @@ def statistics(law: Distribution, value: Node, parameters: Collection[str]) -> d
     """Each function of the `parameters` in the log density at `value`, with its statistic.
 
     Where a law hides a further variable (a mixture's part, a Student t's precision), the
-    statistic is an expectation over it, at the parameters' present values: the symbols `@name`.
+    statistic is an expectation over it, at the parameters' present values: the `common` ones.
     """
     separated = _Separation(parameters).terms(_kernel(law, value, parameters))
     return {_multiplied(key): data for key, data in separated.items() if key}
@@ -55,7 +56,7 @@ def _kernel(law: Distribution, x: Node, parameters: Collection[str], depth: int 
         if node.op == "where" and _chooses_by_data(node, parameters):
             sides = (law.map(partial(_replaced, old=node, new=side)) for side in node.args[1:])
             return where(node.args[0], *(_kernel(side, x, parameters, depth + 1) for side in sides))
-    present = {name: symbol(f"@{name}") for name in parameters}
+    present = {name: symbol(common(name)) for name in parameters}
     a, b = law.args[0], law.args[-1]
     match law.name:
         case "normal" | "lognormal" | "half_normal":

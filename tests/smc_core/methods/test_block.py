@@ -128,20 +128,24 @@ def test_two_states_with_one_noise_an_input_and_irregular_times(offset):
     assert_exact(runs(source, data, block=8), "x", exact.llf, exact.filtered_state[1] + offset)
 
 
-@pytest.mark.parametrize("learning", ["auto", "direct"])
-def test_a_parameter_is_learned_beside_the_blocks(learning):
+@pytest.mark.parametrize(("learning", "block"), [("auto", 5), ("auto", 25), ("direct", 5)])
+def test_a_parameter_is_learned_beside_the_blocks(learning, block):
     y, betas = simulated_returns(300), np.exp(np.linspace(-2, 1, 31))
     logs = [exact_volatility(y, beta)[0] for beta in betas] + stats.norm.logpdf(
         np.log(betas), 0, 0.5
     )
     weights = special.softmax(logs)
     mean, sd = weights @ betas, np.sqrt(np.cov(betas, aweights=weights, ddof=0))
-    found = runs(VOLATILITY, y, block=5, learning=learning, params={"beta": "lognormal(0, 0.5)"})
+    found = runs(
+        VOLATILITY, y, block=block, learning=learning, params={"beta": "lognormal(0, 0.5)"}
+    )
     means, sds = (
         np.mean([run[f"params.beta.{key}"][-1] for run in found]) for key in ("mean", "sd")
     )
     assert abs(means - mean) < 0.3 * sd
     assert sds == pytest.approx(sd, rel=0.25)
+    evidence = special.logsumexp(logs) + np.log(0.1)
+    assert np.mean([run["loglik"][-1] for run in found]) == pytest.approx(evidence, abs=0.35)
 
 
 def test_snapshots_absurd_readings_and_restarts():
