@@ -1,7 +1,7 @@
 """Parameters that are held at given values, which all particles share as "@name"."""
 
 from smc_core.graph.nodes import ZERO
-from smc_core.methods.parts import Belief, Cloud, Learner
+from smc_core.methods.parts import Belief, Cloud, Learner, common
 
 
 class Held(Learner):
@@ -10,7 +10,7 @@ class Held(Learner):
     needs_particles = False
 
     def start(self, cloud: Cloud) -> Cloud:
-        return {f"@{name}": ZERO for name in self.names}
+        return {common(name): ZERO for name in self.names}
 
     def belief(self, cloud: Cloud, name: str) -> Belief:
-        return Belief(cloud[f"@{name}"])
+        return Belief(cloud[common(name)])

@@ -17,6 +17,7 @@ from smc_core.graph.program import Array
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.held import Held
+from smc_core.methods.parts import common
 from smc_core.methods.planner import choose, finding_for
 from smc_core.methods.states import StateMover, Strategy
 from smc_core.offline.problem import AnalysisError, Problem
@@ -76,7 +77,7 @@ class Filters:
         seed = self.problem.new_seed() if seed is None else seed
         system.rewind(seed)
         for name, value in zip(self.model.params, values, strict=True):
-            system[f"@{name}"][0] = value
+            system[common(name)][0] = value
         try:
             records = system.advance(rows)
         except NoParticleLeftError as failure:
