@@ -92,9 +92,10 @@ class Filter:
         """
         row, position = self._reader.read(observation, self._position, None, now)
         try:
-            return self._accept(self._estimator.step(row), row, position)
+            record = self._estimator.step(row)
         except NoParticleLeftError:
             raise _failure(position) from None
+        return self._accept(record, row, position)
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         self._position = position

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 from smc_core.graph import noise
 from smc_core.graph.nodes import SPECIAL
-from smc_core.graph.schedule import JOINS, Schedule, Value
+from smc_core.graph.schedule import Schedule, Value
 from smc_core.kernels.lanewise import special_function
 from smc_core.kernels.opcodes import Frame, Op, Space
 
 #: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
 Place = tuple[Space | Frame, int]
+#: How many sums each of these leaves for a tile.
+_SHARES = {"dot": 1, "largest": 1, "moments": 3}
 
 
 def _operand(space: int, index: int) -> int:
@@ -52,8 +54,8 @@ class Assembly:
             return _operand(Space.CONSTANT, len(self.constants) - 1)
         if value.op == "column":
             return _operand(*self._inputs[value.node.label])
-        if value.op in JOINS:
-            return self._take(Space.PARTIAL, 2)
+        if value.op in _SHARES:
+            return self._take(Space.PARTIAL, _SHARES[value.op])
         if not value.varies:
             return self._take(Space.SCALAR)
         for space, index in self._outputs.get(value, ()):
@@ -80,6 +82,8 @@ class Assembly:
         elif op in noise.OPERATIONS or op == "ancestors":
             site = self._sites.setdefault(f"{op} {value.node.label}", len(self._sites))
             self._write(section, Op[op.upper()], out, args, site)
+        elif op == "join_ratio":
+            self._write(section, Op.JOIN_RATIO, out, args, 1 if value.node.op == "mean" else 2)
         elif op == "cell":
             self._write(section, Op.CELL, out, args, self._cells)
         elif op not in ("constant", "column"):

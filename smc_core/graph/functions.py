@@ -102,6 +102,21 @@ def total(terms: Iterable[Operand]) -> Node:
     return reduce(lambda a, b: a + b, terms, ZERO)
 
 
+def in_any_order(root: Node) -> Node:
+    """The sum `root`, which the compiler may regroup. It can be compiled, but not analysed."""
+    terms, witnesses, pending = [], [], [(1.0, root)]
+    while pending:
+        sign, node = pending.pop()
+        if node.op in ("add", "sub") and len(terms) + len(pending) < 64:
+            pending += [(sign, node.args[0]), (sign if node.op == "add" else -sign, node.args[1])]
+        elif node.op == "guard":
+            pending.append((sign, node.args[0]))
+            witnesses.append(node.args[1])
+        else:
+            terms.append(sign * node)
+    return reduce(guard, witnesses, make("sum", tuple(terms)))
+
+
 def log_sum_exp(terms: Sequence[Node]) -> Node:
     if len(terms) == 1:
         return terms[0]

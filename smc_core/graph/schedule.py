@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 from smc_core.graph import noise
 from smc_core.graph.nodes import ONE, Node, ordered
 
-#: Sums over particles, and the instruction that joins their tiles' shares.
-JOINS = {
-    "dot": "join_sum",
-    "largest": "join_largest",
-    "mean": "join_ratio",
-    "variance": "join_ratio",
+#: Sums over particles: the instruction for a tile's share, and the one that joins the shares.
+_SUMS = {
+    "dot": ("dot", "join_sum"),
+    "largest": ("largest", "join_largest"),
+    "mean": ("moments", "join_ratio"),
+    "variance": ("moments", "join_ratio"),
 }
 #: How many of an operation's first arguments must be whole columns.
 _WHOLE_COLUMNS = {"quantile": 3, "ancestors": 1, "gather": 1}
@@ -46,6 +46,7 @@ class Schedule:
         self._columns = columns
         self._known: dict[Node, Value] = {}
         self._inverses: dict[Node, Value] = {}
+        self._shares: dict[tuple[str, tuple[Node, ...]], Value] = {}
         nodes = ordered([ONE, *roots])
         self._uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
         for node in nodes:
@@ -56,10 +57,10 @@ class Schedule:
 
     def _lower(self, node: Node) -> Value:
         op, args = node.op, [self._known[arg] for arg in node.args]
-        if op in JOINS:
-            share = self._add(op, args, node, varies=True)
-            share.varies = False
-            return self._append(Value(JOINS[op], [share], node, share.section + 1, False))
+        if op in _SUMS:
+            return self._over_particles(node, args)
+        if op == "sum":
+            return self._in_any_order(node, args)
         if op == "gather" and not args[0].varies:
             return args[0]
         if op in _WHOLE_COLUMNS:
@@ -77,6 +78,28 @@ class Schedule:
         if op == "symbol" and node.label in self._columns:
             return self._append(Value("column", [], node, -1, True, whole=True))
         return self._add(op, args, node, varies=op == "index" or op in noise.OPERATIONS)
+
+    def _over_particles(self, node: Node, args: list[Value]) -> Value:
+        op, join = _SUMS[node.op]
+        if (op, node.args) not in self._shares:
+            self._shares[op, node.args] = self._add(op, args, node, varies=True)
+        share = self._shares[op, node.args]
+        share.varies = False
+        return self._append(Value(join, [share], node, share.section + 1, False))
+
+    def _in_any_order(self, node: Node, terms: list[Value]) -> Value:
+        """Shared terms are added once, and each product is fused into the running sum."""
+        running, *rest = sorted(terms, key=lambda term: term.varies)
+        for term in rest:
+            if term.op != "mul":
+                running = self._add("add", [running, term], node)
+                continue
+            factor, other = term.args
+            if other.op == "mul" and other.args[0] is other.args[1]:
+                running = self._add("add_square", [other.args[0], factor, running], node)
+            else:
+                running = self._add("fma", [factor, other, running], node)
+        return running
 
     def _on_columns(self, node: Node, args: list[Value]) -> Value:
         count = _WHOLE_COLUMNS[node.op]

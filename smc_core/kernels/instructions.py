@@ -21,11 +21,13 @@ from smc_core.kernels.vectors import (
     floats,
     floor,
     fma,
+    gather,
     lane_numbers,
     load,
     select,
     sqrt,
     store,
+    to_bits,
     words,
 )
 
@@ -50,27 +52,25 @@ def _source(frame: Pointer, site: int) -> Source:
 
 @kernel
 def _gather(out: int, table: int, size: int, indices: int, moves: int, count: int) -> None:
-    for i in range(count):
-        index = floats(indices)[i & moves]
-        floats(out)[i] = floats(table)[int(index)] if 0 <= index < size else math.nan
+    for at in range(0, 8 * count, VECTOR_BYTES):
+        index = floor(load(indices + (at & moves)))
+        inside = (index >= 0.0) & (index < size)
+        whole = to_bits(select(inside, index, 0.0) + maths.ROUNDER) & 0xFFFFFFFF
+        store(out + at, select(inside, gather(table, whole), math.nan))
 
 
-@kernel
+@inline
 def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, extra: int) -> None:
     size, work = frame[Frame.PARTICLES.value], frame[Frame.WORK.value]
     shares, gap = frame[Frame.STRIDE + Space.PARTIAL], frame[Frame.STRIDE + Space.SPILL]
-    if op == Op.READ:
-        store(out, floats(frame[extra & 63])[extra >> 6])
-    elif op == Op.WRITE:
-        floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
-    elif op == Op.COUNT:
+    if op == Op.COUNT:
         store(out, size)
     elif op == Op.JOIN_SUM:
         store(out, join_sum(a, shares))
     elif op == Op.JOIN_LARGEST:
         store(out, join_largest(a, shares))
     elif op == Op.JOIN_RATIO:
-        store(out, join_sum(a, shares) / join_sum(a + shares, shares))
+        store(out, join_sum(a + extra * shares, shares) / join_sum(a, shares))
     elif op == Op.QUANTILE:
         store(out, quantile((a, b, c), size, floats(_address(frame, extra))[0], work, gap))
     else:
@@ -86,7 +86,11 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         op, out, extra = code[0], _address(frame, code[1]), code[5]
         a, b, c = _address(frame, code[2]), _address(frame, code[3]), _address(frame, code[4])
         i, j, k = _moves(code[2]), _moves(code[3]), _moves(code[4])
-        if op == Op.ADD:
+        if op == Op.READ:
+            store(out, floats(frame[extra & 63])[extra >> 6])
+        elif op == Op.WRITE:
+            floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
+        elif op == Op.ADD:
             for at in span:
                 store(out + at, load(a + (at & i)) + load(b + (at & j)))
         elif op == Op.SUB:
@@ -105,6 +109,10 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             for at in span:
                 x = load(a + (at & i)) * -1.0
                 store(out + at, fma(x, load(b + (at & j)), load(c + (at & k))))
+        elif op == Op.ADD_SQUARE:
+            for at in span:
+                x = load(a + (at & i))
+                store(out + at, fma(x * load(b + (at & j)), x, load(c + (at & k))))
         elif op == Op.LESS:
             for at in span:
                 store(out + at, select(load(a + (at & i)) < load(b + (at & j)), 1.0, 0.0))
@@ -168,7 +176,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         elif op == Op.INDEX:
             for at in span:
                 store(out + at, lane_numbers() + (first + at // 8))
-        elif op <= Op.VARIANCE:
+        elif op <= Op.MOMENTS:
             reduce_tile(op, out, frame[Frame.STRIDE + Space.PARTIAL], (a, i, b, j, c, k), count)
         elif op == Op.NORMAL:
             samplers.fill_normal(out, _source(frame, extra), first, count)
@@ -178,7 +186,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             samplers.fill_gamma(out, a, i, _source(frame, extra), first, count)
         elif op <= Op.VON_MISES:
             samplers.fill_by_rejection(op, out, (a, i, b, j), _source(frame, extra), first, count)
-        elif op >= Op.READ:
+        elif op >= Op.COUNT:
             _on_whole_cloud(frame, op, out, a, b, c, extra)
         else:
             if op == Op.CELL:

@@ -12,7 +12,7 @@ from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Pointer, word, words
 # The spare cache line keeps registers from competing for the same cache sets.
 REGISTER_BYTES = 8 * TILE + 64
 #: Tiles that a thread claims at a time.
-_CLAIM = 8
+_CLAIM = 4
 
 
 def column_bytes(particles: int) -> int:

@@ -1,14 +1,17 @@
-"""Elementary functions on vectors, with no branches, right for infinities, zeros and NaN."""
+"""Elementary functions on vectors, right for infinities, zeros and NaN."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 from smc_core.kernels.cache import inline
 from smc_core.kernels.vectors import (
     Vector,
     absolute,
+    any_lane,
     fma,
     from_bits,
     polynomial,
@@ -24,8 +27,16 @@ _LOG2_LOW = 1.9082149292705877e-10
 _ONE_BITS = 0x3FF0000000000000
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
-_exp_series = polynomial(*(1 / math.factorial(k + 1) for k in range(12)))
-_atanh_series = polynomial(*(2 / (2 * k + 3) for k in range(9)))
+
+def economised(series: list[float], low: float, high: float, terms: int) -> Callable[..., Vector]:
+    """A power series cut to `terms` in its Chebyshev form, which spreads the error evenly."""
+    tail = Polynomial([0] * terms + series[terms:]).convert([low, high], Chebyshev)
+    return polynomial(*(series[:terms] + tail.truncate(terms).convert(kind=Polynomial).coef))
+
+
+_exp_series = economised([1 / math.factorial(k + 1) for k in range(20)], -0.347, 0.347, 11)
+_ATANH = [2 / (2 * k + 3) for k in range(20)]
+_atanh_series, _rough_atanh_series = (economised(_ATANH, 0, 0.0295, terms) for terms in (7, 4))
 
 
 def _mills_ratio(u: Vector) -> Vector:
@@ -56,6 +67,9 @@ def exp_or_zero(x: Vector) -> Vector:
 
 @inline
 def exp(x: Vector) -> Vector:
+    if not any_lane((absolute(x) > 700.0) | (x != x)):
+        value, power = _split_exp(x)
+        return from_bits(to_bits(value) + (power << 52))
     x = select(x < -746.0, -746.0, x)
     value, power = _split_exp(select(x > 710.0, 710.0, x))
     # Scaling in two halves reaches both the subnormal numbers and the largest ones.
@@ -65,19 +79,33 @@ def exp(x: Vector) -> Vector:
 
 
 @inline
-def log_of_normal(x: Vector) -> Vector:
-    """The logarithm of a number that is positive, finite and not subnormal."""
+def _split_log(x: Vector) -> tuple[Vector, Vector]:
+    """k and s such that log(x) = k log(2) + 2 atanh(s), with s small."""
     shifted = to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
     power = from_bits((shifted >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
     mantissa = from_bits((shifted & 0x000FFFFFFFFFFFFF) + _ROOT_HALF_BITS)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    square = s * s
-    return fma(power, math.log(2), s * fma(_atanh_series(square), square, 2.0))
+    return power, (mantissa - 1.0) / (mantissa + 1.0)
+
+
+@inline
+def log_of_normal(x: Vector) -> Vector:
+    """The logarithm of a number that is positive, finite and not subnormal."""
+    power, s = _split_log(x)
+    return fma(power, math.log(2), s * fma(_atanh_series(s * s), s * s, 2.0))
+
+
+@inline
+def rough_minus_log(x: Vector) -> Vector:
+    """-log(x) for such a number, to ten digits."""
+    power, s = _split_log(x)
+    return fma(power, -math.log(2), (s * -1.0) * fma(_rough_atanh_series(s * s), s * s, 2.0))
 
 
 @inline
 def log(x: Vector) -> Vector:
     tiny = x < 2.0**-1022
+    if not any_lane(tiny | (x == math.inf) | (x != x)):
+        return log_of_normal(x)
     value = log_of_normal(select(tiny, x * 2.0**64, x)) - select(tiny, 64 * math.log(2), 0.0)
     value = select(x < math.inf, value, x)
     return select(x > 0.0, value, select(x == 0.0, -math.inf, math.nan))

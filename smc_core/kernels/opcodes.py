@@ -9,7 +9,7 @@ from enum import IntEnum, auto
 WIDTH = 6
 #: Particles that an instruction handles at a time: a few registers fit the first-level cache.
 #: Sums are taken a tile at a time and combined in order, whichever thread took them.
-TILE = 256
+TILE = 512
 
 
 class Op(IntEnum):
@@ -19,6 +19,7 @@ class Op(IntEnum):
     DIV = auto()
     FMA = auto()  # a * b + c
     FNMA = auto()  # c - a * b
+    ADD_SQUARE = auto()  # a * a * b + c
     LESS = auto()
     LESS_EQUAL = auto()
     EQUAL = auto()
@@ -41,8 +42,7 @@ class Op(IntEnum):
     # A tile's share of a sum over particles.
     DOT = auto()
     LARGEST = auto()
-    MEAN = auto()
-    VARIANCE = auto()
+    MOMENTS = auto()
     NORMAL = auto()
     UNIFORM = auto()
     GAMMA = auto()

@@ -8,13 +8,12 @@ step and transition a number is for. Nothing is kept between calls.
 import math
 
 from smc_core.kernels.cache import inline
-from smc_core.kernels.maths import log_of_normal
+from smc_core.kernels.maths import economised, rough_minus_log
 from smc_core.kernels.vectors import (
     Vector,
     fma,
     from_bits,
     lane_words,
-    polynomial,
     splat_word,
     sqrt,
     to_bits,
@@ -26,8 +25,11 @@ Source = tuple[int, int, int, int]
 ATTEMPT = 1 << 24
 
 _LOW = 0xFFFFFFFF
-_sine_series = polynomial(*((-1) ** k / math.factorial(2 * k + 1) for k in range(8)))
-_cosine_series = polynomial(*((-1) ** k / math.factorial(2 * k) for k in range(9)))
+# Good to ten digits, which is finer than the 22 bits that an angle has.
+_sine_series, _cosine_series = (
+    economised([(-1) ** k / math.factorial(2 * k + odd) for k in range(12)], 0, 0.617, 5)
+    for odd in (1, 0)
+)
 
 
 @inline
@@ -56,7 +58,7 @@ def normal_pair(bits: Vector) -> tuple[Vector, Vector]:
 
     The top 40 bits give the radius, 22 an angle within a quarter turn, and two the signs.
     """
-    radius = sqrt(log_of_normal(uniform((bits & -(1 << 24)) | (1 << 23))) * -1.0)
+    radius = sqrt(rough_minus_log(uniform((bits & -(1 << 24)) | (1 << 23))))
     fraction = from_bits(((bits & 0xFFFFFC) << 28) | 0x3FF0000020000000)
     angle = fma(fraction, math.pi / 2, -0.75 * math.pi)
     square = angle * angle

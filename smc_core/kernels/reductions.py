@@ -2,13 +2,13 @@
 
 import math
 
-from smc_core.kernels.cache import kernel
+from smc_core.kernels.cache import inline, kernel
 from smc_core.kernels.opcodes import Op
 from smc_core.kernels.vectors import (
     LANES,
     VECTOR_BYTES,
     fma,
-    lane,
+    lane_largest,
     lane_numbers,
     lane_sum,
     load,
@@ -18,34 +18,40 @@ from smc_core.kernels.vectors import (
 )
 
 
-@kernel
+@inline
 def reduce_tile(
     op: int, out: int, gap: int, operands: tuple[int, int, int, int, int, int], count: int
 ) -> None:
-    """A mean or variance also leaves, `gap` bytes on, the weight that it was taken over."""
+    """Moments leave three sums, `gap` bytes apart: of the weights, offsets and their squares."""
     a, a_moves, b, b_moves, c, _ = operands
-    total = mass = splat(0.0)
-    left = count - lane_numbers()
+    last = (count - 1) // LANES * VECTOR_BYTES
+    real = lane_numbers() < count - last // 8
+    total = first = second = splat(0.0)
     if op == Op.LARGEST:
-        total = splat(-math.inf)
-        for at in range(0, 8 * count, VECTOR_BYTES):
+        total = select(real, load(a + (last & a_moves)), -math.inf)
+        total = select(total == total, total, -math.inf)
+        for at in range(0, last, VECTOR_BYTES):
             x = load(a + (at & a_moves))
-            total = select((left > 0.0) & (x > total), x, total)
-            left = left - LANES
+            total = select(x > total, x, total)
     elif op == Op.DOT:
-        for at in range(0, 8 * count, VECTOR_BYTES):
-            more = fma(load(a + (at & a_moves)), load(b + (at & b_moves)), total)
-            total = select(left > 0.0, more, total)
-            left = left - LANES
+        total = select(real, load(a + (last & a_moves)) * load(b + (last & b_moves)), 0.0)
+        for at in range(0, last, VECTOR_BYTES):
+            total = fma(load(a + (at & a_moves)), load(b + (at & b_moves)), total)
     else:
-        centre = load(c)
-        for at in range(0, 8 * count, VECTOR_BYTES):
-            weight, x = load(a + (at & a_moves)), load(b + (at & b_moves)) - centre
-            term = weight * x if op == Op.MEAN else weight * x * x
-            counts = (left > 0.0) & (term == term)
-            total, mass = select(counts, total + term, total), select(counts, mass + weight, mass)
-            left = left - LANES
-        store(out + gap, mass)
+        centre, weight = load(c), select(real, load(a + (last & a_moves)), math.nan)
+        for at in range(last, -1, -VECTOR_BYTES):
+            if at != last:
+                weight = load(a + (at & a_moves))
+            x = load(b + (at & b_moves)) - centre
+            term = weight * x
+            counts = term == term
+            total, first = (
+                select(counts, total + weight, total),
+                select(counts, first + term, first),
+            )
+            second = select(counts, fma(term, x, second), second)
+        store(out + gap, first)
+        store(out + 2 * gap, second)
     store(out, total)
 
 
@@ -62,7 +68,4 @@ def join_largest(shares: int, size: int) -> float:
     lanes = splat(-math.inf)
     for at in range(shares, shares + size, VECTOR_BYTES):
         lanes = select(load(at) > lanes, load(at), lanes)
-    largest = -math.inf
-    for i in range(LANES):
-        largest = max(largest, lane(lanes, i))
-    return largest
+    return float(lane_largest(lanes))

@@ -56,9 +56,15 @@ def fill_normal(out: int, source: Source, first: int, count: int) -> None:
 
 
 @inline
-def _try_gamma(shape: Vector, z: Vector, u: Vector) -> Vector:
+def _prepare_gamma(shapes: int) -> tuple[Vector, Vector, Vector]:
+    shape = load(shapes)
     d = select(shape < 1.0, shape + 1.0, shape) - 1 / 3
-    w = z / sqrt(d * 9.0)
+    return shape, select((shape > 0.0) & (shape < math.inf), d, math.nan), 1.0 / sqrt(d * 9.0)
+
+
+@inline
+def _try_gamma(d: Vector, c: Vector, z: Vector, u: Vector) -> Vector:
+    w = z * c
     root = w + 1.0
     cube = root * root * root
     # A bound on the series of the exact test below, which nearly always settles it.
@@ -68,20 +74,23 @@ def _try_gamma(shape: Vector, z: Vector, u: Vector) -> Vector:
     if any_lane(doubt):
         limit = fma(z * 0.5, z, d * (1.0 - cube + maths.log(cube)))
         value = select(doubt, select(maths.log_of_normal(u) < limit, value, _REJECTED), value)
-    return select((shape > 0.0) & (shape < math.inf), value, math.nan)
+    return select(d == d, value, math.nan)
 
 
 @kernel
 def fill_gamma(out: int, shapes: int, moves: int, source: Source, first: int, count: int) -> None:
+    shape_a, d_a, c_a = shape_b, d_b, c_b = _prepare_gamma(shapes)
     for i in range(0, count, 2 * LANES):
         at = 8 * i
-        shape_a, shape_b = load(shapes + (at & moves)), load(shapes + ((at + VECTOR_BYTES) & moves))
+        if moves:
+            shape_a, d_a, c_a = _prepare_gamma(shapes + at)
+            shape_b, d_b, c_b = _prepare_gamma(shapes + at + VECTOR_BYTES)
         a = b = splat(_REJECTED)
         for attempt in range(_ATTEMPTS):
             bits, more = random_bits(source, first + i, attempt)
             x, y = normal_pair(bits)
-            a = select(a == _REJECTED, _try_gamma(shape_a, x, uniform(more >> 32 << 32)), a)
-            b = select(b == _REJECTED, _try_gamma(shape_b, y, uniform(more << 32)), b)
+            a = select(a == _REJECTED, _try_gamma(d_a, c_a, x, uniform(more >> 32 << 32)), a)
+            b = select(b == _REJECTED, _try_gamma(d_b, c_b, y, uniform(more << 32)), b)
             if not any_lane((a == _REJECTED) | (b == _REJECTED)):
                 break
         if any_lane((shape_a < 1.0) | (shape_b < 1.0)):

@@ -143,17 +143,23 @@ def polynomial(*coefficients: float) -> Callable[..., Any]:
     return primitive(FLOATS, FLOATS)(emit)
 
 
-@primitive(types.float64, FLOATS)
-def lane_sum(builder: Any, vector: Any) -> Any:
-    """The sum of the lanes, folded in halves."""
-    width = LANES
-    while width > 1:
-        width //= 2
-        kind = ir.VectorType(_INDEX, width)
-        halves = (ir.Constant(kind, list(range(start, start + width))) for start in (0, width))
-        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
-    return builder.extract_element(vector, _INDEX(0))
+def _across_lanes(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine the lanes into one number, folding the vector in halves."""
 
+    def emit(builder: Any, vector: Any) -> Any:
+        width = LANES
+        while width > 1:
+            width //= 2
+            kind = ir.VectorType(_INDEX, width)
+            halves = (ir.Constant(kind, list(range(start, start + width))) for start in (0, width))
+            vector = combine(builder, *(builder.shuffle_vector(vector, vector, h) for h in halves))
+        return builder.extract_element(vector, _INDEX(0))
+
+    return primitive(types.float64, FLOATS)(emit)
+
+
+lane_sum = _across_lanes(ir.IRBuilder.fadd)
+lane_largest = _across_lanes(lambda at, a, b: at.select(at.fcmp_ordered(">", a, b), a, b))
 
 _ADDRESS = types.int64
 fma = primitive(FLOATS, FLOATS, FLOATS, FLOATS)(_llvm("fmuladd"))
@@ -177,6 +183,18 @@ load = primitive(FLOATS, _ADDRESS)(
 store = primitive(types.none, _ADDRESS, FLOATS)(
     lambda builder, address, value: builder.store(value, _at(builder, address, value.type), align=8)
 )
+
+
+@primitive(FLOATS, _ADDRESS, WORDS)
+def gather(builder: Any, address: Any, indices: Any) -> Any:
+    """The numbers at these indices from an address."""
+    table, result = _at(builder, address, _DOUBLE), ir.Constant(_LLVM[FLOATS], ir.Undefined)
+    for position in map(_INDEX, range(LANES)):
+        cell = builder.gep(table, [builder.extract_element(indices, position)])
+        result = builder.insert_element(result, builder.load(cell), position)
+    return result
+
+
 #: The numbers at an address, to be indexed one at a time.
 floats = primitive(types.CPointer(types.float64), _ADDRESS)(
     lambda builder, address: _at(builder, address, _DOUBLE)

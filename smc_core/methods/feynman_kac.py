@@ -7,7 +7,7 @@ from smc_core.config import Config
 from smc_core.distributions import draw
 from smc_core.graph import collective
 from smc_core.graph.collective import COUNT
-from smc_core.graph.functions import equal, log, total, where
+from smc_core.graph.functions import equal, in_any_order, log, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
@@ -176,7 +176,7 @@ class FeynmanKac:
         if phase == Phase.FIRST:
             before = before | memories.start(self.model)
         move = self._move(before, phase, present)
-        log_weights = cloud[LOG_WEIGHT] - cloud[LOG_TOTAL] + move.log_weight
+        log_weights = in_any_order(cloud[LOG_WEIGHT] - cloud[LOG_TOTAL] + move.log_weight)
         peak = collective.largest(log_weights)
         weights = collective.scaled_weight(log_weights, peak)
         increment = peak + log(collective.dot(weights))
