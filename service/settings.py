@@ -13,6 +13,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     SecretStr,
@@ -60,6 +61,13 @@ class Limits(BaseModel):
     queued_readings: PositiveInt = 1_000_000
     queued_bytes: PositiveInt = 256 * MEBIBYTE
     memory_bytes: PositiveInt = 1024 * MEBIBYTE
+    job_workers: NonNegativeInt = 2
+    queued_jobs: PositiveInt = 100
+    job_seconds: PositiveFloat = 3600
+    job_memory_bytes: PositiveInt = 4096 * MEBIBYTE
+    result_bytes: PositiveInt = 256 * MEBIBYTE
+    kept_jobs: PositiveInt = 1000
+    kept_job_bytes: PositiveInt = 1024 * MEBIBYTE
 
 
 class Token(BaseModel):

@@ -16,6 +16,7 @@ from service.api import (
     events,
     feeds,
     health,
+    jobs,
     models,
     observations,
     schemas,
@@ -34,6 +35,7 @@ ROUTERS = [
     estimates.router,
     events.router,
     sockets.router,
+    jobs.router,
     models.router,
     feeds.router,
     health.router,
@@ -41,6 +43,7 @@ ROUTERS = [
 ]
 
 BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
+    jobs.run_jobs,
     feeds.run_feeds,
     dashboard.run_demo,
 ]

@@ -151,7 +151,7 @@ class ModelList(BaseModel):
     models: list[BuiltInModel]
 
 
-def _body(schema: dict[str, Any], required: bool = False, **examples: Any) -> dict[str, Any]:
+def body(schema: dict[str, Any], required: bool = False, **examples: Any) -> dict[str, Any]:
     shown = {name.replace("_", " "): {"value": value} for name, value in examples.items()}
     content = {"application/json": {"schema": schema, "examples": shown}}
     return {"requestBody": {"required": required, "content": content}}
@@ -162,7 +162,7 @@ init level ~ normal(20, 10)
 state level ~ normal(prev(level), sqrt(q * dt))
 observe depth ~ normal(level, sqrt(r))"""
 
-CONFIG_BODY = _body(
+CONFIG_BODY = body(
     Config.model_json_schema(),
     your_own_model={"source": _SOURCE, "learning": "storvik"},
     a_built_in_model={"model": "local_level", "quantiles": [0.05, 0.95]},
@@ -179,7 +179,7 @@ _OBSERVATION = {
     },
     "additionalProperties": _VALUE,
 }
-OBSERVATIONS_BODY = _body(
+OBSERVATIONS_BODY = body(
     {
         "anyOf": [
             _OBSERVATION,
@@ -199,7 +199,7 @@ FORECAST_KEYS: dict[str, Any] = {
     "dt": {"type": "number", "exclusiveMinimum": 0, "description": "By default `step`, or 1."},
     "inputs": {"anyOf": [_INPUTS, {"type": "array", "items": _INPUTS}]},
 }
-FORECAST_BODY = _body(
+FORECAST_BODY = body(
     {"type": "object", "properties": FORECAST_KEYS, "additionalProperties": False},
     three_steps={"steps": 3, "dt": 1},
 )

@@ -8,6 +8,7 @@ from pathlib import Path
 from service.storage.store import StoreRefused
 
 FILE_NAME = "motes.db"
+JOBS_FILE_NAME = "jobs.db"
 APPLICATION_ID = 0x6D6F7465  # "mote"
 FORMAT = 1
 
@@ -83,11 +84,10 @@ def back_up(directory: Path, destination: Path) -> int:
     partial = destination / "backup.partial"
     try:
         destination.mkdir(parents=True, exist_ok=True, mode=0o700)
-        partial.unlink(missing_ok=True)
-        with closing(connect(source)) as reader:
-            reader.execute("VACUUM INTO ?", (str(partial),))
-        with partial.open("rb+") as copy:
-            os.fsync(copy.fileno())
+        if (directory / JOBS_FILE_NAME).exists():
+            _copy(directory / JOBS_FILE_NAME, partial)
+            partial.replace(destination / JOBS_FILE_NAME)
+        _copy(source, partial)  # last, since this file is what makes a directory a store
         with closing(connect(partial)) as reader:
             streams: int = reader.execute("SELECT count(*) FROM streams").fetchone()[0]
         partial.rename(target)
@@ -96,6 +96,14 @@ def back_up(directory: Path, destination: Path) -> int:
             partial.unlink()
         raise StoreRefused(f"cannot copy {source} to {destination}: {error}") from None
     return streams
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.unlink(missing_ok=True)
+    with closing(connect(source)) as reader:
+        reader.execute("VACUUM INTO ?", (str(target),))
+    with target.open("rb+") as copy:
+        os.fsync(copy.fileno())
 
 
 def _inspect(path: Path) -> bool:

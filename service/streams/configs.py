@@ -53,7 +53,7 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
         if _digest(request) == definition.request:
             return []
     try:
-        asked = _resolved(request, limits)
+        asked = resolved(request, limits)
     except FilterError as error:
         raise refusal_of(error) from None
     if request.get("seed") is None:
@@ -66,7 +66,7 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
 
 
 def _build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
-    built = Filter(**_resolved(request, limits))
+    built = Filter(**resolved(request, limits))
     if built.nbytes > limits.memory_bytes:
         raise _beyond("/particles", "bytes of memory", built.nbytes, limits, "memory_bytes")
     channels, inputs = list(built.channels), list(built.inputs)
@@ -75,7 +75,7 @@ def _build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
     ), built
 
 
-def _resolved(request: Any, limits: Limits) -> dict[str, Any]:
+def resolved(request: Any, limits: Limits) -> dict[str, Any]:
     config = resolve(request).model_dump(exclude={"model"})
     for key, limit in _LIMITED.items():
         if config[key] > getattr(limits, limit):

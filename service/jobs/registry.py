@@ -1,0 +1,193 @@
+"""Everything that can be done to jobs, with the caller's rights checked."""
+
+import asyncio
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import orjson
+
+from service import metrics
+from service.access import Principal, Right
+from service.jobs import tasks
+from service.jobs.job import Job, new_id
+from service.jobs.past import read_past
+from service.jobs.runner import ENDED, Runner
+from service.jobs.shelf import Shelf
+from service.jobs.sqlite_shelf import SqliteShelf
+from service.refusal import Refusal, overloaded, shutting_down
+from service.storage.overlay import OverlayStore
+from service.storage.store import Conflict, Damaged, StoreError
+from service.streams import Streams
+from service.streams.compute import in_thread
+from service.streams.failures import explain
+
+JOB_ID = "[0-9a-f]{24}"
+_is_job_id = re.compile(JOB_ID).fullmatch
+
+_STARTED = metrics.counter("jobs_submitted", "Jobs accepted, by kind.", "kind")
+_DROPPED = metrics.counter("jobs_dropped", "Ended jobs removed to make room for new ones.")
+
+
+async def open_shelf(streams: Streams) -> Shelf:
+    settings = streams.settings
+    if settings.nats:  # nats-py is an extra
+        from service.jobs.jetstream_shelf import JetStreamShelf
+        from service.storage.jetstream.store import JetStreamStore
+
+        assert isinstance(streams.store, JetStreamStore)
+        return await JetStreamShelf.open(streams.store.shards[0], settings)
+    return SqliteShelf(None if settings.in_memory else settings.directory)
+
+
+class Jobs:
+    """Every method runs on the event loop, and raises only `Refusal`."""
+
+    def __init__(self, streams: Streams, shelf: Shelf) -> None:
+        self._streams = streams
+        self._limits = streams.limits
+        self._shelf = shelf
+        self._runner = Runner(shelf, streams.limits)
+        self._admitting = 0
+        self._adding = asyncio.Lock()
+
+    async def start_on_stream(self, principal: Principal, stream_id: str, body: Any) -> Job:
+        """Analyse the readings that are in a stream's history now."""
+        principal.require("write", stream_id)
+        store = self._streams.store
+        with self._admitted(), _explained():
+            ledger = await self._streams.describe(principal, stream_id)
+            lasting = not (isinstance(store, OverlayStore) and store.is_passing(stream_id))
+            config, epoch = ledger.definition.config, ledger.definition.epoch
+            order = await in_thread(partial(tasks.on_stream, body, config, self._limits))
+            async with self._adding:
+                try:
+                    past = await read_past(store, stream_id, ledger, ledger.forgotten)
+                except Exception as error:
+                    raise explain(error, stream_id) from None
+                task = order.task(past.text, past.length, past.first)
+                job = _job(order, past.first, past.last, stream_id, stream=stream_id, epoch=epoch)
+                return await self._add(job(nbytes=len(task)), task, lasting)
+
+    async def start(self, principal: Principal, body: Any) -> Job:
+        """Analyse the body's own config and observations."""
+        principal.require("write", principal.prefix)
+        with self._admitted(), _explained():
+            order, observations = await in_thread(partial(tasks.on_its_own, body, self._limits))
+            task = order.task(orjson.dumps(observations), len(observations), 1)
+            job = _job(order, 1, len(observations), principal.prefix)
+            async with self._adding:
+                return await self._add(job(nbytes=len(task)), task, True)
+
+    async def get(self, principal: Principal, job_id: str, right: Right = "read") -> Job:
+        with _explained(job_id):
+            job = await self._shelf.get(job_id) if _is_job_id(job_id) else None
+        if job is None:
+            raise _not_found(job_id)
+        principal.require(right, job.scope)
+        return job
+
+    async def result(self, job: Job) -> bytes | None:
+        return (await self._outputs(job))[1] if job.status == "done" else None
+
+    async def listed(self, principal: Principal, stream_id: str | None) -> list[Job]:
+        """Newest first: the caller's jobs, or those on a stream's present epoch."""
+        with _explained():
+            if stream_id is None:
+                return [j for j in await self._shelf.jobs() if principal.may("read", j.scope)][::-1]
+            epoch = (await self._streams.describe(principal, stream_id)).definition.epoch
+            jobs = await self._shelf.jobs()
+            return [job for job in jobs if (job.stream, job.epoch) == (stream_id, epoch)][::-1]
+
+    async def delete(self, principal: Principal, job_id: str) -> Job | None:
+        """Cancel a job and return it; or if it had ended already, remove it."""
+        job = await self.get(principal, job_id, "write")
+        with _explained(job_id):
+            if not job.active:
+                await self._shelf.remove(job_id)
+                return None
+            while job.active:
+                with suppress(Conflict):
+                    job = await self._shelf.replace(job.ended("cancelled"))
+                    ENDED.labels(job.kind, job.status).inc()
+                    break
+                job = await self.get(principal, job_id, "write")
+            return job
+
+    async def close(self) -> None:
+        await self._runner.close()
+        await self._shelf.close()
+
+    async def _outputs(self, job: Job) -> tuple[bytes, bytes]:
+        """What a stream would adopt, and the result, both as JSON."""
+        with _explained(job.id):
+            if (stored := await self._shelf.result(job.id)) is None:
+                raise _not_found(job.id)
+        adoption, _, result = stored.partition(b"\n")
+        return adoption, result
+
+    @contextmanager
+    def _admitted(self) -> Iterator[None]:
+        if self._streams.intake.closing:
+            raise shutting_down()
+        if not (self._limits.job_workers or self._streams.store.shared):
+            raise Refusal(409, "jobs_off", "this server runs no jobs (limits.job_workers is 0)")
+        if self._admitting >= self._limits.queued_jobs:
+            raise overloaded("jobs waiting or running", "queued_jobs")
+        self._admitting += 1
+        try:
+            yield
+        finally:
+            self._admitting -= 1
+
+    async def _add(self, job: Job, task: bytes, lasting: bool) -> Job:
+        """Keep a job, dropping the oldest that have ended if it needs their room."""
+        limits, kept = self._limits, await self._shelf.jobs()
+        active = [each.nbytes for each in kept if each.active]
+        if job.nbytes > limits.kept_job_bytes:
+            detail = f"its readings take {job.nbytes:,} bytes, over this server's"
+            detail += f" {limits.kept_job_bytes:,} (limits.kept_job_bytes)"
+            raise Refusal(422, "limit_exceeded", detail)
+        if len(active) >= limits.queued_jobs:
+            raise overloaded("jobs waiting or running", "queued_jobs")
+        if sum(active) + job.nbytes > limits.kept_job_bytes:
+            raise overloaded("readings in jobs that have yet to end", "kept_job_bytes")
+        job = await self._shelf.add(job, task, lasting=lasting)
+        _STARTED.labels(job.kind).inc()
+        count, nbytes = len(kept) + 1, sum(each.nbytes for each in kept) + job.nbytes
+        for old in sorted(
+            (each for each in kept if not each.active), key=lambda j: j.finished or ""
+        ):
+            if count <= limits.kept_jobs and nbytes <= limits.kept_job_bytes:
+                break
+            with suppress(StoreError):  # the new job is stored, and the next one tries again
+                await self._shelf.remove(old.id)
+                _DROPPED.inc()
+            count, nbytes = count - 1, nbytes - old.nbytes
+        return job
+
+
+def _job(order: tasks.Order, first: int, last: int, scope: str, **fields: Any) -> partial[Job]:
+    readings = {"count": last - first + 1, "first_seq": first, "last_seq": last}
+    if first > 1:
+        message = f"the {first - 1:,} readings before seq {first:,} have left the stream's history"
+        fields["warnings"] = [{"code": "history_trimmed", "message": message}]
+    fields |= {"kind": order.kind, "options": order.options, "readings": readings}
+    return partial(Job, id=new_id(), scope=scope, **fields)
+
+
+def _not_found(job_id: str) -> Refusal:
+    detail = f"there is no job {job_id[:40]!r}; an old one may have made room for newer ones"
+    return Refusal(404, "job_not_found", detail)
+
+
+@contextmanager
+def _explained(job_id: str = "") -> Iterator[None]:
+    try:
+        yield
+    except Damaged as error:
+        raise Refusal(500, "job_damaged", f"job '{job_id}' cannot be read: {error}") from None
+    except Exception as error:
+        raise explain(error) from None

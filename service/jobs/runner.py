@@ -1,0 +1,181 @@
+"""Takes jobs from a shelf's queue, runs them in workers, and records what becomes of them."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from service import metrics
+from service.jobs.job import Job, now
+from service.jobs.process import Answer, Failure, Worker
+from service.jobs.shelf import Claim, Shelf
+from service.settings import Limits
+from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
+
+ENDED = metrics.counter("jobs_ended", "Jobs that ended, by kind and status.", "kind", "status")
+_SECONDS = metrics.counter("job_seconds", "Time that workers spent on jobs, by kind.", "kind")
+_RERUNS = metrics.counter("job_reruns", "Jobs started again after their server died.")
+_RUNNING = metrics.gauge("jobs_running", "Jobs in this server's workers.")
+
+_ATTEMPTS = 3
+_IDLE_SECONDS = 60
+_TICK_SECONDS = 0.1
+_RETRY_SECONDS = 1
+_TRIES_TO_KEEP_A_RESULT = 30
+_HAND_BACK_SECONDS = 0.5
+
+log = logging.getLogger("motes")
+
+
+class Runner:
+    """Every change to a job is conditional. One that loses, to a cancellation or to another node
+    that has taken the job over, ends the run."""
+
+    def __init__(self, shelf: Shelf, limits: Limits) -> None:
+        self._shelf = shelf
+        self._limits = limits
+        self._tasks = [asyncio.create_task(self._work()) for _ in range(limits.job_workers)]
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _work(self) -> None:
+        worker = Worker(self._limits)
+        try:
+            while True:
+                claim = await self._next(worker)
+                renewing = asyncio.create_task(_keep_renewing(claim))
+                try:
+                    await self._see_through(claim, worker)
+                finally:
+                    renewing.cancel()
+        finally:
+            await worker.stop()
+
+    async def _next(self, worker: Worker) -> Claim:
+        claiming = asyncio.create_task(self._shelf.claim())
+        try:
+            if not (await asyncio.wait([claiming], timeout=_IDLE_SECONDS))[0]:
+                await worker.stop()
+            return await claiming
+        finally:
+            claiming.cancel()
+
+    async def _see_through(self, claim: Claim, worker: Worker) -> None:
+        while True:
+            try:
+                job = await self._shelf.get(claim.job_id)
+                if job and job.active:
+                    with suppress(Conflict):
+                        await self._attempt(job, claim, worker)
+                    job = await self._shelf.get(claim.job_id)
+                if not (job and job.active):  # else it is another node's now
+                    await claim.finish()
+                return
+            except StoreUnavailable:
+                await asyncio.sleep(_RETRY_SECONDS)
+            except Exception as error:
+                log.error("job '%s' cannot be run", claim.job_id, exc_info=error)
+                return await claim.finish()
+
+    async def _attempt(self, job: Job, claim: Claim, worker: Worker) -> None:
+        try:
+            task = await self._task(job)
+        except Failure as failure:
+            return await self._end(job.failed(failure.code, str(failure)))
+        _RERUNS.inc(job.attempts > 0)
+        begun = replace(job, status="running", progress=0.0, started=now())
+        job = await self._shelf.replace(replace(begun, attempts=job.attempts + 1))
+        running = asyncio.create_task(self._run(job, task, worker))
+        reported = time.monotonic()
+        try:
+            while not (await asyncio.wait([running], timeout=_TICK_SECONDS))[0]:
+                if time.monotonic() - reported >= self._shelf.report_seconds:
+                    job = await self._save(replace(job, progress=worker.progress), report=True)
+                    reported = time.monotonic()
+        except asyncio.CancelledError:
+            running.cancel()
+            await self._hand_back(job, claim)
+            raise
+        finally:
+            running.cancel()
+            await asyncio.wait([running])
+        if isinstance(outcome := running.result(), Failure):
+            return await self._end(job.failed(outcome.code, str(outcome)))
+        fields = outcome.fields | {"progress": 1.0, "nbytes": len(outcome.result)}
+        fields["adoptable"] &= job.stream is not None
+        await self._end(job.ended("done", **fields), outcome.result)
+
+    async def _task(self, job: Job) -> bytes:
+        if job.attempts >= _ATTEMPTS:
+            detail = f"the server died while it ran, {job.attempts} times; it is not run again"
+            raise Failure("interrupted", detail)
+        try:
+            task = await self._shelf.task(job.id)
+        except Damaged as error:
+            raise Failure("job_damaged", str(error)) from None
+        if task is None:
+            raise Failure("interrupted", "the server died before the job was stored whole")
+        return task
+
+    async def _run(self, job: Job, task: bytes, worker: Worker) -> Answer | Failure:
+        started = time.monotonic()
+        try:
+            with _RUNNING.track_inprogress():
+                return await worker.run(task)
+        except Failure as failure:
+            return failure
+        except Exception as error:
+            log.error("job '%s' failed unexpectedly", job.id, exc_info=error)
+            await worker.stop()
+            return Failure("internal_error", "the server failed; its log has the cause")
+        finally:
+            _SECONDS.labels(job.kind).inc(time.monotonic() - started)
+
+    async def _save(self, job: Job, result: bytes | None = None, report: bool = False) -> Job:
+        """Write a job that this runner holds, even if an earlier write's answer was lost."""
+        try:
+            return await (self._shelf.report(job) if report else self._shelf.replace(job, result))
+        except Conflict:
+            kept = await self._shelf.get(job.id)
+            run = "running", job.attempts, job.started
+            if kept is None or (kept.status, kept.attempts, kept.started) != run:
+                raise
+            return await self._save(replace(job, revision=kept.revision), result, report)
+        except StoreUnavailable:
+            if not report:
+                raise
+            return job
+
+    async def _end(self, job: Job, result: bytes | None = None) -> None:
+        tries = 0
+        while True:
+            try:
+                await self._save(job, result)
+                return ENDED.labels(job.kind, job.status).inc()
+            except StoreUnavailable as error:
+                metrics.STORE_ERRORS.inc()
+                if result and (tries := tries + 1) >= _TRIES_TO_KEEP_A_RESULT:
+                    detail = f"its result could not be stored ({error})"
+                    job = replace(job.failed("storage_unavailable", detail), adoptable=False)
+                    result = None
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _hand_back(self, job: Job, claim: Claim) -> None:
+        """At a shutdown, which is no fault of the job's and so costs it no attempt."""
+        with suppress(StoreError, TimeoutError):
+            async with asyncio.timeout(_HAND_BACK_SECONDS):
+                kept = await self._shelf.get(job.id)
+                if kept and (kept.status, kept.started) == ("running", job.started):
+                    waiting = replace(kept, status="queued", progress=0.0, started=None)
+                    await self._shelf.replace(replace(waiting, attempts=job.attempts - 1))
+                    await claim.release()
+
+
+async def _keep_renewing(claim: Claim) -> None:
+    while True:
+        await asyncio.sleep(_RETRY_SECONDS)
+        await claim.renew()
