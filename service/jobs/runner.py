@@ -56,13 +56,17 @@ class Runner:
             await worker.stop()
 
     async def _next(self, worker: Worker) -> Claim:
-        claiming = asyncio.create_task(self._shelf.claim())
-        try:
-            if not (await asyncio.wait([claiming], timeout=_IDLE_SECONDS))[0]:
-                await worker.stop()
-            return await claiming
-        finally:
-            claiming.cancel()
+        while True:
+            claiming = asyncio.create_task(self._shelf.claim())
+            try:
+                if not (await asyncio.wait([claiming], timeout=_IDLE_SECONDS))[0]:
+                    await worker.stop()
+                return await claiming
+            except Exception as error:
+                log.error("the queue of jobs cannot be read", exc_info=error)
+            finally:
+                claiming.cancel()
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _see_through(self, claim: Claim, worker: Worker) -> None:
         while True:

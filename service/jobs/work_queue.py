@@ -8,7 +8,6 @@ from typing import Any
 
 import orjson
 from nats.aio.msg import Msg
-from nats.errors import Error as NatsError
 
 from service.jobs.shelf import Claim
 from service.storage.jetstream.link import ApiError, Unanswered
@@ -55,17 +54,15 @@ class WorkQueue:
     async def claim(self) -> Claim:
         # One subscription for each wait: JetStream delivers nothing to a pull that nobody hears.
         while True:
-            client, heard = self._link.client, asyncio.Queue[Msg]()
-            inbox = client.new_inbox()
+            inbox, heard = self._link.client.new_inbox(), asyncio.Queue[Msg]()
             with suppress(Unanswered):
-                subscription = await self._link.subscribe(inbox, heard.put)
+                await self._link.subscribe(inbox, heard.put)
                 try:
-                    while client is self._link.client:
+                    while True:
                         if message := await self._pull(inbox, heard):
                             return _Lease(self._shard, message)
                 finally:
-                    with suppress(NatsError):
-                        await subscription.unsubscribe()
+                    await self._link.unsubscribe(inbox)
             await asyncio.sleep(0.25)
 
     async def _pull(self, inbox: str, heard: asyncio.Queue[Msg]) -> Msg | None:
