@@ -183,3 +183,21 @@ def test_the_server_is_killed_in_mid_stream(start_server):
     with Client(server.url, retry_for=0) as client, pytest.raises(MotesError) as caught:
         client.list()
     assert (caught.value.code, caught.value.status) == ("unreachable", None)
+
+
+def test_jobs_are_started_awaited_and_cancelled(client, stream_id):
+    client.create(stream_id, source=LEVEL)
+    client.send(stream_id, [1.0, 2.0, 4.0])
+    result = client.wait_job(client.start_job("smooth", stream_id))
+    assert [estimate["seq"] for estimate in result["estimates"]] == [1, 2, 3]
+
+    config, readings = {"model": "stochastic_volatility"}, np.sin(np.arange(1000))
+    endless = client.start_job("pmmh", config=config, observations=readings, warmup=100_000)
+    try:
+        with pytest.raises(TimeoutError):
+            client.wait_job(endless, timeout=0)
+    finally:
+        client.cancel_job(endless["id"])
+    with pytest.raises(MotesError) as caught:
+        client.wait_job(endless)
+    assert caught.value.code == "job_cancelled"
