@@ -26,13 +26,13 @@ def _cells(estimate: dict[str, Any]) -> dict[str, Any]:
     estimate.pop("stream", None)
     estimate["resampled"] = int(estimate["resampled"])
     estimate["warnings"] = " ".join(warning["code"] for warning in estimate["warnings"])
-    return dict(_leaves("", estimate))
+    return dict(leaves("", estimate))
 
 
-def _leaves(path: str, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def leaves(path: str, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in fields.items():
         if isinstance(value, dict):
-            yield from _leaves(f"{path}{key}.", value)
+            yield from leaves(f"{path}{key}.", value)
         elif path or key != "smoothed":
             yield path + key, value
 

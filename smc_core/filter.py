@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core import snapshot
+from smc_core.adoption import Adoption
 from smc_core.columns import columns_of, observations_of
 from smc_core.config import Config, resolve
-from smc_core.engine.estimator import NoParticleLeftError, Record, Row
-from smc_core.engine.recipes import recipe_for
+from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, Row
+from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
+from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planner import Plan
 from smc_core.readings import START, Position, Reader
 from smc_core.samplers.estimators import estimator_for
@@ -42,9 +44,14 @@ class Filter:
         self._set_up(resolve(config), None)
 
     def _set_up(self, config: Config, plan: Plan | None) -> None:
-        self._config, self._recipe = config, recipe_for(config, plan)
-        self._reader = Reader(self._recipe.model, config)
+        #: The config's own recipe. After an adoption, `_recipe` is another.
+        self._config, self._own = config, recipe_for(config, plan)
+        self._reader = Reader(self._own.model, config)
         self.reset()
+
+    def _use(self, recipe: Recipe, estimator: Estimator | None = None) -> None:
+        self._recipe, self._estimator = recipe, estimator or estimator_for(recipe, self._config)
+        self._layout = Layout(self._estimator, self._config, self.channels)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -221,13 +228,49 @@ class Filter:
         weights, states, params = self._estimator.sample(self._config.particles)
         return {"weights": weights, "state": states if self._seq else {}, "params": params}
 
+    def adopt(
+        self,
+        params: Mapping[str, Any],
+        readings: Iterable[Any],
+        fitted: int | None = None,
+        *,
+        max_work: float | None = None,
+    ) -> None:
+        """Go on with a value for each unknown parameter, which is held, or with posterior draws.
+
+        `readings` are the history, oldest first, up to this filter's last reading; the state is
+        filtered from them again. Only the first `fitted` of them, by default all, went into the
+        fit: draws learn from the rest. `seq`, `t` and `loglik` stay as they are.
+        """
+        rows, times, position = [], [], START
+        for index, reading in enumerate(readings):
+            try:
+                row, position = self._reader.read(reading, position)
+            except ObservationError as error:
+                _reject(Batch(), index, error, "abort")
+            rows.append(row)
+            times.append(position.echo)
+        if position[:2] != self._position[:2] or len(rows) > self._seq:
+            raise ObservationError(
+                f"the readings must be this filter's latest: it has had {self._seq:,}, up to "
+                f"t = {self.t}, and these are {len(rows):,}, up to t = {position.echo}",
+                code="invalid_adoption",
+                pointer="/readings",
+            )
+        table = np.array(rows).reshape(-1, 3 + len(self.channels + self.inputs))
+        fitted = len(rows) if fitted is None else fitted
+        adoption = Adoption(self._config, self._own.plan, params, table, fitted)
+        loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
+        self._use(adoption.recipe, adoption.system(self._seq, loglik, max_work))
+        if self._times is not None:
+            self._times = deque(times, self._times.maxlen)
+
     def reset(self, keep_params: bool = False) -> None:
         """Start time, the state and `seq` again; and the parameters too, unless they are kept."""
         if keep_params:
             self._estimator.restart()
         else:
-            self._estimator = estimator_for(self._recipe, self._config)
-            self._layout = Layout(self._estimator, self._config, self.channels)
+            self._use(self._own)
         self._position, self._seq = START, 0
         #: With a lag, the times of that many readings.
         self._times: deque[Any] | None = (
@@ -243,6 +286,8 @@ class Filter:
             "position": self._position,
             "times": list(self._times or ()),
         }
+        if self._recipe.plan != self._own.plan:
+            header["plan_before_adoption"] = asdict(self._own.plan)
         return snapshot.encode(header, self._estimator.save())
 
     @classmethod
@@ -250,7 +295,10 @@ class Filter:
         """The filter that gave this `snapshot()`. It goes on exactly as that one would have."""
         header, arrays = snapshot.decode(data)
         restored = cls.__new__(cls)
-        restored._set_up(resolve(header["config"]), Plan(**header["plan"]))
+        own = header.get("plan_before_adoption")
+        restored._set_up(resolve(header["config"]), Plan(**own or header["plan"]))
+        if own:
+            restored._use(recipe_for(restored._config, Plan(**header["plan"])))
         restored._estimator.load(arrays)
         restored._position, restored._seq = Position(*header["position"]), header["seq"]
         if restored._times is not None:

@@ -9,6 +9,7 @@ import typer
 from service.cli.backup import backup
 from service.cli.check import check
 from service.cli.filter import filter_file
+from service.cli.fit import fit
 from service.cli.migrate import migrate
 from service.cli.models import models
 from service.cli.send import send
@@ -44,6 +45,7 @@ app.command()(serve)
 app.command()(send)
 app.command()(watch)
 app.command("filter")(filter_file)
+app.command()(fit)
 app.command()(check)
 app.command()(models)
 app.command()(backup)

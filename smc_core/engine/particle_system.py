@@ -107,6 +107,10 @@ class ParticleSystem:
         column: Array = self._columns[self.programs.columns.index(name)]
         return column
 
+    def entry(self, name: str) -> str:
+        """`name`; or, for a parameter that has no column, the number that takes its place."""
+        return name if name in self.programs.method.start else common(name)
+
     def copy(self) -> Self:
         twin = type(self)(self.programs, self.particles, self.seed)
         twin._cloud[:] = self._cloud
@@ -117,7 +121,7 @@ class ParticleSystem:
         size = self.particles if self.particles > 1 else wanted
 
         def spread(name: str) -> Array:
-            return np.resize(self[name if name in method.start else common(name)], size)
+            return np.resize(self[self.entry(name)], size)
 
         weights = spread(WEIGHT)
         states = {name: spread(name) for name in method.model.states}

@@ -8,6 +8,7 @@ from smc_core.methods import doubt, liu_west, random_walk
 from smc_core.methods.block import BlockMover, Rescoring
 from smc_core.methods.conjugacy import find_conjugacy
 from smc_core.methods.feynman_kac import FeynmanKac
+from smc_core.methods.held import Held
 from smc_core.methods.online_em import OnlineEM
 from smc_core.methods.parts import Learner
 from smc_core.methods.planner import Plan, finding_for
@@ -43,6 +44,9 @@ def _learners(
     learners: list[Learner] = []
     if names := plan.learned_by("direct") + plan.learned_by("ibis"):
         learners.append(Learner(names))
+    if names := plan.learned_by("fixed"):
+        # Block sampling keeps each particle's own copy of the parameters.
+        learners.append(Held(names) if config.block == 1 else Learner(names))
     if names := plan.learned_by("random_walk"):
         discount = config.discount or random_walk.DISCOUNT
         learners.append(random_walk.RandomWalk(model.params, names, discount))

@@ -48,13 +48,20 @@ class Doubt(Learner):
         kept: Cloud = {DOUBT: ZERO, "@merged": ZERO, "@marked": ZERO}
         if self._drawn_once:
             kept[".founder"] = INDEX
-        for name, (mean, sd) in self._posteriors(cloud).items():
+        for name, (_, sd) in self._posteriors(cloud).items():
             # On a logarithmic scale a likelihood changes shape over a distance of about 1.
             free = support(self._priors[name]).low == -float("inf")
             kept[f"@{name}.unit"] = sd if free else minimum(sd, 1)
-            for mark in range(_MARKS):
-                kept |= {f"@{name}.mean{mark}": mean, f"@{name}.sd{mark}": sd}
-        return kept
+        return kept | self.marks(cloud)
+
+    def marks(self, cloud: Cloud) -> Cloud:
+        """Every remembered posterior, set to the present one."""
+        return {
+            f"@{name}.{what}{mark}": number
+            for name, numbers in self._posteriors(cloud).items()
+            for mark in range(_MARKS)
+            for what, number in zip(("mean", "sd"), numbers, strict=True)
+        }
 
     def diffuse(self, cloud: Cloud) -> Cloud:
         return {"@merged": cloud["@merged"] * self._forgetting}

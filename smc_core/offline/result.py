@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from smc_core.errors import ConfigError
 from smc_core.graph.program import Array
 
 
@@ -40,11 +41,31 @@ class Result:
         details = plain.pop("details")
         return {**plain, **details}
 
+    def adoption(self) -> dict[str, Any]:
+        """The `params` to give `Filter.adopt`."""
+        return adoption_of({"kind": self.kind, "params": self.params, "draws": self.draws})
+
     def __repr__(self) -> str:
         codes = [warning["code"] for warning in self.warnings]
         return (
             f"Result({self.kind!r}, params={self.params}, loglik={self.loglik}, warnings={codes})"
         )
+
+
+def adoption_of(result: Mapping[str, Any]) -> dict[str, Any]:
+    """From `to_dict()`: up to 1,000 evenly spaced draws of each parameter, or its fitted value."""
+    if result["draws"]:
+        pooled = {name: np.ravel(draws) for name, draws in result["draws"].items()}
+        count = len(next(iter(pooled.values())))
+        chosen = np.arange(min(count, 1000)) * count // min(count, 1000)
+        return {name: draws[chosen].tolist() for name, draws in pooled.items()}
+    if result["params"] and result["kind"] in ("em", "score", "optimize"):
+        return {name: summary["mean"] for name, summary in result["params"].items()}
+    raise ConfigError(
+        f"this {result['kind']!r} result has no fitted parameters to adopt; 'em' and 'score' "
+        "give values, and 'pmmh', 'pgas' and 'smc2' give draws",
+        code="nothing_to_adopt",
+    )
 
 
 def _plain(value: Any) -> Any:

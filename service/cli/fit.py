@@ -1,0 +1,114 @@
+"""`motes fit`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.cli.file_options import FileOptions, opened
+from service.cli.groups import command
+from service.cli.model_options import (
+    Config,
+    ModelOption,
+    SettingOptions,
+    assign,
+    build_filter,
+    check_time_unit,
+)
+from service.cli.reporting import CommandError, note, progress
+from service.files import Reading, Readings
+
+
+@command
+def fit(
+    options: FileOptions,
+    model: ModelOption,
+    settings: SettingOptions,
+    file: Annotated[
+        Path | None, typer.Argument(help="The readings, as for `filter`; - for standard input.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            help="smooth, likelihood, em, score, pmmh, particle_gibbs, pgas, smc2, temper, "
+            "rare_event, optimize or rate. By default pmmh, or smooth if no parameter is unknown.",
+            metavar="KIND",
+        ),
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(help="An option of the method, such as draws=2000.", metavar="NAME=VALUE"),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="The whole result, as JSON.")] = False,
+) -> None:
+    """Analyse a whole file with no server: smooth it, or fit the model's parameters."""
+    import orjson
+
+    from service.cli.fit_report import report
+    from smc_core import FilterError, offline
+    from smc_core.kernels.cache import is_compiled
+
+    asked = model | settings
+    running = build_filter(asked)
+    config, plan = running.config, running.plan
+    usual = "rate" if plan["filter"] == "change_points" else "smooth"
+    kind = method or ("pmmh" if plan["parameters"] else usual)
+    chosen: Config = {}
+    for assignment in option or ():
+        assign(chosen, assignment, "--option")
+    rows: list[Reading] = []
+    observations: list[dict[str, Any]] = []
+    try:
+        if "particles" in asked and "particles" in offline.check(kind, config, chosen):
+            chosen = {"particles": asked["particles"]} | chosen
+        offline.check(kind, config, chosen)
+        if file is not None:
+            with opened(file, options, running.channels, running.inputs) as readings:
+                check_time_unit(readings, asked, config)
+                readings.batches(rows.extend)
+                rows = _usable(config, readings, rows) if options.skip_bad else rows
+                observations = [readings.observation(row) for row in rows]
+        if not is_compiled():
+            note("compiling the kernels; this takes up to a minute, on the first run only")
+        result = _run(kind, config, observations, chosen)
+    except FilterError as error:
+        line = f"line {rows[error.details['index']].line}: " if "index" in error.details else ""
+        raise CommandError(f"{line}{error}") from None
+    for warning in result["warnings"]:
+        note(f"{warning['code']}: {warning['message']}")
+    sys.stdout.buffer.write(orjson.dumps(result) + b"\n" if as_json else report(result).encode())
+    note(f"ran {kind} on {len(rows):,} readings, seed {result['options']['seed']}")
+
+
+def _usable(config: Config, readings: Readings, rows: list[Reading]) -> list[Reading]:
+    """The rows that the model takes: a count of 2.5, say, is left out."""
+    from smc_core import ObservationError
+    from smc_core.config import resolve
+    from smc_core.engine.recipes import recipe_for
+    from smc_core.readings import START, Reader
+
+    settings, position, usable = resolve(config), START, []
+    reader = Reader(recipe_for(settings).model, settings)
+    for row in rows:
+        try:
+            position = reader.read(readings.observation(row), position)[1]
+            usable.append(row)
+        except ObservationError as error:
+            readings.leave_out(f"line {row.line}: {error}")
+    return usable
+
+
+def _run(kind: str, config: Config, observations: list[Any], options: Config) -> dict[str, Any]:
+    from smc_core import offline
+
+    with progress(kind, 100) as advance:
+        shown = 0
+
+        def show(share: float) -> None:
+            nonlocal shown
+            if (percent := int(100 * share)) > shown:
+                advance(percent - shown)
+                shown = percent
+
+        return offline.fit(kind, config, observations, show, **options).to_dict()

@@ -1,0 +1,185 @@
+"""A new cloud for a live filter, from parameters that an analysis has fitted.
+
+Values are held from then on. Draws become the particles' parameters, and learning goes on. Each
+draw needs states that agree with it, so the readings that it has seen are filtered again with the
+parameters frozen: p(parameters, states) = p(parameters) p(states | parameters). Storvik's
+statistics are summed along the way, like any other part of a particle.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from smc_core.config import Config
+from smc_core.distributions import support
+from smc_core.engine.estimator import NoParticleLeftError
+from smc_core.engine.particle_system import ParticleSystem
+from smc_core.engine.programs import Programs
+from smc_core.engine.recipes import Recipe, recipe_for
+from smc_core.errors import ConfigError, WorkLimitError
+from smc_core.graph.nodes import ONE, symbol
+from smc_core.graph.program import Array, evaluate
+from smc_core.kernels.resampling import resample
+from smc_core.language.model import Model
+from smc_core.language.wording import pointer, shown
+from smc_core.methods.doubt import Doubt
+from smc_core.methods.feynman_kac import LOG_TOTAL, LOG_WEIGHT, LOGLIK, PENDING
+from smc_core.methods.held import Frozen
+from smc_core.methods.parts import STEPS, WEIGHT
+from smc_core.methods.planner import Plan, finding_for, jittered_or_kept, listed
+from smc_core.methods.storvik import Storvik
+
+#: The learners whose particles can take any draws. The others hand over to Liu-West.
+_TAKE_DRAWS = {"storvik", "liu_west", "random_walk", "direct"}
+#: Where states are sampled, each draw needs a filter: as many as take about this many seconds,
+#: but no fewer than this many.
+_WORK, _FEWEST_DRAWS = 5.0, 100
+
+
+def _refusal(message: str, *path: str) -> ConfigError:
+    return ConfigError(message, code="invalid_adoption", pointer=pointer(*path))
+
+
+class Adoption:
+    """The first `fitted` of `rows` are those that `params` already reflects."""
+
+    def __init__(
+        self, config: Config, plan: Plan, params: Mapping[str, Any], rows: Array, fitted: int
+    ) -> None:
+        self._config, self._rows, self._fitted = config, rows, fitted
+        model = recipe_for(config, plan).model
+        self._values = _checked(model, params)
+        self._holds = self._values.ndim == 1
+        if type(fitted) is not int or not (0 if self._holds else 1) <= fitted <= len(rows):
+            raise _refusal(
+                f"`fitted` must count some of the {len(rows):,} readings, found {shown(fitted)}. "
+                "If those that were fitted are no longer kept, fit again",
+                "fitted",
+            )
+        self.recipe: Recipe = recipe_for(config, _plan(model, plan, self._holds))
+
+    def system(self, steps: int, loglik: float, max_work: float | None) -> ParticleSystem:
+        """The cloud after all the rows, for a stream that has had `steps` readings."""
+        system = self.recipe.estimator(self._config)
+        assert isinstance(system, ParticleSystem)
+        done = 0 if self._holds else self._fitted
+        transitions = np.maximum(self._rows[:, 0], 1)
+        budget = np.inf if max_work is None else max_work
+        budget -= transitions[done:].sum() * system.cost
+        _check_work(budget, max_work)
+        if self._holds:
+            for name, value in zip(self.recipe.model.params, self._values, strict=True):
+                system[system.entry(name)][:] = value
+        else:
+            self._fill(system, float(transitions[:done].sum()), budget, max_work)
+        # Counted from 1, so that even a stream with no readings has something to save.
+        system[STEPS][:] = max(steps, len(self._rows), 1) - len(self._rows) + done
+        self._watch_afresh(system)
+        try:
+            system.advance(self._rows[done:])
+        except NoParticleLeftError:
+            raise _invalid() from None
+        system[LOGLIK][:] = loglik
+        return system
+
+    def _fill(self, system: ParticleSystem, length: float, budget: float, limit: Any) -> None:
+        plan, method, size = self.recipe.plan, system.programs.method, system.particles
+        samples = finding_for(method.model, plan.filter, plan.learned_by("storvik")).random
+        config = method.config.model_copy(update={"ess_threshold": 0.5 if samples else 0.0})
+        frozen = [Frozen(learner) for learner in method.learners]
+        programs = Programs(replace(method, config=config, learners=frozen, summarises=False))
+        inner = ParticleSystem(programs, max(size // 10, 300) if samples else size, 0)
+        runs = max(int(min(_WORK, budget) / (length * inner.cost)), _FEWEST_DRAWS)
+        runs = min(runs, size, self._values.shape[1]) if samples else 1
+        _check_work(budget - runs * length * inner.cost, limit)
+
+        cloud = {name: symbol(name) for name in method.start}
+        others = [each for each in method.learners if not isinstance(each, Storvik)]
+        fresh = {STEPS, PENDING, LOGLIK, WEIGHT, LOG_WEIGHT, LOG_TOTAL}
+        fresh.update(*(each.start(cloud) for each in others))
+        generator = np.random.default_rng([self._config.seed or 0, len(self._rows)])
+        order = generator.permutation(self._values.shape[1])
+        parts: list[dict[str, Array]] = []
+        for run in range(runs):
+            inner.rewind(int(generator.integers(2**63)))
+            chosen = order[run] if samples else np.resize(order, size)
+            for name, value in zip(method.model.params, self._values[:, chosen], strict=True):
+                inner[name][:] = value
+            try:
+                inner.advance(self._rows[: self._fitted])
+            except NoParticleLeftError:
+                continue
+            # A draw has its weight already: the readings choose only among its own states.
+            weights = inner[WEIGHT] if samples else np.isfinite(inner[LOG_WEIGHT]) * 1.0
+            kept = resample(weights, "systematic", int(generator.integers(2**63)), -(-size // runs))
+            names = method.start.keys() - fresh
+            parts.append({n: inner[n].copy() if n[0] == "@" else inner[n][kept] for n in names})
+        if not parts:
+            raise _invalid()
+        for name in parts[0]:
+            pooled = np.concatenate([part[name] for part in parts])
+            system[name][:] = pooled[
+                np.arange(len(system[name])) * len(pooled) // len(system[name])
+            ]
+
+    def _watch_afresh(self, system: ParticleSystem) -> None:
+        """The way from the prior to these draws is no sign of trouble."""
+        names = self.recipe.model.params
+        for learner in system.programs.method.learners:
+            if isinstance(learner, Doubt):
+                marks = learner.marks({name: symbol(name) for name in names} | {WEIGHT: ONE})
+                columns = {name: system[name] for name in names}
+                for name, found in zip(marks, evaluate(list(marks.values()), columns), strict=True):
+                    system[name][:] = found[0]
+
+
+def _plan(model: Model, own: Plan, holds: bool) -> Plan:
+    names = listed(model.params)
+    if holds:
+        reason = f"Fitted values of {names} were adopted, and are held: nothing more is learned."
+        return Plan(own.filter, "fixed", dict.fromkeys(model.params, "fixed"), [reason])
+    if set(own.parameters.values()) <= _TAKE_DRAWS:
+        return replace(own, reasons=[*own.reasons, f"Posterior draws of {names} were adopted."])
+    reason = f"Posterior draws of {names} were adopted, and Liu-West goes on from them."
+    return Plan(own.filter, "liu_west", jittered_or_kept(model), [reason])
+
+
+def _checked(model: Model, params: Mapping[str, Any]) -> Array:
+    """A value for each parameter, or a row of draws."""
+    if not model.params:
+        raise _refusal("the model has no unknown parameter, so there is nothing to adopt", "params")
+    if not isinstance(params, Mapping) or params.keys() != model.params.keys():
+        found = list(params) if isinstance(params, Mapping) else params
+        raise _refusal(
+            f"expected values for {listed(model.params)}, found {shown(found)}", "params"
+        )
+    rows = []
+    for name, prior in model.params.items():
+        given = params[name].tolist() if isinstance(params[name], np.ndarray) else params[name]
+        allowed = support(prior)
+        for value in given if isinstance(given, list | tuple) and given else [given]:
+            number = isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308
+            if not (number and allowed.contains(value)):
+                message = f"'{name}' must be {allowed.describe()}, found {shown(value)}"
+                raise _refusal(message, "params", name)
+        rows.append(np.array(given, np.float64))
+    if len({row.shape for row in rows}) > 1:
+        raise _refusal(
+            "give each parameter a number, or each as many draws as the others", "params"
+        )
+    return np.array(rows)
+
+
+def _check_work(left: float, limit: float | None) -> None:
+    if limit is not None and left < 0:
+        raise WorkLimitError(
+            f"filtering the readings again would take about {limit - left:.3g} s, and the limit "
+            f"is {limit:g} s; adopt with fewer readings"
+        )
+
+
+def _invalid() -> ConfigError:
+    return _refusal("under these parameters the model is invalid for every particle", "params")
