@@ -29,10 +29,10 @@ def _tank(random: Random) -> Signal:
     for index in count(1):
         if index % 170 == 0:
             filled = not filled
-            level += 9 if filled else -9
-        level += 0.004 * (62 + 9 * filled - level) + random.gauss(0, 0.14)
-        spike = random.choice((-1, 1)) * random.uniform(6.5, 9) if index % 61 == 40 else 0
-        yield {"value": round(level + random.gauss(0, 0.6) + spike, 2)}
+            level += 7 if filled else -7
+        level += 0.01 * (62 + 7 * filled - level) + random.gauss(0, 0.2)
+        spike = random.uniform(6.5, 8) * (-1 if filled else 1) if index % 61 == 40 else 0
+        yield {"value": round(level + random.gauss(0, 0.65) + spike, 2)}
 
 
 def _autoregression(random: Random) -> Signal:

@@ -1,10 +1,12 @@
 """Chromium, driven by Playwright, with a record of all that a page does wrong."""
 
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
 from playwright.sync_api import expect, sync_playwright
+
+from tests.support.server import wait_until
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 ABSENT = "chromium is not on PATH, so the dashboard is not tested in a browser"
@@ -58,3 +60,14 @@ def drawn(page, chart, trace, axis="y"):
         }""",
         [chart, trace, axis],
     )
+
+
+def wait_for_trace(page, chart, trace, values, axis="y"):
+    with suppress(AssertionError):  # the comparison below says more
+        wait_until(lambda: drawn(page, chart, trace, axis) == values)
+        return
+    assert (found := drawn(page, chart, trace, axis)) == values, f"{found} is not {values}"
+
+
+def button(within, name):
+    return within.get_by_role("button", name=name, exact=True)

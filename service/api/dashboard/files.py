@@ -16,7 +16,7 @@ from service.files.resuming import RowIds, resume
 from service.files.text import decompress
 from service.refusal import Refusal
 from service.settings import Limits
-from service.streams import Streams
+from service.streams import OnError, Streams
 from service.streams.compute import in_thread
 from service.streams.ledger import Ledger
 from smc_core.config import Config
@@ -91,23 +91,32 @@ async def upload(
         "first": observations[:_SAMPLE],
         "last": observations[_SAMPLE:][-1:],
     }
-    if asked.apply and observations:
-        if asked.create:
-            await _create(streams, caller, stream_id, len(observations))
-        try:
-            on_error: Any = "skip" if asked.skip_bad else "abort"
-            outcome = await streams.ingest(caller, stream_id, observations, on_error=on_error)
-        except Refusal as refusal:
-            if asked.create and not (await streams.describe(caller, stream_id)).seq:
-                await streams.delete(OWNER, stream_id)
-            if "index" not in refusal.facts:
-                raise
-            detail = _at_line(contents, refusal.facts["index"], refusal)
-            return json_response({"question": {"detail": detail, "option": "skip_bad"}})
-        answer |= {"accepted": outcome.accepted, "known": contents.known + outcome.duplicates}
-        answer["refused"] = len(outcome.rejected)
-        answer["reasons"] = [_at_line(contents, *each) for each in outcome.rejected[:_SAMPLE]]
-    return json_response(answer)
+    if not (asked.apply and observations):
+        return json_response(answer)
+    if asked.create:
+        await _create(streams, caller, stream_id, len(observations))
+    try:
+        return json_response(answer | await _apply(streams, caller, stream_id, contents, options))
+    finally:
+        if asked.create and not (await streams.describe(caller, stream_id)).seq:
+            await streams.delete(OWNER, stream_id)
+
+
+async def _apply(
+    streams: Streams, caller: Principal, stream_id: str, contents: _Contents, options: ReadOptions
+) -> dict[str, Any]:
+    on_error: OnError = "skip" if options.skip_bad else "abort"
+    try:
+        outcome = await streams.ingest(caller, stream_id, contents.observations, on_error=on_error)
+    except Refusal as refusal:
+        if "index" not in refusal.facts:
+            raise
+        detail = _at_line(contents, refusal.facts["index"], refusal)
+        return {"question": {"detail": detail, "option": "skip_bad"}}
+    reasons = [_at_line(contents, *each) for each in outcome.rejected[:_SAMPLE]]
+    if reasons and not outcome.accepted:
+        return {"question": {"detail": f"{reasons[0]}. No row was accepted"}}
+    return {"accepted": outcome.accepted, "refused": len(outcome.rejected), "reasons": reasons}
 
 
 def _read(data: bytes, options: ReadOptions, ledger: Ledger | None, limits: Limits) -> _Contents:

@@ -15,8 +15,10 @@ from smc_core.language import read_model
 
 router = APIRouter()
 
-_CENTRE_AT = {"normal": 0, "laplace": 0, "student_t": 1, "poisson": 0, "neg_binomial": 0}
-_CENTRE_AT |= {"bernoulli": 0, "von_mises": 0}
+# Which of a distribution's arguments is its mean.
+_CENTRE_AT = {"student_t": 1} | dict.fromkeys(
+    ("bernoulli", "laplace", "neg_binomial", "normal", "poisson", "von_mises"), 0
+)
 
 
 @router.post("/dashboard/check")
@@ -40,12 +42,14 @@ async def outline(stream_id: StreamId, streams: StreamsOf, caller: Caller) -> Re
 def outline_of(config: dict[str, Any]) -> dict[str, Any]:
     """`measures` names, for a channel, the state that it reads: the two can share an axis."""
     model = read_model(config["source"], config["params"], config["tables"])
+    if model.change_points:
+        return {"measures": dict.fromkeys(model.observations, "rate"), "inputs": {}, "events": True}
     # Equal expressions are one node, so this finds a report that repeats a channel's centre.
     names = {symbol(name): name for name in model.states}
-    names |= {node: name for name, node in model.reports.items() if node not in names}
+    names = {node: name for name, node in model.reports.items()} | names
     names |= {mean: name for name, (mean, _) in model.normal_reports.items()}
     measures = {channel: _measured(law, names) for channel, law in model.observations.items()}
-    return {"measures": measures, "inputs": model.inputs}
+    return {"measures": measures, "inputs": model.inputs, "events": False}
 
 
 def _measured(law: Distribution, names: dict[Node, str]) -> str | None:

@@ -37,7 +37,7 @@ export function position(t) {
 }
 
 export function moment(t) {
-  if (typeof t !== "string") return `t = ${Number(t.toPrecision(12))}`;
+  if (typeof t !== "string") return `t = ${Number(Math.abs(t) < 1 ? t.toPrecision(4) : t.toFixed(3))}`;
   return `${new Date(position(t)).toISOString().slice(0, -5).replace("T", " ")} UTC`;
 }
 

@@ -2,7 +2,8 @@
 
 import { counted, words } from "./format.js";
 
-const RECENT = 100;
+export const RECENT = 100;
+const RARE = 0.001;
 
 const WARNINGS = new Map([
   ["degenerate", "Too few particles agreed with a reading"],
@@ -14,18 +15,21 @@ const WARNINGS = new Map([
 export const warningTitle = (code) => WARNINGS.get(code) ?? words(code);
 
 /** A reading that the model would expect less than about once in a thousand. */
-export function isSurprising({ value, predicted, sd, tail_probability: tail }) {
+export function isSurprising({ value, predicted, sd, tail_probability: tail }, estimate) {
   if (value === null) return false;
-  if (tail != null) return tail < 0.001;
+  if (tail != null) return tail < RARE;
+  // A count of 1 where 0.05 was expected is many sds out, and yet not rare.
+  if (Number.isInteger(value) && estimate.loglik_increment > Math.log(RARE) && !estimate.warnings.length) return false;
   return predicted !== null && sd !== null && Math.abs(value - predicted) > 3.5 * sd;
 }
 
 /** For the list, which has only the latest estimate. */
-export function glance({ error, estimate }) {
+export function glance({ error, estimate, plan }) {
   if (error) return { tone: "bad", label: "Damaged" };
   if (!estimate) return { tone: "none", label: "Waiting" };
   if (estimate.warnings.length) return { tone: "warn", label: "Needs a look" };
-  if (Object.values(estimate.observed).some(isSurprising)) return { tone: "warn", label: "Surprised" };
+  const readings = plan.filter === "change_points" ? [] : Object.values(estimate.observed);
+  if (readings.some((each) => isSurprising(each, estimate))) return { tone: "warn", label: "Surprised" };
   return { tone: "good", label: "Healthy" };
 }
 
@@ -37,12 +41,11 @@ export function verdict(series) {
   const seen = recent("seq").length;
   const last = seen === 1 ? "the only reading" : `the last ${counted(seen, "reading")}`;
   const [warned, surprises] = [total("warned"), total("surprised")];
-  if (series.latest.warnings.length || warned > 0.03 * RECENT) {
+  if (warned) {
     return { tone: "warn", label: "Needs a look", text: `${counted(warned, "warning")} in ${last}; see below.` };
   }
   if (surprises > Math.max(2, 0.1 * seen)) {
     return { tone: "warn", label: "Poor fit", text: `${surprises} of ${last} surprised the model. It may not suit this data.` };
   }
-  const found = [surprises && counted(surprises, "surprise"), warned && counted(warned, "warning")].filter(Boolean);
-  return { tone: "good", label: "Healthy", text: `${found.join(" and ") || "No surprises"} in ${last}.` };
+  return { tone: "good", label: "Healthy", text: `${surprises ? counted(surprises, "surprise") : "No surprises"} in ${last}.` };
 }

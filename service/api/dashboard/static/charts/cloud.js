@@ -12,26 +12,33 @@ const NOTE = "The values that the filter finds plausible now.";
 export class Cloud extends Plot {
   #columns = new Map();
   #weights = [];
+  #fresh = false;
+  #trouble = "";
   #fetched = { seq: 0, until: 0 };
 
   /** `pair` is the two states to open with, if there are two that are measured. */
-  constructor(id, pair, onchange) {
+  constructor(id, particles, pair, onchange) {
     const first = h("select", { "aria-label": "Quantity", onchange });
     const second = h("select", { "aria-label": "Against", onchange });
-    super({ title: "Particle cloud", note: NOTE, controls: h("div.row", first, second) });
+    super({ title: particles > 1 ? "Particle cloud" : "Plausible values", note: NOTE, controls: h("div.row", first, second) });
     Object.assign(this, { id, pair, first, second });
   }
 
-  /** Whether it shows an earlier moment than the other charts. */
-  isBehind({ series, paused }) {
-    return !paused && this.#fetched.seq !== series.latest.seq;
+  /** Fetches a newer cloud in the background if one is due. Returns whether one has come. */
+  poll({ series, paused }) {
+    const { seq, until } = this.#fetched;
+    if (seq !== series.latest.seq && !(paused && seq) && performance.now() > until) this.#fetch(series.latest.seq);
+    return this.#fresh;
   }
 
-  async draw(scene) {
-    if (!this.#fetched.seq || (this.isBehind(scene) && performance.now() > this.#fetched.until)) await this.#fetch(scene.series.latest.seq);
+  async draw({ series }) {
+    this.#fresh = false;
     const [x, y] = [this.first, this.second].map(({ value }) => this.#columns.get(value));
-    if (!x || !this.element.isConnected) return;
-    this.legend([["band", y ? "Each dot is a particle" : "Share of the particles"]]);
+    const unknown = series.latest.state[this.first.value]?.sd === null;
+    write(this.note, this.#trouble || (unknown ? "It cannot yet say how sure it is." : NOTE));
+    this.area.style.visibility = x && !unknown ? "" : "hidden";
+    if (!x || unknown) return this.legend([]);
+    this.legend([[y ? "spot" : "bars", y ? "Denser is likelier" : "Chance of each value"]]);
     if (!y) return this.render([histogram(x, this.#weights, "Particles", "accent")], HISTOGRAM_LAYOUT);
     const chosen = evenlyByWeight(this.#weights);
     const title = ({ value }) => ({ title: { text: asText(value), standoff: 4, font: { size: 11 } }, automargin: true, showgrid: true });
@@ -42,17 +49,20 @@ export class Cloud extends Plot {
 
   async #fetch(seq) {
     const start = performance.now();
+    this.#fetched.until = Infinity;
     try {
       const { weights, state, params } = await call("GET", `${streamPath(this.id)}/particles`);
       this.#weights = weights;
       this.#columns = new Map([...Object.entries(state), ...Object.entries(params)]);
-      write(this.note, this.#columns.size ? NOTE : "This model has no particles to show.");
+      this.#trouble = this.#columns.size ? "" : "This model has nothing unknown to show.";
     } catch (error) {
-      write(this.note, error.message);
+      this.#trouble = error.message;
+      if (!error.status) seq = 0;
     }
+    this.#fresh = true;
     // A large cloud holds up the stream while it is copied, so it is asked for less often.
-    this.#fetched = { seq, until: performance.now() + 20 * (performance.now() - start) };
-    if (this.first.length) return;
+    this.#fetched = { seq, until: start + Math.max(1000, 10 * (performance.now() - start)) };
+    if (this.first.length || !this.#columns.size) return;
     const names = [...this.#columns.keys()];
     put(this.first, names.map((name) => h("option", { value: name, selected: name === this.pair?.[0] }, name)));
     put(this.second, h("option", { value: "" }, "alone"), names.map((name) => h("option", { value: name, selected: name === this.pair?.[1] }, `and ${name}`)));

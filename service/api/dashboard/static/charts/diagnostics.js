@@ -2,38 +2,57 @@
 
 import { count, figure } from "../format.js";
 import { colour } from "../theme.js";
-import { verticalRange } from "./range.js";
+import { extent, verticalRange } from "./range.js";
 import { flagged } from "./thin.js";
 import { Timeline } from "./timeline.js";
-import { line } from "./traces.js";
+import { band, line, rug } from "./traces.js";
 
-export class ParticlesAtWork extends Timeline {
+class Diagnostic extends Timeline {
+  /** A jagged column, calmly: the average of each run of rows, in a band from lowest to highest. */
+  runs({ series, from, to }, key, name) {
+    const [x, values, seqs] = ["x", key, "seq"].map((each) => series.column(each));
+    const size = to - from <= 120 ? 1 : Math.ceil((to - from) / (this.area.clientWidth / 5));
+    const [averages, extremes] = [[], []];
+    for (let start = from, end; start < to; start = end) {
+      end = Math.min(to, start + size - (seqs[start] % size));
+      const run = values.subarray(start, end).filter(Number.isFinite);
+      const [low, high] = extent(run);
+      averages.push({ x: x[end - 1], mean: run.reduce((sum, value) => sum + value, 0) / run.length });
+      extremes.push({ x: x[end - 1], mean: (low + high) / 2, sd: (high - low) / 2 });
+    }
+    return {
+      traces: [band(extremes, 1, "accent", 0.17), line(averages, name, { width: 1.5 })],
+      legend: [["solid", size > 1 ? "Average" : "Each reading"], size > 1 && ["band", "Range"]],
+      range: verticalRange([], extremes.flatMap(({ mean, sd }) => [mean - sd, mean + sd])),
+    };
+  }
+}
+
+export class ParticlesAtWork extends Diagnostic {
   constructor(particles) {
     super({ title: "Particles at work", note: "The effective sample size. When it runs low, weak particles are replaced." });
     this.particles = particles;
-    this.legend([["solid", "Effective particles"], ["dot", "Resampled"]]);
   }
 
   async draw(scene) {
     const { series, from, to } = scene;
+    const { traces, legend } = this.runs(scene, "ess", "Effective particles");
+    const resampled = this.points(scene, flagged(series.column("resampled"), from, to, 150), "ess");
     this.headline(count(Math.round(series.latest.ess)), `of ${count(this.particles)}`);
-    const resampled = this.points(scene, flagged(series.column("resampled"), from, to, 120), "ess");
-    await this.plot(scene, [
-      line(this.points(scene, this.rows(scene, "ess", 6), "ess", null, true), "Effective particles", { width: 1 }),
-      { name: "Resampled", x: resampled.map(({ x }) => x), y: resampled.map(() => 0), mode: "markers", marker: { color: colour("dots", 0.8), size: 4 }, hoverinfo: "skip", cliponaxis: false },
-    ], scene.range, { range: [0, 1.05 * this.particles] });
+    this.legend([...legend, ["mark", "Resampled"]]);
+    await this.plot(scene, [...traces, rug(resampled, "Resampled", 0, colour("dots", 0.7))], scene.range, { range: [0, 1.05 * this.particles] });
   }
 }
 
-export class Fit extends Timeline {
+export class Fit extends Diagnostic {
   constructor() {
     super({ title: "Fit to the readings", note: "Each reading's log-likelihood. A dip is one that the model did not foresee." });
-    this.legend([["solid", "Log-likelihood"]]);
   }
 
   async draw(scene) {
+    const { traces, legend, range } = this.runs(scene, "fit", "Log-likelihood");
     this.headline(figure(scene.series.latest.loglik, 6), "in all");
-    const path = this.points(scene, this.rows(scene, "fit", 6), "fit", null, true);
-    await this.plot(scene, [line(path, "Log-likelihood", { width: 1 })], scene.range, { range: verticalRange(path) });
+    this.legend(legend);
+    await this.plot(scene, traces, scene.range, { range });
   }
 }

@@ -1,22 +1,22 @@
 // One quantity over time: its estimate and band, and any readings, forecast and hindsight.
 
-import { plusMinus, position } from "../format.js";
+import { figure, plusMinus, position } from "../format.js";
 import { colour } from "../theme.js";
 import { verticalRange } from "./range.js";
 import { firstAtLeast, flagged } from "./thin.js";
 import { Timeline } from "./timeline.js";
-import { band, dots, line } from "./traces.js";
+import { band, dots, line, rug } from "./traces.js";
 
 export class EstimateChart extends Timeline {
-  /** `group` is "state", "params" or "observed". `channel` names the readings to draw. */
-  constructor({ group, name, channel, ...card }) {
+  /** `group` is "state", "params" or "observed". `channel` names the readings, which may be `events`. */
+  constructor({ group, name, channel, events, ...card }) {
     super({ title: name, ...card });
-    Object.assign(this, { group, name, channel, key: `${group}.${name}` });
+    Object.assign(this, { group, name, channel, events, key: `${group}.${name}` });
   }
 
   async draw(scene) {
     const latest = scene.series.latest[this.group][this.name];
-    if (this.group === "observed") this.headline(...(latest.value === null ? ["–", "missing"] : [String(latest.value), "last read"]));
+    if (this.group === "observed") this.headline(...(latest.value === null ? ["–", "missing"] : [figure(latest.value, 7), "last read"]));
     else this.headline(...plusMinus(latest));
 
     const path = this.path(scene, this.key);
@@ -30,7 +30,7 @@ export class EstimateChart extends Timeline {
     const size = readings.length > 700 ? 3 : readings.length > 60 ? 4.5 : 7;
 
     this.legend([
-      this.large && this.channel && ["dot", "Readings"],
+      this.channel && (this.events ? ["mark", "Events"] : ["dot", "Readings"]),
       this.large && ["solid", label],
       this.large && ["band", "Likely range (± 2 sd)"],
       surprises.length && ["ring", "Surprising"],
@@ -42,7 +42,8 @@ export class EstimateChart extends Timeline {
       future.length && band(future, 2, "accent", 0.08),
       future.length && band(future, 1, "accent", 0.1),
       past.length && band(past, 2, "hindsight", 0.15),
-      this.channel && dots(readings, "Reading", range, { color: colour("dots", 0.65), size }),
+      this.events && rug(this.#events(scene), "Event", range[0], colour("dots")),
+      readings.length && dots(readings, "Reading", range, { color: colour("dots", 0.65), size }),
       line(path, label, { width: path.length > 700 ? 1.4 : 2 }),
       future.length && line(future, "Forecast", { dash: "dot" }),
       past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
@@ -51,13 +52,19 @@ export class EstimateChart extends Timeline {
   }
 
   #readings(scene) {
-    if (!this.channel) return [[], []];
+    if (!this.channel || this.events) return [[], []];
     const key = `observed.${this.channel}.value`;
     const [values, flags] = [key, `observed.${this.channel}.surprising`].map((each) => scene.series.column(each));
-    const ordinary = this.rows(scene, key).filter((row) => !flags[row] && !Number.isNaN(values[row]));
-    const extreme = this.rows(scene, key).filter((row) => flags[row] > 0);
+    const rows = this.rows(scene, key);
+    const ordinary = rows.filter((row) => !flags[row] && !Number.isNaN(values[row]));
+    const extreme = rows.filter((row) => flags[row] > 0);
     const odd = [...new Set([...extreme, ...flagged(flags, scene.from, scene.to, 300)])].sort((a, b) => a - b);
     return [ordinary, odd].map((rows) => this.points(scene, rows, key));
+  }
+
+  #events(scene) {
+    const key = `observed.${this.channel}.value`;
+    return this.points(scene, flagged(scene.series.column(key), scene.from, scene.to, 600), key);
   }
 
   #future({ forecast }, last) {

@@ -57,7 +57,7 @@ export class Plot {
       hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("ink"), size: 12 } },
       showlegend: false,
       dragmode: false,
-      xaxis: { ...axis, showgrid: false, showline: true, automargin: "bottom", tickangle: 0, nticks: Math.max(4, Math.floor(this.area.clientWidth / 110)), ticklabelstandoff: 4, ...xaxis },
+      xaxis: { ...axis, showgrid: false, showline: true, automargin: "bottom", tickangle: 0, nticks: Math.min(12, Math.ceil(this.area.clientWidth / (xaxis?.type === "date" ? 95 : 62))), ticklabelstandoff: 4, ...xaxis },
       yaxis: { ...axis, automargin: true, nticks: this.large ? 7 : 5, ticklabelstandoff: 6, ...yaxis },
       ...layout,
     }, { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false });

@@ -1,20 +1,23 @@
 // A vertical range that shows the data, and is not flattened by a vague start or a wild reading.
 
-const median = (values) => values.filter(Number.isFinite).sort((a, b) => a - b)[values.filter(Number.isFinite).length >> 1];
+const OPENING = 3;
 
 /**
- * `path` and `ordinary` values are shown in full, but for bands far wider than the usual one.
- * `optional` values are shown if they are within about one and a half spans of the rest.
+ * The `path` and the `ordinary` values are shown in full, but for bands far wider than usual and
+ * a vague opening. `optional` values are shown if they are within 1.5 spans of the rest.
  */
 export function verticalRange(path, ordinary = [], optional = []) {
   const points = path.filter((point) => Number.isFinite(point?.mean));
-  const usual = Math.min(median(points.map(({ sd }) => sd)), 3 * points.at(-1)?.sd || Infinity);
-  const settled = points.filter(({ sd }) => !(sd > 5 * usual && usual > 0));
-  const values = [...ordinary, ...settled.flatMap(({ mean, sd }) => [mean - 2 * (sd || 0), mean + 2 * (sd || 0)])];
-  let [low, high] = extent(values.some(Number.isFinite) ? values : optional);
+  const sds = points.map(({ sd }) => sd).filter((sd) => sd > 0).sort((a, b) => a - b);
+  const widest = 3 * (sds[(sds.length - 1) >> 1] ?? 0);
+  const values = points.flatMap(({ mean, sd }, at) => {
+    const half = 2 * Math.min(sd || 0, widest);
+    return at < OPENING && sd > widest ? [] : [mean - half, mean + half];
+  });
+  let [low, high] = extent([...values, ...ordinary]);
+  const reach = high > low ? 1.5 * (high - low) : Infinity;
+  [low, high] = extent([low, high, ...optional.filter((value) => reach === Infinity || (value > low - reach && value < high + reach))]);
   if (low > high) return [0, 1];
-  const reach = 1.5 * (high - low) || Infinity;
-  [low, high] = extent([low, high, ...optional.filter((value) => value > low - reach && value < high + reach)]);
   const margin = 0.07 * (high - low) || 0.05 * Math.abs(high) || 1;
   return [low - margin, high + margin];
 }

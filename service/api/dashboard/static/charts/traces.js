@@ -52,3 +52,9 @@ export function dots(points, name, [low, high], marker) {
     hovertemplate: "%{customdata}",
   };
 }
+
+/** A tick at each point's x, along the height `y`. */
+export function rug(points, name, y, color) {
+  const marker = { symbol: "line-ns", size: 7, line: { color, width: 1 } };
+  return { name, x: points.map(({ x }) => x), y: points.map(() => y), mode: "markers", marker, hoverinfo: "skip", cliponaxis: false };
+}

@@ -37,7 +37,7 @@ export function uploadDialog(file, stream) {
   }
 
   function show({ question, count, known, notes, first, last }) {
-    submit.disabled = !count;
+    submit.disabled = !count || Boolean(question);
     if (question) {
       const answers = options.answers(question).map(([label, give]) => button(label, () => (give(), preview())));
       const ask = question.choices?.length && h("b", " Which is right?");

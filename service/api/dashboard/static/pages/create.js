@@ -2,11 +2,10 @@
 
 import { call, streamPath } from "../api.js";
 import { alertBox, attempt, bullets, field, h, put, write } from "../dom.js";
-import { words } from "../format.js";
 import { jsonObject } from "../parse.js";
 import { session } from "../session.js";
 import { nameInput } from "../stream/name.js";
-import { planInWords } from "../stream/plan.js";
+import { exampleReading, planInWords } from "../stream/plan.js";
 import { modelEditor } from "./editor.js";
 
 export function createPage(signal) {
@@ -20,6 +19,7 @@ export function createPage(signal) {
     timer = setTimeout(check, 250);
   };
   const editor = modelEditor(changed);
+  const text = h("details", h("summary", "Edit the model's text"), editor.element);
   const name = nameInput(session.caller.prefix);
   name.autofocus = true;
   const clock = h("select", { onchange: changed }, h("option", { value: "count" }, "are counted: 1, 2, 3…"), h("option", { value: "arrival" }, "get the time they arrive"));
@@ -46,12 +46,13 @@ export function createPage(signal) {
     plan.hidden = !answer.plan;
     if (!answer.plan) return;
     const ready = h("span.badge", { "data-tone": "good" }, "Ready");
-    put(plan, h("div.row", ready, `Each reading gives ${answer.channels.join(", ") || "a time"}.`), h("div.soft", bullets(planInWords(answer.plan))));
+    put(plan, h("div.row", ready, h("span", "A reading looks like ", h("code", exampleReading(answer.channels)))), h("div.soft", bullets(planInWords(answer.plan))));
   }
 
   function pick(chosen) {
     if (model) drafts.set(model, editor.text);
     model = chosen;
+    text.open ||= model.name !== "sensor"; // which is long, and has nothing to set
     editor.text = drafts.get(model) ?? model.source;
     check();
   }
@@ -61,7 +62,7 @@ export function createPage(signal) {
     models.sort((a, b) => (b.name === "sensor") - (a.name === "sensor"));
     put(choices, models.map((each, at) => h("label.choice",
       h("input", { type: "radio", name: "model", value: each.name, checked: at === 0, onchange: () => pick(each) }),
-      h("b", words(each.name).replace(/ar1$/i, "AR(1)")),
+      h("b", each.name),
       h("span", each.summary))));
     pick(models[0]);
   })();
@@ -75,11 +76,11 @@ export function createPage(signal) {
     h("div.stack.tight",
       h("a.back", { href: "#/" }, "← Streams"),
       h("h1", "New stream"),
-      h("p.soft", "A model says how the true value moves, and how it is measured. If in doubt keep Sensor, which tunes itself.")),
+      h("p.soft", "A model says how the true value moves, and how it is measured. If in doubt keep “sensor”, which tunes itself.")),
     h("div.create", choices,
       h("div.card.stack",
         h("div.fields", field("Name", name), field("Readings without a time", clock)),
-        h("div.field", h("span", "The model, which you may edit"), editor.element),
+        text,
         fault, plan,
         h("details", h("summary", "More settings"), h("div.fields", field("Particles", particles), field("Other settings, as JSON", more))),
         problem,

@@ -7,7 +7,7 @@ import { actions } from "../stream/actions.js";
 import { Board, section } from "../stream/board.js";
 import { entryCard } from "../stream/entry.js";
 import { follow } from "../stream/feed.js";
-import { description, planCard } from "../stream/plan.js";
+import { description, exampleReading, planCard } from "../stream/plan.js";
 import { Series } from "../stream/series.js";
 import { Vitals } from "../stream/vitals.js";
 import { notice } from "./notice.js";
@@ -25,7 +25,7 @@ export function streamPage(id, signal) {
     start(stream, capacity) {
       epoch.abort();
       epoch = new AbortController();
-      hear = build(page, status, stream, new Series(capacity), epoch.signal);
+      hear = build(page, status, stream, new Series(capacity, stream.outline.events), epoch.signal);
     },
     estimate: (estimate) => hear(estimate),
     status: (state) => (state === "live" ? write(status, "Live", "live") : write(status, "Reconnecting", "warn")),
@@ -44,7 +44,7 @@ function build(page, status, stream, series, signal) {
   const board = new Board(stream, series, signal);
   const writable = may("write", stream.id);
   const needed = stream.inputs.filter((name) => stream.outline.inputs[name] === null);
-  const example = JSON.stringify(Object.fromEntries([...stream.channels, ...needed].map((name) => [name, 1])));
+  const example = exampleReading([...stream.channels, ...needed]);
   const waiting = h("div.card.stack.tight", { hidden: stream.seq > 0 || !writable },
     curlLine("Send the first reading, or type one below", `${stream.id}/observations`, example));
 

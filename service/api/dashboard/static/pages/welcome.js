@@ -35,7 +35,7 @@ export function curlLine(title, path, body) {
     copy.textContent = await (navigator.clipboard?.writeText(code.textContent) ?? Promise.reject())
       .then(() => "Copied", () => "Selected");
   }, ".quiet");
-  return [h("div.row.apart", h("h3", title), copy), code];
+  return [h("div.row.apart.copyable", h("h3", title), copy), code];
 }
 
 function sketch() {

@@ -1,12 +1,10 @@
 // Lays out a stream's charts, and redraws those on screen as often as the browser can afford.
 
-import { Cloud } from "../charts/cloud.js";
-import { Fit, ParticlesAtWork } from "../charts/diagnostics.js";
-import { EstimateChart } from "../charts/estimate.js";
 import { loadPlotly } from "../charts/plot.js";
 import { h, put, write } from "../dom.js";
 import { repeat, sleep } from "../pace.js";
 import { Forecaster } from "./forecast.js";
+import { chooseCharts } from "./layout.js";
 import { Viewport } from "./viewport.js";
 
 const SMALL_CHART_INTERVAL = 1000;
@@ -55,31 +53,22 @@ export class Board {
     this.hurry();
   }
 
-  #layOut({ state, params, observed }) {
-    const { measures } = this.stream.outline;
-    const measured = new Map(Object.keys(observed).map((channel) => [channel, Object.hasOwn(state, measures[channel]) ? measures[channel] : null]));
-    const large = [...measured].map(([channel, name]) => new EstimateChart(name
-      ? { group: "state", name, channel, large: true, note: name !== channel && `from the readings of ${channel}` }
-      : { group: "observed", name: channel, channel, large: true, note: "the readings, and what the model expected of each" }));
-    const others = Object.keys(state).filter((name) => ![...measured.values()].includes(name));
-    if (!large.length && others.length) large.push(new EstimateChart({ group: "state", name: others.shift(), large: true }));
-    const hidden = others.map((name) => new EstimateChart({ group: "state", name }));
-    const learned = Object.keys(params).map((name) => new EstimateChart({ group: "params", name }));
-    const pair = [...new Set(measured.values())].filter(Boolean);
-    const { particles } = this.stream.plan;
-    const diagnostics = [new Cloud(this.stream.id, pair.length > 1 ? pair : null, () => this.redraw()), particles > 1 && new ParticlesAtWork(particles), new Fit()].filter(Boolean);
-
-    this.#charts = [...large, ...hidden, ...learned, ...diagnostics];
-    for (const chart of this.#charts) chart.onzoom = (range) => this.viewport.zoom(range);
-    const elements = (charts) => charts.map(({ element }) => element);
-    put(this.main, this.viewport.element, elements(large), this.#remark);
+  #layOut() {
+    const charts = chooseCharts(this.stream, this.series.latest, () => this.redraw());
+    const { large, track, inferred, learned, diagnostics } = charts;
+    const elements = (some) => some.map(({ element }) => element);
+    this.#charts = Object.values(charts).flat();
+    for (const chart of this.#charts) {
+      chart.onzoom = (range) => this.viewport.zoom(range);
+      chart.visible = chart.large;
+    }
+    put(this.main, this.viewport.element, h("div.stage", elements(track), h("div.stack", elements(large))), this.#remark);
     put(this.details,
-      hidden.length > 0 && section("What it infers", "No sensor reads these directly. The band is the likely range.", h("div.tiles", elements(hidden))),
-      learned.length > 0 && section("What it has learned", "The model's unknown constants. A band that narrows is growing certainty.", h("div.tiles", elements(learned))));
+      inferred.length > 0 && section("What it infers", "No sensor reads these directly. The band is the likely range.", h("div.tiles", elements(inferred))),
+      learned.length > 0 && section("What it has learned", "The model's unknown constants. The band narrows as it grows surer.", h("div.tiles", elements(learned))));
     put(this.diagnostics, elements(diagnostics));
     this.main.hidden = this.diagnostics.hidden = false;
     this.details.hidden = !this.details.hasChildNodes();
-    for (const chart of large) chart.visible = true;
   }
 
   async #forecast() {
@@ -98,18 +87,19 @@ export class Board {
 
   async #draw() {
     if (!(await loadPlotly()) || !this.series.length || this.signal.aborted) return;
-    if (!this.#charts.length) this.#layOut(this.series.latest);
+    if (!this.#charts.length) this.#layOut();
     this.viewport.showState();
     write(this.#remark, this.forecaster.obstacle);
     this.#remark.hidden = !(this.forecaster.obstacle && this.viewport.forecast.checked);
     for (const chart of this.#charts) {
       if (this.#dragging || this.signal.aborted) return;
+      if (!chart.visible) continue;
       const scene = this.#scene();
       const now = { edition: this.#edition, data: `${scene.series.latest.seq} ${this.#forecasts}`, time: performance.now() };
       const last = this.#drawn.get(chart);
-      const stale = last?.data !== now.data || chart.isBehind?.(scene);
       const rested = chart.large || now.time - last?.time > SMALL_CHART_INTERVAL;
-      if (!chart.visible || !(last?.edition !== now.edition || (stale && rested))) continue;
+      const due = chart.poll ? chart.poll(scene) : rested && last?.data !== now.data;
+      if (!due && last?.edition === now.edition) continue;
       this.#drawn.set(chart, now);
       await chart.draw(scene);
       await sleep(0); // lets the socket's frames and the user's clicks through

@@ -7,6 +7,7 @@ const FILTERS = new Map([
   ["kalman", "The estimate is worked out by formula, with a Kalman filter."],
   ["rao_blackwell", "Part of the estimate is worked out by formula, and the rest by simulation."],
   ["guided", "Each guess is steered towards the new reading, then judged by how well it explains it."],
+  ["change_points", "Each guess is a history of the rate, with changes added, moved and removed as events come."],
   ["auxiliary", "Guesses that foresee the new reading best are the ones carried forward."],
 ]);
 
@@ -21,8 +22,16 @@ export function planInWords({ filter, particles, parameters = {} }) {
   ].filter(Boolean);
 }
 
+export const exampleReading = (names) => `{${names.map((name) => `"${name}": 1`).join(", ")}}`;
+
 /** The opening comment of a model's text. */
 export const description = ({ source = "" }) => source.match(/^\s*#+[ \t]*(.*)/)?.[1] ?? "";
+
+/** The comment beside the statement that defines `name`. */
+export function remarkOn(name, { source }) {
+  const statements = source.matchAll(/^[ \t]*(?:param|state|report)[ \t]+([^\s~=]+)[^#;\n]*#[ \t]*(.*)/gm);
+  return [...statements].find(([, defined]) => defined === name)?.[2];
+}
 
 export function planCard({ plan, config }) {
   const { source, tables, ...settings } = config;

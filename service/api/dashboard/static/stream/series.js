@@ -14,8 +14,9 @@ export class Series {
   #start = 0;
   #columns = new Map();
 
-  constructor(capacity) {
-    this.capacity = capacity;
+  /** If the readings are `events`, none is a surprise: only their rate is estimated. */
+  constructor(capacity, events = false) {
+    Object.assign(this, { capacity, events });
   }
 
   get dated() {
@@ -45,8 +46,9 @@ export class Series {
       set(`observed.${name}.value`, channel.value);
       set(`observed.${name}.mean`, channel.predicted);
       set(`observed.${name}.sd`, channel.sd);
-      set(`observed.${name}.surprising`, isSurprising(channel));
-      surprised ||= isSurprising(channel);
+      const surprising = !this.events && isSurprising(channel, estimate);
+      set(`observed.${name}.surprising`, surprising);
+      surprised ||= surprising;
     }
     set("x", position(estimate.t));
     set("seq", estimate.seq);

@@ -19,7 +19,7 @@ export class Viewport {
     this.pause = button("Pause", () => this.#change(() => ([this.#frozen, this.#zoom] = [this.paused ? null : series.copy(), null])));
     this.forecast = h("input", { type: "checkbox", checked: true, onchange });
     this.hint = h("span.soft.small");
-    this.element = h("div.row.apart",
+    this.element = h("div.toolbar.row.apart",
       h("div.row.apart", h("div.segments", { role: "group", "aria-label": "Readings in view" }, this.windows), this.hint),
       h("div.row.apart", h("label.tick.soft", this.forecast, "Forecast"), this.pause));
   }

@@ -2,9 +2,7 @@
 
 import { h, put, write } from "../dom.js";
 import { count, counted, figure, moment, when } from "../format.js";
-import { verdict, warningTitle } from "../health.js";
-
-const WARNINGS_LAST = 100;
+import { RECENT, verdict, warningTitle } from "../health.js";
 
 export class Vitals {
   #badge = h("span.badge");
@@ -45,7 +43,7 @@ export class Vitals {
     write(this.#pace, dated && length > 4 ? pace((x.at(-1) - x[0]) / (x.length - 1) / 1000) : "");
 
     const warnings = [...this.#warnings];
-    const isRecent = ({ seq }) => latest.seq - seq < WARNINGS_LAST;
+    const isRecent = ({ seq }) => latest.seq - seq < RECENT;
     if (this.#shown === (this.#shown = warnings.map(([, each]) => `${each.seq} ${isRecent(each)}`).join())) return;
     const open = this.#box.querySelector("details")?.open;
     const boxes = (recent) => warnings.filter(([, each]) => isRecent(each) === recent).map(([code, { message, t, times }]) =>
@@ -60,7 +58,7 @@ export class Vitals {
 
 function pace(seconds) {
   if (!(seconds > 0)) return "";
-  if (seconds < 0.9) return `${figure(1 / seconds, 2)} a second`;
+  if (seconds < 0.9) return `· ${figure(1 / seconds, 2)} a second`;
   const [size, unit] = [[86_400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([each]) => seconds >= 0.9 * each);
-  return `every ${figure(seconds / size, 2)} ${unit}`;
+  return `· every ${figure(seconds / size, 2)} ${unit}`;
 }

@@ -1,0 +1,33 @@
+import pytest
+
+from tests.support.browser import ABSENT, CHROMIUM, chromium, watched_page
+
+
+# Not of session scope: while Playwright is open, its event loop bars any other from this thread.
+@pytest.fixture(scope="module")
+def browser():
+    if CHROMIUM is None:
+        pytest.skip(ABSENT)
+    with chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a page. An error in its console, or a request to another host, fails the test.
+
+    `excused` are parts of the messages that Chromium itself logs for a request that fails.
+    """
+    opened = []
+
+    def open_page(server, path="/", excused=(), **options):
+        page, faults = watched_page(browser, server.url, **options)
+        opened.append((page, faults, excused))
+        page.goto(path)
+        return page
+
+    yield open_page
+    for page, _, _ in opened:
+        page.context.close()
+    for _, faults, excused in opened:
+        assert [fault for fault in faults if not any(part in fault for part in excused)] == []

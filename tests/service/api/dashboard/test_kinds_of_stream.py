@@ -1,0 +1,83 @@
+"""Every kind of stream gets its charts, on a phone, with nothing broken or spilling over."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.browser import drawn, wait_for_trace
+from tests.support.server import LEVEL, wait_until
+
+MARKUP = "<img src=x onerror=alert(1)><b>%{y}</b>"
+FIT, CLOUD, ESS, PLAIN = (
+    "Fit to the readings",
+    "Particle cloud",
+    "Particles at work",
+    "Plausible values",
+)
+
+KINDS = {
+    "no state": (
+        {"source": "param mu ~ normal(0, 5); observe y ~ normal(mu, 1)"},
+        [1, 2, None],
+        ["y", "mu", CLOUD, ESS, FIT],
+    ),
+    "nothing unknown": ({"source": "observe y ~ normal(0, 1)"}, [1], ["y", PLAIN, FIT]),
+    "null numbers": ({"model": "sensor"}, [None, 5, 5], ["level", PLAIN, FIT]),
+    "several channels": (
+        {"model": "constant_velocity"},
+        [{"t": "2026-01-01T00:00:00", "east": 1}, {"t": "2026-01-01T01:00:01+01:00", "north": 2}],
+        ["Track", "x", "y", "vx", "vy", PLAIN, FIT],
+    ),
+    "change points": (
+        {"model": "change_points", "particles": 100},
+        [{"t": 0}, {"t": 1, "event": 1}, {"t": 1.001, "event": 1}, {"t": 9}],
+        ["rate", "changes", CLOUD, ESS, FIT],
+    ),
+    "an input, and awkward names": (
+        {
+            "source": f"# {MARKUP}\ninput u\nparam constructor ~ normal(0, 1) # {MARKUP}\n"
+            "observe __proto__ ~ normal(constructor * u, 1)"
+        },
+        [{"u": 1, "__proto__": 2}],
+        ["__proto__", "constructor", CLOUD, ESS, FIT],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
+    config, readings, titles = KINDS[kind]
+    server.create(stream_id, **config)
+    server.post(stream_id, readings)
+    page = visit(server, f"/#/streams/{stream_id}", viewport={"width": 360, "height": 4000})
+    expect(page.locator(".chart h3")).to_have_text(titles)
+    expect(page.get_by_role("region", name=FIT).locator(".main-svg").first).to_be_visible()
+    for title in set(titles) - {CLOUD, PLAIN}:
+        expect(
+            page.get_by_role("region", name=title, exact=True).locator(".main-svg").first
+        ).to_be_visible()
+    expect(page.locator("main")).not_to_contain_text(
+        re.compile("NaN|undefined|null|Infinity"), use_inner_text=True
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    expect(page.locator("main img")).to_have_count(0)
+    if MARKUP in config.get("source", ""):
+        expect(page.get_by_text(MARKUP, exact=True)).to_have_count(2)
+        expect(page.get_by_text("A forecast needs the future values of u.")).to_be_visible()
+    if kind == "change points":
+        assert drawn(page, "rate", "Event", "x") == [1, 1.001]
+    if kind == "several channels":
+        times = ["2026-01-01T00:00:00.000", "2026-01-01T00:00:01.000"]
+        wait_for_trace(page, "x", "Estimate", times, "x")
+
+
+def test_a_long_stream_is_thinned_but_keeps_its_spike_and_its_end(visit, server, stream_id):
+    server.create(stream_id, source=LEVEL, history=20_000)
+    server.post(stream_id, [0] * 7000 + [3] + [0] * 5000, estimates="none")
+    page = visit(server, f"/#/streams/{stream_id}")
+    wait_until(lambda: (drawn(page, "level", "Reading", "x") or [0])[-1] == 12_001)
+    x, y = drawn(page, "level", "Reading", "x"), drawn(page, "level", "Reading")
+    assert x[0] == 2002
+    assert len(x) < 1500
+    assert x[y.index(3)] == 7001

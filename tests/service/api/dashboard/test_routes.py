@@ -1,0 +1,129 @@
+"""The routes behind the page, with no browser."""
+
+import gzip
+import re
+from pathlib import Path
+
+import plotly
+import pytest
+
+from service.api.dashboard.models import outline_of
+from smc_core import Filter
+from tests.support.server import problem
+
+CSV = b"time,temp\n1,20.5\n2,21\n4,19\n"
+
+
+def upload(server, stream_id, data, headers=None, **query):
+    path = f"/dashboard/streams/{stream_id}/file"
+    return server.http.post(path, content=data, params=query, headers=headers)
+
+
+def values(server, stream_id):
+    estimates = server.estimates(stream_id)
+    return [(each["t"], *(c["value"] for c in each["observed"].values())) for each in estimates]
+
+
+def test_the_page_allows_only_scripts_from_its_own_files(server):
+    page = server.http.get("/")
+    policy = dict(
+        rule.split(" ", 1) for rule in page.headers["content-security-policy"].split("; ")
+    )
+    assert (policy["default-src"], policy["script-src"]) == ("'none'", "'self'")
+    assert re.findall(r"<script[^>]*>", page.text) == [
+        '<script type="module" src="static/main.js">'
+    ]
+
+
+def test_plotly_comes_from_its_package_compressed_and_cached(server):
+    script = server.http.get("/static/plotly.min.js")
+    assert (
+        script.content == (Path(plotly.__file__).parent / "package_data/plotly.min.js").read_bytes()
+    )
+    assert script.num_bytes_downloaded < len(script.content) / 2
+    again = server.http.get(
+        "/static/plotly.min.js", headers={"If-None-Match": script.headers["etag"]}
+    )
+    assert (again.status_code, again.content) == (304, b"")
+    problem(server.http.get("/static/%2e%2e/assets.py"), 404, "not_found")
+
+
+@pytest.mark.parametrize(
+    ("model", "measures"),
+    [
+        ("sensor", {"value": "level"}),
+        ("constant_velocity", {"east": "x", "north": "y"}),
+        ("binary_ar1", {"y": "probability"}),
+        ("stochastic_volatility", {"y": None}),
+        ("poisson_counts", {"count": None}),  # its mean is the rate times an input
+        ("change_points", {"event": "rate"}),
+    ],
+)
+def test_a_channel_shares_an_axis_only_with_the_state_that_is_its_mean(model, measures):
+    assert outline_of(Filter(model=model).config)["measures"] == measures
+
+
+def test_a_file_is_previewed_then_applied_once(server, stream_id):
+    preview = upload(server, stream_id, CSV, create=True).json()
+    assert (preview["count"], preview["first"][0]["value"]) == (3, 20.5)
+    problem(server.http.get(f"/v1/streams/{stream_id}"), 404, "stream_not_found")
+
+    assert upload(server, stream_id, CSV, create=True, apply=True).json()["accepted"] == 3
+    problem(upload(server, stream_id, CSV, create=True, apply=True), 409, "stream_exists")
+    longer = upload(server, stream_id, gzip.compress(CSV + b"5,18\n"), apply=True).json()
+    assert (longer["known"], longer["accepted"]) == (3, 1)
+    assert values(server, stream_id) == [(1, 20.5), (2, 21), (4, 19), (5, 18)]
+
+
+def test_an_ambiguity_is_a_question_and_its_answer_an_option(server, stream_id):
+    data = b"t,a,b\n1,10,20\n"
+    question = upload(server, stream_id, data, create=True, apply=True).json()["question"]
+    assert (question["option"], question["choices"]) == ("value", ["a", "b"])
+    upload(server, stream_id, data, create=True, apply=True, value="value=b")
+    assert values(server, stream_id) == [(1, 20)]
+    problem(upload(server, stream_id, data, max_bytes=1), 422, "invalid_request")
+
+
+def test_a_refused_row_is_named_by_its_line_and_stops_the_whole_file(server, stream_id):
+    server.create(stream_id, model="poisson_counts")
+    data = b"count\n3\n2.5\n4\n"
+    question = upload(server, stream_id, data, apply=True).json()["question"]
+    assert (question["detail"][:7], question["option"]) == ("line 3:", "skip_bad")
+    assert values(server, stream_id) == []
+    answer = upload(server, stream_id, data, apply=True, skip_bad=True).json()
+    assert (answer["accepted"], answer["refused"], answer["reasons"][0][:7]) == (2, 1, "line 3:")
+
+
+@pytest.mark.parametrize("skip_bad", [False, True])
+def test_a_file_of_which_nothing_is_accepted_leaves_no_new_stream(server, stream_id, skip_bad):
+    future = b"date,temp\n2999-01-01,1\n"
+    answer = upload(server, stream_id, future, create=True, apply=True, skip_bad=skip_bad).json()
+    assert answer["question"]["detail"].startswith("line 2:")
+    problem(server.http.get(f"/v1/streams/{stream_id}"), 404, "stream_not_found")
+
+
+def test_tokens_and_limits_hold(start_server):
+    server = start_server(
+        config="""
+        limits = {batch = 2, body_bytes = 5000}
+        tokens = [{token = "r", right = "read"}, {token = "w", right = "write", prefix = "a."}]
+        """
+    )
+    reader, writer = ({"Authorization": f"Bearer {token}"} for token in "rw")
+    session = server.http.get("/dashboard/session").json()
+    assert (session["guarded"], session["caller"]) == (True, None)
+    caller = server.http.get("/dashboard/session", headers=writer).json()["caller"]
+    assert caller == {"right": "write", "prefix": "a."}
+
+    problem(upload(server, "a.1", CSV, create=True), 401, "unauthorized")
+    problem(upload(server, "a.1", CSV, reader, create=True), 403, "forbidden")
+    problem(upload(server, "b.1", CSV, writer, create=True), 403, "forbidden")
+    problem(server.http.get("/dashboard/streams/b.1", headers=writer), 403, "forbidden")
+    problem(server.http.post("/dashboard/demo", headers=writer), 403, "forbidden")
+    problem(server.http.delete("/dashboard/demo", headers=reader), 403, "forbidden")
+
+    problem(upload(server, "a.1", b"1\n" * 3000, writer, create=True), 413, "body_too_large")
+    for data, limit in [(CSV, "limits.batch"), (gzip.compress(b"1\n" * 3000), "5,000 bytes")]:
+        assert (
+            limit in upload(server, "a.1", data, writer, create=True).json()["question"]["detail"]
+        )

@@ -1,0 +1,61 @@
+import pytest
+
+from service.storage.overlay import OverlayStore
+from service.storage.store import Store
+from tests.support.server import wait_until
+
+NAMES = ["simulated.liu-west", "simulated.storvik", "simulated.tank", "simulated.target"]
+
+
+def ids(server):
+    return [stream["id"] for stream in server.http.get("/v1/streams").json()["streams"]]
+
+
+def test_the_demo_is_live_says_it_is_simulated_and_shows_what_it_claims(start_server):
+    server = start_server("--demo")
+    assert ids(server) == NAMES
+    for name in NAMES:
+        path = f"/v1/streams/{name}"
+        stream = server.http.get(path).json()
+        assert stream["config"]["source"].startswith("# Simulated: ")
+        wait_until(lambda: server.http.get(path).json()["seq"] > stream["seq"])  # noqa: B023
+
+    learners = [server.estimates(name)[:400] for name in NAMES[:2]]
+    first, second = ([each["observed"]["y"]["value"] for each in run] for run in learners)
+    assert first == second
+    for run in learners:
+        for name, truth in {"phi": 0.9, "q": 0.5, "r": 1}.items():
+            learned = run[-1]["params"][name]
+            assert learned["mean"] == pytest.approx(truth, abs=3 * learned["sd"])
+    tails = [each["observed"]["value"]["tail_probability"] for each in server.estimates(NAMES[2])]
+    assert sum(tail is not None and tail < 0.001 for tail in tails) >= 6
+
+
+def test_a_kill_leaves_the_users_streams_and_none_of_the_demos(start_server):
+    server = start_server(durable=True)
+    server.create("simulated.tank")  # the user's own, under a name that the demo wants
+    server.post("simulated.tank", 5)
+    started = server.http.post("/dashboard/demo").json()["streams"]
+    assert sorted(started) == [*NAMES[:2], "simulated.tank-2", NAMES[3]]
+    assert server.http.post("/dashboard/demo").json()["streams"] == started
+    assert server.http.post("/v1/streams/simulated.target/reset").status_code == 200
+
+    # A name that the demo has let go is an ordinary one again.
+    assert server.http.delete("/v1/streams/simulated.storvik").status_code == 204
+    server.create("simulated.storvik")
+    server.post("simulated.storvik", 7)
+    wait_until(lambda: len(server.estimates("simulated.target")) > 3)
+
+    server.kill()
+    stored = b"".join(path.read_bytes() for path in server.data_dir.rglob("*") if path.is_file())
+    assert b"simulated.storvik" in stored
+    assert b"simulated.target" not in stored
+    server.start()
+    assert ids(server) == ["simulated.storvik", "simulated.tank"]
+    for name, value in [("simulated.storvik", 7), ("simulated.tank", 5)]:
+        assert [each["observed"]["y"]["value"] for each in server.estimates(name)] == [value]
+
+
+def test_the_overlay_passes_on_every_call_that_an_unshared_store_answers():
+    public = {name for name, member in vars(Store).items() if callable(member) and name[0] != "_"}
+    assert public - vars(OverlayStore).keys() == {"listen", "watch"}
