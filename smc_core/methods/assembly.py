@@ -55,8 +55,11 @@ def _learners(
             state: [root(state, basis) for basis in mover.bases[state]]
             for state in mover.strategy.integrated
         }
-        given = config.discount or (liu_west.DISCOUNT if samples else None)
-        learners.append(liu_west.LiuWest(model.params, names, given, config.forgetting, followers))
+        learners.append(
+            liu_west.LiuWest(
+                model.params, names, not samples, config.discount, config.forgetting, followers
+            )
+        )
     if names := plan.learned_by("storvik"):
         found = find_conjugacy(model, names)
         learners.append(Storvik(model, found, config.forgetting, plan.filter != "auxiliary"))

@@ -1,30 +1,62 @@
 """The mean and covariance of a cloud's parameters, on the scale where they are unbounded."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 from smc_core.distributions import Distribution
 from smc_core.distributions.transforms import from_real, to_real
 from smc_core.graph import collective
+from smc_core.graph.functions import minimum
 from smc_core.graph.matrices import Matrix, solve_lower
-from smc_core.graph.nodes import Node, substitute
+from smc_core.graph.nodes import Node, apply, substitute
 from smc_core.methods.parts import Cloud
 
 Priors = Mapping[str, Distribution]
+
+#: The least share of such a prior that can lie below a particle, so that none reaches zero.
+_LEAST = 1e-14
 
 
 def _prior(priors: Priors, cloud: Cloud, name: str) -> Distribution:
     return priors[name].map(lambda node: substitute(node, cloud))
 
 
+# A prior whose mode is zero has a long left tail on the log scale. Jitter as wide as that tail
+# would throw particles far out to the right, so these are mapped to a standard normal instead.
+def _to_line(prior: Distribution, x: Node) -> Node:
+    if prior.name == "half_normal":
+        log_above = apply("log_ndtr", -x / prior.args[0]) + math.log(2)
+    elif prior.name == "exponential":
+        log_above = -x * prior.args[0]
+    else:
+        return to_real(prior, x)
+    return -apply("ndtri_exp", minimum(log_above, -_LEAST))
+
+
+def _from_line(prior: Distribution, z: Node) -> Node:
+    if prior.name not in ("half_normal", "exponential"):
+        return from_real(prior, z)
+    log_above = minimum(apply("log_ndtr", -z), -_LEAST)
+    if prior.name == "exponential":
+        return -log_above / prior.args[0]
+    return -apply("ndtri_exp", log_above - math.log(2)) * prior.args[0]
+
+
 def unbounded(priors: Priors, cloud: Cloud, names: Sequence[str]) -> list[Node]:
-    return [to_real(_prior(priors, cloud, name), cloud[name]) for name in names]
+    return [_to_line(_prior(priors, cloud, name), cloud[name]) for name in names]
 
 
-def bounded(priors: Priors, cloud: Cloud, names: Sequence[str], point: Sequence[Node]) -> Cloud:
+def bounded(
+    priors: Priors,
+    cloud: Cloud,
+    names: Sequence[str],
+    point: Sequence[Node],
+    inverse: Callable[[Distribution, Node], Node] = _from_line,
+) -> Cloud:
     """The parameters at `point`, taken in order, since one may bound the next."""
     values: Cloud = {}
     for name, coordinate in zip(names, point, strict=True):
-        values[name] = from_real(_prior(priors, cloud | values, name), coordinate)
+        values[name] = inverse(_prior(priors, cloud | values, name), coordinate)
     return values
 
 

@@ -18,32 +18,35 @@ from smc_core.methods.cloud_moments import Priors, bounded, moments, standardise
 from smc_core.methods.curvature import fitted_moments
 from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT, Cloud, Learner, effective_sample_size
 
-#: The default where states are sampled: bolder moves would break their link with the parameters.
-DISCOUNT = 0.9
 
+def falling_discount(steps: Node, exact: bool) -> Node:
+    """The default: moves grow bolder as the posterior comes closer to normal.
 
-def falling_discount(steps: Node) -> Node:
-    """The default where the likelihood is exact.
-
-    Resampling is then rare and the posterior ever closer to normal, so the moves can be bold.
+    Where states are sampled they stay small, or they would break the states' link with the
+    parameters.
     """
-    return 0.5 + 0.45 * 200 / (200 + steps)
+    first, last = (0.95, 0.5) if exact else (0.99, 0.9)
+    return last + (first - last) * 200 / (200 + steps)
 
 
 class LiuWest(Learner):
-    """`followers` gives each integrated state's columns of loadings. `discount` None falls."""
+    """`followers` gives each integrated state's columns of loadings.
+
+    `exact` says that no state is sampled. With no `discount`, it falls.
+    """
 
     def __init__(
         self,
         priors: Priors,
         names: tuple[str, ...],
+        exact: bool,
         discount: float | None,
         forgetting: float,
         followers: Mapping[str, Sequence[str]],
     ) -> None:
         super().__init__(names)
         self._priors, self._discount, self._forgetting = priors, discount, forgetting
-        self._followers = followers
+        self._exact, self._followers = exact, followers
 
     def start(self, cloud: Cloud) -> Cloud:
         if self._forgetting == 1:
@@ -71,16 +74,21 @@ class LiuWest(Learner):
         means, covariance = moments(before[WEIGHT], old)
         covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])
         given = self._discount
-        discount = falling_discount(before[STEPS]) if given is None else constant(given)
+        discount = (
+            falling_discount(before[STEPS], self._exact) if given is None else constant(given)
+        )
         shrinkage = (3 * discount - 1) / (2 * discount)
         start = standardised(copied, means, cholesky(covariance))
         jittered = [
             shrinkage * value + sqrt(1 - shrinkage**2) * noise.normal(f"{name} jitter")
             for name, value in zip(self.names, start, strict=True)
         ]
-        centre, spread = moments(after[WEIGHT], jittered)
-        end = standardised(jittered, centre, cholesky(spread))
-        if given is None:
+        end = jittered
+        # The auxiliary filter leaves weights too uneven to take moments under.
+        if after[WEIGHT] is ONE:
+            centre, spread = moments(ONE, jittered)
+            end = standardised(jittered, centre, cholesky(spread))
+        if self._exact and given is None:
             means, covariance = _steadied(before, old, means, covariance)
         new = [m + inner(row, end) for m, row in zip(means, cholesky(covariance), strict=True)]
         moved = bounded(self._priors, after, self.names, new)

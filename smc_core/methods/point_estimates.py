@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from smc_core.distributions import Distribution, draw, tails
-from smc_core.distributions.transforms import is_continuous, to_real
+from smc_core.distributions.transforms import from_real, is_continuous, to_real
 from smc_core.graph.functions import maximum, total
 from smc_core.graph.matrices import Matrix, cholesky, solve_lower, solve_upper
 from smc_core.graph.nodes import ONE, Node, constant, ordered, substitute, symbol, symbols
@@ -48,7 +48,7 @@ class PointLearner(Learner):
 
     def values(self, point: Sequence[Node]) -> Cloud:
         """The parameters, by name, at a point on the unbounded scales."""
-        return bounded(self.model.params, {}, self.names, point)
+        return bounded(self.model.params, {}, self.names, point, from_real)
 
     def placed(self, point: Sequence[Node]) -> Cloud:
         """The entries that put the filter at `point`."""
