@@ -16,7 +16,7 @@ both = pytest.mark.parametrize("learning", ["score", "online_em"])
 
 def assert_agrees(source, data, fit, **config):
     """Weighting late readings more moves an estimate from the fit by 0.75 standard errors for
-    `score`, and by 1.2 for `online_em`; particles add a little. This allows three times that."""
+    `score`, and by 1.1 for `online_em`; particles add a little. This allows about three times."""
     columns = Filter(source=source, seed=1, **{"particles": 400} | config).run(data)
     found = [v[-1] for k, v in columns.items() if k.startswith("params.") and k.endswith(".mean")]
     errors = (np.array(found) - fit[0]) / fit[1]
