@@ -101,6 +101,8 @@ def resample(
     weights = np.ascontiguousarray(weights, dtype=np.float64)
     if not ((weights >= 0).all() and 0 < weights.sum() < math.inf):
         raise ValueError("weights must be finite, not negative, and not all zero")
+    # The kernel divides by the total, which overflows for tiny weights. This scaling is exact.
+    weights = np.ldexp(weights, -math.frexp(weights.max())[1])
     out = np.empty(weights.size if count is None else count)
     work = np.empty((WORK_COLUMNS, max(out.size, weights.size) + 4 * LANES))
     places = (out.ctypes.data, out.size, weights.ctypes.data, weights.size, work.ctypes.data)

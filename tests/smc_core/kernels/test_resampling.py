@@ -73,6 +73,15 @@ def test_equal_weights_keep_every_particle(scheme, size):
     assert resample(np.full(size, 0.1), scheme, 4).tolist() == list(range(size))
 
 
+@every_scheme
+@pytest.mark.parametrize("scale", [5e-324, 2.0**-1020, 2.0**1000])
+def test_the_scale_of_the_weights_does_not_matter(scheme, scale):
+    weights = np.array([0.0, 1, 3])
+    assert np.array_equal(
+        resample(scale * weights, scheme, 1, 99), resample(weights, scheme, 1, 99)
+    )
+
+
 @pytest.mark.parametrize("weights", [[0, 0], [1, -1, 1], [1, np.nan], [1, np.inf], []])
 def test_invalid_weights_are_refused(weights):
     with pytest.raises(ValueError, match="weights must be"):
