@@ -1,0 +1,129 @@
+"""Credentials and TLS towards NATS, and what an operator is told when they are wrong."""
+
+import base64
+import json
+import os
+import subprocess
+
+import nkeys
+import pytest
+import trustme
+
+from service.settings import Settings, SettingsError, load_settings
+from service.storage import open_store
+from service.storage.store import StoreRefused
+from tests.support.nats import PASSWORD, Nats
+from tests.support.server import command, environment, free_port
+
+pytestmark = pytest.mark.anyio
+
+
+async def use(url, **keys):
+    store = await open_store(Settings(nats=[url], nats_shards=1, **keys))
+    try:
+        await store.append("a", 0, "create", 0, b"", b"")
+        assert await store.ids("", "", 9) == ["a"]
+    finally:
+        await store.close()
+    return store.location
+
+
+async def refusal(url, **keys):
+    with pytest.raises(StoreRefused) as caught:
+        await use(url, nats_timeout=1, **keys)
+    return str(caught.value)
+
+
+async def test_a_password_may_be_in_the_url_and_is_never_shown(nats, caplog):
+    place = f"127.0.0.1:{nats.ports[0]}"
+    assert await use(f"nats://motes:{PASSWORD}@{place}", nats_name="in_url") == f"NATS at {place}"
+    message = await refusal(f"nats://motes:mistaken@{place}")
+    assert "Authorization Violation" in message
+    assert "mistaken" not in message + caplog.text
+
+
+async def test_tls_that_was_asked_for_is_never_dropped(nats):
+    url = f"tls://127.0.0.1:{nats.ports[0]}"
+    assert "secure connection" in await refusal(url, nats_user="motes", nats_password=PASSWORD)
+
+
+async def test_mutual_tls_with_a_token(tmp_path):
+    authority = trustme.CA()
+    ca, pem = tmp_path / "ca.pem", tmp_path / "both.pem"
+    authority.cert_pem.write_to_path(ca)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    access = f"""
+        authorization {{ token: "sesame" }}
+        tls {{ cert_file: "{pem}", key_file: "{pem}", ca_file: "{ca}", verify: true }}
+    """
+    with Nats(tmp_path, 1, access) as nats:
+        url = f"tls://127.0.0.1:{nats.ports[0]}"
+        await use(url, nats_token="sesame", nats_tls_ca=ca, nats_tls_cert=pem, nats_tls_key=pem)
+        assert "CERTIFICATE_VERIFY_FAILED" in await refusal(url, nats_token="sesame")
+        assert "nats_tls" in await refusal(url, nats_tls_ca=tmp_path / "absent.pem")
+
+
+def key_pair(prefix):
+    return nkeys.from_seed(nkeys.encode_seed(os.urandom(32), prefix))
+
+
+def jwt(issuer, subject, **claims):
+    def encoded(data):
+        return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+    body = {"iss": issuer.public_key.decode(), "sub": subject.public_key.decode(), "name": "test"}
+    parts = [{"typ": "JWT", "alg": "ed25519-nkey"}, body | {"nats": claims | {"version": 2}}]
+    signed = b".".join(encoded(json.dumps(part).encode()) for part in parts)
+    return (signed + b"." + encoded(issuer.sign(signed))).decode()
+
+
+async def test_a_credentials_file(tmp_path):
+    operator, user = key_pair(nkeys.PREFIX_BYTE_OPERATOR), key_pair(nkeys.PREFIX_BYTE_USER)
+    system, account = (key_pair(nkeys.PREFIX_BYTE_ACCOUNT) for _ in range(2))
+    free = dict.fromkeys(["subs", "data", "payload"], -1)
+    limits = free | dict.fromkeys(["conn", "imports", "exports"], -1)
+    storage = dict.fromkeys(["disk_storage", "streams"], -1)
+    accounts = {
+        key.public_key.decode(): jwt(operator, key, type="account", limits=limits | more)
+        for key, more in [(system, {}), (account, storage)]
+    }
+    access = f"""
+        operator: "{jwt(operator, operator, type="operator")}"
+        system_account: {system.public_key.decode()}
+        resolver: MEMORY
+        resolver_preload: {json.dumps(accounts)}
+    """
+    file = tmp_path / "motes.creds"
+    file.write_text(
+        f"-----BEGIN NATS USER JWT-----\n{jwt(account, user, type='user', **free)}\n"
+        f"-----BEGIN USER NKEY SEED-----\n{user.seed.decode()}\n"
+    )
+    with Nats(tmp_path, 1, access) as nats:
+        await use(nats.urls[0], nats_creds=file)
+        assert "not a NATS credentials" in await refusal(nats.urls[0], nats_creds=__file__)
+
+
+def test_serve_says_when_nats_is_not_there():
+    port = free_port()
+    arguments = command("serve", "--port", 0, "--nats", f"nats://127.0.0.1:{port}")
+    done = subprocess.run(
+        arguments, env=environment(MOTES_NATS_TIMEOUT="0.5"), capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert f"motes: cannot connect to NATS at 127.0.0.1:{port}" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"nats": "http://a"}, "write nats://"),
+        ({"nats": "nats://a,"}, "write nats://"),
+        ({"nats": "nats://a", "in_memory": True}, "exclude each other"),
+        ({"nats": "nats://a", "nats_user": "me"}, "together"),
+        ({"nats": "nats://a", "nats_name": "a.b"}, "nats_name"),
+    ],
+)
+def test_bad_settings_are_named(flags, message):
+    with pytest.raises(SettingsError, match=message):
+        load_settings(**flags)
