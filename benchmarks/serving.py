@@ -29,7 +29,7 @@ local requests, n = {}, 0
 function init()
   for i = 0, 996 do
     local body = string.format('{"y": %%.3f}', (math.random() + math.random() - 1) * 1.5)
-    local path = string.format("/v1/streams/s%%d/observations", i %% %(streams)d)
+    local path = string.format("/v1/streams/s%%d/observations", %(first)d + i %% %(streams)d)
     requests[i] = wrk.format("POST", path, {["Content-Type"] = "application/json"}, body)
   end
 end
@@ -46,19 +46,25 @@ def durable_server(config: str = "") -> Iterator[Server]:
 
 @contextmanager
 def wrk(
-    port: int, seconds: int, streams: int = 100, rate: float | None = None
+    port: int,
+    seconds: int,
+    streams: int = 100,
+    rate: float | None = None,
+    first: int = 0,
+    connections: int = 64,
 ) -> Iterator[Callable[[], float]]:
-    """Post single readings on 64 connections, flat out or at about `rate` a second.
+    """Post single readings to streams from `first` on, flat out or at about `rate` a second.
 
     Gives a function that waits for the end, and returns the requests a second.
     """
-    script = _WRK_SCRIPT % {"streams": streams}
+    script = _WRK_SCRIPT % {"streams": streams, "first": first}
     if rate:
-        script += f"function delay() return math.random() * {2000 * 64 / rate} end"
+        script += f"function delay() return math.random() * {2000 * connections / rate} end"
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as file:
         file.write(script)
         file.flush()
-        options = f"wrk -t1 -c64 -d{seconds}s --timeout 30s -s {file.name} http://127.0.0.1:{port}"
+        options = f"wrk -t1 -c{connections} -d{seconds}s --timeout 30s -s {file.name}"
+        options += f" http://127.0.0.1:{port}"
         with subprocess.Popen(options.split(), stdout=subprocess.PIPE, text=True) as process:
 
             def finish() -> float:

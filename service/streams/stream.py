@@ -98,6 +98,7 @@ class Stream:
         """Run an action alone, and again if it turns out that another node had moved the log."""
         async with self._lock:
             for attempt in range(_ATTEMPTS):
+                start = self.heard
                 try:
                     if self.position < self.heard:
                         await self._refresh()
@@ -108,7 +109,7 @@ class Stream:
                     if not (unproved and await self._is_behind()):
                         return result
                 except (Refusal, Damaged):
-                    if not (self.store.shared and await self._is_behind() and self.position >= 0):
+                    if not (self.store.shared and await self._is_behind() and self.heard > start):
                         raise
                 except Conflict:
                     metrics.CONFLICTS.inc()

@@ -23,6 +23,9 @@ Receiver = Callable[[Msg], Awaitable[None]]
 ANSWER_SECONDS = 2.0
 
 _OLDEST_SERVER = (2, 12)
+_CREDENTIALS = re.compile(
+    rb"BEGIN NATS USER JWT-+\n.+BEGIN USER NKEY SEED-+\nSU[A-Z2-7]{56}\n", re.S
+)
 # So that a timeout measures the servers, and not this node's own queue.
 _MOST_REQUESTS = 512
 
@@ -200,11 +203,9 @@ def _options(settings: Settings) -> dict[str, Any]:
         "user_credentials": credentials,
     }
     try:
-        if credentials:
-            # nats-py reads for ever in a file that lacks these lines.
-            text = credentials.read_bytes()
-            if b"BEGIN NATS USER JWT" not in text or b"BEGIN USER NKEY SEED" not in text:
-                raise StoreRefused(f"{credentials} is not a NATS credentials file")
+        # nats-py reads for ever in a file that lacks these lines.
+        if credentials and not _CREDENTIALS.search(credentials.read_bytes()):
+            raise StoreRefused(f"{credentials} is not a NATS credentials file with LF line ends")
         if settings.nats_tls_ca or settings.nats_tls_cert:
             options["tls"] = context = ssl.create_default_context(cafile=settings.nats_tls_ca)
             if settings.nats_tls_cert:

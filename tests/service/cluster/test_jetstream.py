@@ -15,7 +15,7 @@ from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.store import Conflict, Damaged, Record, StoreRefused, StoreUnavailable
 from service.streams import Streams
 from smc_core import Filter
-from tests.support.server import LEARNED_LEVEL
+from tests.support.server import LEARNED_LEVEL, LEVEL
 
 pytestmark = pytest.mark.anyio
 
@@ -159,11 +159,11 @@ async def test_a_snapshot_from_before_a_reset_is_never_loaded(stores):
 
 async def test_the_brokers_disk_is_bounded_and_a_delete_frees_it(nodes):
     # Both the snapshots and the batches need chunks.
-    await nodes[0].create(OWNER, "s", CONFIG | {"history": 1000})
+    await nodes[0].create(OWNER, "s", {"source": LEVEL, "history": 1000})
     await nodes[0].create(OWNER, "big", CONFIG | {"particles": 20_000, "history": 10})
     sizes = []
     for turn in range(10):
-        await nodes[turn % 2].ingest(OWNER, "s", [0.5] * 1000)
+        await nodes[turn % 2].ingest(OWNER, "s", [0.5, 1.5] * 750)
         await nodes[turn % 2].ingest(OWNER, "big", [0.5] * 10)
         for name in ("s", "big"):  # waits for the snapshot
             await nodes[turn % 2].consult(OWNER, name, lambda _: None)
