@@ -4,7 +4,7 @@ import asyncio
 import os
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,9 @@ from benchmarks.serving import (
 from tests.support.nats import Nats
 from tests.support.server import Server
 
+ALONE, BATCHED = "A reading sent alone", "A reading in a batch of 100"
+KEPT = 11_000  # the default history, and the readings since the last trim
+
 Load = Sequence[tuple[Server, int, int]]
 """For each node: the first of the streams that it is sent, and how many."""
 
@@ -35,19 +38,21 @@ def processor_seconds(processes: Sequence[Any]) -> float:
     return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
 
-def spent(nodes: Sequence[Server], brokers: Sequence[Any], work: Callable[[], float]) -> list[str]:
-    """Microseconds of processor, in nodes and in NATS, for each of the things that `work` counts."""
+def spent(
+    nodes: Sequence[Server], brokers: Sequence[Any], work: Callable[[], float]
+) -> list[float]:
+    """Microseconds of processor, in nodes and in NATS, for each thing that `work` counts."""
     groups = [[node.process for node in nodes], brokers]
     before = [processor_seconds(group) for group in groups]
     count = work()
     used = (processor_seconds(group) - start for group, start in zip(groups, before, strict=True))
-    return [f"{seconds / count * 1e6:,.0f}" for seconds in used]
+    return [seconds / count * 1e6 for seconds in used]
 
 
-def throughput(load: Load, brokers: Sequence[Any], seconds: int) -> tuple[float, list[str]]:
+def throughput(load: Load, brokers: Sequence[Any], seconds: int) -> tuple[float, list[float]]:
     rate = 0.0
 
-    def work() -> float:
+    def work(seconds: int) -> float:
         nonlocal rate
         with ExitStack() as stack:
             runs = [
@@ -57,8 +62,9 @@ def throughput(load: Load, brokers: Sequence[Any], seconds: int) -> tuple[float,
             rate = sum(finish() for finish in runs)
         return rate * seconds
 
-    costs = spent([node for node, _, _ in load], brokers, work)
-    return rate, costs
+    work(1)  # each node loads its streams
+    used = spent([node for node, _, _ in load], brokers, lambda: work(seconds))
+    return rate, used
 
 
 async def delays(writer: Server, listener: Server, seconds: float) -> list[str]:
@@ -85,38 +91,54 @@ async def delays(writer: Server, listener: Server, seconds: float) -> list[str]:
     return [f"{median:.1f} / {tail:.1f}" for median, tail in zip(medians, tails, strict=True)]
 
 
-def costs(node: Server, nats: Nats, count: int) -> list[list[str]]:
+def costs(node: Server, nats: Nats, count: int) -> dict[str, list[float]]:
     """Bytes are those of one NATS server; processor time is that of all three."""
 
     def stored() -> float:
         return float(sum(stream["state"]["bytes"] for stream in nats.streams().values()))
 
-    def row(name: str, method: str, suffix: str, body: Any, streams: int, each: int) -> list[str]:
+    def row(method: str, suffix: str, body: Any, each: int) -> list[float]:
         def work() -> float:
-            send_all(
-                node.port, ((method, f"/v1/streams/c{n}{suffix}", body) for n in range(streams))
-            )
-            return streams * each
+            send_all(node.port, ((method, f"/v1/streams/c{n}{suffix}", body) for n in range(count)))
+            return count * each
 
         before = stored()
         processor = spent([node], nats.processes, work)
-        return [name, *processor, f"{(stored() - before) / (streams * each):,.0f}"]
+        return [*processor, (stored() - before) / (count * each)]
 
     posts = "/observations?estimates=none"
-    return [
-        row("A new stream", "PUT", "", VOLATILITY, count, 1),
-        row("A reading sent alone", "POST", posts, 0.5, count, 1),
-        row("A reading in a batch of 100", "POST", posts, [0.5, -0.5] * 50, count, 100),
-    ]
+    return {
+        "A new stream": row("PUT", "", VOLATILITY, 1),
+        ALONE: row("POST", posts, 0.5, 1),
+        BATCHED: row("POST", posts, [0.5, -0.5] * 50, 100),
+    }
+
+
+def million(found: dict[str, list[float]], memory: float) -> str:
+    """The measured costs, times a million readings a second: a microsecond becomes a core."""
+    nodes, brokers, size = zip(found[ALONE], found[BATCHED], strict=True)
+    return table(
+        ["A million streams need", "Each reading alone", "In batches of 100"],
+        ["Cores of nodes", *whole(nodes)],
+        ["Cores of NATS", *whole(brokers)],
+        ["Appends a second", "1,000,000", "10,000"],
+        ["Memory of all nodes, GB", *whole([memory / 1e3] * 2)],
+        ["Writes of three replicas, MB a second", *whole(3 * each for each in size)],
+        ["Disk of three replicas, TB", *whole(3 * each * KEPT / 1e6 for each in size)],
+    )
+
+
+def whole(numbers: Iterable[float]) -> list[str]:
+    return [f"{number:,.0f}" for number in numbers]
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    seconds = 1 if quick else 5
+    seconds = 1 if quick else 4
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         single = stack.enter_context(durable_server())
         nats = stack.enter_context(Nats(root / "nats", 3))
-        options = nats.node(nats_shards=8)
+        options = nats.node(nats_shards=1)
         one, two = (stack.enter_context(Server(root / name, **options)) for name in "ab")
         for server in (single, one):
             create_streams(server, 100, VOLATILITY)
@@ -130,7 +152,9 @@ def measure(quick: bool = False) -> dict[str, str]:
             name: throughput(load, [] if name == "SQLite" else nats.processes, seconds)
             for name, load in loads.items()
         }
-        cost_rows = costs(one, nats, 50 if quick else 500)
+        count = 50 if quick else 1000
+        cost = costs(one, nats, count)
+        bytes_a_stream = one.metric("motes_cache_bytes") / (100 + count)
         pairs = {"SQLite": (single, single), "One node": (one, one), "Two nodes": (one, two)}
         delay_rows = [
             [name, *asyncio.run(delays(*pair, seconds / 2))] for name, pair in pairs.items()
@@ -138,12 +162,15 @@ def measure(quick: bool = False) -> dict[str, str]:
     processor = ["Nodes, µs of processor", "NATS, µs of processor"]
     base = found["SQLite"][0]
     rate_rows = [
-        [name, f"{rate:,.0f}", f"{rate / base:.2f}", *used] for name, (rate, used) in found.items()
+        [name, f"{rate:,.0f}", f"{rate / base:.2f}", *whole(used)]
+        for name, (rate, used) in found.items()
     ]
+    cost_rows = [[name, *whole(each)] for name, each in cost.items()]
     return {
         "cluster_posts": table(["Store", "POSTs a second", "Ratio", *processor], *rate_rows),
         "cluster_latency": table(["Store", "POST, ms", "Frame, ms", "GET, ms"], *delay_rows),
         "cluster_costs": table(["Cost of", *processor, "Bytes in each NATS server"], *cost_rows),
+        "cluster_million": million(cost, bytes_a_stream),
     }
 
 

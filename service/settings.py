@@ -98,7 +98,7 @@ class Settings(BaseSettings):
 
     nats: CommaList = []
     nats_name: str = Field("motes", pattern=r"^[A-Za-z0-9_]{1,32}$")
-    nats_shards: int = Field(8, ge=1, le=1024)
+    nats_shards: int = Field(1, ge=1, le=1024)
     nats_replicas: int | None = Field(None, ge=1, le=5)
     nats_timeout: PositiveFloat = 20
     nats_user: str | None = None

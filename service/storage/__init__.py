@@ -8,8 +8,11 @@ from service.storage.sqlite import SqliteStore
 from service.storage.store import Store, StoreRefused
 
 
-async def open_store(settings: Settings) -> Store:
-    """The store that the settings choose. Raises `StoreRefused` if it cannot be used."""
+async def open_store(settings: Settings, create: bool = True) -> Store:
+    """The store that the settings choose. Raises `StoreRefused` if it cannot be used.
+
+    Without `create`, a store that NATS does not hold yet is refused.
+    """
     if settings.in_memory:
         return MemoryStore()
     if settings.nats:
@@ -17,5 +20,5 @@ async def open_store(settings: Settings) -> Store:
             raise StoreRefused("--nats needs the cluster extra: pip install 'motes[cluster]'")
         from service.storage.jetstream.store import JetStreamStore
 
-        return await JetStreamStore.open(settings)
+        return await JetStreamStore.open(settings, create)
     return SqliteStore(settings.directory)

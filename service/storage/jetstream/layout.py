@@ -20,12 +20,12 @@ _LOSING_LIMITS = ("max_age", "max_msgs_per_subject")
 log = logging.getLogger("motes")
 
 
-async def open_shards(link: Link, settings: Settings) -> list[Shard]:
+async def open_shards(link: Link, settings: Settings, create: bool) -> list[Shard]:
     """Waits while the servers elect their leaders, which takes longest at their first start."""
     started, told = time.monotonic(), False
     while True:
         try:
-            return await _find_or_make(link, settings)
+            return await _find_or_make(link, settings, create)
         except Unanswered as error:
             waited = time.monotonic() - started
             if waited > 4 * settings.nats_timeout:
@@ -36,12 +36,14 @@ async def open_shards(link: Link, settings: Settings) -> list[Shard]:
             await asyncio.sleep(0.1)
 
 
-async def _find_or_make(link: Link, settings: Settings) -> list[Shard]:
+async def _find_or_make(link: Link, settings: Settings, create: bool) -> list[Shard]:
     def shard(index: int) -> Shard:
         return Shard(link, settings.nats_name, index, settings.nats_timeout)
 
     # The first is made last, so the set is whole whenever that one exists.
     if (first := await _describe(shard(0))) is None:
+        if not create:
+            raise StoreRefused(f"NATS at {link.place} has no store named {settings.nats_name}")
         count = settings.nats_shards
         others = [shard(index) for index in range(1, count)]
         for other in others:

@@ -28,6 +28,8 @@ _CREDENTIALS = re.compile(
 )
 # So that a timeout measures the servers, and not this node's own queue.
 _MOST_REQUESTS = 512
+# A read brings up to 1.25 MiB, and a server drops a client that has 64 MiB waiting for it.
+_MOST_READS = 32
 
 log = logging.getLogger("motes")
 
@@ -57,6 +59,7 @@ class Link:
         self._waiting: dict[str, tuple[asyncio.Future[list[Msg]], list[Msg] | None]] = {}
         self._subscriptions: dict[str, tuple[Receiver, Subscription]] = {}
         self._room = asyncio.Semaphore(_MOST_REQUESTS)
+        self._reads = asyncio.Semaphore(_MOST_READS)
         self._fault = "no answer"
         self._keeper: asyncio.Task[None] | None = None
 
@@ -95,7 +98,8 @@ class Link:
 
     async def collect(self, subject: str, request: dict[str, Any]) -> list[Msg]:
         """A request that is answered with messages, and then a status."""
-        *messages, end = await self._request(subject, orjson.dumps(request), None, [])
+        async with self._reads:
+            *messages, end = await self._request(subject, orjson.dumps(request), None, [])
         status = end.headers or {}
         if status["Status"] != "204" and (status["Status"] != "404" or messages):
             raise Unanswered(status.get("Description") or "JetStream has no replica to read")

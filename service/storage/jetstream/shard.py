@@ -15,7 +15,7 @@ import orjson
 
 from service.storage.jetstream.link import Link, Unanswered
 from service.storage.jetstream.shared_run import SharedRun
-from service.storage.store import PAGE_BYTES, StoreUnavailable
+from service.storage.store import StoreUnavailable
 
 Result = TypeVar("Result")
 
@@ -23,8 +23,7 @@ ROLLUP = {"Nats-Rollup": "sub"}
 """Headers by which a message replaces the earlier ones on its subject."""
 
 _FENCES_KEPT = 128
-# A server drops a client that has 64 MiB waiting for it.
-_MOST_PAGES, _MOST_LATEST = 2, 16
+_PAGE_BYTES = 1 << 20
 # A stream takes 50 atomic batches at once, from all nodes together.
 _MOST_BATCHES = 8
 
@@ -50,8 +49,6 @@ class Shard:
         self._rewound = False
         self._fences = 0
         self._next_fence = SharedRun(self._write_fence)
-        self._pages = asyncio.Semaphore(_MOST_PAGES)
-        self._latest = asyncio.Semaphore(_MOST_LATEST)
 
     async def insist(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
         """Try until it works, as through an election. Once writes have failed long, try once."""
@@ -92,8 +89,7 @@ class Shard:
         wanted = [self.prefix + subject for subject in ("fence", *subjects)]
 
         async def attempt() -> list[Message | None]:
-            async with self._latest:
-                found = {m.subject: m for m in await self._get({"multi_last": wanted})}
+            found = {m.subject: m for m in await self._get({"multi_last": wanted})}
             if "fence" not in found or found["fence"].sequence < fence:
                 raise Unanswered("a JetStream replica is behind")
             return [found.get(subject) for subject in subjects]
@@ -104,8 +100,7 @@ class Shard:
     async def following(self, subject: str, after: int, limit: int) -> list[Message]:
         """The first messages beyond a sequence that some replica has."""
         request = {"next_by_subj": self.prefix + subject, "seq": after + 1, "batch": limit}
-        async with self._pages if limit > 1 else self._latest:
-            return await self._get(request | {"max_bytes": PAGE_BYTES // 2})
+        return await self._get(request | {"max_bytes": _PAGE_BYTES})
 
     async def purge(self, subject: str, before: int) -> None:
         """Drop a subject's messages that come before a sequence."""

@@ -63,11 +63,12 @@ class JetStreamStore(Store):
         self._notices: dict[Shard, Notices] = {}
 
     @classmethod
-    async def open(cls, settings: Settings) -> Self:
+    async def open(cls, settings: Settings, create: bool) -> Self:
         link = Link(settings)
         await link.open()
         try:
-            shards, courtesy = await open_shards(link, settings), Courtesy(link, settings.nats_name)
+            shards = await open_shards(link, settings, create)
+            courtesy = Courtesy(link, settings.nats_name)
             await shards[0].insist(courtesy.start)
             return cls(link, shards, courtesy)
         except BaseException:

@@ -4,6 +4,7 @@ import pytest
 
 from service.access import OWNER
 from service.refusal import Refusal
+from service.settings import load_settings
 from service.storage import open_store
 from service.storage.memory import MemoryStore
 from service.storage.store import StoreUnavailable
@@ -46,6 +47,30 @@ def test_a_moved_store_answers_as_the_original_does(nats, start_server):
         for batch in ([1.5], [2.5] * 40, [3.5]):
             assert node.estimates(name) == single.estimates(name)
             assert node.post(name, batch) == single.post(name, batch)
+
+
+@pytest.mark.anyio
+async def test_a_store_is_resharded_under_a_new_name(nats, tmp_path):
+    old, new = nats.settings(nats_shards=1), nats.node(nats_name="wider", nats_shards=3)
+    (config := tmp_path / "motes.toml").write_text(new["config"])
+    before = Streams(await open_store(old), old)
+    after = Streams(await open_store(load_settings(config)), old)
+
+    def run(name):
+        arguments = command("migrate", "--from-name", name, "--config", config)
+        return subprocess.run(arguments, env=environment(), capture_output=True, text=True)
+
+    try:
+        for name in "abcd":
+            await before.ingest(OWNER, name, [1.0, 2.0], create="local_level")
+        assert "no store named mistyped" in run("mistyped").stderr
+        assert run(old.nats_name).stdout.startswith("Streams copied: 4.")
+        for name in "abcd":
+            outcomes = [await streams.ingest(OWNER, name, [3.0]) for streams in (before, after)]
+            assert outcomes[0].estimates == outcomes[1].estimates
+    finally:
+        await before.close()
+        await after.close()
 
 
 @pytest.mark.anyio
