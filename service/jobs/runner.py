@@ -35,38 +35,40 @@ class Runner:
     def __init__(self, shelf: Shelf, limits: Limits) -> None:
         self._shelf = shelf
         self._limits = limits
-        self._tasks = [asyncio.create_task(self._work()) for _ in range(limits.job_workers)]
+        # Each with the time that it fell idle. The latest is taken first, since it is warm.
+        self._idle = [(Worker(limits), 0.0) for _ in range(limits.job_workers)]
+        self._workers = [worker for worker, _ in self._idle]
+        self._tasks = [asyncio.create_task(self._work()) for _ in self._workers]
+        self._tasks.append(asyncio.create_task(self._retire_idle_workers()))
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*(worker.stop() for worker in self._workers))
 
     async def _work(self) -> None:
-        worker = Worker(self._limits)
-        try:
-            while True:
-                claim = await self._next(worker)
-                renewing = asyncio.create_task(_keep_renewing(claim))
-                try:
-                    await self._see_through(claim, worker)
-                finally:
-                    renewing.cancel()
-        finally:
-            await worker.stop()
-
-    async def _next(self, worker: Worker) -> Claim:
         while True:
-            claiming = asyncio.create_task(self._shelf.claim())
             try:
-                if not (await asyncio.wait([claiming], timeout=_IDLE_SECONDS))[0]:
-                    await worker.stop()
-                return await claiming
+                claim = await self._shelf.claim()
             except Exception as error:
                 log.error("the queue of jobs cannot be read", exc_info=error)
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            worker, _ = self._idle.pop()
+            renewing = asyncio.create_task(_keep_renewing(claim))
+            try:
+                await self._see_through(claim, worker)
             finally:
-                claiming.cancel()
-            await asyncio.sleep(_RETRY_SECONDS)
+                renewing.cancel()
+                self._idle.append((worker, time.monotonic()))
+
+    async def _retire_idle_workers(self) -> None:
+        while True:
+            await asyncio.sleep(_IDLE_SECONDS / 4)
+            for worker, since in list(self._idle):
+                if (worker, since) in self._idle and time.monotonic() - since > _IDLE_SECONDS:
+                    await worker.stop()
 
     async def _see_through(self, claim: Claim, worker: Worker) -> None:
         while True:
