@@ -82,6 +82,14 @@ class AsyncClient(Base):
         """See `Client.wait_job`."""
         return await self._run(self._calls.wait_job(job, timeout))
 
+    async def list_jobs(self, stream: str | None = None) -> builtins.list[Json]:
+        """See `Client.list_jobs`."""
+        return await self._run(self._calls.jobs(stream))
+
+    async def adopt(self, stream: str, job: str | Json) -> Json:
+        """See `Client.adopt`."""
+        return await self._run(self._calls.adopt(stream, job))
+
     async def cancel_job(self, job: str | Json) -> None:
         """See `Client.cancel_job`."""
         await self._run(self._calls.cancel_job(job))

@@ -167,6 +167,13 @@ class Calls:
     def get_job(self, job: str | Json) -> Call[Json]:
         return self.request("GET", _job_path(job))
 
+    def jobs(self, stream: str | None) -> Call[list[Json]]:
+        path = "/v1/jobs" if stream is None else stream_path(stream, "/jobs")
+        return self._pages(path, "jobs", None, limit=1000)
+
+    def adopt(self, stream: str, job: str | Json) -> Call[Json]:
+        return self.request("POST", stream_path(stream, "/adopt"), {"job": _job_id(job)})
+
     def cancel_job(self, job: str | Json) -> Call[Any]:
         return self.request("DELETE", _job_path(job))
 
@@ -198,7 +205,15 @@ def stream_path(stream: str, rest: str = "") -> str:
 
 
 def _job_path(job: str | Json) -> str:
-    return f"/v1/jobs/{_segment(job if isinstance(job, str) else job['id'])}"
+    return f"/v1/jobs/{_segment(_job_id(job))}"
+
+
+def _job_id(job: str | Json) -> str:
+    if isinstance(job, str):
+        return job
+    if "id" not in job:
+        raise ValueError("expected a job, as `start_job` returns, or its id; not its result")
+    return str(job["id"])
 
 
 def _segment(name: str) -> str:

@@ -86,6 +86,14 @@ class Client(Base):
         """A job's result. Raises `MotesError` if it fails, and `TimeoutError` past `timeout`."""
         return self._run(self._calls.wait_job(job, timeout))
 
+    def list_jobs(self, stream: str | None = None) -> builtins.list[Json]:
+        """The jobs on a stream, or all of them: newest first, without their results."""
+        return self._run(self._calls.jobs(stream))
+
+    def adopt(self, stream: str, job: str | Json) -> Json:
+        """Have a stream go on with the fitted values or posterior draws of a job that is done."""
+        return self._run(self._calls.adopt(stream, job))
+
     def cancel_job(self, job: str | Json) -> None:
         """Stop a job. One that has ended is removed, with its result."""
         self._run(self._calls.cancel_job(job))

@@ -1,4 +1,4 @@
-"""Starting, following and cancelling jobs."""
+"""Starting, following and cancelling jobs, and adopting their results."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -8,12 +8,15 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, FastAPI, Path, Query, Request, Response
 
 from service.api import job_schemas as shapes
+from service.api import schemas
 from service.api.bodies import read_json
 from service.api.context import Caller, StreamId, StreamsOf
 from service.api.responses import json_response
+from service.api.streams import shown_stream
 from service.jobs import tasks
 from service.jobs.job import Job
 from service.jobs.registry import Jobs, open_shelf
+from service.refusal import Refusal
 from service.streams.compute import in_thread
 
 router = APIRouter(tags=["jobs"])
@@ -105,6 +108,21 @@ async def delete_job(job_id: JobId, jobs: JobsOf, caller: Caller) -> Response:
     """Cancel a job that is queued or running. Remove one that has ended, with its result."""
     job = await jobs.delete(caller, job_id)
     return json_response(job.shown()) if job else Response(status_code=204)
+
+
+@router.post(
+    "/v1/streams/{id}/adopt",
+    responses={200: {"model": schemas.Stream}},
+    openapi_extra=shapes.ADOPT_BODY,
+)
+async def adopt_job(
+    stream_id: StreamId, request: Request, jobs: JobsOf, caller: Caller
+) -> Response:
+    """Go on with a job's fitted values or posterior draws. Sending it again is harmless."""
+    body = read_json(await request.body())
+    if type(body) is not dict or list(body) != ["job"] or type(body["job"]) is not str:
+        raise Refusal(422, "invalid_request", 'expected {"job": ID}', pointer="/job")
+    return json_response(shown_stream(stream_id, await jobs.adopt(caller, stream_id, body["job"])))
 
 
 def _accepted(job: Job, request: Request) -> Response:

@@ -77,12 +77,19 @@ class Batch(BaseModel):
     estimates: list[Estimate]
 
 
+class Adopted(BaseModel):
+    job: str
+    kind: str
+    seq: int = Field(description="The estimates after this one come from the job's result.")
+
+
 class Plan(BaseModel):
     filter: str
     learning: str
     parameters: dict[str, str]
     particles: int
     reasons: list[str]
+    adopted: Adopted | None = None
 
 
 class Check(BaseModel):

@@ -57,7 +57,7 @@ async def list_streams(
     async def entry(stream_id: str) -> dict[str, Any] | None:
         try:
             ledger = await streams.describe(caller, stream_id)
-            shown = _shown(stream_id, ledger)
+            shown = shown_stream(stream_id, ledger)
             del shown["config"]
             if sparkline:
                 shown["sparkline"] = await streams.sparkline(stream_id, ledger, sparkline)
@@ -75,7 +75,7 @@ async def list_streams(
 @router.get("/v1/streams/{id}", responses={200: _STREAM})
 async def get_stream(stream_id: StreamId, streams: StreamsOf, caller: Caller) -> Response:
     """A stream's resolved config, its plan and its latest estimate."""
-    return json_response(_shown(stream_id, await streams.describe(caller, stream_id)))
+    return json_response(shown_stream(stream_id, await streams.describe(caller, stream_id)))
 
 
 @router.delete("/v1/streams/{id}", status_code=204)
@@ -98,20 +98,20 @@ async def reset_stream(
     if set(request.query_params) - {"keep"} or read_json(await request.body(), None):
         raise Refusal(422, "invalid_request", "a reset takes ?keep=params, and nothing else")
     ledger = await streams.reset(caller, stream_id, keep_params=keep == "params")
-    return json_response(_shown(stream_id, ledger))
+    return json_response(shown_stream(stream_id, ledger))
 
 
 async def _create(
     stream_id: str, request: Request, streams: Streams, caller: Principal
 ) -> Response:
     ledger, created = await streams.create(caller, stream_id, read_json(await request.body(), {}))
-    response = json_response(_shown(stream_id, ledger), 201 if created else 200)
+    response = json_response(shown_stream(stream_id, ledger), 201 if created else 200)
     if created:
         response.headers["Location"] = f"{request.scope['root_path']}/v1/streams/{stream_id}"
     return response
 
 
-def _shown(stream_id: str, ledger: Ledger) -> dict[str, Any]:
+def shown_stream(stream_id: str, ledger: Ledger) -> dict[str, Any]:
     definition = ledger.definition
     return {
         "id": stream_id,

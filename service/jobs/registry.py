@@ -12,6 +12,7 @@ import orjson
 from service import metrics
 from service.access import Principal, Right
 from service.jobs import tasks
+from service.jobs.adoption import Adoption, require_adoptable
 from service.jobs.job import Job, new_id
 from service.jobs.past import read_past
 from service.jobs.runner import ENDED, Runner
@@ -23,6 +24,7 @@ from service.storage.store import Conflict, Damaged, StoreError
 from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
+from service.streams.ledger import Ledger
 
 JOB_ID = "[0-9a-f]{24}"
 _is_job_id = re.compile(JOB_ID).fullmatch
@@ -115,6 +117,18 @@ class Jobs:
                     break
                 job = await self.get(principal, job_id, "write")
             return job
+
+    async def adopt(self, principal: Principal, stream_id: str, job_id: str) -> Ledger:
+        """Have a stream go on from the result of a job that ran on it."""
+        principal.require("admin", stream_id)
+        await self._streams.describe(principal, stream_id)
+        job = await self.get(principal, job_id)
+        require_adoptable(job, stream_id)
+        adoption = Adoption(self._streams, job, orjson.loads((await self._outputs(job))[0]))
+        try:
+            return await adoption.apply(principal)
+        except Exception as error:
+            raise explain(error, stream_id) from None
 
     async def close(self) -> None:
         await self._runner.close()

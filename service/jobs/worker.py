@@ -54,7 +54,7 @@ def _listen(tasks: SimpleQueue[bytes]) -> None:
 
 
 def _answer(line: bytes, answers: BinaryIO) -> None:
-    from smc_core.errors import FilterError
+    from smc_core.errors import ConfigError, FilterError
     from smc_core.offline import fit
 
     due = 0.0
@@ -77,6 +77,8 @@ def _answer(line: bytes, answers: BinaryIO) -> None:
         given = task["kind"], task["config"], task["observations"], progress
         result = fit(*given, first_seq=task["first_seq"], **task["options"])
         adoption = None
+        with suppress(ConfigError):
+            adoption = result.adoption()
         plain = result.to_dict()
         bulk = b"\n".join([orjson.dumps(adoption), orjson.dumps(plain)])
         summary = {"warnings": plain["warnings"], "options": plain["options"]}

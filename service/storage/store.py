@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 CREATE, READINGS, RESET, DELETE, SNAPSHOT = "create", "readings", "reset", "delete", "snapshot"
+ADOPT = "adopt"
 FRESH_STARTS = (CREATE, RESET, DELETE)
 PAGE_BYTES = 4 << 20
 

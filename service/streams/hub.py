@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from service import metrics
 from service.refusal import overloaded
 from service.settings import Limits
-from service.streams.frames import Event
+from service.streams.frames import Event, frame
+from service.streams.records import Definition
 from service.streams.subscription import Subscription
 
 
@@ -51,6 +52,13 @@ class Hub:
         for subscription in self.followers(event.stream):
             if subscription is not sender:
                 subscription.offer(event)
+
+    def publish_adoption(self, stream_id: str, definition: Definition, first: int) -> None:
+        """Tell of the latest adoption, after the estimates from seq `first` up to it."""
+        seq, job = definition.adopted["seq"], definition.adopted["job"]
+        event = Event(stream_id, definition.epoch, first, seq)
+        for subscription in self.followers(stream_id):
+            subscription.answer([frame("adopted", stream=stream_id, seq=seq, job=job)], event)
 
     def close(self) -> None:
         for subscription in self._all:

@@ -28,6 +28,12 @@ class Definition:
     channels: list[str]
     inputs: list[str]
 
+    @property
+    def adopted(self) -> dict[str, Any]:
+        """The `job`, its `kind` and the `seq` of this epoch's latest adoption; or empty."""
+        adopted: dict[str, Any] = self.plan.get("adopted", {})
+        return adopted
+
 
 def state_head(
     definition: Definition, last_id: ObservationId | None, estimate: bytes | None

@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -120,6 +121,8 @@ class Streams:
             definition = configs.renewed(stream.existing().definition)
             filter = await stream.take_filter()
             await in_thread(partial(filter.reset, keep_params=keep_params))
+            if definition.adopted:
+                definition = replace(definition, plan=filter.plan)
             ledger = await stream.append_state(RESET, definition, await in_thread(filter.snapshot))
             stream.keep(filter)
             self.hub.publish(Event(stream_id, definition.epoch))

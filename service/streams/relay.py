@@ -1,6 +1,6 @@
 """Tells this node's subscribers what other nodes append to a shared store."""
 
-from service.storage.store import READINGS, RESET
+from service.storage.store import ADOPT, READINGS, RESET
 from service.streams.cache import Cache
 from service.streams.failures import explain
 from service.streams.frames import Event
@@ -58,6 +58,12 @@ class Relay:
         if records and ledger is None:
             self._hub.publish(Event(stream.id, None))
         elif records and ledger and (ledger.seq or records[0].kind == RESET):
-            same_state = records[0].kind == READINGS and records[0].position > ledger.base
-            first = Readings(records[0]).first if same_state else 1
-            self._hub.publish(Event(stream.id, ledger.definition.epoch, first, ledger.seq))
+            record, definition, first = records[0], ledger.definition, 1
+            adopted_since = record.position <= ledger.base and bool(definition.adopted)
+            if record.kind == ADOPT and adopted_since:
+                first = record.seq + 1
+            elif record.kind == READINGS and (adopted_since or record.position > ledger.base):
+                first = Readings(record).first
+            if adopted_since:
+                self._hub.publish_adoption(stream.id, definition, first)
+            self._hub.publish(Event(stream.id, definition.epoch, first, ledger.seq))

@@ -259,6 +259,8 @@ class Stream:
                 self.hub.publish(Event(self.id, None))
             elif old or new.seq:
                 first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
+                if new.definition.adopted not in ({}, old and old.definition.adopted):
+                    self.hub.publish_adoption(self.id, new.definition, first)
                 self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
 
     def _reaches(self, position: int, seq: int, ledger: Ledger) -> bool:

@@ -17,6 +17,10 @@ def start(server, stream_id, **body):
     return response.json()
 
 
+def adopt(server, stream_id, job):
+    return server.http.post(f"/v1/streams/{stream_id}/adopt", json={"job": job["id"]})
+
+
 def look(server, job):
     response = server.http.get(f"/v1/jobs/{job['id']}")
     assert response.status_code == 200, response.text

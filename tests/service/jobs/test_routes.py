@@ -199,6 +199,9 @@ def test_every_route_holds_to_a_tokens_right_and_prefix(start_server):
     for request in writes:
         for token in ("a-read", "b-admin"):
             problem(ask(token, *request), 403, "forbidden")
+    for token in ("a-write", "b-admin"):
+        problem(ask(token, "POST", "/v1/streams/a.1/adopt", {"job": ids[0]}), 403, "forbidden")
+    problem(ask("a-admin", "POST", "/v1/streams/a.1/adopt", {"job": ids[1]}), 409, "wrong_stream")
     problem(ask("all-read", "POST", "/v1/jobs", OWN), 403, "forbidden")
     assert [job["id"] for job in ask("a-read", "GET", "/v1/jobs").json()["jobs"]] == ids[::-1]
     assert ask("b-admin", "GET", "/v1/jobs").json()["jobs"] == []

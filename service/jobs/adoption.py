@@ -1,0 +1,122 @@
+"""A live stream goes on from a job's result.
+
+The long part, filtering the history again, is done on a copy while the stream takes readings.
+Then, between two turns, the copy takes those that came meanwhile and its snapshot is appended
+as a state. So replay loads what was adopted, and computes none of it again.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import orjson
+
+from service import metrics
+from service.access import Principal
+from service.jobs.job import Job
+from service.jobs.past import read_past
+from service.refusal import Refusal
+from service.storage.store import ADOPT, Conflict
+from service.streams import Streams
+from service.streams.compute import in_thread
+from service.streams.ledger import Ledger
+from service.streams.stream import Stream
+from smc_core import Filter
+from smc_core.adoption import with_loglik
+
+_ADOPTIONS = metrics.counter("adoptions", "Results that streams have adopted.")
+
+
+def require_adoptable(job: Job, stream_id: str) -> None:
+    if job.stream != stream_id:
+        source = f"stream '{job.stream}'" if job.stream else "readings of its own"
+        detail = f"job '{job.id}' ran on {source}; only a job on '{stream_id}' can be adopted here"
+        raise Refusal(409, "wrong_stream", detail)
+    if job.status != "done":
+        raise Refusal(409, "job_not_done", f"job '{job.id}' is {job.status}, and has no result")
+    if not job.adoptable:
+        detail = f"a '{job.kind}' result has no fitted parameters; adopt one of 'em' or 'pmmh', say"
+        raise Refusal(422, "nothing_to_adopt", detail)
+
+
+class Adoption:
+    """`params` are the job's values or draws, as `Filter.adopt` takes them."""
+
+    def __init__(self, streams: Streams, job: Job, params: dict[str, Any]) -> None:
+        assert job.stream
+        self._streams = streams
+        self._stream_id = job.stream
+        self._job = job
+        self._params = params
+        self._copy: Filter | None = None
+
+    async def apply(self, principal: Principal) -> Ledger:
+        ledger, state = await self._streams.alone(principal, "admin", self._stream_id, self._fork)
+        if state is None:
+            return ledger
+        try:
+            await self._refit(ledger, state)
+            # So that little is left to do while the stream waits, or other nodes write to it.
+            await self._catch_up(await self._streams.describe(principal, self._stream_id))
+        except Conflict:  # the log was trimmed or reset under it; the commit finds out which
+            self._copy = None
+        return await self._streams.alone(principal, "admin", self._stream_id, self._commit)
+
+    def _is_due(self, ledger: Ledger) -> bool:
+        """False if this job is the stream's latest adoption, so that a retry counts once."""
+        if ledger.definition.epoch != self._job.epoch:
+            detail = f"'{self._stream_id}' was reset or replaced after job '{self._job.id}' began"
+            raise Refusal(409, "wrong_epoch", f"{detail}; run the job again")
+        return ledger.definition.adopted.get("job") != self._job.id
+
+    async def _fork(self, stream: Stream) -> tuple[Ledger, bytes | None]:
+        if not self._is_due(ledger := stream.existing()):
+            return ledger, None
+        filter = await stream.take_filter()
+        state = await in_thread(filter.snapshot)
+        stream.keep(filter)
+        return ledger, state
+
+    async def _refit(self, ledger: Ledger, state: bytes) -> Filter:
+        past = await read_past(self._streams.store, self._stream_id, ledger, ledger.forgotten)
+        fitted = max(self._job.readings["last_seq"] - past.first + 1, 0)
+        if not fitted and any(isinstance(each, list) for each in self._params.values()):
+            detail = (
+                f"the job's readings end at seq {self._job.readings['last_seq']:,} and the history"
+                f" now starts at {past.first:,}, so its draws cannot be brought up to date; run it"
+                " again, keep a longer `history`, or adopt fitted values, as from 'em'"
+            )
+            raise Refusal(409, "job_outdated", detail)
+
+        def refit() -> Filter:
+            copy, most = Filter.restore(state), self._streams.limits.work_seconds
+            copy.adopt(self._params, past.readings(), fitted, max_work=most)
+            return copy
+
+        self._copy = await in_thread(refit)
+        return self._copy
+
+    async def _catch_up(self, ledger: Ledger) -> Filter | None:
+        """The copy as of the ledger, or None if the history no longer leads there."""
+        copy = self._copy
+        if copy and self._is_due(ledger) and copy.seq >= ledger.forgotten:
+            past = await read_past(self._streams.store, self._stream_id, ledger, copy.seq)
+            if past.first == copy.seq + 1:
+                await in_thread(lambda: copy.update_many(past.readings()))
+                return copy
+        return None
+
+    async def _commit(self, stream: Stream) -> Ledger:
+        if not self._is_due(ledger := stream.existing()):
+            return ledger
+        if (copy := await self._catch_up(ledger)) is None:
+            _, state = await self._fork(stream)
+            copy = await self._refit(ledger, state or b"")
+        # The next estimate's `loglik` must be the last one's plus its own increment.
+        loglik = orjson.loads(ledger.estimate or b"{}").get("loglik")
+        state = await in_thread(lambda: with_loglik(copy.snapshot(), loglik))
+        adopted = {"job": self._job.id, "kind": self._job.kind, "seq": ledger.seq}
+        definition = replace(ledger.definition, plan=copy.plan | {"adopted": adopted})
+        ledger = await stream.append_state(ADOPT, definition, state)
+        self._streams.hub.publish_adoption(stream.id, definition, ledger.seq + 1)
+        _ADOPTIONS.inc()
+        return ledger
