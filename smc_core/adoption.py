@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from smc_core import snapshot
 from smc_core.config import Config
 from smc_core.distributions import support
 from smc_core.engine.estimator import NoParticleLeftError
@@ -134,6 +135,14 @@ class Adoption:
                 columns = {name: system[name] for name in names}
                 for name, found in zip(marks, evaluate(list(marks.values()), columns), strict=True):
                     system[name][:] = found[0]
+
+
+def with_loglik(state: bytes, loglik: float | None) -> bytes:
+    """An adopted filter's snapshot with another running total: that of the filter it replaces."""
+    header, arrays = snapshot.decode(state)
+    if loglik is not None:
+        arrays[LOGLIK] = np.full_like(arrays[LOGLIK], loglik)
+    return snapshot.encode(header, arrays)
 
 
 def _plan(model: Model, own: Plan, holds: bool) -> Plan:
