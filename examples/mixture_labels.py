@@ -1,20 +1,16 @@
-"""Tempering finds every labelling of a mixture of four Gaussians, where Gibbs sampling keeps one.
-
-python examples/mixture_labels.py [--plot PNG]
-"""
-
-import argparse
+"""Tempering finds every labelling of a mixture of four Gaussians, where Gibbs keeps one."""
 
 import numpy as np
+from figures import Array, command_line, save
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import special
 
 from smc_core.samplers import Draws, Prior, temper
 
-Array = NDArray[np.float64]
-
 #: Each component has these priors: mean ~ normal, precision ~ gamma(2, 1), weights ~ Dirichlet(1).
 CENTRE, SPREAD = 1.5, 5.0
+PARTICLES = 4000
 
 
 def simulate(count: int = 40) -> Array:
@@ -34,7 +30,7 @@ def log_prior(x: Array) -> Array:
     return gammas.sum(axis=1) - 0.5 * np.square((means - CENTRE) / SPREAD).sum(axis=1)
 
 
-def by_tempering(data: Array, particles: int = 4000, seed: int = 1) -> Draws:
+def by_tempering(data: Array, seed: int = 1) -> Draws:
     powers = np.array([data**0, data, data**2])
 
     def log_likelihood(x: Array) -> Array:
@@ -45,7 +41,7 @@ def by_tempering(data: Array, particles: int = 4000, seed: int = 1) -> Draws:
         densities = np.exp(np.stack(terms).T @ powers).sum(axis=0)
         return np.log(densities).sum(axis=1)
 
-    return temper(Prior(draw, log_prior), log_likelihood, particles=particles, seed=seed)
+    return temper(Prior(draw, log_prior), log_likelihood, particles=PARTICLES, seed=seed)
 
 
 def by_gibbs(data: Array, sweeps: int = 4000, seed: int = 1) -> Array:
@@ -73,22 +69,18 @@ def labellings(means: Array) -> NDArray[np.intp]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", metavar="PNG")
-    path = parser.parse_args().plot
-    data = simulate()
-    found = {"Tempering": by_tempering(data).values[:, :4], "Gibbs": by_gibbs(data)}
-    for name, means in found.items():
+    options, data = command_line(__doc__), simulate()
+    found = {
+        "Tempering": by_tempering(data, seed=options.seed).values[:, :4],
+        "Gibbs": by_gibbs(data, seed=options.seed),
+    }
+    figure = Figure(figsize=(7.5, 3.4), dpi=90, layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, (name, means) in zip(panels, found.items(), strict=True):
         print(f"{name}: {len(labellings(means))} of 24 labellings; means", means.mean(0).round(2))
-    if path:
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(7, 3.4), layout="constrained")
-        panels = figure.subplots(1, 2, sharex=True, sharey=True)
-        for axes, (name, means) in zip(panels, found.items(), strict=True):
-            axes.plot(means[:, 0], means[:, 1], ".", markersize=2)
-            axes.set(title=name, xlabel="first mean", ylabel="second mean")
-        figure.savefig(path, dpi=80)
+        axes.plot(means[:, 0], means[:, 1], ".", markersize=2, label="draws")
+        axes.set(title=name, xlabel="first mean", ylabel="second mean")
+    save(figure, options.plot)
 
 
 if __name__ == "__main__":

@@ -70,8 +70,6 @@ def _score(problem: Problem, options: RareEventOptions) -> tuple[Node, dict[str,
 
 
 def check(problem: Problem, options: RareEventOptions) -> None:
-    if problem.model.change_points:
-        raise problem.refusal("it has no unknown parameter; use 'rate'")
     _score(problem, options)
 
 

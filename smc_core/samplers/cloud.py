@@ -93,7 +93,7 @@ class Cloud:
         )
 
     def relative_error(self) -> float:
-        """The normalising constant's relative standard error (Chan and Lai 2013).
+        """The normalising constant's relative standard error.
 
         The families of the first draws are nearly independent, so the spread of their shares
         of the weight measures the error, whether or not the kernels mixed.

@@ -1,4 +1,4 @@
-"""Forward kernels, each with its backward kernel (Del Moral, Doucet and Jasra 2006, section 3.3).
+"""Forward kernels, each with its backward kernel (Del Moral, Doucet and Jasra 2006).
 
 A kernel proposes `y` from `x` and gives log backward(y -> x) - log forward(x -> y). An MCMC kernel
 puts that ratio into a Metropolis test; any other kernel puts it into the weight.
@@ -144,7 +144,7 @@ class Independent(Kernel):
 
 
 class Difference(Kernel):
-    """Metropolis jumps by the difference of two particles (ter Braak 2006), from mode to mode."""
+    """Metropolis jumps by the difference of two particles, from mode to mode."""
 
     def _propose(self, x: Array, context: Context) -> Proposal:
         first, second = context.rng.integers(len(context.peers), size=(2, len(x)))

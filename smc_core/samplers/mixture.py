@@ -26,8 +26,8 @@ StateWeights = Callable[[Array, float], ArrayLike]
 class Mixture(Kernel):
     """`weights` are numbers, or a function of the positions and the level.
 
-    With none, a mixture of MCMC kernels favours those that carry particles furthest (Fearnhead
-    and Taylor 2013), and any other mixture chooses evenly.
+    With none, a mixture of MCMC kernels favours those that carry particles furthest, and
+    any other mixture chooses evenly.
     """
 
     def __init__(

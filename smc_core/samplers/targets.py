@@ -71,7 +71,7 @@ class Listed(Targets):
 def tempering_step(cloud: Cloud, longest: float, keep: float) -> float:
     """The rise in temperature that keeps the share `keep` of the ESS, by bisection.
 
-    This is the conditional ESS of Zhou, Johansen and Aston (2016), which is the plain one when
+    This is the conditional ESS, which is the plain one when
     the weights are equal. Particles that any rise would kill are left out of the count.
     """
     alive = (cloud.terms[:, 1] > -np.inf) & (cloud.log_weights > -np.inf)
@@ -150,7 +150,7 @@ class Annealing(Targets):
 
 
 class NestedSets(Targets):
-    """The base, held to where the score exceeds the level (Cerou and others 2012)."""
+    """The base, held to where the score exceeds the level."""
 
     first_level = -math.inf
 

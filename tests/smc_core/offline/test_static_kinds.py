@@ -146,7 +146,7 @@ def test_an_event_that_cannot_happen_is_an_error():
     ("kind", "config", "options", "message"),
     [
         ("temper", {"model": "stochastic_volatility"}, {}, "needs the exact likelihood.*pmmh"),
-        ("temper", {"model": "change_points"}, {}, "no unknown parameter|'rate'"),
+        ("temper", {"model": "change_points"}, {}, "Use 'rate'"),
         ("optimize", {"source": MEAN, "params": {"m": 1}}, {}, "no unknown parameter"),
         ("rate", {"source": MEAN}, {}, "it is for the model 'change_points'"),
         ("rare_event", {"source": MEAN}, {"threshold": 1}, "needs the option 'expression'"),

@@ -1,12 +1,13 @@
 """Separate modes, rare events, global minima and bounded supports."""
 
+import annealing
+import mixture_labels
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from examples import mixture_labels
 from smc_core.samplers import Prior, SamplerError, minimize, rare_event, temper
 
 
@@ -61,16 +62,9 @@ def test_a_threshold_that_cannot_be_reached_is_an_error_and_not_a_zero(score):
 
 
 def test_annealing_finds_the_global_minimum_of_rastrigin():
-    # Moved off the middle of the box, where the mean of the first draws would lie.
-    best = np.array([2.3, -1.7, 0.6, 3.1, -2.9])
-
-    def rastrigin(x):
-        return (10 + (x - best) ** 2 - 10 * np.cos(2 * np.pi * (x - best))).sum(axis=1)
-
-    box = stats.uniform(np.full(5, -5.12), 10.24)
-    found = minimize(box, rastrigin, particles=500, seed=1)
+    found = minimize(annealing.BOX, annealing.rastrigin, particles=500, seed=1)
     assert found.value < 1e-8
-    assert found.point == pytest.approx(best, abs=1e-5)
+    assert found.point == pytest.approx(annealing.BEST, abs=1e-5)
 
 
 def test_a_minimum_at_the_edge_of_the_support():
