@@ -1,10 +1,12 @@
 // Requests to the server, with the user's token. Paths are relative, so a proxy's prefix is kept.
 
+import { sentence } from "./format.js";
+
 const KEY = "motes.token";
 
 export class Problem extends Error {
   constructor({ status, code, detail }) {
-    super(detail.charAt(0).toUpperCase() + detail.slice(1));
+    super(sentence(detail));
     Object.assign(this, { status, code });
   }
 }

@@ -62,3 +62,10 @@ export function attempt(box, work) {
     }
   };
 }
+
+/** Have the browser save a blob as a file. */
+export function save(blob, name) {
+  const href = URL.createObjectURL(blob);
+  h("a", { href, download: name.replaceAll(":", "_") }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}

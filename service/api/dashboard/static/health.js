@@ -1,6 +1,7 @@
 // Whether a stream is doing well, in plain words.
 
-import { counted, words } from "./format.js";
+import { h } from "./dom.js";
+import { counted, sentence, words } from "./format.js";
 
 export const RECENT = 100;
 const RARE = 0.001;
@@ -12,7 +13,8 @@ const WARNINGS = new Map([
   ["parameters_collapsed", "The learned values may be overconfident"],
 ]);
 
-export const warningTitle = (code) => WARNINGS.get(code) ?? words(code);
+export const warningBox = ({ code, message }, aside = "", tone = "warn") =>
+  h("div.message", { "data-tone": tone }, h("h3", WARNINGS.get(code) ?? words(code), h("span.soft.small", aside)), h("p.small", sentence(message)));
 
 /** A reading that the model would expect less than about once in a thousand. */
 export function isSurprising({ value, predicted, sd, tail_probability: tail }, estimate) {

@@ -9,13 +9,16 @@ export function number(text, label) {
   throw new Error(`${label}: “${text}” is not a number. Write it like 1234.5, with a point and no separators.`);
 }
 
-export function jsonObject(text, label) {
-  let value;
+export function json(text, label) {
   try {
-    value = JSON.parse(text.trim() || "{}");
+    return JSON.parse(text);
   } catch (error) {
     throw new Error(`${label}: ${error.message}`);
   }
+}
+
+export function jsonObject(text, label) {
+  const value = json(text.trim() || "{}", label);
   if (Object.prototype.toString.call(value) === "[object Object]") return value;
   throw new Error(`${label}: expected an object, in { }.`);
 }

@@ -9,9 +9,9 @@ import { band, dots, line, rug } from "./traces.js";
 
 export class EstimateChart extends Timeline {
   /** `group` is "state", "params" or "observed". `channel` names the readings, which may be `events`. */
-  constructor({ group, name, channel, events, ...card }) {
+  constructor({ group, name, channel, events, ahead = group !== "params", ...card }) {
     super({ title: name, ...card });
-    Object.assign(this, { group, name, channel, events, key: `${group}.${name}` });
+    Object.assign(this, { group, name, channel, events, ahead, key: `${group}.${name}` });
   }
 
   async draw(scene) {
@@ -21,7 +21,7 @@ export class EstimateChart extends Timeline {
 
     const path = this.path(scene, this.key);
     const [readings, surprises] = this.#readings(scene);
-    const future = this.#future(scene, path.at(-1));
+    const future = this.ahead ? this.#future(scene, path.at(-1)) : [];
     const past = this.#hindsight(scene);
     const ends = (points) => points.flatMap((point) => (point ? [point.mean, point.mean - 2 * point.sd, point.mean + 2 * point.sd] : []));
     const means = (points) => points.map(({ mean }) => mean);
@@ -35,7 +35,7 @@ export class EstimateChart extends Timeline {
       this.large && ["band", "Likely range (± 2 sd)"],
       surprises.length && ["ring", "Surprising"],
       this.large && future.length && ["dashes", "Forecast"],
-      past.length && ["hindsight", scene.hindsight.label],
+      past.length && ["hindsight", "With hindsight"],
     ]);
     await this.plot(scene, [
       band(path, 2, "accent", 0.17),
@@ -48,7 +48,7 @@ export class EstimateChart extends Timeline {
       future.length && line(future, "Forecast", { dash: "dot" }),
       past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
       surprises.length && dots(surprises, "Surprising", range, { color: colour("surprise"), size: 9, line: { color: colour("card"), width: 1.5 } }),
-    ], this.group === "params" ? scene.range : scene.rangeAhead, { range });
+    ], this.ahead ? scene.rangeAhead : scene.range, { range });
   }
 
   #readings(scene) {

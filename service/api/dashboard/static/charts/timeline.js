@@ -7,8 +7,6 @@ import { thin } from "./thin.js";
 const TOUCH = matchMedia("(pointer: coarse)");
 
 export class Timeline extends Plot {
-  /** Called with the x range that the user drags over, or with null for a double click. */
-  onzoom = () => {};
   #listening = false;
 
   /** The rows of a column that are worth drawing at this width. */
@@ -29,7 +27,7 @@ export class Timeline extends Plot {
     return this.points(scene, this.rows(scene, `${key}.mean`), `${key}.mean`, `${key}.sd`, true);
   }
 
-  async plot({ series }, traces, range, yaxis) {
+  async plot({ series, zoom }, traces, range, yaxis) {
     // plotly would read a number on a date axis in the browser's own time zone.
     const place = series.dated ? (x) => (Number.isFinite(x) ? new Date(x).toISOString().slice(0, -1) : null) : (x) => x;
     const kind = series.dated ? { type: "date" } : { type: "linear", exponentformat: "none", hoverformat: ".12~g" };
@@ -42,9 +40,9 @@ export class Timeline extends Plot {
     });
     if (this.#listening || !this.area.on) return;
     this.#listening = true;
-    this.area.on("plotly_doubleclick", () => this.onzoom(null));
+    this.area.on("plotly_doubleclick", () => zoom(null));
     this.area.on("plotly_relayout", (change) => {
-      if ("xaxis.range[0]" in change) this.onzoom([0, 1].map((end) => position(change[`xaxis.range[${end}]`])));
+      if ("xaxis.range[0]" in change) zoom([0, 1].map((end) => position(change[`xaxis.range[${end}]`])));
     });
   }
 }

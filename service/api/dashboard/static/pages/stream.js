@@ -1,6 +1,7 @@
 // One stream, live.
 
 import { alertBox, h, put, write } from "../dom.js";
+import { jobsPanel } from "../jobs/panel.js";
 import { repeat } from "../pace.js";
 import { may } from "../session.js";
 import { actions } from "../stream/actions.js";
@@ -16,21 +17,25 @@ import { curlLine } from "./welcome.js";
 export function streamPage(id, signal) {
   const page = h("div.stack");
   const status = h("span.badge", { role: "status", "data-tone": "none" }, "Connecting");
-  // A reset starts the page afresh, so what is on it lasts for one epoch.
-  let epoch = new AbortController();
+  const chosenJob = { id: null };
+  // A reset or an adoption builds the page afresh.
+  let built = new AbortController();
   let hear;
-  signal.addEventListener("abort", () => epoch.abort());
+  signal.addEventListener("abort", () => built.abort());
 
   follow(id, signal, {
     start(stream, capacity) {
-      epoch.abort();
-      epoch = new AbortController();
-      hear = build(page, status, stream, new Series(capacity, stream.outline.events), epoch.signal);
+      const height = stream.seq ? page.offsetHeight : 0;
+      page.style.minHeight = `${height}px`; // keeps the reader's place while the charts come back
+      setTimeout(() => (page.style.minHeight = ""), 5000);
+      built.abort();
+      built = new AbortController();
+      hear = build(page, status, stream, new Series(capacity, stream.outline.events), chosenJob, built.signal);
     },
     estimate: (estimate) => hear(estimate),
     status: (state) => (state === "live" ? write(status, "Live", "live") : write(status, "Reconnecting", "warn")),
     end(title, text) {
-      epoch.abort();
+      built.abort();
       put(page, notice(title, text, h("a.button", { href: "#/" }, "All streams")));
     },
   });
@@ -38,7 +43,7 @@ export function streamPage(id, signal) {
 }
 
 /** Fills the page, and returns the function that takes each estimate. */
-function build(page, status, stream, series, signal) {
+function build(page, status, stream, series, chosenJob, signal) {
   const problem = alertBox();
   const vitals = new Vitals(series);
   const board = new Board(stream, series, signal);
@@ -58,6 +63,7 @@ function build(page, status, stream, series, signal) {
     problem, vitals.element, waiting, board.main,
     writable && entryCard(stream, signal),
     board.details,
+    section("Look back", "The live filter is quick. An analysis goes over the stored readings again, for the careful answer.", jobsPanel(stream, board, chosenJob, signal)),
     section("How it works", null, board.diagnostics, planCard(stream)));
 
   repeat(signal, 250, async () => {

@@ -2,15 +2,13 @@
 
 import { call, request, streamPath } from "../api.js";
 import { confirm } from "../dialogs.js";
-import { attempt, button, h } from "../dom.js";
+import { attempt, button, h, save } from "../dom.js";
 import { may } from "../session.js";
 
 export function actions({ id, plan }, problem) {
   const download = attempt(problem, async () => {
     const response = await request("GET", `${streamPath(id)}/estimates`, { query: { format: "csv" } });
-    const href = URL.createObjectURL(await response.blob());
-    h("a", { href, download: `${id.replaceAll(":", "_")}.csv` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+    save(await response.blob(), `${id}.csv`);
   });
 
   function reset() {

@@ -20,7 +20,8 @@ export class Board {
   /** The particles' charts, for the section on how the filter works. */
   diagnostics = h("div.tiles", { hidden: true });
   #charts = [];
-  #drawn = new Map();
+  #guests = [];
+  #drawn = new WeakMap();
   #hindsight = null;
   #edition = 0;
   #forecasts = 0;
@@ -37,14 +38,15 @@ export class Board {
     // A redraw in the middle of a drag would cancel the zoom.
     addEventListener("pointerdown", ({ target }) => (this.#dragging = Boolean(target.closest?.(".plot"))), { signal });
     for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.#dragging = false), { signal });
-    signal.addEventListener("abort", () => this.#charts.forEach((chart) => chart.dispose()));
+    signal.addEventListener("abort", () => [...this.#charts, ...this.#guests].forEach((chart) => chart.dispose()));
     this.hurry = repeat(signal, 200, () => this.#draw());
     repeat(signal, 200, () => this.#forecast(), 0);
   }
 
-  /** Lay a job's result over the charts: {label, series, params}, or null. */
-  overlay(hindsight) {
-    this.#hindsight = hindsight;
+  /** Lay a job's {series, params} over the charts, and draw its own `charts` along with them. */
+  overlay(hindsight, charts) {
+    for (const chart of this.#guests) chart.dispose();
+    [this.#hindsight, this.#guests] = [hindsight, charts];
     this.redraw();
   }
 
@@ -58,10 +60,7 @@ export class Board {
     const { large, track, inferred, learned, diagnostics } = charts;
     const elements = (some) => some.map(({ element }) => element);
     this.#charts = Object.values(charts).flat();
-    for (const chart of this.#charts) {
-      chart.onzoom = (range) => this.viewport.zoom(range);
-      chart.visible = chart.large;
-    }
+    for (const chart of large) chart.visible = true;
     put(this.main, this.viewport.element, h("div.stage", elements(track), h("div.stack", elements(large))), this.#remark);
     put(this.details,
       inferred.length > 0 && section("What it infers", "No sensor reads these directly. The band is the likely range.", h("div.tiles", elements(inferred))),
@@ -82,7 +81,7 @@ export class Board {
     const reach = ahead && !view.zoomed ? this.forecaster.plan(view.series, view.span).reach : 0;
     const forecast = ahead && view.to === view.series.length ? this.forecaster.steps : [];
     const rangeAhead = reach && view.span ? [view.range[0], view.series.column("x").at(-1) + reach] : view.range;
-    return { ...view, forecast, rangeAhead, hindsight: this.#hindsight };
+    return { ...view, forecast, rangeAhead, zoom: (range) => this.viewport.zoom(range), hindsight: this.#hindsight };
   }
 
   async #draw() {
@@ -91,9 +90,9 @@ export class Board {
     this.viewport.showState();
     write(this.#remark, this.forecaster.obstacle);
     this.#remark.hidden = !(this.forecaster.obstacle && this.viewport.forecast.checked);
-    for (const chart of this.#charts) {
+    for (const chart of [...this.#charts, ...this.#guests]) {
       if (this.#dragging || this.signal.aborted) return;
-      if (!chart.visible) continue;
+      if (!chart.visible || !chart.element.isConnected) continue;
       const scene = this.#scene();
       const now = { edition: this.#edition, data: `${scene.series.latest.seq} ${this.#forecasts}`, time: performance.now() };
       const last = this.#drawn.get(chart);

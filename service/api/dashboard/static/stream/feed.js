@@ -7,21 +7,21 @@ const MOST_KEPT = 10_000;
 const FEWEST_KEPT = 500;
 
 /**
- * `on.start(stream, capacity)` comes first, and again if the stream is reset or made anew. Then
+ * `on.start(stream, capacity)` comes first, and again if the stream is reset, made anew or replanned. Then
  * `on.estimate` hears each seq once, in order. `on.status` hears "live" or "reconnecting", and
  * `on.end` why there will be no more.
  */
 export async function follow(id, signal, on) {
-  let [epoch, seq, failures] = [null, 0, 0];
+  let [epoch, plan, seq, failures] = [null, null, 0, 0];
   while (!signal.aborted) {
     try {
       const stream = await call("GET", streamPath(id));
       const capacity = Math.min(MOST_KEPT, Math.max(FEWEST_KEPT, stream.config.history));
-      if (stream.epoch !== epoch || stream.seq < seq) {
+      if (stream.epoch !== epoch || stream.seq < seq || JSON.stringify(stream.plan) !== plan) {
         const outline = await call("GET", `dashboard/streams/${encodeURIComponent(id)}`);
         if (signal.aborted) return;
         on.start({ ...stream, outline }, capacity);
-        [epoch, seq] = [stream.epoch, 0];
+        [epoch, plan, seq] = [stream.epoch, JSON.stringify(stream.plan), 0];
       }
       const outcome = await listen(Math.max(seq, stream.seq - capacity));
       if (outcome === "deleted") return on.end("Deleted", `The stream ${id} has been deleted.`);
@@ -58,7 +58,7 @@ export async function follow(id, signal, on) {
           seq = frame.seq;
           on.estimate(frame);
         } else if (frame.type === "deleted") leave("deleted");
-        else if (frame.type === "hello" && frame.epoch !== epoch) leave("renewed");
+        else if (frame.type === "adopted" || (frame.type === "hello" && frame.epoch !== epoch)) leave("renewed");
         else if (frame.type === "hello") {
           failures = 0;
           on.status("live");

@@ -11,7 +11,7 @@ const FILTERS = new Map([
   ["auxiliary", "Guesses that foresee the new reading best are the ones carried forward."],
 ]);
 
-export function planInWords({ filter, particles, parameters = {} }) {
+export function planInWords({ filter, particles, parameters = {}, adopted }) {
   const learned = Object.keys(parameters);
   return [
     particles > 1
@@ -19,6 +19,7 @@ export function planInWords({ filter, particles, parameters = {} }) {
       : "It needs no cloud of particles: one calculation gives each estimate.",
     FILTERS.get(filter),
     learned.length && `It learns ${new Intl.ListFormat("en-GB").format(learned)} from the readings as they come.`,
+    adopted && `After reading ${count(adopted.seq)} it took up the result of an analysis (${adopted.kind}).`,
   ].filter(Boolean);
 }
 

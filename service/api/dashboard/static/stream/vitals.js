@@ -2,7 +2,7 @@
 
 import { h, put, write } from "../dom.js";
 import { count, counted, figure, moment, when } from "../format.js";
-import { RECENT, verdict, warningTitle } from "../health.js";
+import { RECENT, verdict, warningBox } from "../health.js";
 
 export class Vitals {
   #badge = h("span.badge");
@@ -47,9 +47,7 @@ export class Vitals {
     if (this.#shown === (this.#shown = warnings.map(([, each]) => `${each.seq} ${isRecent(each)}`).join())) return;
     const open = this.#box.querySelector("details")?.open;
     const boxes = (recent) => warnings.filter(([, each]) => isRecent(each) === recent).map(([code, { message, t, times }]) =>
-      h("div.message", { "data-tone": recent ? "warn" : "none" },
-        h("h3", warningTitle(code), h("span.soft.small", ` · ${counted(times, "time")}, last at ${moment(t)}`)),
-        h("p.small", message.charAt(0).toUpperCase(), message.slice(1), ".")));
+      warningBox({ code, message }, ` · ${counted(times, "time")}, last at ${moment(t)}`, recent ? "warn" : "none"));
     const earlier = boxes(false);
     put(this.#box, boxes(true), earlier.length > 0 && h("details.small", { open }, h("summary", "Earlier warnings"), h("div.stack.tight", earlier)));
     this.#box.hidden = !warnings.length;
