@@ -1,5 +1,6 @@
 """What the page needs to know about a model, to edit it and to draw it."""
 
+import math
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -9,6 +10,7 @@ from service.api.context import Caller, StreamId, StreamsOf
 from service.api.responses import json_response
 from service.refusal import Refusal
 from service.streams.compute import in_thread
+from smc_core.distributions import support
 from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import Node, symbol
 from smc_core.language import read_model
@@ -40,16 +42,23 @@ async def outline(stream_id: StreamId, streams: StreamsOf, caller: Caller) -> Re
 
 
 def outline_of(config: dict[str, Any]) -> dict[str, Any]:
-    """`measures` names, for a channel, the state that it reads: the two can share an axis."""
+    """`measures` names, for a channel, the state that it reads: the two can share an axis.
+
+    `bounds` are the ends of a parameter's prior, beyond which no band is drawn.
+    """
     model = read_model(config["source"], config["params"], config["tables"])
     if model.change_points:
-        return {"measures": dict.fromkeys(model.observations, "rate"), "inputs": {}, "events": True}
+        rates, positive = dict.fromkeys(model.observations, "rate"), (0, math.inf)
+        ends = {"rate": positive, "changes": positive}
+        return {"measures": rates, "bounds": ends, "inputs": {}, "events": True}
     # Equal expressions are one node, so this finds a report that repeats a channel's centre.
     names = {symbol(name): name for name in model.states}
     names = {node: name for name, node in model.reports.items()} | names
     names |= {mean: name for name, (mean, _) in model.normal_reports.items()}
     measures = {channel: _measured(law, names) for channel, law in model.observations.items()}
-    return {"measures": measures, "inputs": model.inputs, "events": False}
+    supports = {name: support(prior) for name, prior in model.params.items()}
+    bounds = {name: (each.low, each.high) for name, each in supports.items()}
+    return {"measures": measures, "bounds": bounds, "inputs": model.inputs, "events": False}
 
 
 def _measured(law: Distribution, names: dict[Node, str]) -> str | None:

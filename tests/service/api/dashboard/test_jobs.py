@@ -77,7 +77,9 @@ def test_a_rare_event_and_a_profile(visit, server, stream_id):
 
 def test_the_rate_over_the_past(visit, server, stream_id):
     server.create(stream_id, model="change_points", particles=100, seed=1)
-    server.post(stream_id, [{"t": f"2020-01-{day:02}T00:00:00Z", "event": 1} for day in range(1, 9)])
+    server.post(
+        stream_id, [{"t": f"2020-01-{day:02}T00:00:00Z", "event": 1} for day in range(1, 9)]
+    )
     page = visit(server, f"/#/streams/{stream_id}")
     start(page, "rate", points="12", particles="100")
     curve = finished(page, server, stream_id, "rate")["rate"]

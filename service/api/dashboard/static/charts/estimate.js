@@ -25,7 +25,10 @@ export class EstimateChart extends Timeline {
     const past = this.#hindsight(scene);
     const ends = (points) => points.flatMap((point) => (point ? [point.mean, point.mean - 2 * point.sd, point.mean + 2 * point.sd] : []));
     const means = (points) => points.map(({ mean }) => mean);
-    const range = verticalRange(path, means(readings), [...means(surprises), ...ends(future), ...ends(past)]);
+    const bounds = (this.group !== "observed" && scene.bounds.get(this.name)) || [];
+    const [low, high] = verticalRange(path, means(readings), [...means(surprises), ...ends(future), ...ends(past)]);
+    const slack = 0.02 * (high - low);
+    const range = [Math.max(low, (bounds[0] ?? -Infinity) - slack), Math.min(high, (bounds[1] ?? Infinity) + slack)];
     const label = this.group === "observed" ? "Expected reading" : "Estimate";
     const size = readings.length > 700 ? 3 : readings.length > 60 ? 4.5 : 7;
 
@@ -38,10 +41,10 @@ export class EstimateChart extends Timeline {
       past.length && ["hindsight", "With hindsight"],
     ]);
     await this.plot(scene, [
-      band(path, 2, "accent", 0.17),
-      future.length && band(future, 2, "accent", 0.08),
-      future.length && band(future, 1, "accent", 0.1),
-      past.length && band(past, 2, "hindsight", 0.15),
+      band(path, 2, "accent", 0.17, bounds),
+      future.length && band(future, 2, "accent", 0.08, bounds),
+      future.length && band(future, 1, "accent", 0.1, bounds),
+      past.length && band(past, 2, "hindsight", 0.15, bounds),
       this.events && rug(this.#events(scene), "Event", range[0], colour("dots")),
       readings.length && dots(readings, "Reading", range, { color: colour("dots", 0.65), size }),
       line(path, label, { width: path.length > 700 ? 1.4 : 2 }),

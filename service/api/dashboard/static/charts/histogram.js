@@ -26,4 +26,4 @@ export function histogram(values, weights, name, tint, [low, high] = bulk(values
   return { type: "bar", name, x, y: shares, width: 0.88 * width, marker: { color: colour(tint, 0.6) }, hovertemplate: "%{x:.5~g}: %{y:.1%}<extra></extra>" };
 }
 
-export const HISTOGRAM_LAYOUT = { barmode: "overlay", yaxis: { tickformat: ".0%", rangemode: "tozero" } };
+export const HISTOGRAM_LAYOUT = { yaxis: { tickformat: ".0%", rangemode: "tozero" } };

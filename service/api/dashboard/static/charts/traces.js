@@ -17,8 +17,8 @@ export function line(path, name, { tint = "accent", width = 2, dash, opacity = 1
   };
 }
 
-/** `sds` either side of the mean. Each unbroken stretch is a shape of its own. */
-export function band(path, sds, tint, opacity) {
+/** `sds` either side of the mean, within any bounds. Each unbroken stretch is a shape of its own. */
+export function band(path, sds, tint, opacity, [low, high] = []) {
   const [x, y] = [[], []];
   let stretch = [];
   for (const point of [...path, null]) {
@@ -27,7 +27,7 @@ export function band(path, sds, tint, opacity) {
       for (const side of [sds, -sds]) {
         for (const each of stretch.reverse()) {
           x.push(each.x);
-          y.push(each.mean + side * each.sd);
+          y.push(Math.min(high ?? Infinity, Math.max(low ?? -Infinity, each.mean + side * each.sd)));
         }
       }
       x.push(null);

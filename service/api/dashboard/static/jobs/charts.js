@@ -22,7 +22,7 @@ export function resultCharts(result, hindsight, cloud, live) {
   const note = "The live estimate knew only the past. Hindsight also uses the readings that came after.";
   const tiles = [...hindsight.params].map(([each, summary]) => posterior(each, summary, result.draws[each]?.flat(), cloud));
   return {
-    paths: name && live.length ? [new EstimateChart({ group: "state", name, title: `${name}, with hindsight`, note, large: true, ahead: false })] : [],
+    paths: name && live.length ? [new EstimateChart({ group: "state", name, title: `${name}, with hindsight`, note, large: true, ahead: false, controls: [] })] : [],
     tiles: [...tiles, result.profile && profile(result.profile), result.rate && new ChangeChances(result.rate)].filter(Boolean),
   };
 }
@@ -44,12 +44,16 @@ function posterior(name, { mean, sd }, draws, cloud) {
   const range = extent([...ends, ...(draws ? bulk(draws, equal) : []), ...(online ? bulk(online, cloud.weights) : [])]);
   const traces = () => {
     const bars = online && histogram(online, cloud.weights, "Live", "accent", range);
-    if (draws) return [bars, histogram(draws, equal, "Hindsight", "hindsight", range)];
+    if (draws) {
+      const { x, y } = histogram(draws, equal, "", "hindsight", range);
+      const outline = line(x.map((each, at) => ({ x: each, mean: y[at] })), "Hindsight", { tint: "hindsight" });
+      return [bars, { ...outline, line: { ...outline.line, shape: "hvh" }, hovertemplate: "%{x:.5~g}: %{y:.1%}<extra></extra>" }];
+    }
     const top = bars ? Math.max(...bars.y) : 1;
     const spread = band(ends.map((x) => ({ x, mean: top / 2, sd: top / 2 })), 1, "hindsight", 0.15);
     return [spread, bars, line([0, top].map((y) => ({ x: mean, mean: y })), "Hindsight", { tint: "hindsight" })];
   };
-  const legend = [online && ["bars", "Live filter"], [draws ? "bars.hindsight" : "hindsight", "With hindsight"]];
+  const legend = [online && ["bars", "Live filter"], ["hindsight", "With hindsight"]];
   return new Still({ title: `Plausible values of ${name}` }, legend, traces, HISTOGRAM_LAYOUT);
 }
 

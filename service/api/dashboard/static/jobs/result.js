@@ -3,7 +3,7 @@
 import { call, streamPath } from "../api.js";
 import { confirm } from "../dialogs.js";
 import { button, h, save, table } from "../dom.js";
-import { count, figure, plusMinus, words } from "../format.js";
+import { count, figure, plusMinus } from "../format.js";
 import { warningBox } from "../health.js";
 import { may } from "../session.js";
 import { hindsightOf, resultCharts } from "./charts.js";
@@ -23,7 +23,7 @@ export async function resultView(job, stream, series) {
   const element = [
     h("section.card.stack.result", { "aria-label": "Result" },
       h("div.row.apart",
-        h("div", h("h3", titleOf(kind)), used > 0 && h("p.soft.small", `From readings ${count(first)} to ${count(last)}.`)),
+        h("div", h("h3", titleOf(kind)), h("p.soft.small", used > 0 && `From readings ${count(first)} to ${count(last)}. `, "Each ± is two standard deviations.")),
         h("div.row", button("Download JSON", download), adoption(job, stream))),
       result.warnings.map((warning) => warningBox(warning)),
       h("dl.findings", findings(result).map(([term, value]) => h("div", h("dt", term), h("dd.number", value)))),
@@ -69,7 +69,7 @@ function particulars({ diagnostics, options }) {
   const isShort = (values) => values.length <= 16 && values.every((value) => typeof value !== "object");
   return [...Object.entries(diagnostics), ...Object.entries(options)]
     .filter(([, value]) => isShort([value].flat()))
-    .map(([key, value]) => [words(key), [value].flat().map(shown).join(", ")]);
+    .map(([key, value]) => [key, [value].flat().map(shown).join(", ")]);
 }
 
 function adoption(job, stream) {

@@ -29,7 +29,7 @@ export class Board {
   #remark = h("p.soft.small", { hidden: true });
 
   constructor(stream, series, signal) {
-    Object.assign(this, { stream, series, signal });
+    Object.assign(this, { stream, series, signal, bounds: new Map(Object.entries(stream.outline.bounds)) });
     const redraw = () => this.redraw();
     this.viewport = new Viewport(series, redraw);
     this.forecaster = new Forecaster(stream);
@@ -81,7 +81,7 @@ export class Board {
     const reach = ahead && !view.zoomed ? this.forecaster.plan(view.series, view.span).reach : 0;
     const forecast = ahead && view.to === view.series.length ? this.forecaster.steps : [];
     const rangeAhead = reach && view.span ? [view.range[0], view.series.column("x").at(-1) + reach] : view.range;
-    return { ...view, forecast, rangeAhead, zoom: (range) => this.viewport.zoom(range), hindsight: this.#hindsight };
+    return { ...view, bounds: this.bounds, forecast, rangeAhead, zoom: (range) => this.viewport.zoom(range), hindsight: this.#hindsight };
   }
 
   async #draw() {

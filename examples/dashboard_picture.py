@@ -1,0 +1,26 @@
+"""Make docs/images/dashboard.png from the demo: `python -m examples.dashboard_picture`."""
+
+import tempfile
+
+from tests.support.browser import chromium, drawn, watched_page
+from tests.support.server import ROOT, Server, wait_until
+
+
+def main() -> None:
+    with (
+        tempfile.TemporaryDirectory() as root,
+        Server(root, "--demo") as server,
+        chromium() as browser,
+    ):
+        size = {"width": 1200, "height": 742}
+        page, faults = watched_page(browser, server.url, viewport=size, device_scale_factor=1.5)
+        page.goto("/#/streams/simulated.tank")
+        wait_until(lambda: drawn(page, "level", "Forecast"))
+        page.evaluate("scrollTo(0, 0)")
+        page.screenshot(path=ROOT / "docs/images/dashboard.png")
+    if faults:
+        raise SystemExit(f"the page failed: {faults}")
+
+
+if __name__ == "__main__":
+    main()
