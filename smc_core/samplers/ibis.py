@@ -18,8 +18,8 @@ from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import SnapshotError
 from smc_core.kernels.stepping import IMPOSSIBLE
-from smc_core.methods.feynman_kac import LOG_TOTAL, LOG_WEIGHT, LOGLIK, Key
-from smc_core.methods.parts import STEPS, WEIGHT
+from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, Key
+from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.planner import IBIS_TRANSITIONS, jittered_or_kept
 from smc_core.samplers.cloud import Array, SamplerError, log_sum
 from smc_core.samplers.likelihood import LAST, is_near, likelihood_of

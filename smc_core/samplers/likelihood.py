@@ -15,14 +15,13 @@ from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import ZERO
 from smc_core.methods.feynman_kac import (
     LOG_TOTAL,
-    LOG_WEIGHT,
     LOGLIK,
     PENDING,
     FeynmanKac,
     Graphs,
     Key,
 )
-from smc_core.methods.parts import WEIGHT, Cloud, Move, Phase, Present
+from smc_core.methods.parts import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
 from smc_core.methods.states import StateMover
 from smc_core.samplers.cloud import Array
 from smc_core.samplers.parameters import Parameters
