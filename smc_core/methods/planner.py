@@ -11,6 +11,7 @@ from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
 from smc_core.methods import block, online_em, point_estimates, smoothed_sums
 from smc_core.methods.conjugacy import ADVICE, find_conjugacy
+from smc_core.methods.guides import proposals
 from smc_core.methods.states import Strategy
 from smc_core.methods.strategies import Finding, find
 
@@ -50,9 +51,9 @@ def finding_for(model: Model, name: str, storvik: tuple[str, ...], learning: str
     needed = find_conjugacy(model, storvik).reads if storvik else set()
     if name not in ("kalman", "rao_blackwell"):
         needed |= model.transition.keys() if learning in _POINT_LEARNERS else set()
-        return find(model, False, needed, model.proposals)
+        return find(model, False, needed, proposals(model))
     finding = find(model, True, needed)
-    proposed = [each for each in model.proposals if each not in finding.strategy.integrated]
+    proposed = [each for each in proposals(model) if each not in finding.strategy.integrated]
     return find(model, True, needed, proposed) if proposed else finding
 
 
@@ -116,8 +117,8 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
         raise refuse(
             "filter",
             config,
-            "the optimal proposal has a closed form only for a discrete state, or a normal one "
-            "read linearly with normal noise. Write a `propose` statement, or use 'auxiliary'",
+            "a proposal can be derived only for a discrete state, or a normal one that is read "
+            "linearly with normal noise or through counts. Write a `propose` statement, or use 'auxiliary'",
         )
 
 
@@ -178,7 +179,9 @@ def _filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
             + (" given the rest." if finding.random else ": no state is sampled.")
         )
         reasons += [f"'{state}' is sampled: {why}." for state, why in finding.obstacles.items()]
-    if strategy.proposed:
+    if strategy.proposed and not model.proposals:
+        reasons.append(f"Draws of {listed(strategy.proposed)} are aimed where the counts point.")
+    elif strategy.proposed:
         reasons.append(f"The model's own `propose` draws {listed(strategy.proposed)}.")
     elif finding.informed and not strategy.groups:
         reasons.append("States are drawn in view of the reading, from the optimal proposal.")

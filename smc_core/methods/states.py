@@ -15,6 +15,7 @@ from smc_core.graph.functions import equal, exp, guard, log_sum_exp, select, whe
 from smc_core.graph.nodes import ZERO, Node, symbols
 from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.gaussian import Gaussian, eliminate
+from smc_core.methods.guides import proposals
 from smc_core.methods.parts import Belief, Cloud, Move, Phase, Prediction, Present, common
 from smc_core.methods.reports import describe
 from smc_core.methods.walk import Walk
@@ -30,7 +31,7 @@ class Strategy:
     groups: tuple[tuple[str, ...], ...] = ()
     #: The discrete variables and mixtures that are summed over.
     summed: tuple[str, ...] = ()
-    #: The variables that are drawn from the user's `propose`.
+    #: The variables that are drawn from a proposal: the user's, or a derived one.
     proposed: tuple[str, ...] = ()
     #: Further variables whose values a learner needs.
     needed: frozenset[str] = field(default_factory=frozenset)
@@ -63,6 +64,7 @@ class StateMover:
         self.model, self.strategy, self.lag = model, strategy, lag
         #: Whether all particles are the same, so that they can serve as a lattice.
         self.identical = False
+        self._guides = proposals(model) if strategy.proposed else {}
         integrated = strategy.integrated
         #: For each normal column, the states whose sources it loads on.
         self.bases = {
@@ -110,7 +112,7 @@ class StateMover:
             self.load(walk, cloud, phase)
             for name, law in laws.items():
                 if name in guided and isinstance(law, Distribution):
-                    walk.propose(name, law, model.proposals[name], present or {})
+                    walk.propose(name, law, self._guides[name], present or {})
                 else:
                     walk.define(name, law)
             chosen = {name: walk.chosen(name, law) for name, law in model.observations.items()}

@@ -83,7 +83,7 @@ def find(
     proposed, needed = tuple(proposed), frozenset(needed)
     strategy = Strategy(True, (), _summable(model, proposed), proposed, needed)
     obstacles = dict.fromkeys(needed, "a parameter's statistics need its value")
-    obstacles |= dict.fromkeys(proposed, "it is drawn from its `propose`")
+    obstacles |= dict.fromkeys(proposed, "it is drawn from a proposal")
     for name in model.states:
         if previous(name) in needed:
             obstacles[name] = obstacles[previous(name)]

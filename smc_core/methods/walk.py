@@ -104,6 +104,8 @@ class Walk:
             usable *= present[channel]
         law, guide = self.given(law, name), self.given(guide, name)
         guided = self._draw(guide, f"{name} proposal")
+        if law.name == "normal":
+            usable *= law.args[1] > 0  # With no noise there is nothing to guide.
         self.points[name] = where(usable, guided, self._draw(law, name))
         self.log_weight += where(usable, log_density(law, guided) - log_density(guide, guided), 0)
 

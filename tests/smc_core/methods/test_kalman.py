@@ -204,7 +204,7 @@ def test_a_linear_state_is_integrated_out_behind_one_that_is_sampled():
     ("source", "settings", "words"),
     [
         (LEVEL.replace("normal(x, 1)", "poisson(exp(x))"), {"filter": "kalman"}, "'y' depends on"),
-        (LEVEL.replace("normal(x, 1)", "poisson(exp(x))"), {"filter": "guided"}, "`propose`"),
+        (LEVEL.replace("normal(x, 1)", "normal(0, exp(x))"), {"filter": "guided"}, "`propose`"),
         (SWITCHING, {"filter": "kalman"}, "'rao_blackwell' integrates out the rest"),
         (LEVEL, {"filter": "kalman", "moves": 1}, "nothing to move"),
         ("param m ~ normal(0, 1); observe y ~ normal(m, 1)", {"filter": "auxiliary"}, "no `state`"),

@@ -135,3 +135,20 @@ def test_a_report_that_some_particles_lack_is_null_and_a_constant_has_no_spread(
     state = Filter(source=source).update(0.5).state
     assert (state["root"].mean, state["root"].sd) == (None, None)
     assert (state["steady"].mean, state["steady"].sd) == (1e9 / 3, 0)
+
+
+@pytest.mark.parametrize("scale", [5, 300])
+def test_the_derived_proposal_for_counts_agrees_with_a_grid_and_cuts_the_variance(scale):
+    source = f"""init x ~ normal(0, 0.1); state x ~ normal(0.8 * prev(x), 0.5)
+    observe y ~ poisson({scale} * exp(x))"""
+    readings = np.round(scale * np.exp([0, 0.5, 1.4, 0.2, -0.6, -1.2, 0.3, 1.0, 1.9, 0.9]))
+    grid = np.linspace(-4, 4, 1201)
+    moves = stats.norm.pdf(grid, 0.8 * grid[:, None], 0.5) * (grid[1] - grid[0])
+    likelihoods = [stats.poisson.pmf(y, scale * np.exp(grid)) for y in readings]
+    mean, _, loglik = grid_filter(grid, stats.norm.pdf(grid, 0, 0.1), moves, likelihoods)
+    guided, blind = (
+        last_estimates(readings, 32, source=source, filter=f) for f in ("auto", "bootstrap")
+    )
+    assert_near([each.state["x"].mean for each in guided], mean, 0.01)
+    assert_near([each.loglik for each in guided], loglik, 0.1)
+    assert np.var([e.loglik for e in guided]) < np.var([e.loglik for e in blind]) / 5
