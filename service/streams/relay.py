@@ -1,6 +1,6 @@
 """Tells this node's subscribers what other nodes append to a shared store."""
 
-from service.storage.store import ADOPT, READINGS, RESET
+from service.storage.store import ADOPT, READINGS, RESET, Damaged
 from service.streams.cache import Cache
 from service.streams.failures import explain
 from service.streams.frames import Event
@@ -45,8 +45,11 @@ class Relay:
             while stream.position < stream.heard and not self._intake.closing:
                 await stream.catch_up()
         except Exception as error:
+            refusal = explain(error, stream.id)
             for subscription in self._hub.followers(stream.id):
-                subscription.end(explain(error, stream.id))
+                # One damaged stream, or one half copied, does not stop the others.
+                if not (subscription.many and isinstance(error, Damaged)):
+                    subscription.end(refusal)
         finally:
             self._following.remove(stream.id)
             self._cache.release(stream)

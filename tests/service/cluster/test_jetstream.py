@@ -53,7 +53,7 @@ def spoil_next_append(store, error, *, stored=True, meanwhile=None):
     call = store.link.call
 
     async def spoiled(subject, *rest):
-        if ".log." not in subject:
+        if not subject.endswith((".log.a", ".roster.a")):
             return await call(subject, *rest)
         store.link.call = call
         if stored:
@@ -224,7 +224,11 @@ async def test_a_subscriber_misses_nothing_while_its_node_is_cut_off(nodes):
 async def test_a_damaged_stream_says_so_and_can_be_deleted(nodes):
     store = nodes[0].store
     await nodes[0].create(OWNER, "s", CONFIG)
-    await store.shards[0].publish("log.s", b"not a record")
+    with await nodes[1].subscribe_prefix(OWNER, "") as subscription:
+        await store.shards[0].publish("log.s", b"not a record")
+        for seq in (1, 2):
+            await nodes[0].ingest(OWNER, "sound", [seq], create="local_level")
+        assert [frame["seq"] for frame in await heard(subscription, 3)] == [None, 1, 2]
     with pytest.raises(Damaged, match="checksum"):
         await store.last("s")
     for node in nodes:

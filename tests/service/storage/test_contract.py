@@ -161,3 +161,13 @@ async def test_ids_are_listed_in_order_by_prefix_and_page(store):
     assert await store.ids("a", "a.b", 100) == ["a.b.c", "a:1", "a_1", "ab"]
     assert await store.ids("a_", "", 100) == ["a_1"]
     assert await store.ids("%", "", 100) == await store.ids("*", "", 100) == []
+
+
+async def test_one_of_many_racing_creations_wins(store):
+    racers = [store.append("a", 0, "create", 0, b"", b"%d" % n) for n in range(10)]
+    results = await asyncio.gather(*racers, return_exceptions=True)
+    (winner,) = [n for n, result in enumerate(results) if not isinstance(result, Conflict)]
+    assert await everything(store, "a") == [
+        Record(results[winner], "create", 0, b"", b"%d" % winner)
+    ]
+    assert (await store.ids("", "", 10), await store.count()) == (["a"], 1)
