@@ -6,7 +6,9 @@ import numpy as np
 
 from benchmarks.latency import probe
 from benchmarks.serving import VOLATILITY, durable_server, main, table
-from tests.support.jobs import ENDLESS, look, start, until
+from tests.support.jobs import look, start, until
+
+PMMH = {"kind": "pmmh", "particles": 200, "warmup": 20, "draws": 100_000}
 
 
 def measure(quick: bool = False) -> dict[str, str]:
@@ -20,7 +22,7 @@ def measure(quick: bool = False) -> dict[str, str]:
             jobs = []
             for count, found in delays.items():
                 if count:
-                    job = start(server, "fitted", **ENDLESS)
+                    job = start(server, "fitted", **PMMH)
                     jobs.append(until(server, job, lambda job: job["progress"] > 0))
                 found += asyncio.run(probe(server.port, 1 if quick else 3))
             for job in jobs:

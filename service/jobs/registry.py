@@ -15,12 +15,13 @@ from service.jobs import tasks
 from service.jobs.adoption import Adoption, require_adoptable
 from service.jobs.job import Job, new_id
 from service.jobs.past import read_past
+from service.jobs.retention import make_room
 from service.jobs.runner import ENDED, Runner
 from service.jobs.shelf import Shelf
 from service.jobs.sqlite_shelf import SqliteShelf
 from service.refusal import Refusal, overloaded, shutting_down
 from service.storage.overlay import OverlayStore
-from service.storage.store import Conflict, Damaged, StoreError
+from service.storage.store import Conflict, Damaged
 from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
@@ -30,7 +31,6 @@ JOB_ID = "[0-9a-f]{24}"
 _is_job_id = re.compile(JOB_ID).fullmatch
 
 _STARTED = metrics.counter("jobs_submitted", "Jobs accepted, by kind.", "kind")
-_DROPPED = metrics.counter("jobs_dropped", "Ended jobs removed to make room for new ones.")
 
 
 async def open_shelf(streams: Streams) -> Shelf:
@@ -105,9 +105,15 @@ class Jobs:
 
     async def delete(self, principal: Principal, job_id: str) -> Job | None:
         """Cancel a job and return it; or if it had ended already, remove it."""
-        job = await self.get(principal, job_id, "write")
+        try:
+            job = await self.get(principal, job_id, "write")
+        except Refusal as refusal:
+            # Nothing says whose a damaged job was.
+            if refusal.code != "job_damaged" or not principal.may("admin", ""):
+                raise
+            job = None
         with _explained(job_id):
-            if not job.active:
+            if job is None or not job.active:
                 await self._shelf.remove(job_id)
                 return None
             while job.active:
@@ -157,7 +163,6 @@ class Jobs:
             self._admitting -= 1
 
     async def _add(self, job: Job, task: bytes, lasting: bool) -> Job:
-        """Keep a job, dropping the oldest that have ended if it needs their room."""
         limits, kept = self._limits, await self._shelf.jobs()
         active = [each.nbytes for each in kept if each.active]
         if job.nbytes > limits.kept_job_bytes:
@@ -170,16 +175,7 @@ class Jobs:
             raise overloaded("readings in jobs that have yet to end", "kept_job_bytes")
         job = await self._shelf.add(job, task, lasting=lasting)
         _STARTED.labels(job.kind).inc()
-        count, nbytes = len(kept) + 1, sum(each.nbytes for each in kept) + job.nbytes
-        for old in sorted(
-            (each for each in kept if not each.active), key=lambda j: j.finished or ""
-        ):
-            if count <= limits.kept_jobs and nbytes <= limits.kept_job_bytes:
-                break
-            with suppress(StoreError):  # the new job is stored, and the next one tries again
-                await self._shelf.remove(old.id)
-                _DROPPED.inc()
-            count, nbytes = count - 1, nbytes - old.nbytes
+        await make_room(self._shelf, limits, job.id)
         return job
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from service import metrics
 from service.jobs.job import Job, now
 from service.jobs.process import Answer, Failure, Worker
+from service.jobs.retention import make_room
 from service.jobs.shelf import Claim, Shelf
 from service.settings import Limits
 from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
@@ -114,6 +115,7 @@ class Runner:
         fields = outcome.fields | {"progress": 1.0, "nbytes": len(outcome.result)}
         fields["adoptable"] &= job.stream is not None
         await self._end(job.ended("done", **fields), outcome.result)
+        await make_room(self._shelf, self._limits, job.id)
 
     async def _task(self, job: Job) -> bytes:
         if job.attempts >= _ATTEMPTS:

@@ -82,6 +82,7 @@ class SqliteShelf(Shelf):
         async with self._writing:
             await self._write(job_id, dict.fromkeys(("head", "task", "result")))
             self._jobs.pop(job_id, None)
+            self._damaged.pop(job_id, None)
             self._passing.discard(job_id)
 
     async def get(self, job_id: str) -> Job | None:

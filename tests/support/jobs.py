@@ -5,8 +5,8 @@ import psutil
 from tests.support.server import wait_until
 
 READINGS = [1.0, 2.1, 1.4, None, 3.2, 2.2, 2.9, 4.1, 3.3, 3.8]
-#: On a model with unknown parameters, this runs for hours.
-ENDLESS = {"kind": "pmmh", "chains": 16, "warmup": 100_000, "draws": 100_000}
+#: On a model with unknown parameters, this soon shows progress, and runs for many minutes.
+ENDLESS = {"kind": "pgas", "chains": 16, "particles": 500, "warmup": 20, "draws": 100_000}
 
 
 def start(server, stream_id, **body):

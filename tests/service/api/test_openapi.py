@@ -13,6 +13,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.core.control import SkipTest
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
+from tests.support.jobs import done, start
 from tests.support.server import LEARNED_LEVEL
 
 CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
@@ -46,22 +47,34 @@ def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_
     schema = schemathesis.openapi.from_dict(server.http.get("/openapi.json").json())
     statuses = Counter()
 
+    def held():
+        jobs = server.http.get("/v1/jobs?limit=1000").json()["jobs"]
+        return server.http.get("/v1/streams?limit=1000").text, [job["id"] for job in jobs]
+
     def fuzz(operation, mode):
         @settings(QUICK, max_examples=12, suppress_health_check=list(HealthCheck))
         @given(operation.as_strategy(generation_mode=mode), st.integers(0, 3))
         def check(case, where):
             if where < 3 and "/streams/" in case.path:
                 case.path_parameters["id"] = "tank"
-            before = server.http.get("/v1/streams?limit=1000").text
+            if where < 3 and "/jobs/{id}" in case.path:
+                case.path_parameters["id"] = job["id"]
+            if where < 2 and case.path.endswith("/adopt"):
+                case.body = {"job": job["id"]}
+            before = held()
             response = case.call(base_url=server.url, timeout=120, proxies={"http": None})
             case.validate_response(response, checks=CHECKS)
             statuses[response.status_code // 100] += 1
             if response.status_code >= 400:
-                assert server.http.get("/v1/streams?limit=1000").text == before
+                assert held() == before
 
         server.http.delete("/v1/streams/tank")
         server.create("tank", source=LEARNED_LEVEL, particles=50)
         server.post("tank", [1, 2])
+        if "/jobs" in operation.path or operation.path.endswith("/adopt"):
+            for old in held()[1]:
+                server.http.delete(f"/v1/jobs/{old}")
+            job = done(server, start(server, "tank", kind="optimize"))
         with suppress(Unsatisfiable, SkipTest):  # an operation that takes nothing has no bad input
             check()
 

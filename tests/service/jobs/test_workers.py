@@ -1,16 +1,19 @@
 """Worker processes: their limits, and what becomes of jobs when either side dies."""
 
+import resource
 import sqlite3
 import subprocess
 import time
 from contextlib import closing
 
+import orjson
 import psutil
 import pytest
 
 from tests.support.jobs import (
     ENDLESS,
     READINGS,
+    adopt,
     done,
     ended,
     is_alive,
@@ -80,9 +83,10 @@ def test_stored_results_stay_within_their_limits(serve):
     large = ended(server, start(server, "s", paths=100))
     assert large["error"]["code"] == "result_limit"
     jobs = [done(server, start(server, "s")) for _ in range(5)]
-    kept = [job["id"] for job in server.http.get("/v1/jobs").json()["jobs"]]
-    assert 1 < len(kept) < 5
-    assert kept == [job["id"] for job in jobs[::-1]][: len(kept)]
+    fit = 4000 // len(orjson.dumps(jobs[0]["result"]))
+    newest = [job["id"] for job in jobs[::-1][:fit]]
+    assert 0 < fit < 5
+    wait_until(lambda: [job["id"] for job in server.http.get("/v1/jobs").json()["jobs"]] == newest)
     server.post("s", [1.0] * 500)
     problem(server.http.post("/v1/streams/s/jobs", json={"kind": "smooth"}), 422, "limit_exceeded")
 
@@ -123,17 +127,37 @@ def test_results_and_the_queue_survive_restarts_and_no_worker_does(serve):
     assert look(server, finished) == finished
 
 
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_failing_disk_refuses_a_job_and_an_adoption_whole(serve):
+    server = serve(durable=True)
+    job = done(server, start(server, "s", kind="em"))
+    before = server.http.get("/v1/streams/s").json()
+    usual = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (4096, usual[1]))
+    refused = server.http.post("/v1/streams/s/jobs", json={"kind": "smooth"})
+    for response in (refused, adopt(server, "s", job), server.http.delete(f"/v1/jobs/{job['id']}")):
+        problem(response, 503, "storage_unavailable")
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, usual)
+    assert server.http.get("/v1/jobs").json()["jobs"] == [job | {"result": None}]
+    assert server.http.get("/v1/streams/s").json() == before
+    assert server.post("s", 1)["params"]["q"]["sd"] > 0
+    done(server, start(server, "s"))
+    assert adopt(server, "s", job).status_code == 200
+
+
 def test_a_backup_has_the_results_and_damage_is_reported(serve, start_server, tmp_path):
     server = serve(durable=True)
-    whole, damaged = (done(server, start(server, "s")) for _ in range(2))
+    whole, *damaged = (done(server, start(server, "s")) for _ in range(3))
     copy = tmp_path / "copy"
     backup = command("backup", copy, "--data-dir", server.data_dir)
     subprocess.run(backup, env=environment(), check=True, capture_output=True)
     with closing(sqlite3.connect(copy / "jobs.db")) as file, file:
-        change = "UPDATE parts SET data = replace(data, '1', '2') WHERE job = ? AND part = 'result'"
-        file.execute(change, [damaged["id"]])
+        change = "UPDATE parts SET data = replace(data, '1', '2') WHERE job = ? AND part = ?"
+        file.executemany(change, [(damaged[0]["id"], "result"), (damaged[1]["id"], "head")])
 
     restored = start_server("--data-dir", copy, durable=None)
     assert look(restored, whole) == whole
-    problem(restored.http.get(f"/v1/jobs/{damaged['id']}"), 500, "job_damaged")
-    assert restored.http.delete(f"/v1/jobs/{damaged['id']}").status_code == 204
+    for path in (f"/v1/jobs/{job['id']}" for job in damaged):
+        problem(restored.http.get(path), 500, "job_damaged")
+        assert restored.http.delete(path).status_code == 204
+        problem(restored.http.get(path), 404, "job_not_found")

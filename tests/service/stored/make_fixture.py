@@ -17,6 +17,7 @@ from typing import get_args
 from service.storage.sqlite_file import back_up
 from smc_core.config import Config
 from smc_core.language.catalogue import built_in_models
+from tests.support.jobs import adopt, done, start
 from tests.support.server import LEARNED_LEVEL, LEVEL, ROOT, Server
 
 SHARED = {"particles": 48, "seed": 1, "history": 3}
@@ -69,6 +70,16 @@ def fill(server, stream, start=0):
         server.post(stream["id"], reading(stream, start + n))
 
 
+def adopted(server, kind, **options):
+    """A job that is done, and a stream with its adoption and then a reading in its log."""
+    stream = server.create(f"adopted.{kind}", source=LEARNED_LEVEL, **SHARED)
+    fill(server, stream)
+    job = done(server, start(server, stream["id"], kind=kind, **options))
+    adopt(server, stream["id"], job).raise_for_status()
+    server.post(stream["id"], reading(stream, 7))
+    return job
+
+
 def main():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     target = Path(__file__).parent / version
@@ -94,6 +105,7 @@ def main():
         for name in ("deleted", "reused"):
             server.http.delete(f"/v1/streams/life.{name}").raise_for_status()
         fill(server, server.create("life.reused", **SHARED))
+        jobs = [adopted(server, "optimize"), adopted(server, "temper", particles=100)]
 
         shutil.rmtree(target, ignore_errors=True)
         back_up(server.data_dir, target)
@@ -107,6 +119,7 @@ def main():
             kept = {"history": history, "repeat": repeat, "next": following, "answer": answer}
             expected.append(json.dumps({"stream": stream} | kept) + "\n")
     (target / "expected.jsonl").write_text("".join(expected))
+    (target / "jobs.json").write_text(json.dumps(jobs) + "\n")
     print(f"wrote {len(expected)} streams to {target}")
 
 

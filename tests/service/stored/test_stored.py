@@ -22,8 +22,11 @@ def test_the_first_releases_store_is_kept():
 
 @pytest.mark.parametrize("store", STORES, ids=lambda store: store.parent.name)
 def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
-    shutil.copy(store, tmp_path)
+    for file in (store, store.with_name("jobs.db")):
+        shutil.copy(file, tmp_path)
     server = start_server("--data-dir", tmp_path, durable=None)
+    for job in json.loads(store.with_name("jobs.json").read_text()):
+        assert holds(server.http.get(f"/v1/jobs/{job['id']}").json(), job), job["kind"]
     lines = store.with_name("expected.jsonl").read_text().splitlines()
     streams = {kept["stream"]["id"]: kept for kept in map(json.loads, lines)}
     listed = server.http.get("/v1/streams?limit=1000").json()["streams"]
