@@ -81,6 +81,7 @@ class Adopted(BaseModel):
     job: str
     kind: str
     seq: int = Field(description="The estimates after this one come from the job's result.")
+    warnings: list[Caution] = Field(description="The job's.")
 
 
 class Plan(BaseModel):

@@ -114,7 +114,8 @@ class Adoption:
         # The next estimate's `loglik` must be the last one's plus its own increment.
         loglik = orjson.loads(ledger.estimate or b"{}").get("loglik")
         state = await in_thread(lambda: with_loglik(copy.snapshot(), loglik))
-        adopted = {"job": self._job.id, "kind": self._job.kind, "seq": ledger.seq}
+        job = self._job
+        adopted = {"job": job.id, "kind": job.kind, "seq": ledger.seq, "warnings": job.warnings}
         definition = replace(ledger.definition, plan=copy.plan | {"adopted": adopted})
         ledger = await stream.append_state(ADOPT, definition, state)
         self._streams.hub.publish_adoption(stream.id, definition, ledger.seq + 1)

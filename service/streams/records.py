@@ -30,7 +30,7 @@ class Definition:
 
     @property
     def adopted(self) -> dict[str, Any]:
-        """The `job`, its `kind` and the `seq` of this epoch's latest adoption; or empty."""
+        """This epoch's latest adoption, with its `job` and `seq`; or empty."""
         adopted: dict[str, Any] = self.plan.get("adopted", {})
         return adopted
 

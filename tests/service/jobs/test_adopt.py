@@ -63,7 +63,7 @@ def test_values_are_adopted_under_writers_and_no_reading_is_lost(server, stream_
 
     seq = stream["seq"]
     assert last == 2000 + total + 1
-    assert stream["plan"]["adopted"] == {"job": job["id"], "kind": "em", "seq": seq}
+    assert stream["plan"]["adopted"] == {"job": job["id"], "kind": "em", "seq": seq, "warnings": []}
     assert (stream["epoch"], stream["config"]) == (created["epoch"], created["config"])
     notice = {"type": "adopted", "stream": stream_id, "seq": seq, "job": job["id"]}
     assert frames.pop(seq - 2000) == notice
@@ -136,7 +136,8 @@ def test_what_cannot_be_adopted_is_refused_and_changes_nothing(server, stream_id
     problem(adopt(server, stream_id, draws), 409, "job_outdated")
     assert server.post(stream_id, 1) | {"stream": other} == server.post(other, 1)
 
-    assert adopt(server, stream_id, values).json()["plan"]["adopted"]["seq"] == 21
+    adopted = adopt(server, stream_id, values).json()["plan"]["adopted"]
+    assert (adopted["seq"], adopted["warnings"]) == (21, values["warnings"])
     kept = server.http.post(f"/v1/streams/{stream_id}/reset?keep=params").json()
     assert "adopted" not in kept["plan"]
     server.post(stream_id, READINGS)
