@@ -137,10 +137,9 @@ class Chain:
         # The companion replaces its forerunner just when the entry does.
         rollup = {key: value for key, value in headers.items() if key == "Nats-Rollup"}
         async with shard.batches:
-            # NATS 2.12.0 takes a condition only on a batch's first message.
             await shard.link.send(shard.prefix + self.subject, payload, batch | headers)
             commit = batch | {"Nats-Batch-Sequence": "2", "Nats-Batch-Commit": "1"}
-            return await shard.publish(subject, content, commit | rollup) - 1
+            return await shard.publish(subject, content, commit | rollup) - 1  # the entry's
 
     def _checksum(self, content: bytes) -> bytes:
         return zlib.crc32(content, zlib.crc32(self.subject.encode())).to_bytes(4)

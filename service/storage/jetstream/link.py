@@ -22,7 +22,7 @@ Receiver = Callable[[Msg], Awaitable[None]]
 
 ANSWER_SECONDS = 2.0
 
-_OLDEST_SERVER = (2, 12)
+_OLDEST_SERVER = (2, 12, 8)  # 2.12.0 refuses some conditional appends in an atomic batch
 _CREDENTIALS = re.compile(
     rb"BEGIN NATS USER JWT-+\n.+BEGIN USER NKEY SEED-+\nSU[A-Z2-7]{56}\n", re.S
 )
@@ -72,10 +72,10 @@ class Link:
             reason = str(error) or self._fault
             raise StoreRefused(f"cannot connect to NATS at {self.place}: {reason}") from None
         version = self.client.connected_server_version
-        if (version.major, version.minor) < _OLDEST_SERVER:
+        if (version.major, version.minor, version.patch) < _OLDEST_SERVER:
             await self.close()
-            found = f"{version.major}.{version.minor}"
-            raise StoreRefused(f"NATS at {self.place} is {found}; motes needs 2.12 or later")
+            found = f"{version.major}.{version.minor}.{version.patch}"
+            raise StoreRefused(f"NATS at {self.place} is {found}; motes needs 2.12.8 or later")
         self._keeper = asyncio.create_task(self._keep())
 
     async def close(self) -> None:
