@@ -1,6 +1,7 @@
 """A stream's page in Chromium, at 10 and at 1,000 readings a second."""
 
 import time
+from bisect import bisect
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
 
@@ -17,13 +18,14 @@ _FULL = 10_000
 
 
 def feed(server: Server, stream_id: str, rate: int, seconds: float) -> list[float]:
-    """Post on a fixed schedule. Returns the time at which each reading was due."""
-    random, size, start = Random(1), max(1, rate // 100), time.monotonic()
-    due: list[float] = []
-    while len(due) < rate * seconds:
-        due += [start + len(due) / rate] * size
-        time.sleep(max(0, due[-1] - time.monotonic()))
-        server.post(stream_id, [random.gauss(0, 1) for _ in range(size)], estimates="none")
+    """Every 10 ms, post the readings that are due. Returns the time at which each was due."""
+    random, start, sent = Random(1), time.monotonic(), 0
+    due = [start + index / rate for index in range(round(rate * seconds))]
+    while sent < len(due):
+        time.sleep(0.01)
+        if batch := [random.gauss(0, 1) for _ in range(sent, bisect(due, time.monotonic()))]:
+            server.post(stream_id, batch, estimates="none")
+            sent += len(batch)
     return due
 
 
@@ -50,7 +52,7 @@ def run(browser: Browser, server: Server, rate: int, seconds: float) -> dict[str
 
     wait_until(lambda: last_drawn() == 0)
     devtools = page.context.new_cdp_session(page)
-    devtools.send("Performance.enable")
+    devtools.send("Performance.enable", {"timeDomain": "threadTicks"})
     samples: list[tuple[float, int]] = []
     early, start, worked = 0.0, time.monotonic(), busy(devtools)
     with ThreadPoolExecutor() as threads:
@@ -74,7 +76,7 @@ def run(browser: Browser, server: Server, rate: int, seconds: float) -> dict[str
         "Readings a second, as sent": f"{len(due) / elapsed:,.0f}",
         "Wait of the oldest reading not yet drawn, median, s": f"{np.median(ages):.2f}",
         "The same, longest, s": f"{max(ages):.2f}",
-        "Share of the time that the page is busy": f"{share:.0%}",
+        "The page's main thread, share of a core": f"{share:.0%}",
         "Heap after a third of the run, MB": f"{early:.1f}",
         "Heap at its end, MB": f"{late:.1f}",
     }

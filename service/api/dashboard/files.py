@@ -47,6 +47,7 @@ class _Asked(BaseModel):
     header: int | None = None
     encoding: str | None = None
     sheet: str | None = None
+    events: bool = False
     sort: bool = False
     skip_bad: bool = False
 

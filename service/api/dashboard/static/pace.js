@@ -4,8 +4,8 @@ export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resol
 
 /**
  * Run `work` until `signal` aborts, never twice at once and never in a hidden tab. It rests for
- * `interval`, or `rest` times as long as the work took if that is more. Returns a function that
- * cuts the rest short.
+ * `interval`, or `rest` times as long as the work took, up to ten intervals. Returns a function
+ * that cuts the rest short.
  */
 export function repeat(signal, interval, work, rest = 3) {
   let wake = () => {};
@@ -23,7 +23,7 @@ export function repeat(signal, interval, work, rest = 3) {
       if (hurried) continue;
       await new Promise((resolve) => {
         wake = resolve;
-        setTimeout(resolve, Math.min(10_000, Math.max(interval, rest * (performance.now() - start))));
+        setTimeout(resolve, Math.min(10 * interval, Math.max(interval, rest * (performance.now() - start))));
       });
     }
   });

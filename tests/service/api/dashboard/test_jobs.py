@@ -55,7 +55,7 @@ def test_cancel_one_job_then_draw_and_adopt_another(visit, server, stream_id):
     button(page, "Use it").click()
     expect(page.get_by_text("In use", exact=True)).to_be_visible()
     assert server.http.get(f"/v1/streams/{stream_id}").json()["plan"]["adopted"]["kind"] == "pmmh"
-    server.post(stream_id, None)
+    server.post(stream_id, [None])
     wait_for_trace(page, "level", "Estimate", list(range(1, 32)), "x")
 
 

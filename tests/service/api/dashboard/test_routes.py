@@ -2,12 +2,15 @@
 
 import gzip
 import re
+from dataclasses import fields
 from pathlib import Path
 
 import plotly
 import pytest
 
+from service.api.dashboard.files import _Asked
 from service.api.dashboard.models import outline_of
+from service.files import ReadOptions
 from smc_core import Filter
 from tests.support.server import problem
 
@@ -82,6 +85,19 @@ def test_an_ambiguity_is_a_question_and_its_answer_an_option(server, stream_id):
     upload(server, stream_id, data, create=True, apply=True, value="value=b")
     assert values(server, stream_id) == [(1, 20)]
     problem(upload(server, stream_id, data, max_bytes=1), 422, "invalid_request")
+
+
+def test_every_option_of_the_reader_can_be_given():
+    options = {field.name for field in fields(ReadOptions)} - {"max_bytes"}
+    assert _Asked.model_fields.keys() - {"apply", "create"} == options
+
+
+def test_a_file_of_event_times(server, stream_id):
+    server.create(stream_id, model="change_points", particles=50)
+    data = b"time\n2024-01-13T10:00\n2024-01-15T10:00\n"
+    assert upload(server, stream_id, data).json()["question"]["option"] == "events"
+    upload(server, stream_id, data, events=True, apply=True)
+    assert values(server, stream_id) == [("2024-01-13T10:00:00Z", 1), ("2024-01-15T10:00:00Z", 1)]
 
 
 def test_a_refused_row_is_named_by_its_line_and_stops_the_whole_file(server, stream_id):

@@ -14,7 +14,7 @@ const TEXTS = {
   encoding: ["Encoding", "cp1252"],
   sheet: ["Sheet", ""],
 };
-const SWITCHES = { sort: "Sort by time", skip_bad: "Leave out bad rows" };
+const SWITCHES = { events: "Each row is an event", sort: "Sort by time", skip_bad: "Leave out bad rows" };
 
 const MEANINGS = {
   time_format: { dmy: "Day first", mdy: "Month first", ymd: "Year first", excel: "A date", number: "A plain number" },

@@ -39,7 +39,8 @@ export class Board {
     addEventListener("pointerdown", ({ target }) => (this.#dragging = Boolean(target.closest?.(".plot"))), { signal });
     for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.#dragging = false), { signal });
     signal.addEventListener("abort", () => [...this.#charts, ...this.#guests].forEach((chart) => chart.dispose()));
-    this.hurry = repeat(signal, 200, () => this.#draw());
+    // Apart, so that the large charts never wait for the small ones.
+    this.hurries = [repeat(signal, 200, () => this.#draw(true), 2), repeat(signal, 400, () => this.#draw(false), 4)];
     repeat(signal, 200, () => this.#forecast(), 0);
   }
 
@@ -52,7 +53,7 @@ export class Board {
 
   redraw() {
     this.#edition++;
-    this.hurry();
+    for (const hurry of this.hurries) hurry();
   }
 
   #layOut() {
@@ -84,7 +85,7 @@ export class Board {
     return { ...view, bounds: this.bounds, forecast, rangeAhead, zoom: (range) => this.viewport.zoom(range), hindsight: this.#hindsight };
   }
 
-  async #draw() {
+  async #draw(large) {
     if (!(await loadPlotly()) || !this.series.length || this.signal.aborted) return;
     if (!this.#charts.length) this.#layOut();
     this.viewport.showState();
@@ -92,11 +93,11 @@ export class Board {
     this.#remark.hidden = !(this.forecaster.obstacle && this.viewport.forecast.checked);
     for (const chart of [...this.#charts, ...this.#guests]) {
       if (this.#dragging || this.signal.aborted) return;
-      if (!chart.visible || !chart.element.isConnected) continue;
+      if (chart.large !== large || !chart.visible || !chart.element.isConnected) continue;
       const scene = this.#scene();
       const now = { edition: this.#edition, data: `${scene.series.latest.seq} ${this.#forecasts}`, time: performance.now() };
       const last = this.#drawn.get(chart);
-      const rested = chart.large || now.time - last?.time > SMALL_CHART_INTERVAL;
+      const rested = large || now.time - last?.time > SMALL_CHART_INTERVAL;
       const due = chart.poll ? chart.poll(scene) : rested && last?.data !== now.data;
       if (!due && last?.edition === now.edition) continue;
       this.#drawn.set(chart, now);
