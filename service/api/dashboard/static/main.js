@@ -18,7 +18,8 @@ let visit = new AbortController();
 async function show(event) {
   visit.abort();
   const { signal } = (visit = new AbortController());
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+  // A file's dialog stays: when several are dropped, the first one's stream opens behind the next.
+  for (const dialog of document.querySelectorAll("dialog.brief")) dialog.close();
   for (;;) {
     const reached = await refreshSession().catch(() => null);
     if (signal.aborted) return;

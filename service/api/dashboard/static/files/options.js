@@ -1,6 +1,7 @@
 // The form for what a user may say about a file. Its fields are the flags of `motes send`.
 
 import { field, h } from "../dom.js";
+import { sentence } from "../format.js";
 
 const TEXTS = {
   time: ["Time column", "a name, or none"],
@@ -24,11 +25,10 @@ const MEANINGS = {
 /** A message of the file reader, which speaks of flags, in the terms of this form. */
 export function reworded(message) {
   const names = { ...SWITCHES, value: "Column", ...Object.fromEntries(Object.entries(TEXTS).map(([key, [label]]) => [key, label])) };
-  return message
-    .replace(/; (choose|say which) with --.*/, ".")
+  return sentence(message
+    .replace(/; (choose|say which) with --.*/, "")
     .replace(/ with --(time-format|decimal) (\S+?)(?=,? (or|and) )/g, "")
-    .replace(/--([a-z-]+)/g, (flag, name) => (Object.hasOwn(names, (name = name.replace("-", "_"))) ? `“${names[name]}”` : flag))
-    .replace(/^./, (first) => first.toUpperCase());
+    .replace(/--([a-z-]+)/g, (flag, name) => (Object.hasOwn(names, (name = name.replace("-", "_"))) ? `“${names[name]}”` : flag)));
 }
 
 export function optionsForm(names, onchange) {

@@ -56,8 +56,8 @@ export function uploadDialog(file, stream) {
 
   const onsubmit = attempt(problem, async () => {
     const id = stream?.id ?? name.value;
-    submit.disabled = true;
-    const answer = await send(id, true).finally(() => (submit.disabled = false));
+    submit.disabled = cancel.disabled = true; // once sent, it cannot be called back
+    const answer = await send(id, true).finally(() => (submit.disabled = cancel.disabled = false));
     if (answer.question) return show(answer);
     const open = () => (location.hash = `#/streams/${id}`);
     dialog.addEventListener("close", open);
@@ -69,6 +69,7 @@ export function uploadDialog(file, stream) {
   const form = h("form.stack", { onsubmit },
     report, !stream && field("Name of the new stream", name), options.element, problem, h("div.row.end", cancel, submit));
   const dialog = openDialog(file.name, form);
+  dialog.addEventListener("cancel", (event) => cancel.disabled && event.preventDefault());
   cancel.focus();
   preview();
   return new Promise((resolve) => dialog.addEventListener("close", resolve));

@@ -2,6 +2,7 @@
 
 import { call, streamPath } from "../api.js";
 import { alertBox, attempt, bullets, field, h, put, write } from "../dom.js";
+import { sentence } from "../format.js";
 import { jsonObject } from "../parse.js";
 import { session } from "../session.js";
 import { nameInput } from "../stream/name.js";
@@ -42,7 +43,7 @@ export function createPage(signal) {
     const answer = await ask().catch((error) => ({ problem: { detail: error.message } }));
     if (mine !== checks || signal.aborted) return;
     editor.mark(answer.problem?.line);
-    write(fault, answer.problem?.detail ?? "");
+    write(fault, answer.problem ? sentence(answer.problem.detail) : "");
     plan.hidden = !answer.plan;
     if (!answer.plan) return;
     const ready = h("span.badge", { "data-tone": "good" }, "Ready");
