@@ -1,4 +1,4 @@
-"""Durable batches over HTTP with `estimates=none`, beside the same filter in process."""
+"""Durable batches over HTTP with `estimates=none`, beside `particles` and ourselves in process."""
 
 import json
 import time
@@ -6,11 +6,14 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, main, send_all, table
+from benchmarks import peers
+from benchmarks.serving import VOLATILITY, create_streams, durable_server, send_all
+from benchmarks.tables import main, table
+from benchmarks.update import volatile_returns
 from smc_core import Filter
 
 BATCH = 1000
-READINGS = np.random.default_rng(1).normal(0, 0.6, BATCH).round(4).tolist()
+READINGS = np.round(volatile_returns(BATCH), 4).tolist()
 
 
 def served_seconds(port: int, streams: int, batches: int) -> float:
@@ -33,23 +36,30 @@ def in_process_seconds(batches: int) -> float:
 
 def measure(quick: bool = False) -> dict[str, str]:
     batches, rounds = (20, 1) if quick else (100, 3)
-    with durable_server() as server:
+    script = str(peers.OTHERS / "filters.py")
+    with durable_server() as server, peers.serving(peers.peer_python(), script) as ask:
         create_streams(server, 4, VOLATILITY)
         runs = [
             (
+                ask(name="particles", readings=READINGS, size=1000, seed=1)[0] / BATCH,
                 in_process_seconds(batches),
                 *(served_seconds(server.port, n, batches) for n in (1, 4)),
             )
             for _ in range(rounds)
         ]
     seconds = [median(found) for found in zip(*runs, strict=True)]
-    names = ["`Filter.update_many`, in process", "Durable, one stream", "Durable, four streams"]
+    names = [
+        "`particles` 0.4, in process",
+        "`Filter.update_many`, in process",
+        "Durable, one stream",
+        "Durable, four streams",
+    ]
     rows = [
-        [name, f"{each * 1e6:.1f}", f"{1 / each:,.0f}", f"{each / seconds[0]:.2f}"]
+        [name, f"{each * 1e6:.1f}", f"{1 / each:,.0f}", f"{seconds[0] / each:.1f}"]
         for name, each in zip(names, seconds, strict=True)
     ]
-    header = ["Batches of 1,000", "Microseconds a reading", "Readings a second", "Cost ratio"]
-    return {"batches": table(header, *rows)}
+    header = ["Batches of 1,000", "Microseconds a reading", "Readings a second", "Ratio"]
+    return {"batches": table(header, rows)}
 
 
 if __name__ == "__main__":

@@ -12,16 +12,8 @@ from typing import Any
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import (
-    VOLATILITY,
-    create_streams,
-    durable_server,
-    exchange,
-    main,
-    send_all,
-    table,
-    wrk,
-)
+from benchmarks.serving import VOLATILITY, create_streams, durable_server, exchange, send_all, wrk
+from benchmarks.tables import main, table
 from tests.support.nats import Nats
 from tests.support.server import Server
 
@@ -119,12 +111,14 @@ def million(found: dict[str, list[float]], memory: float) -> str:
     nodes, brokers, size = zip(found[ALONE], found[BATCHED], strict=True)
     return table(
         ["A million streams need", "Each reading alone", "In batches of 100"],
-        ["Cores of nodes", *whole(nodes)],
-        ["Cores of NATS", *whole(brokers)],
-        ["Appends a second", "1,000,000", "10,000"],
-        ["Memory of all nodes, GB", *whole([memory / 1e3] * 2)],
-        ["Writes of three replicas, MB a second", *whole(3 * each for each in size)],
-        ["Disk of three replicas, TB", *whole(3 * each * KEPT / 1e6 for each in size)],
+        [
+            ["Cores of nodes", *whole(nodes)],
+            ["Cores of NATS", *whole(brokers)],
+            ["Appends a second", "1,000,000", "10,000"],
+            ["Memory of all nodes, GB", *whole([memory / 1e3] * 2)],
+            ["Writes of three replicas, MB a second", *whole(3 * each for each in size)],
+            ["Disk of three replicas, TB", *whole(3 * each * KEPT / 1e6 for each in size)],
+        ],
     )
 
 
@@ -167,9 +161,9 @@ def measure(quick: bool = False) -> dict[str, str]:
     ]
     cost_rows = [[name, *whole(each)] for name, each in cost.items()]
     return {
-        "cluster_posts": table(["Store", "POSTs a second", "Ratio", *processor], *rate_rows),
-        "cluster_latency": table(["Store", "POST, ms", "Frame, ms", "GET, ms"], *delay_rows),
-        "cluster_costs": table(["Cost of", *processor, "Bytes in each NATS server"], *cost_rows),
+        "cluster_posts": table(["Store", "POSTs a second", "Ratio", *processor], rate_rows),
+        "cluster_latency": table(["Store", "POST, ms", "Frame, ms", "GET, ms"], delay_rows),
+        "cluster_costs": table(["Cost of", *processor, "Bytes in each NATS server"], cost_rows),
         "cluster_million": million(cost, bytes_a_stream),
     }
 

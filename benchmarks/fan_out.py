@@ -8,7 +8,8 @@ from contextlib import AsyncExitStack
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import VOLATILITY, durable_server, exchange, main, memory, table
+from benchmarks.serving import VOLATILITY, durable_server, exchange, memory
+from benchmarks.tables import main, table
 from tests.support.server import Server
 
 
@@ -44,7 +45,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     with durable_server() as server:
         rows = [asyncio.run(fan_out(server, n, 10 if quick else 300)) for n in (100, 1000)]
     header = ["Subscribers", "Median, ms", "99th percentile, ms", "Microseconds a subscriber"]
-    return {"fan_out": table([*header, "Server memory, MB"], *rows)}
+    return {"fan_out": table([*header, "Server memory, MB"], rows)}
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ import asyncio
 import numpy as np
 
 from benchmarks.latency import probe
-from benchmarks.serving import VOLATILITY, durable_server, main, table
+from benchmarks.serving import VOLATILITY, durable_server
+from benchmarks.tables import main, table
 from tests.support.jobs import look, start, until
 
 PMMH = {"kind": "pmmh", "particles": 200, "warmup": 20, "draws": 100_000}
@@ -34,7 +35,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     for count, found in delays.items():
         pairs = zip(np.percentile(found, [50, 99]), alone, strict=True)
         rows.append([count, *(f"{a * 1e3:.2f} ({a / b:.2f}x)" for a, b in pairs), len(found)])
-    return {"jobs": table(["Jobs running", "Median, ms", "99th percentile, ms", "Samples"], *rows)}
+    return {"jobs": table(["Jobs running", "Median, ms", "99th percentile, ms", "Samples"], rows)}
 
 
 if __name__ == "__main__":

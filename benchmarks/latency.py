@@ -8,15 +8,8 @@ import time
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import (
-    VOLATILITY,
-    create_streams,
-    durable_server,
-    exchange,
-    main,
-    table,
-    wrk,
-)
+from benchmarks.serving import VOLATILITY, create_streams, durable_server, exchange, wrk
+from benchmarks.tables import main, table
 
 
 async def probe(port: int, seconds: float) -> list[float]:
@@ -54,7 +47,7 @@ def measure(quick: bool = False) -> dict[str, str]:
         [load, *(f"{each * 1e3:.2f}" for each in np.percentile(delays, [50, 99])), len(delays)]
         for load, delays in loads.items()
     ]
-    return {"latency": table(["Other load", "Median, ms", "99th percentile, ms", "Samples"], *rows)}
+    return {"latency": table(["Other load", "Median, ms", "99th percentile, ms", "Samples"], rows)}
 
 
 if __name__ == "__main__":

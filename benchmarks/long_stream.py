@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import orjson
 
-from benchmarks.serving import LEARNER, disk, durable_server, main, memory, send_all, table, timed
+from benchmarks.serving import LEARNER, disk, durable_server, memory, send_all, timed
+from benchmarks.tables import main, table
 
 BATCH = 500
 
@@ -32,7 +33,7 @@ def over_time(total: int) -> str:
             rows.append(
                 [f"{start + step:,}", *(f"{x:.1f}" for x in (memory(server), disk(server), each))]
             )
-    return table(["Readings so far", "Memory, MB", "Disk, MB", "Microseconds a reading"], *rows)
+    return table(["Readings so far", "Memory, MB", "Disk, MB", "Microseconds a reading"], rows)
 
 
 def with_history(history: int, total: int) -> list[str]:
@@ -54,7 +55,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     header = ["`history`", "Microseconds a reading", "Memory, MB", "Disk, MB"]
     header += ["A page of 1,000 estimates, ms", "First POST with an id after a restart, ms"]
     rows = [with_history(history // scale, 150_000 // scale) for history in (10_000, 100_000)]
-    return {"long_stream": over_time(1_000_000 // scale), "long_history": table(header, *rows)}
+    return {"long_stream": over_time(1_000_000 // scale), "long_history": table(header, rows)}
 
 
 if __name__ == "__main__":

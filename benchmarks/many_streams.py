@@ -5,12 +5,11 @@ from benchmarks.serving import (
     create_streams,
     disk,
     durable_server,
-    main,
     memory,
     send_all,
-    table,
     timed,
 )
+from benchmarks.tables import main, table
 
 
 def run(streams: int) -> dict[str, float]:
@@ -46,7 +45,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     sizes = (30, 300) if quick else (1000, 10_000)
     few, many = map(run, sizes)
     rows = [[name, *(f"{float(f'{each[name]:.3g}'):,g}" for each in (few, many))] for name in few]
-    return {"many_streams": table(["", *(f"{size:,} streams" for size in sizes)], *rows)}
+    return {"many_streams": table(["", *(f"{size:,} streams" for size in sizes)], rows)}
 
 
 if __name__ == "__main__":

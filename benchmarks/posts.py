@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median
 
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, main, table, wrk
+from benchmarks.serving import VOLATILITY, create_streams, durable_server, wrk
+from benchmarks.tables import main, table
 from tests.support.server import ROOT, free_port, wait_for_port
 
 
@@ -38,8 +39,10 @@ def measure(quick: bool = False) -> dict[str, str]:
     return {
         "posts": table(
             ["Single POSTs", "Requests a second", "Ratio"],
-            ["motes: filtered, and on disk", f"{ours:,.0f}", f"{ours / theirs:.2f}"],
-            ["FastAPI: a pydantic body echoed", f"{theirs:,.0f}", "1"],
+            [
+                ["motes: filtered, and on disk", f"{ours:,.0f}", f"{ours / theirs:.2f}"],
+                ["FastAPI: a pydantic body echoed", f"{theirs:,.0f}", "1"],
+            ],
         )
     }
 

@@ -4,10 +4,9 @@ import asyncio
 import json
 import re
 import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -125,13 +124,3 @@ def timed(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
-
-
-def table(header: Sequence[str], *rows: Sequence[object]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
-def main(measure: Callable[[bool], dict[str, str]]) -> None:
-    for name, text in measure("--quick" in sys.argv).items():
-        print(f"{name}\n\n{text}\n")
