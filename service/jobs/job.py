@@ -55,7 +55,7 @@ class Job:
         return self.status in ("queued", "running")
 
     def ended(self, status: Status, **changes: Any) -> Self:
-        return replace(self, status=status, finished=now(), **{"nbytes": 0} | changes)
+        return replace(replace(self, status=status, finished=now(), nbytes=0), **changes)
 
     def failed(self, code: str, detail: str) -> Self:
         return self.ended("failed", error={"code": code, "detail": detail})

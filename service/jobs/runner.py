@@ -112,9 +112,8 @@ class Runner:
             await asyncio.wait([running])
         if isinstance(outcome := running.result(), Failure):
             return await self._end(job.failed(outcome.code, str(outcome)))
-        fields = outcome.fields | {"progress": 1.0, "nbytes": len(outcome.result)}
-        fields["adoptable"] &= job.stream is not None
-        await self._end(job.ended("done", **fields), outcome.result)
+        job = job.ended("done", progress=1.0, nbytes=len(outcome.result), **outcome.fields)
+        await self._end(replace(job, adoptable=job.adoptable and bool(job.stream)), outcome.result)
         await make_room(self._shelf, self._limits, job.id)
 
     async def _task(self, job: Job) -> bytes:

@@ -157,6 +157,7 @@ def test_a_busy_stream_adopts_through_another_node_and_both_nodes_hear_it(start_
             one.post("s", next(values))
 
     with one.socket("/v1/streams/s/ws") as socket, ThreadPoolExecutor() as pool:
+        frames = [receive(socket)]
         writer = pool.submit(write)
         try:
             wait_until(lambda: one.metric("motes_observations_total") > 505)
@@ -165,7 +166,9 @@ def test_a_busy_stream_adopts_through_another_node_and_both_nodes_hear_it(start_
             stop.set()
         writer.result()
         last = [node.post("s", 0)["seq"] for node in (one, other)][-1]
-        frames = [receive(socket) for _ in range(last - 500 + 2)][1:]
+        while frames[-1]["seq"] < last:
+            frames.append(receive(socket))
+    assert frames.pop(0)["seq"] == 500
     assert frames.pop(seq - 500)["type"] == "adopted"
     assert [frame["seq"] for frame in frames] == list(range(501, last + 1))
     assert_exact_after(seq, one.estimates("s"), job)
