@@ -48,4 +48,6 @@ def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
             assert now[part].keys() == then[part].keys(), name
             for key, old in then[part].items():
                 new = now[part][key]
-                assert abs(new["mean"] - old["mean"]) <= old["sd"] + new["sd"] + 1e-9, (name, key)
+                # A point estimate has no sd.
+                spread = abs(old["mean"]) / 2 if old["sd"] is None else old["sd"] + new["sd"]
+                assert abs(new["mean"] - old["mean"]) <= spread + 1e-9, (name, key)
