@@ -47,10 +47,11 @@ def run(browser: Browser, server: Server, count: int) -> dict[str, float]:
 def measure(quick: bool = False) -> dict[str, str]:
     sizes, columns = (100, 300 if quick else 10_000), []
     template = f"[templates.level]\nsource = '''{LEVEL}'''"
-    with durable_server(template) as server, chromium() as browser:
+    with durable_server(template) as server:
         for made, size in zip((0, sizes[0]), sizes, strict=True):
             add_streams(server, range(made, size))
-            visits = [run(browser, server, size) for _ in range(1 if quick else _REPEATS)]
+            with chromium() as browser:
+                visits = [run(browser, server, size) for _ in range(1 if quick else _REPEATS)]
             columns.append({name: median(each[name] for each in visits) for name in visits[0]})
     few, many = columns
     rows = [[n, f"{few[n]:.0f}", f"{many[n]:.0f}", f"{many[n] / few[n]:.1f}"] for n in few]
