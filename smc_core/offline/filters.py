@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +14,13 @@ from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import recipe_for
 from smc_core.errors import ConfigError
+from smc_core.graph.functions import log, where
 from smc_core.graph.program import Array
+from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.held import Held
-from smc_core.methods.parts import common
+from smc_core.methods.parts import Cloud, Move, Phase, Present, common
 from smc_core.methods.planner import choose, finding_for
 from smc_core.methods.states import StateMover, Strategy
 from smc_core.offline.problem import AnalysisError, Problem
@@ -27,6 +30,7 @@ from smc_core.offline.space import Space
 _ONLINE = ("learning", "discount", "forgetting", "moves", "block", "quantiles", "lag")
 #: Below the first, a step's fixed cost is most of its time.
 _FEWEST, MOST_PARTICLES = 128, 20_000
+_STEEP = -1e9
 
 
 def check_names(problem: Problem, given: Mapping[str, object], option: str) -> None:
@@ -37,10 +41,25 @@ def check_names(problem: Problem, given: Mapping[str, object], option: str) -> N
             raise ConfigError(message, code="invalid_options", pointer=pointer(option))
 
 
-class Filters:
-    """`values` are the unknown parameters in the model's order, on their own scale."""
+class _Compressed(StateMover):
+    """Squeezes log weights below `_STEEP`, so that the engine never finds one impossible."""
 
-    def __init__(self, problem: Problem) -> None:
+    def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
+        move = super().move(cloud, phase, present, typical)
+        true = move.log_weight
+        return replace(
+            move, log_weight=where(true < _STEEP, _STEEP * (1 + log(true / _STEEP)), true)
+        )
+
+
+class Filters:
+    """`values` are the unknown parameters in the model's order, on their own scale.
+
+    A reading whose log density is below -1e12 has none. But a sampler that `roams` a vague prior
+    may see only such densities at first, so an exact filter gives it their true size.
+    """
+
+    def __init__(self, problem: Problem, roams: bool = False) -> None:
         self.problem, self.model = problem, problem.model
         defaults = {key: Config.model_fields[key].default for key in _ONLINE}
         self._config = problem.config.model_copy(update=defaults | {"tail_probability": False})
@@ -54,11 +73,13 @@ class Filters:
         self.exact = not finding.random
         self.particles = 1 if self.exact else problem.config.particles
         self._system: ParticleSystem | None = None
+        self._compresses = roams and self.exact
 
     @cached_property
     def _programs(self) -> Programs:
         held, looks = [Held(tuple(self.model.params))], self.name == "auxiliary"
-        return Programs(FeynmanKac(self.model, self._config, self.mover, held, looks, False))
+        mover = _Compressed(self.model, self.mover.strategy) if self._compresses else self.mover
+        return Programs(FeynmanKac(self.model, self._config, mover, held, looks, False))
 
     @property
     def cost(self) -> float:
@@ -83,8 +104,10 @@ class Filters:
         except NoParticleLeftError as failure:
             before = self.increments(values, seed, failure.done)
             return np.append(before, np.full(len(rows) - failure.done, -np.inf))
-        believed = records[:, system.record["believed",]]
-        return np.where(believed, records[:, system.record["added",]], -np.inf)
+        added = records[:, system.record["added",]]
+        if self._compresses and (steep := added < _STEEP).any():
+            added[steep] = _STEEP * np.exp(np.minimum(added[steep] / _STEEP - 1, 600))
+        return np.where(records[:, system.record["believed",]], added, -np.inf)
 
     def loglik(self, values: Array) -> float:
         return float(self.increments(values).sum())
@@ -156,7 +179,7 @@ class Filters:
             merits = np.empty(len(points))
             for i, point in enumerate(points):
                 increments = self.increments(space.values(point))
-                ruled_out = ruled_out & np.isinf(increments)
+                ruled_out = ruled_out & (increments < IMPOSSIBLE)
                 prior = space.log_prior(point)
                 merits[i] = increments.sum() + (prior if with_prior or np.isinf(prior) else 0)
                 self.problem.progress(0)

@@ -25,7 +25,7 @@ _SWEEPS = 50
 
 class MarginalChains:
     def __init__(self, problem: Problem, options: ChainOptions) -> None:
-        self.filters, self._space = Filters(problem), Space(problem.model)
+        self.filters, self._space = Filters(problem, roams=True), Space(problem.model)
         self.names, self._generator = self._space.names, problem.generator
         self._tunes = options.particles is None
         self.filters.use(options.particles or self.filters.particles)

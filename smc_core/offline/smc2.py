@@ -130,7 +130,7 @@ class Population:
 
 
 def _run(problem: Problem, options: Smc2Options) -> Result:
-    filters, space, length = Filters(problem), Space(problem.model), len(problem.rows)
+    filters, space, length = Filters(problem, roams=True), Space(problem.model), len(problem.rows)
     filters.use(options.particles or filters.particles)
     likely = space.values(filters.survey(space, 1)[0])
     noise = filters.noise(likely) if options.particles else filters.tune(likely)
