@@ -35,7 +35,7 @@ def rows(path: Path) -> list[dict[str, str]]:
 
 def column(estimates: Records, name: str, field: str = "mean") -> Array:
     """One field of a state's or parameter's summaries: mean, sd, or a quantile such as 0.05."""
-    summaries = [(each["state"] | each["params"])[name] for each in estimates]
+    summaries = [(each["state"] | each.get("params", {}))[name] for each in estimates]
     return np.array([(each | each.get("quantiles", {}))[field] for each in summaries], float)
 
 

@@ -66,12 +66,12 @@ class Thinned:
 
 def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: str) -> Result:
     """`advice` says what to try if they do not converge."""
-    for share in (1 / 8, 1 / 8, 1 / 4, 1 / 2):
-        for _ in range(round(share * options.warmup)):
-            chains.step(tuning=True)
-            problem.progress(0)
-        chains.retune()
-        problem.progress(0.05 + 0.2 * share)
+    windows = {options.warmup // part for part in (8, 4, 2, 1)}
+    for done in range(1, options.warmup + 1):
+        chains.step(tuning=True)
+        problem.progress(0.05 + 0.1 * done / options.warmup)
+        if done in windows:
+            chains.retune()
     left = options.draws or int(
         np.clip(_MOST_WORK / options.chains / chains.cost, 500, _MOST_DRAWS)
     )

@@ -108,7 +108,8 @@ def _run(problem: Problem, options: EmOptions) -> Result:
         paths = expect.points
     else:
         complete, paths = surface.complete, surface.sampler.paths
-    maximiser, length = Maximiser(problem, complete), 20
+    # A sampled check costs as much as hundreds of steps, so it is made seldom.
+    maximiser, length = Maximiser(problem, complete), 20 if surface.exact else 160
     while True:
         length = min(length, options.iterations + 1 - len(trace))
         for _ in range(length):
@@ -116,8 +117,8 @@ def _run(problem: Problem, options: EmOptions) -> Result:
             trace.append(maximiser.step(trace[-1]))
             problem.progress(0.9 * len(trace) / (len(trace) + 200))
         # A mean over the latest steps has less of their noise.
-        point = trace[-1] if surface.exact else np.mean(trace[-(length // 4 or 1) :], axis=0)
-        verdict = surface.examine(point, 1e-4 if surface.exact else 0.05)
+        point = trace[-1] if surface.exact else np.mean(trace[-(length // 2 or 1) :], axis=0)
+        verdict = surface.examine(point, 1e-4 if surface.exact else 0.1)
         if verdict.at_peak or len(trace) > options.iterations:
             break
         length = min(2 * length, 320)

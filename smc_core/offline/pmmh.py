@@ -31,7 +31,10 @@ class MarginalChains:
         self.filters.use(options.particles or self.filters.particles)
         self._points = self.filters.survey(self._space, options.chains)
         self._tune_particles(self._points[0])
-        self._proposals = [Proposal(np.diag(self._climb(point))) for point in self._points]
+        self._proposals = []
+        for done, point in enumerate(self._points, 1):
+            self._proposals.append(Proposal(np.diag(self._climb(point))))
+            problem.progress(0.05 * done / options.chains)
         self._targets = [self._target(point) for point in self._points]
         self._history: list[Array] = []
         self.accepted = np.zeros(options.chains)

@@ -109,7 +109,7 @@ class Surface:
         samples: list[tuple[Array, Array]] = []
         rescalings = 0
         while True:
-            samples += [self._sample(point) for _ in range(1 if self.exact else len(samples) or 3)]
+            samples += [self._sample(point) for _ in range(1 if self.exact else max(3, len(samples) // 3))]
             slopes, informations = (np.array(each) for each in zip(*samples, strict=True))
             if not (np.isfinite(slopes).all() and np.isfinite(informations).all()):
                 if (rescalings := rescalings + 1) > 20:
@@ -120,9 +120,11 @@ class Surface:
             curvatures, turn = np.linalg.eigh(informations.mean(axis=0))
             axes, sizes = self._axes @ turn, np.abs(curvatures)
             # Only what the noise cannot account for changes an axis's length.
-            surely = np.clip(1, sizes - 2 * blur, sizes + 2 * blur)
+            # It errs towards long axes: along a short one, noise would pass for flatness.
+            margin = (1 if len(samples) > 6 else 3) * blur
+            surely = np.clip(1, sizes - 3 * blur, sizes + margin)
             stretch = np.minimum(np.maximum(surely, 0.04) ** -0.5, self._room(axes))
-            if np.abs(np.log(stretch)).max() > 0.5 and (rescalings := rescalings + 1) < 10:
+            if np.abs(np.log(stretch)).max() > 0.35 and (rescalings := rescalings + 1) < 12:
                 self._axes, samples = axes * stretch, []
                 continue
             resolution = max(2 * blur, 1e-6)

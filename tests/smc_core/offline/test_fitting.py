@@ -9,7 +9,7 @@ from smc_core import ConfigError, ObservationError, WorkLimitError
 from smc_core.offline import AnalysisError, adoption_of, check, fit
 from smc_core.offline.kinds import KINDS
 
-LEVEL = {"model": "local_level", "seed": 1}
+LEVEL = {"model": "local_level", "params": {"q": "gamma(4, 4)", "r": "gamma(4, 4)"}, "seed": 1}
 Y = [1.0, 2.5, None, 2.0, 4.5, 3.0, 5.5, 4.0]
 BRIEF = {"draws": 50, "warmup": 20}
 QUICK = {
@@ -87,7 +87,7 @@ def test_bad_options_are_named(kind, options, pointer, message):
 @pytest.mark.parametrize("kind", QUICK)
 def test_a_result_is_plain_json_and_follows_from_the_seed(kind):
     config, shares = LEVEL | {"filter": "bootstrap", "quantiles": [0.1]}, []
-    options = QUICK[kind] | {"particles": 100}
+    options = QUICK[kind] | {"particles": 300 if kind in ("em", "score") else 50}
     result = fit(kind, config, Y, shares.append, first_seq=11, **options).to_dict()
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     assert shares == sorted(shares) and (shares[0], shares[-1]) == (0, 1) and len(set(shares)) > 2

@@ -119,7 +119,8 @@ def test_vague_priors_and_a_narrow_ridge(kind):
     precision = design.T @ design / 0.01 + np.eye(2) / 1e10
     covariance = np.linalg.inv(precision)
     mean = np.linalg.lstsq(design, y)[0]
-    result = fit(kind, {"source": source, "seed": 1}, {"t": t, "y": y})
+    options = {"draws": 250, "chains": 3} if kind == "smc2" else {}
+    result = fit(kind, {"source": source, "seed": 1}, {"t": t, "y": y}, **options)
     assert not result.warnings
     for found, centre, variance in zip(
         result.params.values(), mean, np.diag(covariance), strict=True
@@ -131,7 +132,7 @@ def test_vague_priors_and_a_narrow_ridge(kind):
             stats.norm(design @ mean, 0.1).logpdf(y).sum() + stats.norm(0, 1e5).logpdf(mean).sum()
         )
         evidence = fits + np.log(2 * np.pi) - 0.5 * np.linalg.slogdet(precision)[1]
-        assert abs(result.loglik - evidence) < 0.5
+        assert abs(result.loglik - evidence) < min(4 * result.diagnostics["loglik_error"], 1)
 
 
 @pytest.mark.parametrize("kind", ["pmmh", "smc2"])

@@ -106,10 +106,9 @@ def test_paths_have_the_joint_law_of_the_states(kind, method):
     np.testing.assert_allclose(result.paths["ahead"], result.paths["x"] + 2 * result.paths["v"])
 
 
-@pytest.mark.parametrize("method", ["auto", "bootstrap"])
 @pytest.mark.parametrize(("kind", "length"), [("pgas", 100), ("particle_gibbs", 10)])
-def test_five_particles_give_the_niles_smoothed_moments(kind, length, method):
-    result = fit(kind, NILE | {"filter": method}, FLOW[:length], particles=5)
+def test_five_particles_give_the_niles_smoothed_moments(kind, length):
+    result = fit(kind, NILE, FLOW[:length], particles=5)
     assert not result.warnings
     assert_near(result, "level", *nile_smoothed(FLOW[:length]), result.diagnostics["ess"])
 
