@@ -8,7 +8,6 @@ statistics are summed along the way, like any other part of a particle.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,9 @@ from smc_core.kernels.resampling import resample
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown
 from smc_core.methods.doubt import Doubt
-from smc_core.methods.feynman_kac import LOG_TOTAL, LOG_WEIGHT, LOGLIK, PENDING
+from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
 from smc_core.methods.held import Frozen
-from smc_core.methods.parts import STEPS, WEIGHT
+from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.planner import Plan, finding_for, jittered_or_kept, listed
 from smc_core.methods.storvik import Storvik
 
@@ -170,8 +169,10 @@ def _checked(model: Model, params: Mapping[str, Any]) -> Array:
         given = params[name].tolist() if isinstance(params[name], np.ndarray) else params[name]
         allowed = support(prior)
         for value in given if isinstance(given, list | tuple) and given else [given]:
-            number = isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308
-            if not (number and allowed.contains(value)):
+            number = (
+                type(value) is not bool and isinstance(value, int | float) and abs(value) < 1e308
+            )
+            if not (number and allowed.contains(float(value))):
                 message = f"'{name}' must be {allowed.describe()}, found {shown(value)}"
                 raise _refusal(message, "params", name)
         rows.append(np.array(given, np.float64))

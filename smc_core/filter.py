@@ -228,6 +228,18 @@ class Filter:
         weights, states, params = self._estimator.sample(self._config.particles)
         return {"weights": weights, "state": states if self._seq else {}, "params": params}
 
+    def reset(self, keep_params: bool = False) -> None:
+        """Start time, the state and `seq` again; and the parameters too, unless they are kept."""
+        if keep_params:
+            self._estimator.restart()
+        else:
+            self._use(self._own)
+        self._position, self._seq = START, 0
+        #: With a lag, the times of that many readings.
+        self._times: deque[Any] | None = (
+            deque(maxlen=self._config.lag) if self._config.lag else None
+        )
+
     def adopt(
         self,
         params: Mapping[str, Any],
@@ -264,18 +276,6 @@ class Filter:
         self._use(adoption.recipe, adoption.system(self._seq, loglik, max_work))
         if self._times is not None:
             self._times = deque(times, self._times.maxlen)
-
-    def reset(self, keep_params: bool = False) -> None:
-        """Start time, the state and `seq` again; and the parameters too, unless they are kept."""
-        if keep_params:
-            self._estimator.restart()
-        else:
-            self._use(self._own)
-        self._position, self._seq = START, 0
-        #: With a lag, the times of that many readings.
-        self._times: deque[Any] | None = (
-            deque(maxlen=self._config.lag) if self._config.lag else None
-        )
 
     def snapshot(self) -> bytes:
         """The whole filter, for `Filter.restore` in this release or any later one."""

@@ -35,8 +35,9 @@ class ChainOptions(PathOptions):
 
 
 class Chains(Protocol):
-    #: What `step` returns: the parameters, then anything else that must converge.
-    names: Sequence[str]
+    @property
+    def names(self) -> Sequence[str]:
+        """What `step` returns: the parameters, then anything else that must converge."""
 
     @property
     def cost(self) -> float:

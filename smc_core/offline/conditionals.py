@@ -61,7 +61,7 @@ class Conditionals:
         if form.kind == "scale":
             shape, rate = [1, *arguments[0]][-2:]
             rate += sums[1] * current[0] ** -form.exponent
-            return np.array([self._generator.gamma(shape + sums[0]) / rate]) ** form.exponent
+            return np.array([(self._generator.gamma(shape + sums[0]) / rate) ** form.exponent])
         if form.kind == "probability":
             counts = arguments[0] if priors[0].name == "beta" else (1, 1)
             drawn = np.array([self._generator.beta(*(sums + counts))])

@@ -85,7 +85,7 @@ def _maximum(form: Form, sums: Array, values: Array) -> Array:
     if form.kind == "scale":
         return np.asarray(values * (sums[0] / sums[1]) ** (1 / form.exponent))
     if form.kind == "probability":
-        return sums[:1] / sums.sum()
+        return sums[:1] / float(sums.sum())
     size = len(values)
     try:
         return values + np.linalg.solve(sums[size:].reshape(size, size), sums[:size])

@@ -8,6 +8,8 @@ from pydantic import ValidationError
 from smc_core.columns import observations_of
 from smc_core.config import Config, resolve
 from smc_core.errors import ConfigError, ObservationError
+from smc_core.graph.nodes import at_most
+from smc_core.graph.program import MAX_NODES
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.offline.kind import Options
 from smc_core.offline.kinds import KINDS
@@ -71,7 +73,8 @@ def _checked(
     problem = Problem(kind, settings)
     if problem.model.change_points and kind != "rate":
         raise problem.refusal("change_points(...) has a sampler of its own. Use 'rate'")
-    KINDS[kind].check(problem, chosen)
+    with at_most(MAX_NODES):
+        KINDS[kind].check(problem, chosen)
     return settings, chosen
 
 

@@ -67,7 +67,7 @@ class MarginalChains:
                 if self._generator.random() < odds:
                     point[:], current = candidate, target
             self.filters.problem.progress(0)
-        return np.maximum(scales / 2.4, 0.3 * self._space.whole)
+        return np.asarray(np.maximum(scales / 2.4, 0.3 * self._space.whole))
 
     def step(self, tuning: bool) -> Array:
         for chain, (point, proposal) in enumerate(zip(self._points, self._proposals, strict=True)):

@@ -13,7 +13,7 @@ def fitted_factor(points: Array, fallback: Array) -> Array:
     """A square root of the points' covariance, kept from vanishing by a little of `fallback`."""
     centred = (points - points.mean(axis=0)) / math.sqrt(len(points))
     stacked = np.vstack([centred, fallback.T * math.sqrt(0.5 / len(points))])
-    return np.asarray(np.linalg.qr(stacked, mode="r").T)
+    return np.asarray(np.linalg.qr(stacked, mode="r")).T
 
 
 class Proposal:

@@ -89,12 +89,12 @@ class Surface:
         self.problem.progress(0)
         if self.exact:
             shifts = 1e-3 * self._axes.T
-            return (
-                np.array([self.loglik(point + h) - self.loglik(point - h) for h in shifts]) / 2e-3
+            return np.array(
+                [(self.loglik(point + h) - self.loglik(point - h)) / 2e-3 for h in shifts]
             )
         with contextlib.suppress(AnalysisError):
             self.complete.load(self.sampler.paths(self.space.values(point)))
-            return self.complete.score(point) @ self._axes
+            return np.asarray(self.complete.score(point) @ self._axes)
         return np.full(len(point), np.nan)
 
     def _sample(self, point: Array) -> tuple[Array, Array]:
@@ -109,7 +109,8 @@ class Surface:
         samples: list[tuple[Array, Array]] = []
         rescalings = 0
         while True:
-            samples += [self._sample(point) for _ in range(1 if self.exact else max(3, len(samples) // 3))]
+            more = 1 if self.exact else max(3, len(samples) // 3)
+            samples += [self._sample(point) for _ in range(more)]
             slopes, informations = (np.array(each) for each in zip(*samples, strict=True))
             if not (np.isfinite(slopes).all() and np.isfinite(informations).all()):
                 if (rescalings := rescalings + 1) > 20:

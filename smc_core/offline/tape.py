@@ -129,7 +129,8 @@ class Formulas:
     def compile(self, outputs: Sequence[Node]) -> Callable[[ArrayLike], Array]:
         program = self.tape.compile(dict(zip(self._outputs[: len(outputs)], outputs, strict=True)))
         run, row = self.tape.sweep([program], [0]), self.tape.numbers[0]
-        given, found = row[len(self._outputs) :], row[: len(outputs)]
+        given = row[len(self._outputs) :]
+        found: Array = row[: len(outputs)]
 
         def call(values: ArrayLike) -> Array:
             given[:] = values

@@ -96,7 +96,8 @@ def smooth_over(filters: Filters, result: Result, wanted: int) -> None:
             else BackwardSampler(steps, max(filters.particles, each, 500))
         )
         chosen = draws[np.linspace(0, len(draws) - 1, runs).astype(np.intp)]
-        parts, used = [], []
+        parts: list[Paths] = []
+        used: list[Array] = []
         for done, values in enumerate(chosen):
             try:
                 paths = smoother.paths(values)
