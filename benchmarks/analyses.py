@@ -27,9 +27,9 @@ def simulated(length: int) -> list[float]:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+    start = time.thread_time()
     answer = work()
-    return time.perf_counter() - start, answer
+    return time.thread_time() - start, answer
 
 
 def row(name: str, size: int, ours: list[float], theirs: list[float]) -> list[str]:

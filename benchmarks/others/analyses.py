@@ -34,19 +34,19 @@ def pmmh(readings, values, size, iterations):
     # Steps this short stay within the prior's support, so every iteration runs a filter.
     steps = {"adaptive": False, "rw_cov": 1e-8 * np.eye(3), "theta0": first}
     chain = mcmc.PMMH(iterations, ssm_cls=Volatility, prior=prior, data=readings, Nx=size, **steps)
-    start = time.perf_counter()
+    start = time.thread_time()
     chain.run()
-    return {"seconds": (time.perf_counter() - start) / iterations}
+    return {"seconds": (time.thread_time() - start) / iterations}
 
 
 def smooth(readings, values, size, moves):
     problem = state_space_models.Bootstrap(ssm=Volatility(**values), data=readings)
     smc = particles.SMC(fk=problem, N=size, store_history=True, ESSrmin=1)
-    start = time.perf_counter()
+    start = time.thread_time()
     smc.run()
-    middle = time.perf_counter()
+    middle = time.thread_time()
     paths = smc.hist.backward_sampling_mcmc(size, nsteps=moves)
-    back = time.perf_counter() - middle
+    back = time.thread_time() - middle
     return {"forward": middle - start, "back": back, "means": np.mean(paths, axis=1).tolist()}
 
 
