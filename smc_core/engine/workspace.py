@@ -38,12 +38,13 @@ class Crew:
         self.size = min(int(os.environ.get("NUMBA_NUM_THREADS") or usable), 8) - 1
         self._busy = threading.Lock()
         self._calls: queue.SimpleQueue[tuple[np.ndarray, int]] = queue.SimpleQueue()
-        self._started = 0
+        self._started = self._resting = 0
 
     @contextmanager
     def board(self, registers: int) -> Iterator[int]:
-        """The address of an open board, or 0 if the helpers are taken or there are none."""
-        if self.size < 1 or not self._busy.acquire(blocking=False):
+        """The address of an open board, or 0 if no helper is to be had."""
+        self._resting = max(self._resting - 1, 0)
+        if self.size < 1 or self._resting or not self._busy.acquire(blocking=False):
             yield 0
             return
         board = aligned(8 * Board.SIZE).view(np.int64)
@@ -57,6 +58,9 @@ class Crew:
             yield board.ctypes.data
         finally:
             board[Board.OPEN] = 0
+            if board[Board.STALLS]:
+                # The cores are busy, and then helpers cost more than they give.
+                self._resting = 30
             self._busy.release()
 
     def _serve(self) -> None:

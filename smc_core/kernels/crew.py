@@ -1,7 +1,7 @@
 """How threads share the tiles of one run: a board in memory, from which each claims parts.
 
-The leader waits only for parts that were claimed, never for a helper to arrive, so a busy
-machine costs it nothing. Which thread takes a tile has no effect on any number.
+The leader waits only for parts that were claimed, never for a helper to arrive.
+Which thread takes a tile has no effect on any number.
 """
 
 from enum import IntEnum
@@ -21,7 +21,12 @@ class Board(IntEnum):
     FRAME = 17
     START = 18
     END = 19
+    STALLS = 20  # times that the leader waited for a helper who had lost its core
     SIZE = 24
+
+
+#: Turns of a waiting loop that take some hundreds of microseconds, far longer than any part.
+_PATIENCE = 1_000_000
 
 
 def _pointer(builder: Any, address: Any) -> Any:
@@ -68,8 +73,10 @@ def finish(crew: int) -> None:
 
 @kernel
 def wait_until_done(crew: int) -> None:
+    turns = 0
     while _read(crew + 8 * Board.UNFINISHED) > 0:
-        pass
+        turns += 1
+    words(crew)[Board.STALLS.value] += turns > _PATIENCE
 
 
 @kernel

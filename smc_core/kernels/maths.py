@@ -31,7 +31,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 def economised(series: list[float], low: float, high: float, terms: int) -> Callable[..., Vector]:
     """A power series cut to `terms` in its Chebyshev form, which spreads the error evenly."""
     tail = Polynomial([0] * terms + series[terms:]).convert([low, high], Chebyshev)
-    return polynomial(*(series[:terms] + tail.truncate(terms).convert(kind=Polynomial).coef))
+    return polynomial(*(np.add(series[:terms], tail.truncate(terms).convert(kind=Polynomial).coef)))
 
 
 _exp_series = economised([1 / math.factorial(k + 1) for k in range(20)], -0.347, 0.347, 11)

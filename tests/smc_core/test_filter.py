@@ -28,7 +28,8 @@ METHODS = pytest.mark.parametrize(
         {"learning": "random_walk"},
         {"learning": "direct"},
         {
-            "source": "param m ~ normal(0, 9); param v ~ inv_gamma(2, 1); observe y ~ normal(m, v^0.5)"
+            "source": "param m ~ normal(0, 9); param v ~ inv_gamma(2, 1)\n"
+            "observe y ~ normal(m, v^0.5)"
         },
         {"source": "param v ~ inv_gamma(2, 1); observe y ~ normal(0, sqrt(v))"},
     ],

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -87,7 +89,7 @@ def test_storvik_finds_coefficients_and_a_variance_however_they_are_spelled(prio
     law = {"n": stats.norm(), "u": stats.uniform(0.2, 0.5), "h": stats.halfnorm(0, 0.3)}[prior[0]]
     middles = (np.arange(300) + 0.5) / 300
     a, b = np.meshgrid(law.ppf(middles), -1 + 1.4 * middles)
-    misfit = 1 + sum((y - a * x - b) ** 2 for x, y in zip(series, series[1:], strict=False)) / 2
+    misfit = 1 + sum((y - a * x - b) ** 2 for x, y in pairwise(series)) / 2
     weights = misfit**-8.5
     mean_q, square_q = (np.average(m, weights=weights) for m in (misfit / 7.5, misfit**2 / 48.75))
     exact = {"a": moments(weights, a), "b": moments(weights, b)}
