@@ -102,7 +102,8 @@ class MarginalChains:
 def _run(problem: Problem, options: ChainOptions) -> Result:
     chains = MarginalChains(problem, options)
     filters = chains.filters
-    advice = "or narrow the priors" if chains.noise < 2 else "and more `particles`"
+    advice = "or check the priors: ones far from the readings' scale can give several modes"
+    advice = advice if chains.noise < 2 else "and more `particles`"
     result = run_chains(problem, chains, options, advice)
     result.diagnostics |= {
         "acceptance": chains.accepted / result.diagnostics["iterations"],
