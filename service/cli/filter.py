@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +11,7 @@ import typer
 from service.cli.file_options import FileArgument, FileOptions, opened
 from service.cli.groups import command
 from service.cli.model_options import ModelOption, SettingOptions, build_filter, check_time_unit
-from service.cli.reporting import CommandError, note, progress
+from service.cli.reporting import CommandError, WarningTally, note, note_compiling, progress
 from service.files import Reading, Readings
 
 if TYPE_CHECKING:
@@ -35,13 +34,12 @@ def filter_file(
 
     from service.cli.plot import Plot
     from service.estimate_table import Table
-    from smc_core.kernels.cache import is_compiled
 
     config = model | settings
     picture = Plot(plot) if plot else None
     running = build_filter(config)
     table: Table | None = None
-    warned: Counter[str] = Counter()
+    warned = WarningTally()
 
     def write(estimates: list[dict[str, Any]]) -> None:
         nonlocal table
@@ -54,27 +52,21 @@ def filter_file(
                 sys.stdout.buffer.write(_plain_lines(table.header()))
             sys.stdout.buffer.write(_plain_lines(table.rows(lines)))
         sys.stdout.buffer.flush()
-        for estimate in estimates:
-            for warning in estimate["warnings"]:
-                if not warned[warning["code"]]:
-                    note(f"at t = {estimate['t']}, {warning['code']}: {warning['message']}")
-                warned[warning["code"]] += 1
+        warned.add(estimates)
         if picture:
             picture.add(estimates)
 
     with opened(file, options, running.channels, running.inputs) as readings:
         check_time_unit(readings, config, running.config)
-        if not is_compiled():
-            note("compiling the kernels; this takes up to a minute, on the first run only")
+        note_compiling()
         try:
             _run(running, readings, options.skip_bad or readings.rows is None, write)
         except KeyboardInterrupt:
             if readings.rows is not None or not picture:
                 raise  # otherwise this is how a live pipe ends, and the picture is still wanted
     plan = running.plan
-    counts = "".join(f", {count:,} {code}" for code, count in warned.items())
     note(
-        f"filtered {running.seq:,} readings{counts}; filter {plan['filter']}, "
+        f"filtered {running.seq:,} readings{warned}; filter {plan['filter']}, "
         f"learning {plan['learning']}, seed {running.config['seed']}"
     )
     if picture:

@@ -16,7 +16,7 @@ from service.cli.model_options import (
     build_filter,
     check_time_unit,
 )
-from service.cli.reporting import CommandError, note, progress
+from service.cli.reporting import CommandError, note, note_compiling, progress
 from service.files import Reading, Readings
 
 
@@ -47,7 +47,6 @@ def fit(
 
     from service.cli.fit_report import report
     from smc_core import FilterError, offline
-    from smc_core.kernels.cache import is_compiled
 
     asked = model | settings
     running = build_filter(asked)
@@ -69,8 +68,7 @@ def fit(
                 readings.batches(rows.extend)
                 rows = _usable(config, readings, rows) if options.skip_bad else rows
                 observations = [readings.observation(row) for row in rows]
-        if not is_compiled():
-            note("compiling the kernels; this takes up to a minute, on the first run only")
+        note_compiling()
         result = _run(kind, config, observations, chosen)
     except FilterError as error:
         line = f"line {rows[error.details['index']].line}: " if "index" in error.details else ""

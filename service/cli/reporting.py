@@ -2,8 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import typer
 
@@ -14,6 +16,30 @@ class CommandError(Exception):
 
 def note(message: str) -> None:
     print(f"motes: {message}", file=sys.stderr, flush=True)
+
+
+def note_compiling() -> None:
+    from smc_core.kernels.cache import is_compiled
+
+    if not is_compiled():
+        note("compiling the kernels; this takes up to a minute, on the first run only")
+
+
+class WarningTally:
+    """Shows the first of each kind of warning in a run's estimates, and counts them all."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+
+    def add(self, estimates: Iterable[dict[str, Any]]) -> None:
+        for estimate in estimates:
+            for warning in estimate["warnings"]:
+                if not self._counts[warning["code"]]:
+                    note(f"at t = {estimate['t']}, {warning['code']}: {warning['message']}")
+                self._counts[warning["code"]] += 1
+
+    def __str__(self) -> str:
+        return "".join(f", {count:,} {code}" for code, count in self._counts.items())
 
 
 @contextmanager

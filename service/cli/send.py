@@ -14,7 +14,7 @@ from service.cli.model_options import (
     check_time_unit,
     with_source_line,
 )
-from service.cli.reporting import CommandError, note, progress
+from service.cli.reporting import CommandError, WarningTally, note, progress
 from service.cli.server_options import ServerOptions, connected
 from service.cli.watch import describe
 from service.files import Reading, Readings
@@ -58,7 +58,7 @@ def send(
             upload.run()
     rows = f"{upload.accepted:,} reading{'s' * (upload.accepted != 1)}"
     left_out = f", left out {readings.left_out:,}" * bool(readings.left_out)
-    print(f"sent {rows} to '{stream}'{left_out}")
+    print(f"sent {rows} to '{stream}'{left_out}{upload.warned}")
     if upload.estimate:
         print(describe(upload.estimate))
 
@@ -68,6 +68,7 @@ class _Upload:
         self, client: "Client", stream: dict[str, Any], readings: Readings, skip: bool, again: bool
     ) -> None:
         self.accepted = 0
+        self.warned = WarningTally()
         self.estimate: dict[str, Any] | None = None
         self._client, self._id, self._readings = client, stream["id"], readings
         self._skip = skip or readings.rows is None
@@ -136,9 +137,7 @@ class _Upload:
 
         batch = [self._readings.observation(reading) | {"id": key} for reading, key in rows]
         try:
-            answer = self._client.send(
-                self._id, batch, on_error="skip" if self._skip else "abort", estimates="last"
-            )
+            answer = self._client.send(self._id, batch, on_error="skip" if self._skip else "abort")
         except MotesError as error:
             if error.code in _TOO_MUCH and len(rows) > 1:
                 self._post(rows[: len(rows) // 2])
@@ -150,6 +149,7 @@ class _Upload:
             cause = re.sub(r"^at index \d+: |\. Nothing was applied.*", "", str(error))
             raise CommandError(f"line {line}: {cause} (--skip-bad leaves such rows out)") from None
         self.accepted += answer["accepted"]
+        self.warned.add(each for each in answer["estimates"] if not each.get("duplicate"))
         self.estimate = (answer["estimates"] or [self.estimate])[-1]
         if answer["duplicates"]:
             note(f"{answer['duplicates']:,} rows up to line {rows[-1][0].line} were there already")

@@ -99,3 +99,10 @@ def test_a_live_pipe_is_sent_and_watched_as_it_comes(server, stream_id):
     latest = motes("watch", stream_id, "--count", 1, "--json", "--url", server.url).stdout
     assert json.loads(latest) == server.estimates(stream_id)[-1]
     assert "no stream" in motes("watch", "absent", "--url", server.url, status=1).stderr
+
+
+def test_a_warning_in_the_middle_of_a_file_is_shown_and_counted(send):
+    sent = send("t,v\n1,1\n2,1e30\n3,1e30\n4,2\n", "--model", "local_level", "--seed", 1)
+    assert sent.stderr.count("impossible_observation") == 1
+    assert "at t = 2, impossible_observation: the model cannot explain" in sent.stderr
+    assert ", 2 impossible_observation" in sent.stdout
