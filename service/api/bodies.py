@@ -10,7 +10,7 @@ from service.refusal import Refusal
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
-def read_json(body: bytes, empty: Any = ...) -> Any:
+def read_json(body: bytes, empty: Any = ..., first_line: int = 1) -> Any:
     """The body's JSON. If `empty` is given, it stands for a body with nothing in it."""
     body = body.removeprefix(_BYTE_ORDER_MARK)
     try:
@@ -25,7 +25,8 @@ def read_json(body: bytes, empty: Any = ...) -> Any:
             value = json.loads(body.decode())
             orjson.dumps(value)
         except (ValueError, TypeError, RecursionError):
-            detail = f"not JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+            line = first_line + error.lineno - 1
+            detail = f"not JSON: {error.msg} at line {line}, column {error.colno}"
             raise Refusal(400, "invalid_json", detail) from None
         return value
 
@@ -41,15 +42,17 @@ def read_observations(body: bytes, lines: bool, most: int) -> tuple[list[Any], b
             return (value, True) if type(value) is list else ([value], False)
         except Refusal:
             first, _, rest = body.strip().partition(b"\n")
-            if not rest or isinstance(_read_line(first), Refusal | list):
+            if not rest or isinstance(_read_line(1, first), Refusal | list):
                 raise
-    found = [line for line in body.split(b"\n") if line.strip()]
-    # A batch that is too long will be refused for that, so its lines need not be read.
-    return (found if len(found) > most else [_read_line(line) for line in found]), True
+    rows = body.split(b"\n")
+    found = [row for row in rows if row.strip()]
+    if len(found) > most:  # It will be refused for its length, so its lines need not be read.
+        return found, True
+    return [_read_line(number, row) for number, row in enumerate(rows, 1) if row.strip()], True
 
 
-def _read_line(line: bytes) -> Any:
+def _read_line(number: int, line: bytes) -> Any:
     try:
-        return read_json(line)
+        return read_json(line, first_line=number)
     except Refusal as refusal:
         return refusal.with_traceback(None)

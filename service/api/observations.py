@@ -86,6 +86,13 @@ async def observe(
 @lru_cache(maxsize=64)
 def _options(query: bytes) -> tuple[Any, Any, str | None]:
     given = dict(parse_qsl(query.decode("latin-1"), keep_blank_values=True))
+    # A reading's `t` or `id` put here would otherwise be lost without a word.
+    for name in given.keys() - {"estimates", "on_error", "create"}:
+        detail = (
+            f"unknown query {name[:40]!r}; the queries are estimates, on_error and create, "
+            "and an observation's fields go in the body"
+        )
+        raise Refusal(422, "invalid_request", detail, pointer="")
     options = {"estimates": "all", "on_error": "abort"} | given
     for name, choices in (("estimates", get_args(Wanted)), ("on_error", get_args(OnError))):
         if options[name] not in choices:

@@ -45,6 +45,18 @@ def test_a_batch_returns_the_estimates_asked_for(server, stream_id, url):
     problem(server.http.post(url, json=[1], params={"estimates": "some"}), 422, "invalid_request")
 
 
+@pytest.mark.parametrize("query", ["t=5", "id=a", "on_eror=skip"])
+def test_an_unknown_query_is_refused(server, stream_id, url, query):
+    refusal = problem(server.http.post(f"{url}?{query}", json=1), 422, "invalid_request")
+    assert f"'{query.partition('=')[0]}'" in refusal["detail"]
+    assert seq_of(server, stream_id) == 0
+
+
+def test_a_bad_line_of_ndjson_is_named_by_its_place_in_the_body(server, url):
+    refusal = problem(server.http.post(url, content="1\n\n2\n{bad\n"), 400, "invalid_json")
+    assert (refusal["index"], "at line 4, column 2" in refusal["detail"]) == (2, True)
+
+
 @pytest.mark.parametrize(
     ("body", "status", "code", "pointer"),
     [
