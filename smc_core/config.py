@@ -255,4 +255,6 @@ def _validated(raw: Mapping[str, Any]) -> Config:
         advice = suggestion(found if isinstance(found, str) else "", choices, "choices")
         raise ConfigError(f"{name} cannot be {shown(found)}{advice}", pointer=pointer(*path))
     rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("List ")
+    if fault["type"] == "less_than":  # pydantic's message rounds a large bound
+        rule = f"should be less than {fault['ctx']['lt']:.20g}"
     raise ConfigError(f"{name} {rule}, found {shown(found)}", pointer=pointer(*path))

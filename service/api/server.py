@@ -103,7 +103,10 @@ async def _serve(settings: Settings) -> None:
         try:
             config.load()
         except OSError as error:
-            raise SettingsError(f"cannot use tls_cert and tls_key: {error}") from None
+            files = " and ".join(
+                str(file) for file in (settings.tls_cert, settings.tls_key) if file
+            )
+            raise SettingsError(f"cannot use tls_cert and tls_key ({files}): {error}") from None
         server = _Server(config, streams)
         serving = asyncio.create_task(server.serve([listener]))
         starting = asyncio.create_task(_start(app, stack, listener.getsockname()[1]))

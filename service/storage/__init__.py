@@ -17,7 +17,7 @@ async def open_store(settings: Settings, create: bool = True) -> Store:
         return MemoryStore()
     if settings.nats:
         if find_spec("nats") is None:
-            raise StoreRefused("--nats needs the cluster extra: pip install 'motes[cluster]'")
+            raise StoreRefused("--nats needs the cluster extra: pip install 'nats-py[nkeys]'")
         from service.storage.jetstream.store import JetStreamStore
 
         return await JetStreamStore.open(settings, create)

@@ -77,6 +77,7 @@ def test_numpy_values_and_tuples_are_welcome():
         ({"ess_threshold": 500}, "/ess_threshold", "less than or equal to 1"),
         ({"tail_probability": 1}, "/tail_probability", "boolean"),
         ({"seed": -1}, "/seed", "greater"),
+        ({"seed": 2**63}, "/seed", f"less than {2**63},"),
         ({"quantiles": [0.5, 95]}, "/quantiles/1", "less than 1"),
         ({"quantiles": [0.5, 0.5]}, "/quantiles", "repeat"),
         *[({"params": {"a": bad}}, "/params/a", "finite") for bad in (None, True, math.nan, [1])],
