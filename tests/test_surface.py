@@ -119,5 +119,12 @@ def test_nothing_public_has_gone_and_nothing_has_become_public_by_accident():
     assert sorted(surface() - promised) == [], "add these to surface.txt, if they are to stay"
 
 
+def test_every_error_code_and_flag_is_in_the_docs():
+    docs = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/**/*.md"))
+    names = {line.split()[-1] for line in (*error_codes(), *commands())}
+    names.remove("invalid")  # The base class's, which nothing raises.
+    assert [name for name in sorted(names) if not re.search(rf"[` ]{name}[` =]", docs)] == []
+
+
 if __name__ == "__main__":
     print(*sorted(surface()), sep="\n")
