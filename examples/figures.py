@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ModuleNotFoundError:
+    raise SystemExit("the examples need matplotlib: pip install matplotlib") from None
 
 Array = NDArray[np.float64]
 #: Observations, or estimates as `to_dict` gives them.
