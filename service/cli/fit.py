@@ -59,8 +59,8 @@ def fit(
     rows: list[Reading] = []
     observations: list[dict[str, Any]] = []
     try:
-        if "particles" in asked and "particles" in offline.check(kind, config, chosen):
-            chosen = {"particles": asked["particles"]} | chosen
+        if "particles" in settings and "particles" in offline.check(kind, config, chosen):
+            chosen = {"particles": settings["particles"]} | chosen
         offline.check(kind, config, chosen)
         if file is not None:
             with opened(file, options, running.channels, running.inputs) as readings:

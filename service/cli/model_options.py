@@ -67,7 +67,13 @@ def model_keys(name_or_file: str) -> Config:
     """A plain word is a built-in model's name, unless a file has that name."""
     if re.fullmatch(r"[\w-]+", name_or_file) and not Path(name_or_file).is_file():
         return {"model": name_or_file}
-    return {"source": _text_of(name_or_file)}
+    from smc_core.language.catalogue import settings_of
+
+    source = _text_of(name_or_file)
+    try:
+        return settings_of(source) | {"source": source}
+    except ValueError as error:
+        raise CommandError(f"{name_or_file}: its settings line is not JSON: {error}") from None
 
 
 def assign(into: Config, assignment: str, flag: str, under: str = "") -> None:

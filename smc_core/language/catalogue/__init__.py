@@ -10,9 +10,9 @@ from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
-__all__ = ["BuiltIn", "built_in_models"]
+__all__ = ["BuiltIn", "built_in_models", "settings_of"]
 
-_SETTINGS = re.compile(r"^# settings: (.*)$", re.MULTILINE)
+_SETTINGS = re.compile(r"^# settings: (\{.*)$", re.MULTILINE)
 
 
 class BuiltIn(NamedTuple):
@@ -27,6 +27,12 @@ def built_in_models() -> dict[str, BuiltIn]:
     return {name: _described(name, source) for name, source in _sources().items()}
 
 
+def settings_of(source: str) -> dict[str, Any]:
+    """The config keys in a text's `# settings:` comment. Raises `ValueError` if it is not JSON."""
+    line = _SETTINGS.search(source)
+    return json.loads(line[1]) if line else {}
+
+
 @cache
 def _sources() -> dict[str, str]:
     files = sorted(resources.files(__name__).iterdir(), key=lambda file: file.name)
@@ -38,6 +44,5 @@ def _sources() -> dict[str, str]:
 
 
 def _described(name: str, source: str) -> BuiltIn:
-    settings = _SETTINGS.search(source)
     summary = source.partition("\n")[0].removeprefix("# ")
-    return BuiltIn(name, summary, source, json.loads(settings[1]) if settings else {})
+    return BuiltIn(name, summary, source, settings_of(source))

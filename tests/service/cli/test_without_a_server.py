@@ -72,6 +72,14 @@ def test_a_printed_model_is_the_built_in_one():
     assert "did you mean 'local_level'" in motes("models", "local_levl", status=1).stderr
 
 
+def test_a_copy_of_a_model_keeps_its_settings_unless_a_flag_overrides_them(tmp_path):
+    (copy := tmp_path / "sir.motes").write_text(motes("models", "sir").stdout)
+    checked = json.loads(motes("check", copy, "--seed", 1, "--particles", 50, "--json").stdout)
+    assert checked["config"] == Filter(model="sir", seed=1, particles=50).config
+    copy.write_text("# settings: {step: 1}\nobserve y ~ normal(0, 1)")
+    assert "settings line is not JSON" in motes("check", copy, status=1).stderr
+
+
 @pytest.mark.parametrize(
     ("mean", "sd", "shown"),
     [(1e9 + 0.5, 0.01234, "1000000000.5 +/- 0.0123"), (801.23, 66.94, "801.2 +/- 66.9")],
