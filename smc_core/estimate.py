@@ -11,8 +11,12 @@ from smc_core.readings import GAP_TOO_LONG
 
 Time = float | str
 
-#: The warnings that a sampler raises, by a number of this name in its record.
+#: The warnings that a method raises, by a number of this name in its record.
 _NOTICES = {
+    "not_converged": "the point estimates are not at the likelihood's maximum: recent readings "
+    "keep pulling them the same way. Give priors whose medians are nearer the answer, or use "
+    "learning 'auto'; if the parameters drift, set `forgetting`. If they are null, online EM's "
+    "sums have lost their digits: subtract the readings' offset, or use 'score'",
     "ibis_limit": "`ibis` has reached the most readings that it keeps, and goes on as Liu-West, "
     "which is approximate. A larger `history` keeps more, up to 100,000 transitions",
     "rate_restarted": "the gap before this reading is too long to cross, so the rate and the count "
@@ -49,7 +53,9 @@ def _finite(number: float) -> float | None:
 class Layout:
     """Where a filter's records keep each number."""
 
-    def __init__(self, estimator: Estimator, config: Config, channels: Sequence[str]) -> None:
+    def __init__(
+        self, estimator: Estimator, config: Config, channels: Sequence[str], exact: bool
+    ) -> None:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
         self.levels = [repr(level) for level in config.quantiles]
@@ -63,7 +69,9 @@ class Layout:
         }
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         #: Fewer effective particles than this cannot describe a distribution.
-        self.collapse = min(max(0.01 * self.particles, 3), 50, self.particles / 2)
+        self.collapse = min(max(0.01 * self.particles, 3), 50, max(self.particles / 2, 1.5))
+        if exact and self.particles == 1:
+            self.collapse = 0
 
     def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
         summaries: dict[str, dict[str, Any]] = {}

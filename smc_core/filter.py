@@ -1,7 +1,9 @@
 """`Filter`: a config in, and an estimate for each observation."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
@@ -37,7 +39,8 @@ class Batch:
 class Filter:
     """An online filter. The arguments are the keys of a stream's config.
 
-    A call that raises leaves the filter as it was. One thread may use a filter at a time.
+    A call that is refused leaves the filter as it was; one that is interrupted is applied whole or
+    not at all, and `seq` says which. One thread may use a filter at a time.
     """
 
     def __init__(self, /, **config: Any) -> None:
@@ -51,7 +54,12 @@ class Filter:
 
     def _use(self, recipe: Recipe, estimator: Estimator | None = None) -> None:
         self._recipe, self._estimator = recipe, estimator or estimator_for(recipe, self._config)
-        self._layout = Layout(self._estimator, self._config, self.channels)
+        self._layout = Layout(self._estimator, self._config, self.channels, recipe.exact)
+
+    def _stand_at(self, position: Position, seq: int) -> None:
+        self._position, self._seq = position, seq
+        #: The estimator's steps that `seq` does not count: those before a reset.
+        self._uncounted = self._estimator.steps - seq
 
     @property
     def config(self) -> dict[str, Any]:
@@ -99,19 +107,27 @@ class Filter:
         """
         row, position = self._reader.read(observation, self._position, None, now)
         try:
-            record = self._estimator.step(row)
+            return self._accept(self._estimator.step(row), row, position)
         except NoParticleLeftError:
             raise _failure(position) from None
-        return self._accept(record, row, position)
+        except BaseException:
+            self._catch_up(position)
+            raise
+
+    def _catch_up(self, position: Position) -> None:
+        """Ctrl-C is mostly raised just as the compiled step returns, with the particles moved."""
+        if self._estimator.steps - self._uncounted > self._seq:
+            self._accept((), (), position)
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
-        self._position = position
-        self._seq = seq = self._seq + 1
-        if self._times is None:
+        times, seq = self._times, self._seq + 1
+        if times is None:
+            self._position, self._seq = position, seq
             return Estimate(self._layout, record, row, seq, position[2])
-        earlier = self._times[0] if len(self._times) == self._times.maxlen else None
-        self._times.append(position.echo)
-        return Estimate(self._layout, record, row, seq, position.echo, earlier)
+        earlier = times[0] if len(times) == times.maxlen else None
+        self._position, self._seq = position, seq
+        times.append(position[2])
+        return Estimate(self._layout, record, row, seq, position[2], earlier)
 
     def update_many(
         self,
@@ -140,23 +156,36 @@ class Filter:
                 _reject(batch, index, error, on_error)
         self._check_work([row for _, row, _ in read], max_work)
         try:
-            records = self._apply([row for _, row, _ in read])
+            batch.readings = [self._reader.resolved(row, position) for _, row, position in read]
+            batch.estimates = self._apply([(row, position) for _, row, position in read])
         except NoParticleLeftError as failure:
             index, _, position = read[failure.done]
             _reject(batch, index, _failure(position), on_error)
-            return self._update_singly(observations, arrivals, now)
-        for (_, row, position), record in zip(read, records, strict=True):
-            batch.estimates.append(self._accept(record, row, position))
-            batch.readings.append(self._reader.resolved(row, position))
+            with self._on_trial():
+                return self._update_singly(observations, arrivals, now)
         return batch
 
-    def _apply(self, rows: list[Row]) -> Sequence[Record]:
-        if len(rows) <= 1:
-            return [self._estimator.step(row) for row in rows]
-        trial = self._estimator.copy()
-        records: list[Record] = trial.advance(np.array(rows)).tolist()
-        self._estimator = trial
-        return records
+    def _apply(self, read: list[tuple[Row, Position]]) -> list[Estimate]:
+        if len(read) > 1:
+            with self._on_trial():
+                records = self._estimator.advance(np.array([row for row, _ in read])).tolist()
+                return [self._accept(new, *each) for new, each in zip(records, read, strict=True)]
+        try:
+            return [self._accept(self._estimator.step(each[0]), *each) for each in read]
+        except BaseException:
+            self._catch_up(read[0][1])
+            raise
+
+    @contextmanager
+    def _on_trial(self) -> Iterator[None]:
+        """Work on copies, and go back to the originals after any exception."""
+        kept = self._estimator, self._position, self._seq, self._times
+        try:
+            self._estimator, self._times = self._estimator.copy(), copy(self._times)
+            yield
+        except BaseException:
+            self._estimator, self._position, self._seq, self._times = kept
+            raise
 
     def _update_singly(
         self, observations: list[Any], arrivals: Sequence[int | None], now: float | None
@@ -234,7 +263,7 @@ class Filter:
             self._estimator.restart()
         else:
             self._use(self._own)
-        self._position, self._seq = START, 0
+        self._stand_at(START, 0)
         #: With a lag, the times of that many readings.
         self._times: deque[Any] | None = (
             deque(maxlen=self._config.lag) if self._config.lag else None
@@ -274,6 +303,7 @@ class Filter:
         adoption = Adoption(self._config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
         self._use(adoption.recipe, adoption.system(self._seq, loglik, max_work))
+        self._stand_at(self._position, self._seq)
         if self._times is not None:
             self._times = deque(times, self._times.maxlen)
 
@@ -300,7 +330,7 @@ class Filter:
         if own:
             restored._use(recipe_for(restored._config, Plan(**header["plan"])))
         restored._estimator.load(arrays)
-        restored._position, restored._seq = Position(*header["position"]), header["seq"]
+        restored._stand_at(Position(*header["position"]), header["seq"])
         if restored._times is not None:
             restored._times.extend(header["times"])
         return restored

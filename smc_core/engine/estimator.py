@@ -31,6 +31,10 @@ class Estimator(Protocol):
     @property
     def nbytes(self) -> int: ...
 
+    @property
+    def steps(self) -> int:
+        """How many rows have ever been applied."""
+
     def step(self, row: Row) -> Record:
         """Apply one row, whole or not at all."""
 

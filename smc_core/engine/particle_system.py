@@ -9,7 +9,7 @@ import numpy as np
 from smc_core.engine.estimator import NoParticleLeftError, Record, Row
 from smc_core.engine.programs import Programs
 from smc_core.engine.workspace import CREW, WORKSPACE
-from smc_core.errors import SnapshotError
+from smc_core.errors import ConfigError, SnapshotError
 from smc_core.graph.program import Array, aligned
 from smc_core.kernels.interpreter import column_bytes
 from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
@@ -21,6 +21,8 @@ from smc_core.methods.states import StateMover, root
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
 SHARED_FROM = 50_000
+#: The largest cloud. A step needs three more of the same size.
+MAX_BYTES = 2**32
 
 _ROWS_AT = 8 * Job.ROWS
 
@@ -33,6 +35,14 @@ class ParticleSystem:
         self.record: Mapping[Key, int] = programs.record
         width, column = len(programs.method.row), column_bytes(particles)
         size = programs.shared_bytes + column * len(programs.columns)
+        if size > MAX_BYTES:
+            raise ConfigError(
+                f"{particles:,} particles of {len(programs.columns):,} numbers each take "
+                f"{size / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30}; use fewer "
+                "particles, or a shorter lag or block",
+                code="model_too_large",
+                pointer="/particles",
+            )
         self._cloud = aligned(-(-size // VECTOR_BYTES) * VECTOR_BYTES)
         self._cloud[STEPS] = -1
         self._columns = self._cloud[programs.shared_bytes // 8 : size // 8]
@@ -61,6 +71,10 @@ class ParticleSystem:
     @property
     def nbytes(self) -> int:
         return self._cloud.nbytes + self._job.nbytes
+
+    @property
+    def steps(self) -> int:
+        return max(int(self._cloud[STEPS]), 0)
 
     def step(self, row: Row) -> Record:
         self._pack(self._buffer, _ROWS_AT, self._own_row, self._own_record, 1, *row)

@@ -19,6 +19,8 @@ _COSTS |= dict.fromkeys(("sin", "cos", "tan", "tanh", "atan2", "pow", "gammaln",
 _COSTS |= dict.fromkeys(("betainc", "betaincc", "gammainc", "gammaincc", "stdtr"), 200)
 #: Instructions that take about a twentieth of a second to compile.
 _LONG = 2000
+#: Parameters whose covariance makes for a long resampling, however short the step is.
+_MANY = 8
 
 
 class Programs:
@@ -45,11 +47,13 @@ class Programs:
         self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
         self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
         self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
-        if self._programs[Role.STEP + 2 * Phase.MOVE + 1].length > _LONG:
+        longest = max(program.length for program in self._programs.values())
+        if longest > _LONG or len(method.model.params) > _MANY:
             self._compile_ahead()
 
     def _compile_ahead(self) -> None:
-        """A long program takes a while to compile, which no reading should have to wait for.
+        """A long program takes a while to compile, which no reading should have to wait for,
+        and may prove too large, which no reading should be refused for.
 
         The variant that allows for missing channels then serves complete readings too.
         """
@@ -58,6 +62,9 @@ class Programs:
         for role in general:
             self.require(role)
             self.table[role - 1] = self.table[role]
+        self.require(Role.START)
+        for phase in Phase if method.config.moves else (0,):
+            self.require(Role.RENEW + phase)
         if method.config.step:
             self.require(Role.DRIFT)
 

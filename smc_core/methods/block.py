@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-from smc_core.distributions import Distribution, log_density
+from smc_core.distributions import Distribution
 from smc_core.graph import collective, noise
 from smc_core.graph.functions import clip, equal, guard, log, select, total, where
 from smc_core.graph.matrices import Matrix, inner, solve_lower, solve_upper
@@ -19,6 +19,7 @@ from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbol
 from smc_core.graph.noise import is_random
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model, previous, remembered
+from smc_core.methods.absurdity import reading_density
 from smc_core.methods.gaussian import Gaussian
 from smc_core.methods.laplace import Quadratic, Site
 from smc_core.methods.parts import WEIGHT, Belief, Cloud, Learner, Move, Phase, Prediction, Present
@@ -261,7 +262,7 @@ class Rescoring(Learner):
 def _log_density(channel: tuple[str, Distribution]) -> Node:
     """Zero for a missing reading, which a slot holds as NaN."""
     value = symbol(channel[0])
-    return where(equal(value, value), log_density(channel[1], value), 0)
+    return where(equal(value, value), reading_density(channel[1], value), 0)
 
 
 def _either(steps: list[Linear]) -> Linear:

@@ -17,6 +17,7 @@ from smc_core.methods.parts import (
     DOUBT,
     LOG_WEIGHT,
     STEPS,
+    UNSETTLED,
     WEIGHT,
     Cloud,
     Learner,
@@ -106,15 +107,20 @@ class FeynmanKac:
 
     def _move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
         """The mover's move, after any learner's proposal."""
-        move = self.mover.move(cloud, phase, present)
+
+        def after(proposal: Move) -> Move:
+            move = self.mover.move(cloud | proposal.cloud, phase, present)
+            weight = move.log_weight + proposal.log_weight
+            return Move(move.cloud | proposal.cloud, weight, move.values)
+
         for learner in self.learners:
-            if proposal := learner.propose(cloud, present):
-                # A proposal can stretch to fit any reading, however absurd: ask those that did not.
-                possible = collective.largest(move.log_weight) >= IMPOSSIBLE
-                move = self.mover.move(cloud | proposal.cloud, phase, present)
-                move.cloud |= proposal.cloud
-                move.log_weight += proposal.log_weight + log(possible)
-        return move
+            full, cautious = (learner.propose(cloud, present, scales) for scales in (True, False))
+            if full and cautious:
+                # A scale can stretch to fit any reading, however absurd: ask those that did not.
+                move = after(full)
+                move.log_weight += log(collective.largest(after(cautious).log_weight) >= IMPOSSIBLE)
+                return move
+        return self.mover.move(cloud, phase, present)
 
     def _learned(self, old: Cloud, new: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
         for learner in self.learners:
@@ -205,6 +211,7 @@ class FeynmanKac:
             ("resampled",): resampled,
             ("doubt",): after.get(DOUBT, ZERO),
         }
+        record |= {("not_converged",): after[UNSETTLED]} if UNSETTLED in after else {}
         record |= {} if looked else self._predictions(before, phase)
         return Graphs(after, record | self._summaries(after))
 

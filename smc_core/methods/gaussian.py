@@ -63,4 +63,5 @@ def eliminate(target: Gaussian, others: Sequence[Gaussian]) -> tuple[Node, list[
 def shift(others: Iterable[Gaussian], shares: Iterable[Node], value: Node) -> None:
     """Give a source that was split off its value."""
     for other, share in zip(others, shares, strict=True):
-        other.mean = other.mean + share * value
+        if share is not ZERO:
+            other.mean = other.mean + share * value

@@ -7,11 +7,12 @@ up. And the means and spreads of integrated states, which are functions of the p
 them along their regression. Where the likelihood is exact, `curvature.py` steadies the moments.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
 from smc_core.graph import collective, noise
 from smc_core.graph.collective import COUNT
-from smc_core.graph.functions import exp, log, maximum, sqrt, where
+from smc_core.graph.functions import equal, exp, log, maximum, sqrt, where
 from smc_core.graph.matrices import Matrix, cholesky, inner
 from smc_core.graph.nodes import ONE, Node, constant
 from smc_core.methods.cloud_moments import Priors, bounded, moments, standardised, unbounded
@@ -65,7 +66,8 @@ class LiuWest(Learner):
         means, covariance = moments(cloud[WEIGHT], point)
         wider = []
         for name, value, mean, row in zip(self.names, point, means, covariance, strict=True):
-            known = row[-1] / cloud[f"@{name}.prior_variance"]
+            prior = cloud[f"@{name}.prior_variance"]
+            known = where(prior > 0, row[-1] / prior, 1)
             wider += [mean + (value - mean) / sqrt(self._forgetting * (1 - known) + known)]
         return bounded(self._priors, cloud, self.names, wider)
 
@@ -112,7 +114,10 @@ class LiuWest(Learner):
         moved: Cloud = {}
         for state, roots in self._followers.items():
             loadings = [before[name] for name in roots]
-            stretch = exp(change(0.5 * log(maximum(inner(loadings, loadings), 1e-300))))
+            # A particle that knows the state exactly has no spread to regress; NaN leaves it out.
+            variance = inner(loadings, loadings)
+            growth = change(where(variance > 0, 0.5 * log(variance), math.nan))
+            stretch = where(equal(growth, growth), exp(growth), 1)
             moved[state] = after[state] + change(before[state])
             moved |= {name: after[name] * stretch for name in roots}
         return moved

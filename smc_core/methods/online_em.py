@@ -7,11 +7,11 @@ its running average, which is far less noisy (Polyak and Juditsky 1992).
 
 from smc_core.graph import collective
 from smc_core.graph.derivatives import gradient
-from smc_core.graph.functions import maximum, minimum, total, where
+from smc_core.graph.functions import equal, maximum, minimum, total, where
 from smc_core.graph.matrices import inner
 from smc_core.graph.nodes import ZERO, Node, rewrite, symbol
 from smc_core.language.model import Model
-from smc_core.methods.parts import WEIGHT, Belief, Cloud, Move, Phase, Present
+from smc_core.methods.parts import UNSETTLED, WEIGHT, Belief, Cloud, Move, Phase, Present
 from smc_core.methods.point_estimates import READINGS, PointLearner, any_read
 from smc_core.methods.smoothed_sums import SmoothedSums, densities, finite
 from smc_core.methods.sufficient_statistics import MAX_STATISTICS, NotSeparableError, statistics
@@ -55,8 +55,8 @@ class OnlineEM(PointLearner):
 
     def start(self, cloud: Cloud) -> Cloud:
         averages = dict(zip(self._averages, self.first, strict=True))
-        sums = dict.fromkeys([READINGS, _SOUND, *self._sums.columns], ZERO)
-        return self.placed(self.first) | averages | sums
+        sums = dict.fromkeys([_SOUND, *self._sums.columns], ZERO)
+        return super().start(cloud) | averages | sums
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
         read, count = any_read(seen), before[READINGS] + 1
@@ -68,11 +68,20 @@ class OnlineEM(PointLearner):
         size = total(abs(f * mean) for f, mean in zip(self._functions, means, strict=True))
         stepped = self.placed(point) | {READINGS: count}
         stepped[_SOUND] = where(size * fade < _MOST_CANCELLATION, 0, float("nan"))
+        stepped |= self.watched(before, self._score(before, means))
+        stepped[UNSETTLED] = where(equal(stepped[_SOUND], 0), stepped[UNSETTLED], 1)
         for name, value in zip(self._averages, point, strict=True):
             stepped[name] = before[name] + minimum(share, 1) * (value - before[name])
         kept = 1 - where(read, fade, 0)
         changed = {name: kept * each for name, each in zip(self._sums.columns, sums, strict=True)}
         return changed | {name: where(read, node, before[name]) for name, node in stepped.items()}
+
+    def _score(self, before: Cloud, means: list[Node]) -> list[Node]:
+        """The reading's score, by Fisher's identity, from what it added to the statistics."""
+        names = [f".added{k}" for k in range(len(means))]
+        old = [collective.mean(before[WEIGHT], before[column]) for column in self._sums.columns]
+        slope = gradient(inner(self._functions, [symbol(n) for n in names]), self.coordinates)
+        return rewrite(slope, {n: a - b for n, a, b in zip(names, means, old, strict=True)})
 
     def _maximum(self, point: list[Node], means: list[Node], moves: Node) -> list[Node]:
         """The best of some steps from `point`: Newton's, and for where the objective is not

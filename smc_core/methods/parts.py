@@ -38,6 +38,8 @@ Prediction = list[tuple[Node, Distribution]]
 STEPS, WEIGHT, LOG_WEIGHT = "@steps", ".weight", ".log_weight"
 #: Below 1 while the learned parameters' spread can be trusted.
 DOUBT = "@doubt"
+#: 1 while a point estimate is plainly short of the maximum.
+UNSETTLED = "@.unsettled"
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,11 @@ class Learner:
         """Let time pass: called before each transition."""
         return {}
 
-    def propose(self, cloud: Cloud, present: Present) -> Move | None:
-        """Redraw the parameters in view of the reading, with the weight that corrects for it."""
+    def propose(self, cloud: Cloud, present: Present, scales: bool) -> Move | None:
+        """Redraw the parameters in view of the reading, with the weight that corrects for it.
+
+        Without `scales`, only coefficients are redrawn.
+        """
         return None
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:

@@ -14,6 +14,7 @@ from smc_core.methods.conjugacy import ADVICE, find_conjugacy
 from smc_core.methods.guides import proposals
 from smc_core.methods.states import Strategy
 from smc_core.methods.strategies import Finding, find
+from smc_core.methods.vagueness import centre_if_vague
 
 #: `ibis` keeps `history` readings, or this many transitions if that is fewer.
 IBIS_TRANSITIONS = 100_000
@@ -118,7 +119,8 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
             "filter",
             config,
             "a proposal can be derived only for a discrete state, or a normal one that is read "
-            "linearly with normal noise or through counts. Write a `propose` statement, or use 'auxiliary'",
+            "linearly with normal noise or through counts. Write a `propose` statement, or use "
+            "'auxiliary'",
         )
 
 
@@ -227,7 +229,9 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
         for name in model.params:
             fallback = "direct" if name in discrete else "liu_west"
             plan.parameters[name] = fallback if name in refusals else "storvik"
-        if refusals and not model.states and not ibis_obstacle(model, config, finding):
+        # Hardly a draw from a vague prior is of use, and only tempering finds the posterior then.
+        vague = any(map(centre_if_vague, model.params.values()))
+        if refusals and (vague or not model.states) and not ibis_obstacle(model, config, finding):
             plan.parameters = dict.fromkeys(model.params, "ibis")
     used = [method for method in _LEARNING_REASONS if method in plan.parameters.values()]
     plan.learning = "+".join(used) or config.learning
@@ -286,3 +290,13 @@ def _check_settings(model: Model, config: Config, plan: Plan, finding: Finding) 
     if config.forgetting < 1 and methods & {"direct", "random_walk"}:
         reason = f"learning '{plan.learning}' cannot forget; use 'storvik' or 'liu_west'"
         raise refuse("forgetting", config, reason)
+    # These do no harm, and one config may serve with `params` that fix what it would learn.
+    idle = {
+        "learning": not methods,
+        "forgetting": not methods,
+        "discount": not methods & {"liu_west", "random_walk", "ibis"},
+    }
+    why = "only Liu-West and the random walk use it" if methods else "no parameter is unknown"
+    for key in filter(idle.get, idle):
+        if getattr(config, key) != Config.model_fields[key].default:
+            plan.reasons.append(f"`{key}` has no effect here: {why}.")

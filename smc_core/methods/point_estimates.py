@@ -1,7 +1,7 @@
 """What `score` and `online_em` share: one value of each parameter, moved towards the maximum.
 
 They maximise the likelihood. A prior gives the support, on whose unbounded scale they work, and
-its median is the start.
+its median is the start, unless it is so vague that its median is absurd.
 """
 
 import math
@@ -11,16 +11,22 @@ import numpy as np
 
 from smc_core.distributions import Distribution, draw, tails
 from smc_core.distributions.transforms import from_real, is_continuous, to_real
-from smc_core.graph.functions import maximum, total
+from smc_core.graph.functions import maximum, square, total, where
 from smc_core.graph.matrices import Matrix, cholesky, solve_lower, solve_upper
-from smc_core.graph.nodes import ONE, Node, constant, ordered, substitute, symbol, symbols
+from smc_core.graph.nodes import ONE, ZERO, Node, constant, ordered, substitute, symbol, symbols
 from smc_core.graph.program import evaluate
 from smc_core.language.model import Law, Model
 from smc_core.methods.cloud_moments import bounded
-from smc_core.methods.parts import Belief, Cloud, Learner, Present, common
+from smc_core.methods.parts import UNSETTLED, Belief, Cloud, Learner, Present, common
+from smc_core.methods.vagueness import centre_if_vague
 
 #: How many readings have been learned from.
 READINGS = "@.readings"
+
+#: The pull on the estimate is summed over about the latest 1 / this of the readings, and is too
+#: steady for a maximum from this many standard errors on.
+_WINDOWS, _STEADY = 4, 5
+_PULLED = "@.pulled"
 
 _JUMPS = ("less", "less_equal", "equal", "floor", "mod")
 
@@ -33,6 +39,7 @@ class PointLearner(Learner):
         self.model, self.forgetting = model, forgetting
         #: The entries that hold the parameters on their unbounded scales.
         self.coordinates = [f"@{name}.real" for name in self.names]
+        self._pulls = [(f"@{name}.pull", f"@{name}.pull_variance") for name in self.names]
         self.first: list[Node] = []
         #: On each of those scales, the length of a long step.
         self.strides: list[float] = []
@@ -40,11 +47,27 @@ class PointLearner(Learner):
         for name, prior in model.params.items():
             prior = prior.map(lambda node: substitute(node, medians))
             low, median, high = _quartiles(prior, model)
-            medians[name] = constant(median)
+            medians[name] = constant(centre_if_vague(prior) or median)
             start = to_real(prior, medians[name])
             self.first.append(start)
             unbounded = to_real(prior, symbol(name)) is symbol(name)
             self.strides.append(max(high - low, 1) if unbounded else 1)
+
+    def start(self, cloud: Cloud) -> Cloud:
+        watched = [UNSETTLED, _PULLED, *(entry for pair in self._pulls for entry in pair)]
+        return self.placed(self.first) | dict.fromkeys([READINGS, *watched], ZERO)
+
+    def watched(self, cloud: Cloud, score: Sequence[Node]) -> Cloud:
+        """At a maximum the readings' scores cancel. Test whether the recent ones do."""
+        count = cloud[_PULLED] + 1
+        kept = 1 - maximum(_WINDOWS / (count + _WINDOWS), 1 - self.forgetting)
+        changed, steady = {_PULLED: count}, ZERO
+        for (pull, variance), slope in zip(self._pulls, score, strict=True):
+            slope = where(abs(slope) < 1e100, slope, 0)
+            changed[pull] = kept * cloud[pull] + slope
+            changed[variance] = square(kept) * cloud[variance] + square(slope)
+            steady = maximum(steady, square(changed[pull]) > _STEADY**2 * changed[variance])
+        return changed | {UNSETTLED: steady}
 
     def values(self, point: Sequence[Node]) -> Cloud:
         """The parameters, by name, at a point on the unbounded scales."""

@@ -61,9 +61,9 @@ class Score(PointLearner):
 
     def start(self, cloud: Cloud) -> Cloud:
         columns = [_slope(entry, name) for entry in self._carried for name in self.names]
-        shared = [READINGS, *self._expected, *(name for row in self._information for name in row)]
+        shared = [*self._expected, *(name for row in self._information for name in row)]
         kept = [*shared, *(self._sums.columns if self._sums else columns)]
-        return self.placed(self.first) | dict.fromkeys(kept, ZERO)
+        return super().start(cloud) | dict.fromkeys(kept, ZERO)
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
         read = any_read(seen)
@@ -79,7 +79,7 @@ class Score(PointLearner):
             [finite(collective.mean(after[WEIGHT], each)) for each in numbers]
             for numbers in (score, expected)
         )
-        stepped = self._stepped(before, score, expected)
+        stepped = self._stepped(before, score, expected) | self.watched(before, score)
         return changed | {name: where(read, node, before[name]) for name, node in stepped.items()}
 
     def _differentiated(
@@ -109,10 +109,13 @@ class Score(PointLearner):
     def _stepped(self, cloud: Cloud, score: list[Node], expected: list[Node]) -> Cloud:
         count = cloud[READINGS] + 1
         changed, excess = {}, ONE
-        for entry, slope, latest in zip(self._expected, score, expected, strict=True):
+        for entry, slope, latest, stride in zip(
+            self._expected, score, expected, self.strides, strict=True
+        ):
             changed[entry] = cloud[entry] + (latest - cloud[entry]) * maximum(1 / count, 0.05)
-            scale = _CAP * sqrt(maximum(changed[entry], latest))
-            excess = maximum(excess, where(scale > 0, abs(slope) / scale, 0))
+            # A rare event is many sds out, but its score is about 1, and must count in full.
+            scale = maximum(_CAP * sqrt(maximum(changed[entry], latest)), 1 / stride)
+            excess = maximum(excess, abs(slope) / scale)
         changed[READINGS] = maximum(count - _SETBACK * (excess > 2), 1)
         kept = minimum((minimum(changed[READINGS], count - 1) / count) ** RECENCY, self.forgetting)
         capped = [slope / excess for slope in score]

@@ -12,13 +12,16 @@ from dataclasses import dataclass, field
 
 from smc_core.distributions import Distribution, draw
 from smc_core.graph.functions import equal, exp, guard, log_sum_exp, select, where
-from smc_core.graph.nodes import ZERO, Node, symbols
+from smc_core.graph.nodes import ZERO, Node, symbols, too_large
 from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.gaussian import Gaussian, eliminate
 from smc_core.methods.guides import proposals
 from smc_core.methods.parts import Belief, Cloud, Move, Phase, Prediction, Present, common
 from smc_core.methods.reports import describe
 from smc_core.methods.walk import Walk
+
+#: The most numbers of a particle that a lag may add.
+_MOST_CARRIED = 50_000
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ class StateMover:
         self.identical = False
         self._guides = proposals(model) if strategy.proposed else {}
         integrated = strategy.integrated
+        if lag * (len(model.states) + len(integrated) * (len(integrated) + 1)) > _MOST_CARRIED:
+            raise too_large()
         #: For each normal column, the states whose sources it loads on.
         self.bases = {
             name: group[: i + 1] for group in strategy.groups for i, name in enumerate(group)
@@ -84,7 +89,8 @@ class StateMover:
             walk.points[name] = cloud[name] if name in cloud else cloud[common(name)]
         walk.points |= {n: cloud[n] for n in map(remembered, self.model.memories) if n in cloud}
         for name in (*self.model.states, *self._past):
-            known_as = name if phase == Phase.SAME or name in self._past else previous(name)
+            moves = phase != Phase.SAME and name in self.model.transition
+            known_as = previous(name) if moves else name
             if name in self.bases:
                 loadings = {basis: cloud[root(name, basis)] for basis in self.bases[name]}
                 walk.normals[known_as] = Gaussian(cloud[name], loadings)
@@ -154,7 +160,8 @@ class StateMover:
         for name in self.bases:
             target = left.pop(name)
             cloud[name] = target.mean
-            below = [other for other in left if name in self.bases[other]]
+            others = left if name in self.model.states else ()
+            below = [other for other in others if name in self.bases[other]]
             weight, shares = eliminate(target, [left[other] for other in below])
             for other, share in zip((name, *below), (weight, *shares), strict=True):
                 cloud[root(other, name)] = share

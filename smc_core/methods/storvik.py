@@ -63,14 +63,14 @@ class Storvik(Learner):
         faded = {name: cloud[name] * self._forgetting for name in self._sums}
         return faded | {name: cloud[name] * math.sqrt(self._forgetting) for name in self._roots}
 
-    def propose(self, cloud: Cloud, present: Present) -> Move | None:
+    def propose(self, cloud: Cloud, present: Present, scales: bool) -> Move | None:
         """With no states, the reading can inform the draw; the weight is then the marginal's."""
         if not self._static:
             return None
         informed = cloud | self._absorb(cloud, cloud, Phase.SAME, present)
         drawn: Cloud = {}
         log_weight = ZERO
-        for name in self._counted:
+        for name in self._counted if scales else ():
             if all(fit.spread != name for fit in self._fits):
                 old, new = self._law(cloud, name), self._law(informed, name)
                 drawn[name] = distributions.draw(new, f"{name} informed")

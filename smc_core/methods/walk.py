@@ -14,6 +14,7 @@ from smc_core.graph.functions import nonnegative, ratio, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol, symbols
 from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.language.model import Law
+from smc_core.methods.absurdity import reading_density
 from smc_core.methods.gaussian import Gaussian, eliminate, shift, split_off
 from smc_core.methods.parts import Present
 
@@ -137,7 +138,7 @@ class Walk:
                 law = Distribution("normal", (reading.mean, reading.sd))
                 self.log_weight += where(present, log_density(law, value), 0)
                 return
-        self.log_weight += where(present, log_density(self.given(law, channel), value), 0)
+        self.log_weight += where(present, reading_density(self.given(law, channel), value), 0)
 
     def witness(self, names: list[str]) -> Node:
         """A number that is finite only if all of `names` are."""

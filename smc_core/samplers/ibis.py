@@ -60,6 +60,10 @@ class Ibis:
     def nbytes(self) -> int:
         return self._system.nbytes + (0 if self._rows is None else self._rows.nbytes)
 
+    @property
+    def steps(self) -> int:
+        return self._system.steps
+
     def step(self, row: Row) -> Record:
         if self._rows is None:
             return self._as_liu_west(self._system, row, self._config.learning == "ibis")

@@ -72,6 +72,10 @@ class ChangePoints:
         settings = self._settings
         return int(8 * (settings.max_events + self.particles * 3 * (settings.max_knots + 8)))
 
+    @property
+    def steps(self) -> int:
+        return self._steps
+
     def _rng(self, purpose: int = 0) -> np.random.Generator:
         return np.random.default_rng([self._steps, purpose, self._config.seed or 0])
 

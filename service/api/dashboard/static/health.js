@@ -11,6 +11,7 @@ const WARNINGS = new Map([
   ["impossible_observation", "A reading was impossible for the model"],
   ["gap_too_long", "The filter restarted after a long gap"],
   ["parameters_collapsed", "The learned values may be overconfident"],
+  ["not_converged", "The learned values have not settled"],
 ]);
 
 export const warningBox = ({ code, message }, aside = "", tone = "warn") =>

@@ -1,0 +1,43 @@
+"""A reading's log density, with no room for a reading that is absurd.
+
+A light tail puts a sensor's 3.4e38 far below the density at which a reading counts as impossible.
+A heavy tail does not: it would take that one value as proof of the fattest tail or the widest
+scale that the prior allows. So heavy tails end where no measurement can be.
+"""
+
+import math
+
+from smc_core.distributions import Distribution, log_density
+from smc_core.graph.functions import log, log_sum_exp, where
+from smc_core.graph.nodes import Node, constant
+
+#: In scales from the centre. A Cauchy distribution has less than 1e-20 of its mass beyond.
+REACH = 1e20
+#: A lognormal's own spread is allowed this many sigmas besides.
+_SIGMAS = 10
+
+
+def reading_density(law: Distribution, value: Node) -> Node:
+    if not _has_heavy_tail(law):
+        return log_density(law, value)
+    if law.name == "when":
+        return where(law.args[0], reading_density(law.parts[0], value), 0)
+    if law.name == "mixture":
+        choice = Distribution("categorical", law.args)
+        return log_sum_exp(
+            [
+                log_density(choice, constant(k)) + reading_density(part, value)
+                for k, part in enumerate(law.parts)
+            ]
+        )
+    scale = law.args[-1]
+    if law.name == "lognormal":
+        far = log(value) - law.args[0] > math.log(REACH) + _SIGMAS * scale
+    else:
+        far = abs(value - (law.args[1] if law.name == "student_t" else 0)) > REACH * scale
+    return where(far, -math.inf, log_density(law, value))
+
+
+def _has_heavy_tail(law: Distribution) -> bool:
+    heavy = law.name in ("student_t", "lognormal", "inv_gamma")
+    return heavy or any(map(_has_heavy_tail, law.parts))
