@@ -1,7 +1,7 @@
 """Choose the filter and the learners for a model, say why, and refuse what does not apply."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from smc_core.config import Config
 from smc_core.distributions import support
@@ -55,7 +55,11 @@ def finding_for(model: Model, name: str, storvik: tuple[str, ...], learning: str
         return find(model, False, needed, proposals(model))
     finding = find(model, True, needed)
     proposed = [each for each in proposals(model) if each not in finding.strategy.integrated]
-    return find(model, True, needed, proposed) if proposed else finding
+    if not proposed:
+        return finding
+    # A state has a proposal because it must be sampled, not the other way round.
+    guided = find(model, True, needed, proposed)
+    return replace(guided, obstacles=guided.obstacles | finding.obstacles)
 
 
 def choose(model: Model, config: Config) -> Plan:
