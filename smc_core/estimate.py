@@ -64,7 +64,9 @@ class Layout:
         )
         #: For each group of summaries, where each name's numbers start.
         self.starts: dict[str, dict[str, int]] = {
-            group: {key[1]: at for key, at in record.items() if key[::2] == (group, 0) and key[1:]}
+            group: {
+                key[1]: at for key, at in record.items() if len(key) == 3 and key[::2] == (group, 0)
+            }
             for group in ("state", "params", "observed", "smoothed")
         }
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
@@ -199,7 +201,7 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         layout, record, row = self._layout, self._record, self._row
-        estimate = {
+        estimate: dict[str, Any] = {
             "seq": self.seq,
             "t": self.t,
             "state": layout.summaries("state", record),

@@ -43,6 +43,9 @@ class Filter:
     not at all, and `seq` says which. One thread may use a filter at a time.
     """
 
+    #: With a lag, the times of that many readings.
+    _times: deque[Any] | None
+
     def __init__(self, /, **config: Any) -> None:
         self._set_up(resolve(config), None)
 
@@ -264,10 +267,7 @@ class Filter:
         else:
             self._use(self._own)
         self._stand_at(START, 0)
-        #: With a lag, the times of that many readings.
-        self._times: deque[Any] | None = (
-            deque(maxlen=self._config.lag) if self._config.lag else None
-        )
+        self._times = deque(maxlen=self._config.lag) if self._config.lag else None
 
     def adopt(
         self,

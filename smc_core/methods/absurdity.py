@@ -35,7 +35,8 @@ def reading_density(law: Distribution, value: Node) -> Node:
         far = log(value) - law.args[0] > math.log(REACH) + _SIGMAS * scale
     else:
         far = abs(value - (law.args[1] if law.name == "student_t" else 0)) > REACH * scale
-    return where(far, -math.inf, log_density(law, value))
+    # An ordinary number is never absurd, however small a stuck sensor has made the scale.
+    return where(far * (abs(value) > REACH), -math.inf, log_density(law, value))
 
 
 def _has_heavy_tail(law: Distribution) -> bool:

@@ -174,8 +174,9 @@ class FeynmanKac:
         return Graphs(after)
 
     def _remembered(self, cloud: Cloud) -> Cloud:
-        lags = isinstance(self.mover, StateMover) and self.config.lag
-        return cloud | self.mover.remember(cloud) if lags else cloud
+        if isinstance(self.mover, StateMover) and self.config.lag:
+            return cloud | self.mover.remember(cloud)
+        return cloud
 
     def _step(self, cloud: Cloud, phase: Phase, present: Present) -> Graphs:
         before = self._diffused(cloud, phase)

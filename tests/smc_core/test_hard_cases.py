@@ -193,9 +193,11 @@ def test_liu_west_keeps_the_spreads_where_some_particles_know_the_state_exactly(
             gain, density = v / (v + 0.49), stats.norm.pdf(value, m, np.sqrt(v + 0.49))
             paths.append((w * density / 2, m + gain * (value - m), gain * 0.49))
     exact = np.log(sum(w.sum() for w, _, _ in paths))
-    f = Filter(source=source, particles=5000, ess_threshold=1, seed=1)
-    assert (f.plan["filter"], f.plan["learning"]) == ("rao_blackwell", "liu_west")
-    assert f.update_many(readings).estimates[-1].loglik == pytest.approx(exact, abs=0.03)
+    filters = [Filter(source=source, ess_threshold=1, seed=seed) for seed in range(40)]
+    assert (filters[0].plan["filter"], filters[0].plan["learning"]) == ("rao_blackwell", "liu_west")
+    found = [f.update_many(readings).estimates[-1].loglik for f in filters]
+    assert np.mean(found) == pytest.approx(exact, abs=4 * stats.sem(found))
+    assert np.std(found) < 0.05
 
 
 def test_one_particle_runs_and_warns_unless_it_is_exact():
