@@ -25,13 +25,6 @@ def peer_python() -> str:
     return python
 
 
-def run_peer(script: str | Path, *args: object) -> Any:
-    """Run a script there, and return the JSON on the last line that it prints."""
-    command = [peer_python(), str(script), *map(str, args)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
 @contextmanager
 def serving(python: str, *args: str, **environment: str) -> Iterator[Any]:
     """A process that answers each line of JSON with one, so that contenders can take turns."""

@@ -50,6 +50,9 @@ def _learners(
     if names := plan.learned_by("random_walk"):
         discount = config.discount or random_walk.DISCOUNT
         learners.append(random_walk.RandomWalk(model.params, names, discount))
+    conjugate = plan.learned_by("storvik")
+    redraws = plan.filter != "auxiliary"
+    storvik = Storvik(model, find_conjugacy(model, conjugate), config.forgetting, redraws)
     if names := plan.learned_by("liu_west"):
         followers = {
             state: [root(state, basis) for basis in mover.bases[state]]
@@ -57,15 +60,20 @@ def _learners(
         }
         learners.append(
             liu_west.LiuWest(
-                model.params, names, not samples, config.discount, config.forgetting, followers
+                model.params,
+                names,
+                not samples,
+                config.discount,
+                config.forgetting,
+                followers,
+                storvik.misfits,
             )
         )
-    if names := plan.learned_by("storvik"):
-        found = find_conjugacy(model, names)
-        learners.append(Storvik(model, found, config.forgetting, plan.filter != "auxiliary"))
+    if conjugate:
+        learners.append(storvik)
     jittered, drawn_once = plan.learned_by("liu_west"), bool(plan.learned_by("direct"))
     # With no states, Storvik's statistics are the data's own, and resampling loses nothing.
-    if jittered or drawn_once or (plan.learned_by("storvik") and model.transition):
+    if jittered or drawn_once or (conjugate and model.transition):
         limit = doubt.MERGING_SAMPLED if samples else doubt.MERGING_EXACT
         learners.append(doubt.Doubt(model.params, jittered, drawn_once, limit, config.forgetting))
     if plan.learned_by("score"):

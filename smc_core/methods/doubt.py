@@ -17,7 +17,7 @@ from smc_core.methods.parts import DOUBT, STEPS, WEIGHT, Cloud, Learner, effecti
 
 #: The chance, summed over resamplings, that two particles merge: where they carry sampled paths,
 #: and where the likelihood is exact, so that even one survivor can start a new cloud.
-MERGING_SAMPLED, MERGING_EXACT = 0.15, 2.0
+MERGING_SAMPLED, MERGING_EXACT = 0.08, 2.0
 #: Fewer distinct draws than this cannot describe a posterior.
 _FOUNDERS = 20
 #: Earlier posteriors that are remembered, each from twice as many readings as the one before.

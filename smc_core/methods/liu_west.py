@@ -31,7 +31,8 @@ def falling_discount(steps: Node, exact: bool) -> Node:
 
 
 class LiuWest(Learner):
-    """`followers` gives each integrated state's columns of loadings.
+    """`followers` gives each integrated state's columns of loadings, and `sums` names positive
+    statistics of Storvik's, which follow too.
 
     `exact` says that no state is sampled. With no `discount`, it falls.
     """
@@ -44,10 +45,11 @@ class LiuWest(Learner):
         discount: float | None,
         forgetting: float,
         followers: Mapping[str, Sequence[str]],
+        sums: Sequence[str] = (),
     ) -> None:
         super().__init__(names)
         self._priors, self._discount, self._forgetting = priors, discount, forgetting
-        self._exact, self._followers = exact, followers
+        self._exact, self._followers, self._sums = exact, followers, sums
 
     def start(self, cloud: Cloud) -> Cloud:
         if self._forgetting == 1:
@@ -111,15 +113,19 @@ class LiuWest(Learner):
             offset = value - collective.mean(ONE, value)
             return inner([collective.mean(ONE, offset * each) for each in place], travel)
 
+        def stretch(size: Node) -> Node:
+            # A particle whose size is zero has no logarithm to regress; NaN leaves it out.
+            growth = change(where(size > 0, log(size), math.nan))
+            return where(equal(growth, growth), exp(growth), 1)
+
         moved: Cloud = {}
         for state, roots in self._followers.items():
             loadings = [before[name] for name in roots]
-            # A particle that knows the state exactly has no spread to regress; NaN leaves it out.
-            variance = inner(loadings, loadings)
-            growth = change(where(variance > 0, 0.5 * log(variance), math.nan))
-            stretch = where(equal(growth, growth), exp(growth), 1)
+            widening = sqrt(stretch(inner(loadings, loadings)))
             moved[state] = after[state] + change(before[state])
-            moved |= {name: after[name] * stretch for name in roots}
+            moved |= {name: after[name] * widening for name in roots}
+        for name in self._sums:
+            moved[name] = after[name] * stretch(before[name])
         return moved
 
 

@@ -54,6 +54,8 @@ class Storvik(Learner):
         uneven = {t.param for t in self._tallies if varying & symbols(t.first, t.site.applies)}
         self._first = {n: f"{'' if n in uneven else '@'}{n}.first" for n in self._counted}
         self._sums = [*self._first.values(), *(f"{name}.second" for name in self._counted)]
+        #: The sums of squares behind the variances.
+        self.misfits = sorted({f"{fit.spread}.second" for fit in found.regressions if fit.spread})
         self._roots = [name for fit in self._fits for row in _entries(fit) for name in row]
 
     def start(self, cloud: Cloud) -> Cloud:

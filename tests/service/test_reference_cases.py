@@ -9,6 +9,5 @@ def test_a_reference_case_holds_over_http(server, stream_id, case):
     for seed in reference.SEEDS:
         server.create(f"{stream_id}-{seed}", **case["config"], seed=seed)
         answer = server.post(f"{stream_id}-{seed}", observations, estimates="last")
-        assert answer.status_code == 200, answer.text
-        last += answer.json()["estimates"]
+        last += answer["estimates"]
     reference.assert_holds(case, *last)

@@ -228,3 +228,13 @@ def test_on_real_series_the_default_warns_only_where_it_is_wrong(name, warns):
     case = reference.case_named(name)
     for last in last_estimates(reference.observations(case), 5, source=case["config"]["source"]):
         assert ("parameters_collapsed" in codes(last)) == warns
+
+
+def test_storvik_beside_liu_west_is_not_biased_by_the_jitter():
+    # The persistence and the variance are closely tied, and only the first is jittered.
+    case = reference.case_named("pound/dollar, liu_west")
+    config = {"source": case["config"]["source"], "particles": 10_000}
+    estimates = last_estimates(reference.observations(case), 8, **config)
+    assert_near([each.params["q"].mean for each in estimates], 0.0251366, 0.006)
+    few = last_estimates(reference.observations(case), 4, **config | {"particles": 1000})
+    assert all("parameters_collapsed" in codes(each) for each in few)
