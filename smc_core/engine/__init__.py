@@ -13,4 +13,4 @@ def warm_up() -> None:
     resampling.resample(np.ones(1), "systematic", 0)
     for kernel, arity in ((interpreter.run, 4), (interpreter.assist, 3), (stepping.advance, 2)):
         # Types, not their names: the cache would keep a string apart from what a call asks for.
-        kernel.compile((int64,) * arity)  # type: ignore[attr-defined]
+        kernel.compile((int64,) * arity)  # type: ignore[union-attr]

@@ -104,7 +104,8 @@ def total(terms: Iterable[Operand]) -> Node:
 
 def in_any_order(root: Node) -> Node:
     """The sum `root`, which the compiler may regroup. It can be compiled, but not analysed."""
-    terms, witnesses, pending = [], [], [(1.0, root)]
+    terms: list[Node] = []
+    witnesses, pending = [], [(1.0, root)]
     while pending:
         sign, node = pending.pop()
         if node.op in ("add", "sub") and len(terms) + len(pending) < 64:
