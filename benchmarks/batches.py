@@ -39,6 +39,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     script = str(peers.OTHERS / "filters.py")
     with durable_server() as server, peers.serving(peers.peer_python(), script) as ask:
         create_streams(server, 4, VOLATILITY)
+        ask(name="particles", readings=READINGS, size=1000, seed=0)  # It compiles its resampler.
         runs = [
             (
                 ask(name="particles", readings=READINGS, size=1000, seed=1)[0] / BATCH,

@@ -59,7 +59,15 @@ def ours(readings: list[float], seed: int, **config: Any) -> Run:
 
 def race(contenders: Mapping[str, Callable[..., Run]], rounds: int) -> dict[str, np.ndarray]:
     """Each contender's runs, taken in turn so that a slow spell falls on all alike."""
-    runs = [[run(seed=seed) for run in contenders.values()] for seed in range(rounds)]
+
+    def rested(run: Callable[..., Run], seed: int) -> Run:
+        time.sleep(0.1)  # Libraries leave threads spinning, which would slow whoever came next.
+        repeats = [run(seed=seed)]
+        while sum(seconds for seconds, _, _ in repeats) < 0.15:
+            repeats.append(run(seed=seed))
+        return min(repeats)
+
+    runs = [[rested(run, seed) for run in contenders.values()] for seed in range(rounds)]
     return dict(zip(contenders, np.array(runs).transpose(1, 0, 2), strict=True))
 
 
@@ -80,7 +88,7 @@ def _volatility(ask: Any, rounds: int) -> dict[str, str]:
     rows, variants = [], []
     own = partial(peers.serving, sys.executable, "-m", "benchmarks.update", "--serve")
     with own(**AVX2) as narrow, own(NUMBA_NUM_THREADS="1") as single:
-        for size, count in ((1000, 1000), (10_000, 500), (100_000, 100), (1_000_000, 30)):
+        for size, count in ((1000, 500), (10_000, 300), (100_000, 100), (1_000_000, 30)):
             readings = volatile_returns(count)
             config = {"readings": readings, "source": VOLATILITY, "particles": size}
             contenders: dict[str, Callable[..., Run]] = {"motes": partial(ours, **config)}

@@ -110,7 +110,12 @@ class Filter:
         """
         row, position = self._reader.read(observation, self._position, None, now)
         try:
-            return self._accept(self._estimator.step(row), row, position)
+            record = self._estimator.step(row)
+            if self._times is not None:
+                return self._accept(record, row, position)
+            # The usual case is written out, since a call would be 2% of a small filter's step.
+            self._position, self._seq = position, self._seq + 1
+            return Estimate(self._layout, record, row, self._seq, position[2])
         except NoParticleLeftError:
             raise _failure(position) from None
         except BaseException:
@@ -124,12 +129,10 @@ class Filter:
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         times, seq = self._times, self._seq + 1
-        if times is None:
-            self._position, self._seq = position, seq
-            return Estimate(self._layout, record, row, seq, position[2])
-        earlier = times[0] if len(times) == times.maxlen else None
+        earlier = times[0] if times and len(times) == times.maxlen else None
         self._position, self._seq = position, seq
-        times.append(position[2])
+        if times is not None:
+            times.append(position[2])
         return Estimate(self._layout, record, row, seq, position[2], earlier)
 
     def update_many(

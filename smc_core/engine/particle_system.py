@@ -20,11 +20,11 @@ from smc_core.methods.parts import WEIGHT, common
 from smc_core.methods.states import StateMover, root
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
-SHARED_FROM = 50_000
+SHARED_FROM = 30_000
 #: The largest cloud. A step needs three more of the same size.
 MAX_BYTES = 2**32
 
-_ROWS_AT = 8 * Job.ROWS
+_ROWS_AT, _CREW, _LEFT = 8 * Job.ROWS, Job.CREW.value, Job.LEFT.value
 
 
 class ParticleSystem:
@@ -62,7 +62,9 @@ class ParticleSystem:
         )
         self._pack = struct.Struct(f"3q{width}d").pack_into
         self._unpack = struct.Struct(f"{len(self.record)}d").unpack_from
-        self._alone = particles < SHARED_FROM
+        self._words, self._alone = job.data, particles < SHARED_FROM
+        if not self._alone:
+            programs.require(Role.KEEP)
 
     @property
     def cost(self) -> float:
@@ -94,10 +96,10 @@ class ParticleSystem:
 
     def _finish(self) -> None:
         """Run the loop to its end, giving it the programs and the memory that it stops for."""
-        count = int(self._job[Job.LEFT])
+        count = self._words[_LEFT]
         while status := self._run():
             if status == NO_PARTICLE_LEFT:
-                raise NoParticleLeftError(count - int(self._job[Job.LEFT]))
+                raise NoParticleLeftError(count - self._words[_LEFT])
             if status > 0:
                 WORKSPACE.grow(status)
             else:
@@ -106,9 +108,12 @@ class ParticleSystem:
     def _run(self) -> int:
         if self._alone:
             return advance(self._address, WORKSPACE.address)
-        with CREW.board(self.programs.registers) as board:
-            self._job[Job.CREW] = board
+        self._words[_CREW] = board = CREW.hire()
+        try:
             return advance(self._address, WORKSPACE.address)
+        finally:
+            if board:
+                CREW.dismiss()
 
     def __getitem__(self, name: str) -> Array:
         """A column, or a shared number as an array of one, to be read or written in place."""

@@ -7,7 +7,7 @@ import numpy as np
 from smc_core.graph.assembler import Place
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES, Program
-from smc_core.kernels.opcodes import Frame, Header, Space
+from smc_core.kernels.opcodes import Frame, Space
 from smc_core.kernels.stepping import Phase, Role
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import FeynmanKac, Key
@@ -33,8 +33,6 @@ class Programs:
         self.table = np.zeros(Role.SIZE, np.int64)
         self._programs: dict[int, Program] = {}
         self._compiling = threading.Lock()
-        #: The most registers that any of them needs.
-        self.registers = 0
         #: Where each number stands in a record. The engine's loop writes the first itself.
         self.record: dict[Key, int] = {("believed",): 0}
         # The most general step is the largest program, so a model too large is refused now.
@@ -76,7 +74,6 @@ class Programs:
         with self._compiling, at_most(MAX_NODES):
             if role not in self._programs:
                 program = self._programs[role] = self._compile(role)
-                self.registers = max(self.registers, int(program.header[Header.REGISTERS]))
                 self.table[role] = program.address
 
     def _compile(self, role: int) -> Program:

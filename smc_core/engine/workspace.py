@@ -1,17 +1,16 @@
-"""Scratch memory, which belongs to a thread and not to a filter, and the thread that helps."""
+"""Scratch memory, which belongs to a thread and not to a filter, and the threads that help."""
 
 import os
-import queue
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from smc_core.graph.program import aligned
-from smc_core.kernels.crew import Board
-from smc_core.kernels.interpreter import REGISTER_BYTES, assist
+from smc_core.kernels.crew import MOST_THREADS, Board
+from smc_core.kernels.interpreter import assist
 from smc_core.kernels.opcodes import Frame
+
+_OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
 
 
 class Workspace(threading.local):
@@ -35,41 +34,40 @@ class Crew:
     def __init__(self) -> None:
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
         usable = len(cores) if cores else os.cpu_count() or 1
-        self.size = min(int(os.environ.get("NUMBA_NUM_THREADS") or usable), 8) - 1
+        self._helpers = min(int(os.environ.get("NUMBA_NUM_THREADS") or usable), MOST_THREADS) - 1
         self._busy = threading.Lock()
-        self._calls: queue.SimpleQueue[tuple[np.ndarray, int]] = queue.SimpleQueue()
+        memory = aligned(8 * Board.SIZE).view(np.int64)
+        self._board, self._address = memory.data, memory.ctypes.data
+        #: A lock for each helper that has had nothing to do: releasing it wakes the helper.
+        self._asleep: list[threading.Lock] = []
         self._started = self._resting = 0
 
-    @contextmanager
-    def board(self, registers: int) -> Iterator[int]:
-        """The address of an open board, or 0 if no helper is to be had."""
+    def hire(self) -> int:
+        """The address of an open board, to be given back by `dismiss`; or 0 if none is to be had."""
         self._resting = max(self._resting - 1, 0)
-        if self.size < 1 or self._resting or not self._busy.acquire(blocking=False):
-            yield 0
-            return
-        board = aligned(8 * Board.SIZE).view(np.int64)
-        board[Board.OPEN] = 1
-        try:
-            while self._started < self.size:
-                threading.Thread(target=self._serve, name="motes-crew", daemon=True).start()
-                self._started += 1
-            for _ in range(self.size):
-                self._calls.put((board, registers))
-            yield board.ctypes.data
-        finally:
-            board[Board.OPEN] = 0
-            if board[Board.STALLS]:
-                # The cores are busy, and then helpers cost more than they give.
-                self._resting = 30
-            self._busy.release()
+        if self._helpers < 1 or self._resting or not self._busy.acquire(blocking=False):
+            return 0
+        self._board[_OPEN] = 1
+        while self._started < self._helpers:
+            self._started += 1
+            arguments = (self._started,)
+            threading.Thread(None, self._serve, "motes-crew", arguments, daemon=True).start()
+        while self._asleep:
+            self._asleep.pop().release()
+        return int(self._address)
 
-    def _serve(self) -> None:
-        memory = aligned(0)
-        while True:
-            board, registers = self._calls.get()
-            size = 8 * Frame.SIZE + REGISTER_BYTES * registers
-            memory = memory if memory.nbytes >= size else aligned(size)
-            assist(board.ctypes.data, memory.ctypes.data, memory.ctypes.data + 8 * Frame.SIZE)
+    def dismiss(self) -> None:
+        self._board[_OPEN] = 0
+        if self._board[_STALLS]:
+            # The cores are busy, and then helpers cost more than they give.
+            self._board[_STALLS], self._resting = 0, 30
+        self._busy.release()
+
+    def _serve(self, helper: int) -> None:
+        frame, alarm = aligned(8 * Frame.SIZE), threading.Lock()
+        while alarm.acquire():
+            assist(self._address, frame.ctypes.data, helper)
+            self._asleep.append(alarm)
 
 
 WORKSPACE, CREW = Workspace(), Crew()

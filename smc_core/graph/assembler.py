@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from smc_core.graph import noise
-from smc_core.graph.nodes import SPECIAL
+from smc_core.graph.nodes import ONE, SPECIAL
 from smc_core.graph.schedule import Schedule, Value
 from smc_core.kernels.lanewise import special_function
 from smc_core.kernels.opcodes import Frame, Op, Space
@@ -12,7 +12,7 @@ from smc_core.kernels.opcodes import Frame, Op, Space
 #: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
 Place = tuple[Space | Frame, int]
 #: How many sums each of these leaves for a tile.
-_SHARES = {"dot": 1, "largest": 1, "moments": 3}
+_SHARES = {"dot": 2, "largest": 1, "moments": 3}
 
 
 def _operand(space: int, index: int) -> int:
@@ -84,6 +84,8 @@ class Assembly:
             self._write(section, Op[op.upper()], out, args, site)
         elif op == "join_ratio":
             self._write(section, Op.JOIN_RATIO, out, args, 1 if value.node.op == "mean" else 2)
+        elif op == "join_sum":
+            self._write(section, Op.JOIN_SUM, out, args, int(value.node.args[1] is ONE))
         elif op == "cell":
             self._write(section, Op.CELL, out, args, self._cells)
         elif op not in ("constant", "column"):

@@ -10,7 +10,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
 from smc_core.graph import noise
-from smc_core.graph.nodes import ONE, Node, ordered
+from smc_core.graph.nodes import ONE, ZERO, Node, ordered
 
 #: Sums over particles: the instruction for a tile's share, and the one that joins the shares.
 _SUMS = {
@@ -46,8 +46,8 @@ class Schedule:
         self._columns = columns
         self._known: dict[Node, Value] = {}
         self._inverses: dict[Node, Value] = {}
-        self._shares: dict[tuple[str, tuple[Node, ...]], Value] = {}
-        nodes = ordered([ONE, *roots])
+        self._shares: dict[tuple[str | Value, ...], Value] = {}
+        nodes = ordered([ZERO, ONE, *roots])
         self._uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
         for node in nodes:
             self._known[node] = self._lower(node)
@@ -72,18 +72,34 @@ class Schedule:
         if op in ("add", "sub"):
             for position in (1, 0) if op == "add" else (1,):
                 product, other = args[position], args[1 - position]
-                alone = self._uses[node.args[position]] == 1 and product.node is node.args[position]
-                if product.op == "mul" and alone and product.varies >= other.varies:
+                if (
+                    self._fuses(product, node.args[position], "mul")
+                    and product.varies >= other.varies
+                ):
+                    sd, z = product.args
+                    if op == "add" and self._fuses(z, product.node.args[1], "normal"):
+                        return self._add("normal", [other, sd], z.node, varies=True)
                     return self._add("fma" if op == "add" else "fnma", [*product.args, other], node)
+        if op == "normal":
+            args = [self._known[ZERO], self._known[ONE]]
+        if op == "exp":
+            fused = self._fuses(args[0], node.args[0], "mul")
+            args = [*args[0].args] if fused else [args[0], self._known[ONE]]
         if op == "symbol" and node.label in self._columns:
             return self._append(Value("column", [], node, -1, True, whole=True))
         return self._add(op, args, node, varies=op == "index" or op in noise.OPERATIONS)
 
+    def _fuses(self, value: Value, node: Node, op: str) -> bool:
+        """Whether `value` is just `node`, an `op` that only one other node reads."""
+        return value.op == op and value.node is node and self._uses[node] == 1
+
     def _over_particles(self, node: Node, args: list[Value]) -> Value:
         op, join = _SUMS[node.op]
-        if (op, node.args) not in self._shares:
-            self._shares[op, node.args] = self._add(op, args, node, varies=True)
-        share = self._shares[op, node.args]
+        if op == "dot" and node.args[1] is ONE:
+            args = [args[0], args[0]]  # The pass that sums the squares gives the plain sum too.
+        if (op, *args) not in self._shares:
+            self._shares[op, *args] = self._add(op, args, node, varies=True)
+        share = self._shares[op, *args]
         share.varies = False
         return self._append(Value(join, [share], node, share.section + 1, False))
 

@@ -1,6 +1,7 @@
 """How threads share the tiles of one run: a board in memory, from which each claims parts.
 
-The leader waits only for parts that were claimed, never for a helper to arrive.
+The leader claims from the front and its helpers from the back, so a tile mostly stays in one
+core's cache. The leader waits only for parts that were claimed, never for a helper to arrive.
 Which thread takes a tile has no effect on any number.
 """
 
@@ -10,23 +11,25 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from smc_core.kernels.cache import kernel
+from smc_core.kernels.cache import inline
 from smc_core.kernels.vectors import primitive, words
+
+MOST_THREADS = 8
+#: Turns of a waiting loop, of about a nanosecond each: for a part that is overdue, and for the
+#: leader's next call, which in a loop over readings comes sooner than a thread can be woken.
+_PATIENCE, _LINGER = 1_000_000, 200_000
+_BACK = 1 << 32
 
 
 class Board(IntEnum):
-    UNCLAIMED = 0
-    UNFINISHED = 8
-    OPEN = 16  # set by the leader for as long as it wants help
-    FRAME = 17
-    START = 18
-    END = 19
-    STALLS = 20  # times that the leader waited for a helper who had lost its core
-    SIZE = 24
-
-
-#: Turns of a waiting loop that take some hundreds of microseconds, far longer than any part.
-_PATIENCE = 1_000_000
+    UNCLAIMED = 0  # the first part that is left, plus _BACK times the one after the last
+    FRAME = 1
+    START = 2
+    END = 3
+    OPEN = 4  # set by the leader for as long as it wants help
+    UNFINISHED = 16
+    STALLS = 32  # times that the leader waited for a helper who had lost its core
+    SIZE = 48
 
 
 def _pointer(builder: Any, address: Any) -> Any:
@@ -49,29 +52,32 @@ def _swap_if(builder: Any, address: Any, expected: Any, value: Any) -> Any:
     return builder.extract_value(outcome, 0)
 
 
-@kernel
+@inline
 def post(crew: int, frame: int, start: int, end: int, parts: int) -> None:
     board = words(crew)
     board[Board.FRAME.value], board[Board.START.value], board[Board.END.value] = frame, start, end
     _add(crew + 8 * Board.UNFINISHED, parts)
-    _add(crew + 8 * Board.UNCLAIMED, parts)
+    _add(crew + 8 * Board.UNCLAIMED, parts * _BACK - _read(crew + 8 * Board.UNCLAIMED))
 
 
-@kernel
-def claim(crew: int) -> int:
+@inline
+def claim(crew: int, leads: bool) -> int:
     """The number of a part that is now ours, or -1 when none is left."""
     while True:
         left: int = _read(crew + 8 * Board.UNCLAIMED)
-        if left == 0 or _swap_if(crew + 8 * Board.UNCLAIMED, left, left - 1) == left:
-            return left - 1
+        front, back = left % _BACK, left // _BACK
+        if front == back:
+            return -1
+        if _swap_if(crew + 8 * Board.UNCLAIMED, left, left + (1 if leads else -_BACK)) == left:
+            return front if leads else back - 1
 
 
-@kernel
-def finish(crew: int) -> None:
-    _add(crew + 8 * Board.UNFINISHED, -1)
+@inline
+def finish(crew: int, parts: int) -> None:
+    _add(crew + 8 * Board.UNFINISHED, -parts)
 
 
-@kernel
+@inline
 def wait_until_done(crew: int) -> None:
     turns = 0
     while _read(crew + 8 * Board.UNFINISHED) > 0:
@@ -79,11 +85,12 @@ def wait_until_done(crew: int) -> None:
     words(crew)[Board.STALLS.value] += turns > _PATIENCE
 
 
-@kernel
+@inline
 def wait_for_work(crew: int) -> tuple[int, int, int, int]:
-    """A claimed part with its leader's frame and section; the part is -1 once the board closes."""
-    part = -1
-    while part < 0 and _read(crew + 8 * Board.OPEN) != 0:
-        part = claim(crew)
+    """A claimed part with its leader's frame and section; the part is -1 if no more is coming."""
+    part, idle = -1, 0
+    while part < 0 and idle < _LINGER:
+        part = claim(crew, False)
+        idle = 0 if _read(crew + 8 * Board.OPEN) else idle + 1
     board = words(crew)
     return part, board[Board.FRAME.value], board[Board.START.value], board[Board.END.value]

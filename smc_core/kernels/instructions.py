@@ -66,7 +66,7 @@ def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, e
     if op == Op.COUNT:
         store(out, size)
     elif op == Op.JOIN_SUM:
-        store(out, join_sum(a, shares))
+        store(out, join_sum(a + extra * shares, shares))
     elif op == Op.JOIN_LARGEST:
         store(out, join_largest(a, shares))
     elif op == Op.JOIN_RATIO:
@@ -156,7 +156,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
                 store(out + at, floor(load(a + at)))
         elif op == Op.EXP:
             for at in span:
-                store(out + at, maths.exp(load(a + at)))
+                store(out + at, maths.exp(load(a + (at & i)) * load(b + (at & j))))
         elif op == Op.WEIGHT:
             for at in span:
                 x = load(a + (at & i)) - load(b + (at & j))
@@ -179,7 +179,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         elif op <= Op.MOMENTS:
             reduce_tile(op, out, frame[Frame.STRIDE + Space.PARTIAL], (a, i, b, j, c, k), count)
         elif op == Op.NORMAL:
-            samplers.fill_normal(out, _source(frame, extra), first, count)
+            samplers.fill_normal(out, (a, i, b, j), _source(frame, extra), first, count)
         elif op == Op.UNIFORM:
             samplers.fill_uniform(out, _source(frame, extra), first, count)
         elif op == Op.GAMMA:

@@ -4,15 +4,13 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 """
 
 from smc_core.kernels.cache import entry, inline
-from smc_core.kernels.crew import claim, finish, post, wait_for_work, wait_until_done
+from smc_core.kernels.crew import MOST_THREADS, claim, finish, post, wait_for_work, wait_until_done
 from smc_core.kernels.instructions import run_instructions
 from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Space
 from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Pointer, word, words
 
 # The spare cache line keeps registers from competing for the same cache sets.
 REGISTER_BYTES = 8 * TILE + 64
-#: Tiles that a thread claims at a time.
-_CLAIM = 4
 
 
 def column_bytes(particles: int) -> int:
@@ -29,6 +27,12 @@ def _seek(frame: Pointer, tile: int) -> None:
 
 
 @inline
+def _share(frame: Pointer) -> int:
+    """How many tiles a thread claims at a time."""
+    return int(min(frame[Frame.PARTICLES.value] // (10 * TILE) + 1, 8))
+
+
+@inline
 def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> None:
     for tile in range(first, stop):
         count = min(TILE, frame[Frame.PARTICLES.value] - TILE * tile)
@@ -40,7 +44,8 @@ def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> N
 @inline
 def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: int) -> None:
     registers = scratch + VECTOR_BYTES * header[Header.SCALARS.value]
-    partials = registers + REGISTER_BYTES * header[Header.REGISTERS.value]
+    threads = MOST_THREADS if frame[Frame.CREW.value] else 1
+    partials = registers + REGISTER_BYTES * header[Header.REGISTERS.value] * threads
     spills = partials + VECTOR_BYTES * tiles * header[Header.PARTIALS.value]
     shared = header[Header.SHARED.value]
     source, target = frame[Frame.SOURCE.value] + shared, frame[Frame.TARGET.value] + shared
@@ -66,7 +71,7 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
     lacking: int = frame[Frame.WORK.value] + WORK_COLUMNS * column - frame[Frame.LIMIT.value]
     if lacking > 0:
         return lacking
-    crew = frame[Frame.CREW.value]
+    crew, share = frame[Frame.CREW.value], _share(frame)
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
         if section % 2 == 0:
@@ -75,19 +80,19 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
         elif crew == 0:
             _run_tiles(frame, start, end, word(0), tiles)
         else:
-            post(crew, frame_address, start, end, (tiles + _CLAIM - 1) // _CLAIM)
-            part = claim(crew)
+            post(crew, frame_address, start, end, (tiles + share - 1) // share)
+            part, done = claim(crew, True), 0
             while part >= 0:
-                _run_tiles(frame, start, end, _CLAIM * part, _CLAIM * (part + 1))
-                finish(crew)
-                part = claim(crew)
+                _run_tiles(frame, start, end, share * part, share * (part + 1))
+                part, done = claim(crew, True), done + 1
+            finish(crew, done)
             wait_until_done(crew)
     return 0
 
 
 @entry
-def assist(crew: int, frame_address: int, registers: int) -> None:
-    """Take tiles from another thread's runs, in a frame of our own, until it dismisses us."""
+def assist(crew: int, frame_address: int, helper: int) -> None:
+    """Take tiles from other threads' runs, in a frame of our own, for as long as they come."""
     frame = words(frame_address)
     while True:
         part, leader, start, end = wait_for_work(crew)
@@ -95,6 +100,9 @@ def assist(crew: int, frame_address: int, registers: int) -> None:
             return
         for i in range(Frame.SIZE.value):
             frame[i] = words(leader)[i]
-        frame[Frame.CURSOR + Space.REGISTER] = registers
-        _run_tiles(frame, start, end, _CLAIM * part, _CLAIM * (part + 1))
-        finish(crew)
+        registers = frame[Frame.BASE + Space.REGISTER]
+        room = (frame[Frame.BASE + Space.PARTIAL] - registers) // MOST_THREADS
+        frame[Frame.CURSOR + Space.REGISTER] = registers + helper * room
+        share = _share(frame)
+        _run_tiles(frame, start, end, share * part, share * (part + 1))
+        finish(crew, 1)

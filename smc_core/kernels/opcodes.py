@@ -32,7 +32,7 @@ class Op(IntEnum):
     ABS = auto()
     SQRT = auto()
     FLOOR = auto()
-    EXP = auto()
+    EXP = auto()  # of a * b
     WEIGHT = auto()
     LOG = auto()
     LOG1P = auto()
@@ -43,7 +43,7 @@ class Op(IntEnum):
     DOT = auto()
     LARGEST = auto()
     MOMENTS = auto()
-    NORMAL = auto()
+    NORMAL = auto()  # with mean a and sd b
     UNIFORM = auto()
     GAMMA = auto()
     POISSON = auto()

@@ -22,7 +22,10 @@ from smc_core.kernels.vectors import (
 def reduce_tile(
     op: int, out: int, gap: int, operands: tuple[int, int, int, int, int, int], count: int
 ) -> None:
-    """Moments leave three sums, `gap` bytes apart: of the weights, offsets and their squares."""
+    """Sums stand `gap` bytes apart.
+
+    A dot leaves those of a * b and of a; moments, of the weights, the offsets and their squares.
+    """
     a, a_moves, b, b_moves, c, _ = operands
     last = (count - 1) // LANES * VECTOR_BYTES
     real = lane_numbers() < count - last // 8
@@ -34,9 +37,12 @@ def reduce_tile(
             x = load(a + (at & a_moves))
             total = select(x > total, x, total)
     elif op == Op.DOT:
-        total = select(real, load(a + (last & a_moves)) * load(b + (last & b_moves)), 0.0)
+        x = load(a + (last & a_moves))
+        total, first = select(real, x * load(b + (last & b_moves)), 0.0), select(real, x, 0.0)
         for at in range(0, last, VECTOR_BYTES):
-            total = fma(load(a + (at & a_moves)), load(b + (at & b_moves)), total)
+            x = load(a + (at & a_moves))
+            total, first = fma(x, load(b + (at & b_moves)), total), first + x
+        store(out + gap, first)
     else:
         centre, weight = load(c), select(real, load(a + (last & a_moves)), math.nan)
         for at in range(last, -1, -VECTOR_BYTES):

@@ -42,17 +42,22 @@ def fill_uniform(out: int, source: Source, first: int, count: int) -> None:
 
 
 @kernel
-def fill_normal(out: int, source: Source, first: int, count: int) -> None:
+def fill_normal(
+    out: int, law: tuple[int, int, int, int], source: Source, first: int, count: int
+) -> None:
+    """`law` holds the addresses of the mean and the sd, each followed by its mask."""
+    mean, mean_moves, sd, sd_moves = law
     # Two short loops keep the processor busier than one long chain of dependent steps.
     for i in range(0, count, 4 * LANES):
         a, b = random_bits(source, first + i, 0)
         store(out + 8 * i, from_bits(a))
         if i + 2 * LANES < count:
             store(out + 8 * i + 2 * VECTOR_BYTES, from_bits(b))
-    for i in range(0, count, 2 * LANES):
-        x, y = normal_pair(to_bits(load(out + 8 * i)))
-        store(out + 8 * i, x)
-        store(out + 8 * i + VECTOR_BYTES, y)
+    for at in range(0, 8 * count, 2 * VECTOR_BYTES):
+        x, y = normal_pair(to_bits(load(out + at)))
+        after = at + VECTOR_BYTES
+        store(out + at, fma(x, load(sd + (at & sd_moves)), load(mean + (at & mean_moves))))
+        store(out + after, fma(y, load(sd + (after & sd_moves)), load(mean + (after & mean_moves))))
 
 
 @inline

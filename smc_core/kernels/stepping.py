@@ -32,7 +32,8 @@ class Role(IntEnum):
     RENEW = 2  # resample; add the last phase if the method needs it
     LOOK = 5  # look at the reading before resampling
     STEP = 7  # add twice the phase
-    SIZE = 13
+    KEEP = 13  # copy the cloud, each thread its own tiles
+    SIZE = 14
 
 
 class Job(IntEnum):
@@ -111,11 +112,17 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
 
 
 @inline
-def _keep(job: Pointer, cloud: int) -> None:
-    home = job[Job.CLOUD.value]
-    if cloud != home:
-        for at in range(0, job[Job.CLOUD_BYTES.value], VECTOR_BYTES):
-            store(home + at, load(cloud + at))
+def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
+    frame, home, size = words(frame_address), job[Job.CLOUD.value], job[Job.CLOUD_BYTES.value]
+    if cloud == home:
+        return
+    if job[Job.CREW.value]:
+        frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = cloud, home
+        program = words(job[Job.PROGRAMS.value])[Role.KEEP.value]
+        if run(frame_address, program, spare + 3 * size, job[Job.COLUMN_BYTES.value]) == 0:
+            return
+    for at in range(0, size, VECTOR_BYTES):
+        store(home + at, load(cloud + at))
 
 
 @entry
@@ -152,5 +159,5 @@ def advance(job_address: int, frame_address: int) -> int:
             job[Job.ROWS.value] += 8 * width
             job[Job.RECORDS.value] += 8 * job[Job.RECORD_WIDTH.value]
             job[Job.LEFT.value] -= 1
-    _keep(job, kept)
+    _keep(job, frame_address, kept, spare)
     return status

@@ -85,6 +85,8 @@ class FeynmanKac:
         if role == Role.START:
             return Graphs(self.start)
         cloud = {name: symbol(name) for name in self.start}
+        if role == Role.KEEP:
+            return Graphs(cloud)
         if role == Role.DRIFT:
             return self._drift(cloud)
         if role < Role.LOOK:
