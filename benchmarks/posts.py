@@ -27,7 +27,7 @@ def echo_server() -> Iterator[int]:
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    seconds, rounds = (2, 1) if quick else (7, 3)
+    seconds, rounds = (2, 1) if quick else (5, 5)
     with durable_server() as server, echo_server() as echo:
         create_streams(server, 100, VOLATILITY)
         rates: dict[int, list[float]] = {server.port: [], echo: []}

@@ -1,13 +1,19 @@
 """Prometheus metrics. None has a label for each stream."""
 
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import accumulate
+
 from prometheus_client import (
     CollectorRegistry,
     Counter,
     Gauge,
-    Histogram,
+    Metric,
     ProcessCollector,
     disable_created_metrics,
 )
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
 REGISTRY = CollectorRegistry()
@@ -24,8 +30,22 @@ def gauge(name: str, meaning: str, *labels: str) -> Gauge:
     return Gauge(name, meaning, labels, namespace="motes", registry=REGISTRY)
 
 
-def _histogram(name: str, meaning: str) -> Histogram:
-    return Histogram(name, meaning, namespace="motes", registry=REGISTRY, buckets=_SECONDS)
+class _Histogram(Collector):
+    """For the event loop alone. The library's takes two locks a value, on every request."""
+
+    def __init__(self, name: str, meaning: str) -> None:
+        self._name, self._meaning = f"motes_{name}", meaning
+        self._counts, self._sum = [0] * (len(_SECONDS) + 1), 0.0
+        REGISTRY.register(self)
+
+    def observe(self, seconds: float) -> None:
+        self._counts[bisect_left(_SECONDS, seconds)] += 1
+        self._sum += seconds
+
+    def collect(self) -> Iterator[Metric]:
+        edges = [*(str(float(edge)) for edge in _SECONDS), "+Inf"]
+        buckets = list(zip(edges, accumulate(self._counts), strict=True))
+        yield HistogramMetricFamily(self._name, self._meaning, buckets, self._sum)
 
 
 OBSERVATIONS = counter("observations", "Observations applied and stored.")
@@ -41,8 +61,8 @@ SNAPSHOTS = counter("snapshots", "Snapshots saved.")
 CONFLICTS = counter("conflicts", "Appends lost to another node, and tried again.")
 STORE_ERRORS = counter("store_errors", "Reads and writes that the store failed.")
 
-STEP_SECONDS = _histogram("step_seconds", "Filter time a reading, as each request's mean.")
-COMMIT_SECONDS = _histogram("commit_seconds", "From an append to its being durable.")
+STEP_SECONDS = _Histogram("step_seconds", "Filter time a reading, as each request's mean.")
+COMMIT_SECONDS = _Histogram("commit_seconds", "From an append to its being durable.")
 
 STREAMS = gauge("streams", "Streams in the store.")
 CACHE_BYTES = gauge("cache_bytes", "Memory counted against limits.memory_bytes.")

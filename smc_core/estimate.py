@@ -98,7 +98,10 @@ class Layout:
         return observed
 
     def warnings(self, record: Record, row: Row) -> list[dict[str, str]]:
-        found = {code: _NOTICES[code] for code, at in self.notices.items() if record[at]}
+        found = {}
+        for code, at in self.notices.items():
+            if record[at]:
+                found[code] = _NOTICES[code]
         if row[0] == GAP_TOO_LONG:
             found["gap_too_long"] = (
                 f"the gap before this reading is over {self.config.max_transitions:,} transitions, "
@@ -117,11 +120,14 @@ class Layout:
             )
         if record[self.doubt] > 1:
             found["parameters_collapsed"] = (
-                "the learned parameters may be further off than their sd says. Run a `pmmh` job "
-                "on the history and adopt its result, or use more particles; if the readings have "
-                "outliers, model them; if the parameters drift, set `forgetting`"
+                "the learned parameters may be further off than their sd says. Check that the "
+                "priors suit the readings' scale. Run a `pmmh` job on the history and adopt its "
+                "result, or use more particles; if the readings have outliers, model them; if the "
+                "parameters drift, set `forgetting`"
             )
-        return [{"code": code, "message": message} for code, message in found.items()]
+        return (
+            [{"code": code, "message": message} for code, message in found.items()] if found else []
+        )
 
 
 def _expectations(observed: Mapping[str, Mapping[str, Any]]) -> str:

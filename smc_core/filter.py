@@ -109,23 +109,7 @@ class Filter:
         after it is refused.
         """
         row, position = self._reader.read(observation, self._position, None, now)
-        try:
-            record = self._estimator.step(row)
-            if self._times is not None:
-                return self._accept(record, row, position)
-            # The usual case is written out, since a call would be 2% of a small filter's step.
-            self._position, self._seq = position, self._seq + 1
-            return Estimate(self._layout, record, row, self._seq, position[2])
-        except NoParticleLeftError:
-            raise _failure(position) from None
-        except BaseException:
-            self._catch_up(position)
-            raise
-
-    def _catch_up(self, position: Position) -> None:
-        """Ctrl-C is mostly raised just as the compiled step returns, with the particles moved."""
-        if self._estimator.steps - self._uncounted > self._seq:
-            self._accept((), (), position)
+        return self._step(row, position)
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         times, seq = self._times, self._seq + 1
@@ -151,6 +135,8 @@ class Filter:
         if on_error not in ("abort", "skip"):
             raise ValueError(f"on_error is 'abort' or 'skip', not {on_error!r}")
         observations = list(observations)
+        if len(observations) == 1:
+            return self._update_one(observations[0], now, on_error, max_work)
         arrivals = self._reader.arrivals(len(observations), self._position, now)
         batch, position = Batch(), self._position
         read: list[tuple[int, Row, Position]] = []
@@ -171,16 +157,40 @@ class Filter:
                 return self._update_singly(observations, arrivals, now)
         return batch
 
-    def _apply(self, read: list[tuple[Row, Position]]) -> list[Estimate]:
-        if len(read) > 1:
-            with self._on_trial():
-                records = self._estimator.advance(np.array([row for row, _ in read])).tolist()
-                return [self._accept(new, *each) for new, each in zip(records, read, strict=True)]
+    def _update_one(
+        self, observation: Any, now: float | None, on_error: str, max_work: float | None
+    ) -> Batch:
+        """Most of a service's batches are one reading, which needs none of a batch's care."""
         try:
-            return [self._accept(self._estimator.step(each[0]), *each) for each in read]
+            row, position = self._reader.read(observation, self._position, None, now)
+            if max_work is not None and max(row[0], 1) * self._estimator.cost > max_work:
+                self._check_work([row], max_work)
+            return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
+        except ObservationError as error:
+            _reject(batch := Batch(), 0, error, on_error)
+            return batch
+
+    def _step(self, row: Row, position: Position) -> Estimate:
+        try:
+            record = self._estimator.step(row)
+            if self._times is not None:
+                return self._accept(record, row, position)
+            self._position, self._seq = position, self._seq + 1
+            return Estimate(self._layout, record, row, self._seq, position[2])
+        except NoParticleLeftError:
+            raise _failure(position) from None
         except BaseException:
-            self._catch_up(read[0][1])
+            # Ctrl-C is mostly raised just as the compiled step returns, with the particles moved.
+            if self._estimator.steps - self._uncounted > self._seq:
+                self._accept((), (), position)
             raise
+
+    def _apply(self, read: list[tuple[Row, Position]]) -> list[Estimate]:
+        if not read:
+            return []
+        with self._on_trial():
+            records = self._estimator.advance(np.array([row for row, _ in read])).tolist()
+            return [self._accept(new, *each) for new, each in zip(records, read, strict=True)]
 
     @contextmanager
     def _on_trial(self) -> Iterator[None]:
@@ -201,12 +211,10 @@ class Filter:
         for index, (observation, arrival) in enumerate(zip(observations, arrivals, strict=True)):
             try:
                 row, position = self._reader.read(observation, self._position, arrival, now)
-                batch.estimates.append(self._accept(self._estimator.step(row), row, position))
+                batch.estimates.append(self._step(row, position))
                 batch.readings.append(self._reader.resolved(row, position))
             except ObservationError as error:
                 _reject(batch, index, error, "skip")
-            except NoParticleLeftError:
-                _reject(batch, index, _failure(position), "skip")
         return batch
 
     def _check_work(self, rows: list[Row], limit: float | None) -> None:

@@ -43,7 +43,7 @@ class Crew:
         self._started = self._resting = 0
 
     def hire(self) -> int:
-        """The address of an open board, to be given back by `dismiss`; or 0 if none is to be had."""
+        """The address of an open board, to be given back by `dismiss`; or 0 if none is free."""
         self._resting = max(self._resting - 1, 0)
         if self._helpers < 1 or self._resting or not self._busy.acquire(blocking=False):
             return 0

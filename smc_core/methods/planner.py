@@ -240,7 +240,9 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
     used = [method for method in _LEARNING_REASONS if method in plan.parameters.values()]
     plan.learning = "+".join(used) or config.learning
     plan.reasons += [_LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
-    plan.reasons += [f"'{name}' has no such sums, because {why}." for name, why in refusals.items()]
+    plan.reasons += [
+        f"Storvik's filter cannot learn '{name}', because {why}." for name, why in refusals.items()
+    ]
 
 
 def ibis_obstacle(model: Model, config: Config, finding: Finding) -> str:
