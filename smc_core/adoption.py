@@ -29,7 +29,8 @@ from smc_core.methods.doubt import Doubt
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
 from smc_core.methods.held import Frozen
 from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT
-from smc_core.methods.planner import Plan, finding_for, jittered_or_kept, listed
+from smc_core.methods.planner import Plan, finding_for, jittered_or_kept
+from smc_core.methods.reasons import listed
 from smc_core.methods.storvik import Storvik
 
 #: The learners whose particles can take any draws. The others hand over to Liu-West.

@@ -46,5 +46,5 @@ def ancestors(label: str, weights: Node, scheme: str) -> Node:
 
 
 def gather(x: Node, index: Node) -> Node:
-    """The `x` of particle number `index`; NaN if there is no such particle."""
+    """The `x` of particle number `floor(index)`; NaN if there is no such particle."""
     return x if x.is_constant else make("gather", (x, index))

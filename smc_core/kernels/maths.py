@@ -34,7 +34,8 @@ def economised(series: list[float], low: float, high: float, terms: int) -> Call
     return polynomial(*(np.add(series[:terms], tail.truncate(terms).convert(kind=Polynomial).coef)))
 
 
-_exp_series = economised([1 / math.factorial(k + 1) for k in range(20)], -0.347, 0.347, 11)
+_EXP = [1 / math.factorial(k + 1) for k in range(20)]
+_exp_series, _short_exp_series = (economised(_EXP, -0.347, 0.347, terms) for terms in (11, 8))
 _ATANH = [2 / (2 * k + 3) for k in range(20)]
 _atanh_series, _rough_atanh_series = (economised(_ATANH, 0, 0.0295, terms) for terms in (7, 4))
 
@@ -60,9 +61,14 @@ def _split_exp(x: Vector) -> tuple[Vector, Vector]:
 
 @inline
 def exp_or_zero(x: Vector) -> Vector:
-    """exp(x) for x up to 0; zero for NaN, and below 1e-150, whose square would be subnormal."""
-    value, power = _split_exp(x)
-    return select(x > -345.0, from_bits(to_bits(value) + (power << 52)), 0.0)
+    """exp(x) for x up to 0, to twelve digits, which is ample for a weight.
+
+    It is zero for NaN, and below 1e-150, whose square would be subnormal.
+    """
+    rounded = fma(x, 1 / math.log(2), ROUNDER)
+    rest = fma(rounded - ROUNDER, -math.log(2), x)
+    value = fma(_short_exp_series(rest), rest, 1.0)
+    return select(x > -345.0, from_bits(to_bits(value) + (to_bits(rounded) << 52)), 0.0)
 
 
 @inline

@@ -10,10 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core.kernels.cache import entry, kernel
+from smc_core.kernels.maths import ROUNDER
 from smc_core.kernels.opcodes import SCHEMES, WORK_COLUMNS
 from smc_core.kernels.philox import Source
 from smc_core.kernels.samplers import fill_uniform
-from smc_core.kernels.vectors import LANES, Pointer, floats, word, words
+from smc_core.kernels.vectors import (
+    LANES,
+    VECTOR_BYTES,
+    Pointer,
+    floats,
+    floor,
+    from_bits,
+    load,
+    select,
+    store,
+    to_bits,
+    word,
+    words,
+)
 
 _SYSTEMATIC, _STRATIFIED, _MULTINOMIAL, _RESIDUAL = range(len(SCHEMES))
 
@@ -72,13 +86,29 @@ def choose_ancestors(
             ends[i] += firsts[i]
     if scheme != _SYSTEMATIC:
         scale = 1.0
-    for j in range(count + 1):
-        firsts[j] = 0
-    for i in range(1, size):
-        firsts[_position(ends[i - 1] * scale + shift, count)] = i
-    ancestor = 0
+    _spread(out, count, work, size, scale, shift, work + 2 * gap)
+
+
+@kernel
+def _spread(
+    out: int, count: int, ends: int, size: int, scale: float, shift: float, marks: int
+) -> None:
+    """Mark where each particle's offspring start, and fill in between. Overwrites `ends`."""
+    for at in range(0, 8 * size, VECTOR_BYTES):
+        reach = floor(load(ends + at) * scale + shift)
+        place = select((reach >= 0.0) & (reach < count), reach, count)
+        store(ends + at, from_bits(to_bits(place + ROUNDER) & 0xFFFFFFFF))
+    for at in range(0, 8 * (count + 1), VECTOR_BYTES):
+        store(marks + at, 0.0)
+    number = 0.0
+    for i in range(size - 1):
+        number += 1.0
+        floats(marks)[words(ends)[i]] = number
+    # In floats, since a running maximum of integers compiles to a branch that cannot be foreseen.
+    ancestor = 0.0
     for j in range(count):
-        ancestor = max(ancestor, firsts[j])
+        mark = floats(marks)[j]
+        ancestor = mark if mark > ancestor else ancestor
         floats(out)[j] = ancestor
 
 

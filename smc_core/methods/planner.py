@@ -1,6 +1,5 @@
-"""Choose the filter and the learners for a model, say why, and refuse what does not apply."""
+"""Choose the filter and the learners for a model, and refuse what does not apply."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from smc_core.config import Config
@@ -12,6 +11,7 @@ from smc_core.language.model import Model, previous
 from smc_core.methods import block, online_em, point_estimates, smoothed_sums
 from smc_core.methods.conjugacy import ADVICE, find_conjugacy
 from smc_core.methods.guides import proposals
+from smc_core.methods.reasons import LEARNING_REASONS, filter_reasons, listed
 from smc_core.methods.states import Strategy
 from smc_core.methods.strategies import Finding, find
 from smc_core.methods.vagueness import centre_if_vague
@@ -35,11 +35,6 @@ class Plan:
 
     def learned_by(self, method: str) -> tuple[str, ...]:
         return tuple(name for name, own in self.parameters.items() if own == method)
-
-
-def listed(names: Iterable[str]) -> str:
-    *others, last = (f"'{name}'" for name in names)
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def refuse(key: str, config: Config, reason: str) -> ConfigError:
@@ -103,7 +98,7 @@ def _choose_filter(model: Model, config: Config, plan: Plan) -> Finding:
     if point:
         _check_point_learner(model, config, name, finding)
     plan.filter = name
-    plan.reasons += _filter_reasons(model, name, finding)
+    plan.reasons += filter_reasons(model, name, finding)
     return finding
 
 
@@ -169,51 +164,6 @@ def _block_plan(model: Model, config: Config) -> Plan:
     return plan
 
 
-def _filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
-    strategy, reasons = finding.strategy, []
-    if model.memories and not model.states:
-        return ["The model's own `update` statements follow the readings: no state is sampled."]
-    if not model.states:
-        return ["The model has no state, so there is nothing to move between readings."]
-    if name == "bootstrap":
-        unguided = "" if finding.informed else " No better proposal has a closed form here."
-        return [f"Each particle draws its state from the transition, then is weighed.{unguided}"]
-    if strategy.groups:
-        reasons.append(
-            f"The Kalman recursion integrates out {listed(strategy.integrated)}, which "
-            f"{'are' if len(strategy.integrated) > 1 else 'is'} linear and normal"
-            + (" given the rest." if finding.random else ": no state is sampled.")
-        )
-        reasons += [f"'{state}' is sampled: {why}." for state, why in finding.obstacles.items()]
-    if strategy.proposed and not model.proposals:
-        reasons.append(f"Draws of {listed(strategy.proposed)} are aimed where the counts point.")
-    elif strategy.proposed:
-        reasons.append(f"The model's own `propose` draws {listed(strategy.proposed)}.")
-    elif finding.informed and not strategy.groups:
-        reasons.append("States are drawn in view of the reading, from the optimal proposal.")
-    if strategy.summed:
-        reasons.append(
-            f"Every outcome of {listed(strategy.summed)} is weighed before one is drawn."
-        )
-    if name == "auxiliary":
-        reasons.append("Particles are resampled by how well they foresee the coming reading.")
-    return reasons
-
-
-_LEARNING_REASONS = {
-    "storvik": "Storvik's filter learns {}: given the states, a few running sums hold all that "
-    "the data say.",
-    "liu_west": "Liu-West learns {}, by shrinking and jittering the particles after resampling.",
-    "random_walk": "A random walk lets {} drift.",
-    "ibis": "IBIS learns {} exactly: after resampling, MCMC moves the particles in view of every "
-    "past reading. After `history` readings, or 100,000 transitions, it goes on as Liu-West.",
-    "direct": "The particles draw {} once from the prior, and only reweight the draws.",
-    "score": "Recursive maximum likelihood gives a point estimate of {}, by a step along each "
-    "reading's score.",
-    "online_em": "Online EM gives a point estimate of {}, from smoothed sufficient statistics.",
-}
-
-
 def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding) -> None:
     discrete = [name for name, prior in model.params.items() if not is_continuous(prior)]
     if config.learning != "auto":
@@ -237,9 +187,9 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
         vague = any(map(centre_if_vague, model.params.values()))
         if refusals and (vague or not model.states) and not ibis_obstacle(model, config, finding):
             plan.parameters = dict.fromkeys(model.params, "ibis")
-    used = [method for method in _LEARNING_REASONS if method in plan.parameters.values()]
+    used = [method for method in LEARNING_REASONS if method in plan.parameters.values()]
     plan.learning = "+".join(used) or config.learning
-    plan.reasons += [_LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
+    plan.reasons += [LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
     plan.reasons += [
         f"Storvik's filter cannot learn '{name}', because {why}." for name, why in refusals.items()
     ]

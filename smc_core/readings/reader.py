@@ -143,8 +143,10 @@ class Reader:
         return rows
 
     def _future_values(self, count: int, inputs: object) -> list[list[float]]:
-        if inputs is None or isinstance(inputs, Mapping):
-            return [self._input_values(inputs or {}, "/inputs")] * count
+        if inputs is None or (isinstance(inputs, list) and not inputs):
+            inputs = {}
+        if isinstance(inputs, Mapping):
+            return [self._input_values(inputs, "/inputs")] * count
         if not isinstance(inputs, list | tuple) or len(inputs) != count:
             raise ObservationError(
                 f"inputs must be one object, or a list of {count}, one for each step; "

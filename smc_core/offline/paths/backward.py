@@ -133,8 +133,10 @@ class BackwardSampler:
         if phase == Phase.MOVE and self._moves:
             current = fit(ancestor)
             for move in range(self._moves):
-                candidate = gather(symbol(ANCESTOR), any_particle(f"candidate {move}"))
-                accepted = log(noise.uniform(f"accept {move}")) < fit(candidate) - current
+                # One draw serves twice: its whole and its fractional part are independent.
+                point = noise.uniform(f"move {move}") * COUNT
+                candidate = gather(symbol(ANCESTOR), point)
+                accepted = log(point - floor(point)) < fit(candidate) - current
                 ancestor = where(accepted, candidate, ancestor)
                 current = where(accepted, fit(candidate), current)
         # The step after this one is done with, so the paths take its columns.
