@@ -13,7 +13,9 @@ from collections.abc import Iterator
 
 from smc_core import distributions
 from smc_core.distributions import Distribution
-from smc_core.graph.functions import ratio, square, total, where
+from smc_core.distributions.terms import HUGE, TINY
+from smc_core.graph import noise
+from smc_core.graph.functions import clip, ratio, square, total, where
 from smc_core.graph.matrices import Matrix, rotate_in
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbols
 from smc_core.language.model import Model, previous
@@ -31,6 +33,13 @@ def _entries(regression: Regression) -> list[list[str]]:
 
 def _factor(cloud: Cloud, regression: Regression) -> Matrix:
     return [[cloud[name] for name in row] for row in _entries(regression)]
+
+
+def _draw(law: Distribution, label: str) -> Node:
+    if law.name != "inv_gamma":
+        return distributions.draw(law, label)
+    # A prior's arguments plus sums of squares need none of the general draw's checks.
+    return clip(law.args[1] / noise.gamma(label, law.args[0]), TINY, HUGE)
 
 
 class Storvik(Learner):
@@ -152,5 +161,5 @@ class Storvik(Learner):
         for name in self.names:
             if name not in drawn:
                 law = self._law(cloud | drawn, name) if name in self._first else self._priors[name]
-                drawn[name] = distributions.draw(law, f"{name} {label}")
+                drawn[name] = _draw(law, f"{name} {label}")
         return drawn
