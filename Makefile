@@ -7,9 +7,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 run: .venv/ready
 	$(BIN)/motes serve $(ARGS)
 
+# The two workers fill the cores, so the linear algebra's own threads would only spin.
 test: .venv/ready-to-test
 	$(BIN)/python -c "from smc_core.engine import warm_up; warm_up()"
-	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
 
 lint: .venv/ready-to-test
 	$(BIN)/ruff check .
