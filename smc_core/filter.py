@@ -175,6 +175,7 @@ class Filter:
             record = self._estimator.step(row)
             if self._times is not None:
                 return self._accept(record, row, position)
+            # `_accept` with no lag, written out to spare every reading a call.
             self._position, self._seq = position, self._seq + 1
             return Estimate(self._layout, record, row, self._seq, position[2])
         except NoParticleLeftError:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.real_files import real_file
+from tests.support.reference import data_file
 
 FOLDER = Path(__file__).parents[2] / "examples"
 FILES = {
@@ -88,7 +88,7 @@ def test_the_trend_is_told_from_the_season(example):
 @pytest.mark.parametrize("real", [False, True])
 def test_stray_fixes_barely_move_the_robust_tracker(example, real):
     walk, rng = example("robust_tracker"), np.random.default_rng(0)
-    times, clean = walk.load(real_file(FILES["robust_tracker"])) if real else walk.simulate(rng)
+    times, clean = walk.load(data_file(FILES["robust_tracker"])) if real else walk.simulate(rng)
     fixes = walk.spoil(clean, rng)
     plain, robust = (
         np.linalg.norm(walk.estimate(model, times, fixes, 0) - clean)
@@ -99,7 +99,7 @@ def test_stray_fixes_barely_move_the_robust_tracker(example, real):
 
 def test_the_boarding_school_rates_are_near_the_published_ones(example):
     sir = example("sir")
-    last = sir.estimate(sir.load(real_file(FILES["sir"])), 0)[-1]["params"]
+    last = sir.estimate(sir.load(data_file(FILES["sir"])), 0)[-1]["params"]
     # Deterministic fits give beta about 1.7, and gamma from 0.45 to 0.54.
     assert last["beta"]["mean"] == pytest.approx(1.7, abs=2 * last["beta"]["sd"])
     assert 0.45 - last["gamma"]["sd"] < last["gamma"]["mean"] < 0.54 + last["gamma"]["sd"]
@@ -107,7 +107,7 @@ def test_the_boarding_school_rates_are_near_the_published_ones(example):
 
 def test_norways_waves_and_lockdowns_are_seen(example):
     epidemic = example("reproduction_number")
-    estimates = epidemic.estimate(epidemic.load(real_file(FILES["reproduction_number"])), 0)
+    estimates = epidemic.estimate(epidemic.load(data_file(FILES["reproduction_number"])), 0)
     days, r = [each["t"] for each in estimates], column(estimates, "r")
 
     def after(day):
@@ -120,14 +120,14 @@ def test_norways_waves_and_lockdowns_are_seen(example):
 
 
 def test_the_real_map_is_read_with_north_up(example):
-    path = real_file(FILES["terrain_navigation"])
+    path = data_file(FILES["terrain_navigation"])
     southmost = path.read_text().splitlines()[-1].split(",")[1:]
     assert example("terrain_navigation").load(path)[0].tolist() == list(map(float, southmost))
 
 
 def test_carbon_dioxide_is_predicted_better_than_by_last_weeks_reading(example):
     air = example("trend_and_season")
-    estimates, _ = air.estimate(air.load(real_file(FILES["trend_and_season"])), 0)
+    estimates, _ = air.estimate(air.load(data_file(FILES["trend_and_season"])), 0)
     seen = [each["observed"]["y"] for each in estimates[104:]]
     values, predicted = np.array([(each["value"], each["predicted"]) for each in seen], float).T
     assert np.nanmean(np.abs(values - predicted)) < 0.8 * np.nanmean(np.abs(np.diff(values)))

@@ -16,7 +16,7 @@ SEEDS = (1, 2, 3, 4, 5)
 def data_file(name):
     """A file of real data. The test is skipped when there is none."""
     if not os.environ.get("MOTES_TEST_DATA"):
-        pytest.skip("needs real data: set MOTES_TEST_DATA to the folder that holds it")
+        pytest.skip(f"needs {name}: set MOTES_TEST_DATA to the folder that holds it")
     return Path(os.environ["MOTES_TEST_DATA"]) / name
 
 

@@ -3,9 +3,7 @@
 import contextlib
 import gzip
 import io
-import os
 from datetime import datetime, time
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -13,6 +11,7 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from service.files import FileError, Readings, ReadOptions
+from tests.support.reference import data_file
 
 PLAIN = "time,temp\n2026-03-13 12:00,1020.5\n2026-03-14 13:30,-3.25\n2026-03-15 00:00,\n"
 EXPECTED = [
@@ -172,11 +171,10 @@ def test_loggers():
     ]
 
 
-@pytest.mark.skipif("MOTES_TEST_DATA" not in os.environ, reason="MOTES_TEST_DATA is not set")
 def test_real_logger_files_agree_with_pandas():
     import pandas as pd
 
-    raw = Path(os.environ["MOTES_TEST_DATA"]) / "raw"
+    raw = data_file("raw")
 
     def agree(name, column, times, values):
         stamps = times.dt.strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from benchmarks import sensor as benchmark
 from smc_core import Filter
-from tests.support.real_files import real_file
+from tests.support.reference import data_file
 
 SEEDS = range(5)
 
@@ -196,6 +196,6 @@ def test_it_predicts_the_nile_nearly_as_well_as_hindsight():
 @pytest.mark.parametrize("name", benchmark.FILES)
 def test_it_predicts_real_sensors_nearly_as_well_as_hindsight(name):
     file, *columns = benchmark.FILES[name]
-    score = benchmark.score(benchmark.read(real_file(file), *columns))
+    score = benchmark.score(benchmark.read(data_file(file), *columns))
     assert score.error <= (1.1 if name.startswith("NAB") else 1.3) * score.hindsight_error
     assert 0.85 <= score.unsurprising <= 0.95
