@@ -9,11 +9,11 @@ import numpy as np
 from benchmarks.peers import OTHERS, peer_python, serving
 from benchmarks.tables import main, table
 from smc_core.config import resolve
-from smc_core.offline.chains import ChainOptions
-from smc_core.offline.paths.backward import BackwardSampler
-from smc_core.offline.paths.steps import Steps
-from smc_core.offline.pmmh import MarginalChains
+from smc_core.offline.analyses.pmmh import MarginalChains
+from smc_core.offline.mcmc.chains import ChainOptions
 from smc_core.offline.problem import Problem
+from smc_core.offline.smoothing.backward import BackwardSampler
+from smc_core.offline.smoothing.steps import Steps
 
 VALUES = {"phi": 0.974, "q": 0.029, "beta": 0.63}
 MOVES = 2

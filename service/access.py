@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from service.refusal import Refusal
-from service.settings import Settings
+from service.settings.server import Settings
 
 Right = Literal["read", "write", "admin"]
 _RANK = {"read": 0, "write": 1, "admin": 2}

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import orjson
 
-from service.settings import Settings
+from service.settings.server import Settings
 
 
 class _JsonLines(logging.Formatter):

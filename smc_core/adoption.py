@@ -25,13 +25,13 @@ from smc_core.graph.program import Array, evaluate
 from smc_core.kernels.resampling import resample
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown
-from smc_core.methods.doubt import Doubt
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
-from smc_core.methods.held import Frozen
-from smc_core.methods.parts import LOG_WEIGHT, STEPS, WEIGHT
-from smc_core.methods.planner import Plan, finding_for, jittered_or_kept
-from smc_core.methods.reasons import listed
-from smc_core.methods.storvik import Storvik
+from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
+from smc_core.methods.learners.collapse import Doubt
+from smc_core.methods.learners.fixed import Frozen
+from smc_core.methods.learners.storvik import Storvik
+from smc_core.methods.planning.planner import Plan, finding_for, jittered_or_kept
+from smc_core.methods.planning.reasons import listed
 
 #: The learners whose particles can take any draws. The others hand over to Liu-West.
 _TAKE_DRAWS = {"storvik", "liu_west", "random_walk", "direct"}

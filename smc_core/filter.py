@@ -18,10 +18,10 @@ from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, Ro
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
+from smc_core.estimators.selection import estimator_for
 from smc_core.methods.feynman_kac import LOGLIK
-from smc_core.methods.planner import Plan
+from smc_core.methods.planning.planner import Plan
 from smc_core.readings import START, Position, Reader
-from smc_core.samplers.estimators import estimator_for
 
 
 @dataclass

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from service.api.app import ROUTERS
 from service.cli import app
-from service.settings import Settings
+from service.settings.server import Settings
 from smc_core.config import Config
 from smc_core.distributions import FAMILIES
 from smc_core.language.catalogue import built_in_models

@@ -10,8 +10,12 @@ from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
-from service.api import (
-    dashboard,
+from service.api import dashboard
+from service.api.http.auth import Guard
+from service.api.http.middleware import Gate
+from service.api.http.responses import answer_with_problems
+from service.api.openapi import schemas
+from service.api.routes import (
     estimates,
     events,
     feeds,
@@ -19,13 +23,9 @@ from service.api import (
     jobs,
     models,
     observations,
-    schemas,
     sockets,
     streams,
 )
-from service.api.gate import Gate
-from service.api.guard import Guard
-from service.api.responses import answer_with_problems
 from service.release import VERSION
 from service.streams import Streams
 

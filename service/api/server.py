@@ -14,10 +14,10 @@ import uvicorn
 from fastapi import FastAPI
 
 from service.api.app import BACKGROUND, create_app
-from service.api.connections import Connection
+from service.api.http.connections import Connection
 from service.logs import configure_logs
 from service.refusal import Refusal
-from service.settings import Settings, SettingsError
+from service.settings.server import Settings, SettingsError
 from service.storage import open_store
 from service.storage.overlay import OverlayStore
 from service.streams import Streams

@@ -14,7 +14,7 @@ def backup(
     config: Annotated[Path | None, typer.Option(help="The server's config file.")] = None,
 ) -> None:
     """Copy the store, even while a server is using it. The copy is a data directory."""
-    from service.settings import SettingsError, load_settings
+    from service.settings.server import SettingsError, load_settings
     from service.storage.sqlite_file import back_up
     from service.storage.store import StoreRefused
 

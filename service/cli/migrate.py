@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from service.settings import Settings
+    from service.settings.server import Settings
 
 
 def migrate(
@@ -23,7 +23,7 @@ def migrate(
     """Copy a SQLite store into a cluster, with history and learned state. It can be run again."""
     import asyncio
 
-    from service.settings import SettingsError, load_settings
+    from service.settings.server import SettingsError, load_settings
     from service.storage.sqlite_file import FILE_NAME
     from service.storage.store import StoreError
 
@@ -59,7 +59,7 @@ async def _migrate(origin: "Settings", settings: "Settings") -> Counter[str]:
     from rich.progress import Progress
 
     from service.storage import open_store
-    from service.streams import migration
+    from service.streams.log import migration
 
     counts: Counter[str] = Counter()
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)

@@ -38,7 +38,7 @@ def serve(
     flags = {name: value for name, value in locals().items() if value is not None}
     flags = {name: value for name, value in flags.items() if value is not False}
 
-    from service.settings import SettingsError, load_settings
+    from service.settings.server import SettingsError, load_settings
     from service.storage.store import StoreRefused
 
     try:

@@ -11,9 +11,9 @@ from urllib.parse import urlsplit
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from service.feed_settings import MQTT_PORTS, MqttConfig
 from service.metrics import gauge
-from service.settings import SettingsError
+from service.settings.feeds import MQTT_PORTS, MqttConfig
+from service.settings.server import SettingsError
 
 CONNECTED = gauge("feed_connected", "1 while an MQTT feed is connected and subscribed.", "feed")
 

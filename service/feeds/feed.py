@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from service.access import Principal
-from service.feeds.harvest import EXPECTED, Drop, Harvest, Item
+from service.feeds.parsed import EXPECTED, Drop, Harvest, Item
 from service.metrics import counter
 from service.refusal import Refusal
 from service.streams import Streams

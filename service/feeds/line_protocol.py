@@ -7,9 +7,9 @@ from fnmatch import fnmatchcase
 from functools import cache
 from typing import NamedTuple
 
-from service.feed_settings import InfluxConfig
-from service.feeds.harvest import Harvest
 from service.feeds.naming import DOTTED, WORD, Part, stream_id
+from service.feeds.parsed import Harvest
+from service.settings.feeds import InfluxConfig
 
 PRECISIONS = {"ns": 1, "n": 1, "us": 10**3, "u": 10**3, "ms": 10**6, "s": 10**9}
 PRECISIONS |= {"m": 60 * 10**9, "h": 3600 * 10**9}

@@ -11,9 +11,9 @@ from fnmatch import fnmatchcase
 from itertools import islice
 from typing import Any
 
-from service.feed_settings import PLACEHOLDER, MessageConfig
-from service.feeds.harvest import Harvest, too_many
 from service.feeds.naming import ANY, WORD, Part, joined, stream_id
+from service.feeds.parsed import Harvest, too_many
+from service.settings.feeds import PLACEHOLDER, MessageConfig
 from service.timestamps import (
     EPOCH,
     NANOSECONDS,

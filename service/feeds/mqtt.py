@@ -12,12 +12,12 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from service.access import OWNER
-from service.feed_settings import MqttConfig
 from service.feeds.broker import Broker, Receipt
 from service.feeds.feed import Feed
-from service.feeds.harvest import Harvest
 from service.feeds.messages import MessageReader
+from service.feeds.parsed import Harvest
 from service.refusal import Refusal
+from service.settings.feeds import MqttConfig
 from service.streams import Streams
 
 _MOST_WAITING = 10_000  # readings; beyond it the socket is left unread, and the broker holds them

@@ -4,8 +4,8 @@ import math
 import re
 from typing import Any
 
-from service.feeds.harvest import Harvest
 from service.feeds.naming import ANY, DOTTED, Part, stream_id
+from service.feeds.parsed import Harvest
 from service.refusal import Refusal
 
 _RELATIVE = 2**28

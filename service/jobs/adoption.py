@@ -18,7 +18,7 @@ from service.refusal import Refusal
 from service.storage.store import ADOPT, Conflict
 from service.streams import Streams
 from service.streams.compute import in_thread
-from service.streams.ledger import Ledger
+from service.streams.log.head import Ledger
 from service.streams.stream import Stream
 from smc_core import Filter
 from smc_core.adoption import with_loglik

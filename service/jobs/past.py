@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.storage.store import Conflict, Store
-from service.streams.history import pages
-from service.streams.ledger import Ledger
+from service.streams.log.head import Ledger
+from service.streams.log.history import pages
 
 
 class Past(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import orjson
 import psutil
 
-from service.settings import MEBIBYTE, Limits
+from service.settings.server import MEBIBYTE, Limits
 
 _WATCH_SECONDS = 0.05
 _LONGEST_LINE = 32 * MEBIBYTE

@@ -17,15 +17,15 @@ from service.jobs.job import Job, new_id
 from service.jobs.past import read_past
 from service.jobs.retention import make_room
 from service.jobs.runner import ENDED, Runner
-from service.jobs.shelf import Shelf
-from service.jobs.sqlite_shelf import SqliteShelf
+from service.jobs.stores.sqlite import SqliteShelf
+from service.jobs.stores.store import Shelf
 from service.refusal import Refusal, overloaded, shutting_down
 from service.storage.overlay import OverlayStore
 from service.storage.store import Conflict, Damaged
 from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
-from service.streams.ledger import Ledger
+from service.streams.log.head import Ledger
 
 JOB_ID = "[0-9a-f]{24}"
 _is_job_id = re.compile(JOB_ID).fullmatch
@@ -36,7 +36,7 @@ _STARTED = metrics.counter("jobs_submitted", "Jobs accepted, by kind.", "kind")
 async def open_shelf(streams: Streams) -> Shelf:
     settings = streams.settings
     if settings.nats:  # nats-py is an extra
-        from service.jobs.jetstream_shelf import JetStreamShelf
+        from service.jobs.stores.jetstream import JetStreamShelf
         from service.storage.jetstream.store import JetStreamStore
 
         assert isinstance(streams.store, JetStreamStore)

@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 from service import metrics
-from service.jobs.shelf import Shelf
-from service.settings import Limits
+from service.jobs.stores.store import Shelf
+from service.settings.server import Limits
 from service.storage.store import StoreError
 
 _DROPPED = metrics.counter("jobs_dropped", "Ended jobs removed to make room for newer ones.")

@@ -10,8 +10,8 @@ from service import metrics
 from service.jobs.job import Job, now
 from service.jobs.process import Answer, Failure, Worker
 from service.jobs.retention import make_room
-from service.jobs.shelf import Claim, Shelf
-from service.settings import Limits
+from service.jobs.stores.store import Claim, Shelf
+from service.settings.server import Limits
 from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
 
 ENDED = metrics.counter("jobs_ended", "Jobs that ended, by kind and status.", "kind", "status")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.refusal import Refusal
-from service.settings import Limits
+from service.settings.server import Limits
 from service.streams import configs
 from smc_core.config import resolve
 from smc_core.errors import FilterError

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.memory import MemoryStore
 from service.storage.sqlite import SqliteStore
 from service.storage.store import Store, StoreRefused

@@ -9,9 +9,9 @@ from typing import Any
 import orjson
 
 from service.refusal import Refusal
-from service.settings import Limits, Settings
+from service.settings.server import Limits, Settings
 from service.streams.compute import in_thread, refusal_of
-from service.streams.records import Definition
+from service.streams.log.records import Definition
 from smc_core import Filter
 from smc_core.config import DEFAULT_MODEL, Config, resolve
 from smc_core.errors import FilterError

@@ -11,21 +11,22 @@ from typing import Any, TypeVar
 
 from service.access import Principal, Right
 from service.refusal import Refusal
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.store import RESET, Store
-from service.streams import configs, history
+from service.streams import configs
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain
-from service.streams.frames import Event, frame
-from service.streams.hub import Hub
-from service.streams.intake import Intake
-from service.streams.ledger import Ledger
-from service.streams.records import Definition
-from service.streams.relay import Relay
-from service.streams.request import OnError, Outcome, Request
+from service.streams.ingest.queue import Intake
+from service.streams.ingest.request import OnError, Outcome, Request
+from service.streams.log import history
+from service.streams.log.head import Ledger
+from service.streams.log.records import Definition
+from service.streams.pubsub.frames import Event, frame
+from service.streams.pubsub.hub import Hub
+from service.streams.pubsub.relay import Relay
+from service.streams.pubsub.subscription import Subscription
 from service.streams.stream import Stream
-from service.streams.subscription import Subscription
 from smc_core import Filter
 from smc_core.errors import FilterError
 

@@ -27,13 +27,13 @@ from service.storage.store import (
     StoreError,
 )
 from service.streams.compute import in_thread
-from service.streams.duplicates import IdIndex
 from service.streams.failures import contended, not_found
-from service.streams.frames import Event
-from service.streams.history import pages
-from service.streams.hub import Hub
-from service.streams.ledger import Ledger, advance, load_ledger, load_state
-from service.streams.records import Definition, encode_readings, state_head
+from service.streams.ingest.duplicates import IdIndex
+from service.streams.log.head import Ledger, advance, load_ledger, load_state
+from service.streams.log.history import pages
+from service.streams.log.records import Definition, encode_readings, state_head
+from service.streams.pubsub.frames import Event
+from service.streams.pubsub.hub import Hub
 from smc_core import Filter
 from smc_core.errors import FilterError
 

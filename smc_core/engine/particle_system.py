@@ -15,9 +15,9 @@ from smc_core.kernels.interpreter import column_bytes
 from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.filters.state_mover import StateMover, root
+from smc_core.methods.interface import WEIGHT, common
 from smc_core.methods.memories import reported
-from smc_core.methods.parts import WEIGHT, common
-from smc_core.methods.states import StateMover, root
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
 SHARED_FROM = 30_000

@@ -6,9 +6,9 @@ import threading
 import numpy as np
 
 from smc_core.graph.program import aligned
-from smc_core.kernels.crew import MOST_THREADS, Board
 from smc_core.kernels.interpreter import assist
 from smc_core.kernels.opcodes import Frame
+from smc_core.kernels.thread_pool import MOST_THREADS, Board
 
 _OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
 

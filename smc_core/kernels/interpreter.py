@@ -4,9 +4,16 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 """
 
 from smc_core.kernels.cache import entry, inline
-from smc_core.kernels.crew import MOST_THREADS, claim, finish, post, wait_for_work, wait_until_done
 from smc_core.kernels.instructions import run_instructions
 from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Space
+from smc_core.kernels.thread_pool import (
+    MOST_THREADS,
+    claim,
+    finish,
+    post,
+    wait_for_work,
+    wait_until_done,
+)
 from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Pointer, word, words
 
 # The spare cache line keeps registers from competing for the same cache sets.

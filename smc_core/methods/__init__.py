@@ -1,1 +1,1 @@
-"""Filters and learners, each a rewrite of the model's graph. `parts.py` says how they fit."""
+"""Filters and learners, each a rewrite of the model's graph. `interface.py` says how they fit."""

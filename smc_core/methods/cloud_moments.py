@@ -9,7 +9,7 @@ from smc_core.graph import collective
 from smc_core.graph.functions import minimum
 from smc_core.graph.matrices import Matrix, solve_lower
 from smc_core.graph.nodes import Node, apply, substitute
-from smc_core.methods.parts import Cloud
+from smc_core.methods.interface import Cloud
 
 Priors = Mapping[str, Distribution]
 

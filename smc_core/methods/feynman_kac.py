@@ -12,8 +12,10 @@ from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
 from smc_core.methods import memories, summaries
-from smc_core.methods.auxiliary import foresight
-from smc_core.methods.parts import (
+from smc_core.methods.filters.auxiliary import foresight
+from smc_core.methods.filters.resample_move import ResampleMove
+from smc_core.methods.filters.state_mover import StateMover, lagged
+from smc_core.methods.interface import (
     DOUBT,
     LOG_WEIGHT,
     STEPS,
@@ -28,8 +30,6 @@ from smc_core.methods.parts import (
     common,
     effective_sample_size,
 )
-from smc_core.methods.resample_move import ResampleMove
-from smc_core.methods.states import StateMover, lagged
 
 PENDING, LOGLIK = "@pending", "@loglik"
 #: Log weights are kept as they come; less this, their exponentials sum to one.

@@ -6,7 +6,7 @@ The mean and sd of a normal `report` are such numbers too, and are kept beside t
 from smc_core.graph.functions import equal, guard, nonnegative, total, where
 from smc_core.graph.nodes import ONE, ZERO, constant, rewrite, symbols
 from smc_core.language.model import Model, remembered
-from smc_core.methods.parts import Belief, Cloud, Present
+from smc_core.methods.interface import Belief, Cloud, Present
 
 
 def reported(name: str) -> tuple[str, str]:

@@ -18,7 +18,7 @@ from smc_core.graph.functions import (
     wrap,
 )
 from smc_core.graph.nodes import ONE, Node, apply
-from smc_core.methods.parts import Belief, Prediction
+from smc_core.methods.interface import Belief, Prediction
 
 
 def _average(weights: Node, value: Node) -> Node:

@@ -3,8 +3,8 @@
 from smc_core.distributions import Distribution
 from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.nodes import Node, ordered, symbols
-from smc_core.offline.paths.densities import Densities
 from smc_core.offline.problem import Problem
+from smc_core.offline.smoothing.densities import Densities
 
 
 def require_states(problem: Problem) -> None:

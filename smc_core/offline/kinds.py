@@ -1,6 +1,6 @@
 """Every kind of analysis, by the name that `fit` and the jobs routes take."""
 
-from smc_core.offline import (
+from smc_core.offline.analyses import (
     em,
     gibbs,
     likelihood,

@@ -9,7 +9,7 @@ from smc_core.graph.nodes import ZERO, Node, substitute, symbol
 from smc_core.graph.program import Array, evaluate
 from smc_core.language.model import Model
 from smc_core.offline.problem import Problem
-from smc_core.offline.tape import Formulas
+from smc_core.offline.smoothing.tape import Formulas
 
 
 def require_parameters(problem: Problem) -> None:

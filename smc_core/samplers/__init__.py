@@ -2,7 +2,7 @@
 
 from smc_core.samplers.cloud import SamplerError
 from smc_core.samplers.functions import minimize, rare_event, sample, temper
-from smc_core.samplers.kernels import (
+from smc_core.samplers.mcmc import (
     Difference,
     Independent,
     Metropolis,

@@ -8,9 +8,9 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from smc_core.kernels.opcodes import SCHEMES
-from smc_core.methods.planner import FEWEST_PARTICLES
+from smc_core.methods.planning.planner import FEWEST_PARTICLES
 from smc_core.samplers.cloud import Array, Cloud, SamplerError
-from smc_core.samplers.kernels import Kernel, checked, read_only
+from smc_core.samplers.mcmc import Kernel, checked, read_only
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.prior import Function, as_prior
 from smc_core.samplers.results import Draws, Minimum, RareEvent, draws_of, rare_event_of

@@ -21,8 +21,8 @@ from smc_core.methods.feynman_kac import (
     Graphs,
     Key,
 )
-from smc_core.methods.parts import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
-from smc_core.methods.states import StateMover
+from smc_core.methods.filters.state_mover import StateMover
+from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
 from smc_core.samplers.cloud import Array
 from smc_core.samplers.parameters import Parameters
 

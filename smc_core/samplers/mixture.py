@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc_core.samplers.cloud import Array, Indices, SamplerError
-from smc_core.samplers.kernels import (
+from smc_core.samplers.mcmc import (
     Context,
     Difference,
     Feedback,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core.samplers.cloud import Array, Cloud, SamplerError, effective_size, log_sum
-from smc_core.samplers.kernels import Context, Kernel, Tuning
+from smc_core.samplers.mcmc import Context, Kernel, Tuning
 from smc_core.samplers.targets import Targets
 
 #: Once nothing about the particles is more correlated than this with where they began, half as

@@ -8,7 +8,7 @@ import httpx
 import pytest
 from websockets.sync.client import connect
 
-from service.settings import Limits, load_settings
+from service.settings.server import Limits, load_settings
 from smc_core.config import Config
 from tests.support.server import ROOT, free_port, receive, wait_for_port
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from service.settings import SettingsError, load_settings
+from service.settings.server import SettingsError, load_settings
 
 
 @pytest.fixture

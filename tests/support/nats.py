@@ -11,7 +11,7 @@ from pathlib import Path
 
 import httpx
 
-from service.settings import Settings
+from service.settings.server import Settings
 from tests.support.server import ROOT, free_port, wait_for_port, wait_until
 
 PASSWORD = "only-for-tests"

@@ -5,12 +5,12 @@ from contextlib import asynccontextmanager, closing
 
 from fastapi import APIRouter, FastAPI, Request, Response
 
-from service.api.context import Caller
-from service.api.responses import json_response
+from service.api.http.context import Caller
+from service.api.http.responses import json_response
 from service.demo import Demo
 from service.demo.scenes import PREFIX
 from service.refusal import Refusal
-from service.settings import SettingsError
+from service.settings.server import SettingsError
 
 router = APIRouter()
 

@@ -9,16 +9,16 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict
 
 from service.access import OWNER, Principal
-from service.api.context import Caller, StreamId, StreamsOf
-from service.api.responses import json_response
+from service.api.http.context import Caller, StreamId, StreamsOf
+from service.api.http.responses import json_response
 from service.files import FileError, Reading, Readings, ReadOptions
 from service.files.resuming import RowIds, resume
 from service.files.text import decompress
 from service.refusal import Refusal
-from service.settings import Limits
+from service.settings.server import Limits
 from service.streams import OnError, Streams
 from service.streams.compute import in_thread
-from service.streams.ledger import Ledger
+from service.streams.log.head import Ledger
 from smc_core.config import Config
 
 router = APIRouter()

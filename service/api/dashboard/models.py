@@ -5,9 +5,9 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from service.api.bodies import read_json
-from service.api.context import Caller, StreamId, StreamsOf
-from service.api.responses import json_response
+from service.api.http.bodies import read_json
+from service.api.http.context import Caller, StreamId, StreamsOf
+from service.api.http.responses import json_response
 from service.refusal import Refusal
 from service.streams.compute import in_thread
 from smc_core.distributions import support

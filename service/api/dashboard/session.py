@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from service.api.responses import json_response
+from service.api.http.responses import json_response
 from service.refusal import Refusal
 
 router = APIRouter()

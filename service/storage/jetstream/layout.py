@@ -7,7 +7,7 @@ from typing import Any
 
 import orjson
 
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.jetstream.link import ApiError, Link, Unanswered
 from service.storage.jetstream.shard import Shard
 from service.storage.store import StoreRefused

@@ -15,7 +15,7 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.store import StoreRefused
 
 Receiver = Callable[[Msg], Awaitable[None]]

@@ -9,14 +9,14 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Self
 
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.jetstream.chain import Chain, Entry, Label
-from service.storage.jetstream.courtesy import Courtesy
+from service.storage.jetstream.contention import Courtesy
 from service.storage.jetstream.layout import open_shards
 from service.storage.jetstream.link import Link, Unanswered
 from service.storage.jetstream.notices import Notices
-from service.storage.jetstream.roster import Roster, marker
 from service.storage.jetstream.shard import ROLLUP, Message, Shard
+from service.storage.jetstream.stream_index import Roster, marker
 from service.storage.store import (
     DELETE,
     FRESH_STARTS,

@@ -9,7 +9,7 @@ import nkeys
 import pytest
 import trustme
 
-from service.settings import Settings, SettingsError, load_settings
+from service.settings.server import Settings, SettingsError, load_settings
 from service.storage import open_store
 from service.storage.store import StoreRefused
 from tests.support.nats import PASSWORD, Nats

@@ -11,7 +11,7 @@ import httpx
 import pytest
 import yaml
 
-from service.settings import load_settings
+from service.settings.server import load_settings
 from smc_core.engine import warm_up
 from smc_core.kernels import cache
 from tests.support.nats import program

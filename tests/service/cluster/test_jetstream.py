@@ -9,7 +9,7 @@ import pytest
 
 from service.access import OWNER
 from service.refusal import Refusal
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage import open_store
 from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.store import Conflict, Damaged, Record, StoreRefused, StoreUnavailable

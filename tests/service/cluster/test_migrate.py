@@ -4,12 +4,12 @@ import pytest
 
 from service.access import OWNER
 from service.refusal import Refusal
-from service.settings import load_settings
+from service.settings.server import load_settings
 from service.storage import open_store
 from service.storage.memory import MemoryStore
 from service.storage.store import StoreUnavailable
 from service.streams import Streams
-from service.streams.migration import migrate
+from service.streams.log.migration import migrate
 from tests.support.server import LEARNED_LEVEL, command, environment
 
 CONFIG = {"source": LEARNED_LEVEL, "particles": 200, "seed": 2}

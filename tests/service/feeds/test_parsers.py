@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from influxdb_client import Point
 from pydantic import ValidationError
 
-from service.feed_settings import InfluxConfig, MessageConfig, MqttConfig
 from service.feeds.line_protocol import points, read_lines
 from service.feeds.messages import MessageReader
 from service.feeds.senml import read_pack
 from service.refusal import Refusal
+from service.settings.feeds import InfluxConfig, MessageConfig, MqttConfig
 
 NOW = 1767225600.0  # 2026-01-01
 VALID_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}")

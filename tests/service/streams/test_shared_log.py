@@ -8,7 +8,7 @@ import pytest
 
 from service.access import OWNER
 from service.refusal import Refusal
-from service.settings import Settings
+from service.settings.server import Settings
 from service.storage.memory import MemoryStore
 from service.streams import Streams
 from smc_core import Filter

@@ -1,0 +1,1 @@
+"""What every route shares: middleware, authentication, and reading and writing bodies."""

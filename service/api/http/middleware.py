@@ -1,0 +1,70 @@
+"""The plain ASGI layer in front of FastAPI: access, bodies, and the short way for observations."""
+
+import asyncio
+from contextlib import suppress
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from service.api.http.auth import Guard
+from service.api.http.connections import send_json
+from service.api.http.responses import problem_response
+from service.api.http.uploads import Uploads
+from service.api.routes.observations import observe, stream_posted_to
+from service.refusal import Refusal, shutting_down
+from service.streams import Streams
+
+OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
+OPEN_PATHS |= {"/dashboard/session"}
+OPEN_PREFIXES = ("/static/", "/static-offline-docs/")
+
+
+class Gate:
+    """Every path needs a token unless it is listed as open, so a new route starts out guarded."""
+
+    def __init__(self, app: ASGIApp, streams: Streams, guard: Guard, ready: asyncio.Event) -> None:
+        self._app = app
+        self._streams = streams
+        self._guard = guard
+        self._ready = ready
+        self._uploads = Uploads(streams.limits)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope["path"].removeprefix(scope["root_path"])
+        method = scope.get("method")
+        if method in ("GET", "HEAD") and (path in OPEN_PATHS or path.startswith(OPEN_PREFIXES)):
+            return await self._app(scope, receive, send)
+        try:
+            headers = dict(scope["headers"])
+            scope["principal"] = self._guard.admit(scope, path, headers)
+            if not self._ready.is_set():
+                await self._ready.wait()
+            if method not in ("POST", "PUT"):
+                return await self._app(scope, receive, send)
+            body = await self._uploads.receive(headers, receive)
+            try:
+                if method == "POST" and (stream_id := stream_posted_to(path)) is not None:
+                    # FastAPI's routing and injection would cost more than the step and the commit.
+                    answer = await observe(self._streams, scope, stream_id, headers, body)
+                    await send_json(scope, send, answer)
+                else:
+                    await self._app(scope, _replay(body, receive), send)
+            finally:
+                self._uploads.release(body)
+        except Refusal as refusal:
+            await problem_response(refusal)(scope, receive, send)
+        except ClientDisconnect:
+            pass
+        except asyncio.CancelledError:  # the server's time to drain has run out
+            self._streams.intake.abandon()
+            with suppress(RuntimeError):  # the answer may have begun
+                await problem_response(shutting_down())(scope, receive, send)
+
+
+def _replay(body: bytes, receive: Receive) -> Receive:
+    unread = [body]
+
+    async def replayed() -> Message:
+        return {"type": "http.request", "body": unread.pop()} if unread else await receive()
+
+    return replayed

@@ -1,0 +1,1 @@
+"""The routers of the public API, one for each resource."""

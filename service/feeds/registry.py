@@ -1,0 +1,51 @@
+"""The feeds that a server runs."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from service.feeds.feed import Feed
+from service.feeds.messages import MessageReader
+from service.feeds.mqtt import MqttFeed
+from service.refusal import Refusal
+from service.settings.server import SettingsError
+from service.streams import Streams
+
+
+class Roster:
+    def __init__(self, streams: Streams) -> None:
+        self._streams, self._config = streams, streams.settings.feeds
+        config = self._config
+        self.influx = Feed("influx", "influx", config.influx.model, streams)
+        self.senml = Feed("senml", "senml", config.senml.model, streams)
+        self.hooks = {
+            name: (Feed("hook", f"hooks.{name}", hook.model, streams), MessageReader(hook, name))
+            for name, hook in config.hooks.items()
+        }
+        own = [f"{feed.publish.rstrip('/')}/" for feed in config.mqtt.values() if feed.publish]
+        self._mqtt = [MqttFeed(name, feed, streams, own) for name, feed in config.mqtt.items()]
+        self.feeds = [self.influx, self.senml, *(f for f, _ in self.hooks.values()), *self._mqtt]
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Raises `SettingsError` for a feed whose model could take none of its readings."""
+        mapped = [{}, {}, *(c.channels for c in self._config.hooks.values())]
+        mapped += [config.channels for config in self._config.mqtt.values()]
+        for feed, channels in zip(self.feeds, mapped, strict=True):
+            if channels or feed.model != "sensor" or "sensor" in self._streams.settings.templates:
+                await self._check(feed, set(channels))
+        async with AsyncExitStack() as stack:
+            for feed in self._mqtt:
+                await stack.enter_async_context(feed.running())
+            yield
+
+    async def _check(self, feed: Feed, mapped: set[str]) -> None:
+        try:
+            model = await self._streams.check(self._streams.template(feed.model, arrival=True))
+        except Refusal as refusal:
+            raise SettingsError(f"feed {feed.name}: {refusal.detail}") from None
+        known = [*model.channels, *model.inputs]
+        if (mapped or {"value"}) - {*known, *["value"] * (len(model.channels) == 1)}:
+            raise SettingsError(
+                f"feed {feed.name}: the model '{feed.model}' takes {', '.join(known)}, but the "
+                f"feed sends {', '.join(sorted(mapped)) or 'one value'}; see its `channels`"
+            )

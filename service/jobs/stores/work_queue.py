@@ -1,0 +1,136 @@
+"""A JetStream work queue of job ids. An id that its holder stops renewing goes to another node."""
+
+import asyncio
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import orjson
+from nats.aio.msg import Msg
+
+from service.jobs.stores.store import Claim
+from service.storage.jetstream.link import ApiError, Unanswered
+from service.storage.jetstream.shard import Shard
+from service.storage.store import StoreRefused
+
+_CONSUMER = "workers"
+_NOT_FOUND, _ALREADY_QUEUED = 10059, 10077
+_PULL_SECONDS = 2
+_NANOSECONDS = 10**9
+
+
+class WorkQueue:
+    """`shard` lends its connection, its retries and its number of replicas."""
+
+    def __init__(self, shard: Shard, name: str) -> None:
+        self._shard = shard
+        self._link = shard.link
+        self._stream = f"{name}-jobs"
+        self._prefix = f"{name}.jobs."
+
+    async def open(self, lease_seconds: float, patience: float) -> None:
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                return await self._make(lease_seconds)
+            except Unanswered as error:
+                if time.monotonic() > deadline:
+                    raise StoreRefused(f"cannot make the queue {self._stream}: {error}") from None
+            await asyncio.sleep(0.1)
+
+    async def put(self, job_id: str) -> None:
+        """Harmless if the id is in the queue already, held or not."""
+
+        async def attempt() -> None:
+            try:
+                await self._link.call(self._prefix + job_id)
+            except ApiError as error:
+                if error.code != _ALREADY_QUEUED or "per subject" not in str(error):
+                    raise
+
+        await self._shard.insist(attempt)
+
+    async def claim(self) -> Claim:
+        # One subscription for each wait: JetStream delivers nothing to a pull that nobody hears.
+        while True:
+            inbox, heard = self._link.client.new_inbox(), asyncio.Queue[Msg]()
+            with suppress(Unanswered):
+                await self._link.subscribe(inbox, heard.put)
+                try:
+                    while True:
+                        if message := await self._pull(inbox, heard):
+                            return _Lease(self._shard, message)
+                finally:
+                    await self._link.unsubscribe(inbox)
+            await asyncio.sleep(0.25)
+
+    async def _pull(self, inbox: str, heard: asyncio.Queue[Msg]) -> Msg | None:
+        if heard.empty():
+            request = orjson.dumps({"batch": 1, "expires": _PULL_SECONDS * _NANOSECONDS})
+            api = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{_CONSUMER}"
+            await self._link.send(api, request, None, inbox)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_PULL_SECONDS + 1):
+                message = await heard.get()
+            if message.reply:
+                return message
+            if (message.headers or {}).get("Status") != "408":  # as while there is no leader
+                await asyncio.sleep(0.25)
+        return None
+
+    async def _make(self, lease_seconds: float) -> None:
+        call = partial(self._api, name=self._stream)
+        try:
+            await call("STREAM.INFO")
+        except ApiError as error:
+            if error.code != _NOT_FOUND:
+                raise
+            like = (await self._api("STREAM.INFO", name=self._shard.stream))["config"]
+            stream = {
+                "name": self._stream,
+                "description": "The jobs of a motes store that have yet to end.",
+                "subjects": [f"{self._prefix}*"],
+                "retention": "workqueue",
+                "storage": "file",
+                "num_replicas": like["num_replicas"],
+                "max_msgs_per_subject": 1,
+                "discard": "new",
+                "discard_new_per_subject": True,
+            }
+            await call("STREAM.CREATE", stream)
+        consumer = {
+            "durable_name": _CONSUMER,
+            "ack_policy": "explicit",
+            "ack_wait": int(lease_seconds * _NANOSECONDS),
+            "max_ack_pending": -1,
+            "max_waiting": 10_000,
+        }
+        request = {"stream_name": self._stream, "config": consumer}
+        await self._api("CONSUMER.CREATE", request, name=f"{self._stream}.{_CONSUMER}")
+
+    async def _api(self, action: str, request: Any = None, *, name: str) -> dict[str, Any]:
+        payload = b"" if request is None else orjson.dumps(request)
+        return await self._link.call(f"$JS.API.{action}.{name}", payload)
+
+
+class _Lease(Claim):
+    """A lost word to JetStream only makes it deliver the id again."""
+
+    def __init__(self, shard: Shard, message: Msg) -> None:
+        super().__init__(message.subject.rpartition(".")[2])
+        self._link = shard.link
+        self._reply = message.reply
+
+    async def renew(self) -> None:
+        await self._say(b"+WPI")
+
+    async def finish(self) -> None:
+        await self._say(b"+ACK")
+
+    async def release(self) -> None:
+        await self._say(b"-NAK")
+
+    async def _say(self, word: bytes) -> None:
+        with suppress(Unanswered):
+            await self._link.send(self._reply, word, None)

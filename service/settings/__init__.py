@@ -1,0 +1,1 @@
+"""What an operator can set: the server's own settings, and each feed's."""

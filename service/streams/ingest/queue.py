@@ -1,0 +1,196 @@
+"""The one ingest path: queue a request on its stream, take turns, then answer and publish."""
+
+import asyncio
+from collections import deque
+from collections.abc import Coroutine
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from service import metrics
+from service.refusal import Refusal, overloaded, shutting_down
+from service.settings.server import Limits
+from service.storage.store import CREATE
+from service.streams import configs
+from service.streams.cache import Cache
+from service.streams.compute import in_thread
+from service.streams.failures import explain, not_found
+from service.streams.ingest.request import Outcome, Request, answer_frames
+from service.streams.ingest.write_batch import Turn
+from service.streams.log.head import Ledger
+from service.streams.log.records import Definition
+from service.streams.pubsub.frames import Event
+from service.streams.stream import Stream
+
+_LOOKAHEAD = 128
+
+
+class Intake:
+    """At most one task works on a stream's queue. A client that leaves does not stop it."""
+
+    def __init__(self, cache: Cache, limits: Limits) -> None:
+        self.requests = 0
+        self.readings = 0
+        self.closing = False
+        self._cache = cache
+        self._limits = limits
+        self._queues: dict[str, deque[Request]] = {}
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._creating = 0
+
+    def admit(self, readings: int = 0) -> None:
+        """Count a request as queued, or refuse it. Whoever is admitted calls `discharge`."""
+        if self.closing:
+            raise shutting_down()
+        if self.requests >= self._limits.queued_requests:
+            raise overloaded("requests waiting", "queued_requests")
+        if self.readings and self.readings + readings > self._limits.queued_readings:
+            raise overloaded("observations waiting", "queued_readings")
+        self.requests += 1
+        self.readings += readings
+
+    def discharge(self, readings: int = 0) -> None:
+        self.requests -= 1
+        self.readings -= readings
+
+    def enqueue(self, stream_id: str, request: Request) -> None:
+        if stream := self._join(stream_id, request):
+            self.spawn(self._work(stream))
+
+    async def take(self, stream_id: str, request: Request) -> Outcome:
+        """`enqueue` and wait. On an idle stream the caller takes the turn, which spares a task."""
+        if stream := self._join(stream_id, request):
+            try:
+                await self._advance(stream)
+            except asyncio.CancelledError:
+                request.future.exception()  # it has been refused, and nobody is left to be told
+                raise
+            finally:
+                if self._queues[stream_id] or stream.snapshot_due:
+                    self.spawn(self._work(stream))
+                else:
+                    self._leave(stream)
+        return await request.future
+
+    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        """A task that `drain` waits for."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def drain(self) -> None:
+        self.closing = True
+        while self._tasks or self.requests:
+            await asyncio.sleep(0.005)
+
+    def abandon(self) -> None:
+        """Refuse what is still queued, so that it is not stored after its callers were told no."""
+        for task in self._tasks:
+            task.cancel()
+
+    async def create(self, stream: Stream, definition: Definition, state: bytes) -> Ledger:
+        """Start a missing stream's log, if there is room for another."""
+        self._creating += 1
+        try:
+            if await stream.store.count() + self._creating > self._limits.streams:
+                most = f"{self._limits.streams:,} streams (limits.streams)"
+                raise Refusal(409, "too_many_streams", f"this server holds its most, {most}")
+            return await stream.append_state(CREATE, definition, state)
+        finally:
+            self._creating -= 1
+
+    def _join(self, stream_id: str, request: Request) -> Stream | None:
+        """Queue a request. Returns the stream if it was idle: then someone has to work on it."""
+        self.admit(len(request.observations))
+        if stream_id in self._queues:
+            self._queues[stream_id].append(request)
+            return None
+        self._queues[stream_id] = deque([request])
+        return self._cache.hold(stream_id)
+
+    def _leave(self, stream: Stream) -> None:
+        for request in self._queues.pop(stream.id):
+            self._answer(request, shutting_down(), None)
+        self._cache.release(stream)
+
+    async def _work(self, stream: Stream) -> None:
+        try:
+            while True:
+                if stream.snapshot_due and not self.closing:
+                    await stream.save_snapshot()
+                if not self._queues[stream.id]:
+                    return
+                await self._advance(stream)
+        finally:
+            self._leave(stream)
+
+    async def _advance(self, stream: Stream) -> None:
+        """Take one turn, and answer its requests."""
+        queue = self._queues[stream.id]
+        requests = list(islice(queue, _LOOKAHEAD))
+        try:
+            turn = await stream.run(partial(self._turn, stream, requests))
+        except Exception as error:
+            refusal = explain(error, stream.id)
+            # A refusal is the first request's own; the store's failure is everyone's.
+            for _ in requests[: 1 if refusal is error else None]:
+                self._answer(queue.popleft(), refusal, None)
+        except asyncio.CancelledError:
+            for _ in requests:
+                self._answer(queue.popleft(), shutting_down(), None)
+            raise
+        else:
+            self._settle(queue, turn)
+
+    async def _turn(self, stream: Stream, requests: list[Request]) -> Turn:
+        if ledger := stream.ledger:
+            turn = Turn(stream, ledger.definition, await stream.take_filter(), self._limits)
+            await turn.apply(requests, ledger)
+        elif requests[0].create is None:
+            raise not_found(stream.id)
+        else:
+            # Stepped before it is stored, so that a refused observation leaves no stream behind.
+            definition, filter = await configs.build(requests[0].create, self._limits)
+            state = await in_thread(filter.snapshot)
+            turn = Turn(stream, definition, filter, self._limits)
+            await turn.apply(requests[:1], None)
+            if not turn.estimates:
+                return turn
+            await self.create(stream, definition, state)
+        await turn.commit()
+        return turn
+
+    def _settle(self, queue: deque[Request], turn: Turn) -> None:
+        stream, done = turn.stream, 0
+        followed = stream.hub.followers(stream.id)
+        for result in turn.results:
+            request, event = queue.popleft(), None
+            if isinstance(result, Outcome) and result.accepted:
+                estimates = turn.estimates[done : done + result.accepted]
+                first, done = turn.start + done + 1, done + result.accepted
+                if followed:
+                    epoch = turn.definition.epoch
+                    event = Event(stream.id, epoch, first, turn.start + done, estimates)
+                    stream.hub.publish(event, request.sender)
+            self._answer(request, result, event)
+
+    def _answer(self, request: Request, result: Outcome | Refusal, event: Event | None) -> None:
+        observations = request.observations
+        self.discharge(len(observations))
+        if isinstance(result, Refusal):
+            answers: list[bytes | Refusal] = [result] * len(observations)
+        else:
+            answers = result.answers
+            if result.duplicates:
+                metrics.DUPLICATES.inc(result.duplicates)
+            for _, refusal in result.rejected:
+                metrics.SKIPPED.labels(refusal.code).inc()
+        if request.sender:
+            request.sender.answer(answer_frames(observations, answers), event)
+        if request.future.cancelled():
+            return
+        if isinstance(result, Refusal):
+            request.future.set_exception(result)
+        else:
+            request.future.set_result(result)

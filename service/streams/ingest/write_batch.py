@@ -1,0 +1,201 @@
+"""A turn: the requests waiting on one stream are applied in order, and stored as one record."""
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import orjson
+
+from service import metrics
+from service.refusal import Refusal
+from service.settings.server import Limits
+from service.streams.compute import in_thread, refusal_of
+from service.streams.ingest.duplicates import id_conflict, id_of, same_content
+from service.streams.ingest.request import Outcome, Request
+from service.streams.log.head import Ledger
+from service.streams.log.records import Definition, ObservationId
+from service.streams.stream import Stream
+from smc_core import Filter
+from smc_core.errors import FilterError, WorkLimitError
+
+# Handing work to a thread and back costs about as much as this.
+_INLINE_SECONDS = 200e-6
+_INLINE_READINGS = 16
+_MOST_REQUESTS, _MOST_READINGS = 128, 2000
+
+Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
+
+
+@dataclass(slots=True)
+class _Step:
+    readings: list[dict[str, Any]]
+    estimates: list[bytes]
+    rejected: dict[int, Refusal]
+    resamplings: int
+    warnings: list[str]
+    seconds: float
+
+
+class Turn:
+    """Nothing of it is seen, by callers or subscribers, until its record is durable."""
+
+    def __init__(
+        self, stream: Stream, definition: Definition, filter: Filter, limits: Limits
+    ) -> None:
+        self.stream = stream
+        self.definition = definition
+        self.start = filter.seq
+        self.results: list[Outcome | Refusal] = []
+        self.estimates: list[bytes] = []
+        self._filter = filter
+        self._limits = limits
+        self._steps: list[_Step] = []
+        self._identified: dict[int, dict[str, Any]] = {}
+        self._ids: set[ObservationId] = set()
+
+    async def apply(self, requests: Iterable[Request], ledger: Ledger | None) -> None:
+        """Step the filter through the first requests, as many as suit one record."""
+        for request in requests:
+            ids = [key for key in map(id_of, request.observations) if key is not None]
+            if self.results and (
+                len(self.results) >= _MOST_REQUESTS
+                or len(self.estimates) + len(request.observations) > _MOST_READINGS
+                or not self._ids.isdisjoint(ids)  # the log must hold an id before it can repeat
+            ):
+                return
+            originals: Originals = {}
+            if ids and ledger:
+                stream = self.stream
+                index = stream.ids(self.definition.epoch)
+                originals = await index.originals(stream.store, stream.id, ledger, ids)
+                self._ids.update(ids)
+            try:
+                self.results.append(await self._apply(request, originals, bool(ids)))
+            except Refusal as refusal:
+                self.results.append(refusal)
+
+    async def commit(self) -> None:
+        if not self.estimates:
+            self.stream.keep(self._filter)
+            return
+        readings, seconds = [], 0.0
+        for step in self._steps:
+            readings += step.readings
+            seconds += step.seconds
+        await self.stream.append_readings(
+            self._filter, readings, self._identified, self.estimates, seconds
+        )
+        metrics.OBSERVATIONS.inc(len(readings))
+        for step in self._steps:
+            metrics.STEP_SECONDS.observe(step.seconds / len(step.readings))
+            if step.resamplings:
+                metrics.RESAMPLINGS.inc(step.resamplings)
+            for code in step.warnings:
+                metrics.WARNINGS.labels(code).inc()
+
+    async def _apply(self, request: Request, originals: Originals, has_ids: bool) -> Outcome:
+        observations = request.observations
+        settled: dict[int, bytes | Refusal | int] = {}
+        if has_ids or Refusal in map(type, observations):
+            settled = self._sift(request, originals)
+        places: Sequence[int] = range(len(observations))
+        fresh = observations
+        if settled:
+            places = [place for place in places if place not in settled]
+            fresh = [observations[place] for place in places]
+        seq = self._filter.seq
+        try:
+            step = await self._step(fresh, request)
+        except FilterError as error:
+            raise _refusal(error, places) from None
+        if step.estimates:
+            self._steps.append(step)
+            self.estimates += step.estimates
+        if not (has_ids or settled or step.rejected):
+            return Outcome(list(step.estimates), len(step.estimates))
+
+        outcome = Outcome([], len(step.estimates))
+        settled |= {places[index]: refusal for index, refusal in step.rejected.items()}
+        estimates = iter(step.estimates)
+        for place, observation in enumerate(observations):
+            answer = settled.get(place)
+            if isinstance(answer, int):
+                answer = outcome.answers[answer]
+            if answer is None:
+                answer = next(estimates)
+                seq += 1
+                if id_of(observation) is not None:
+                    self._identified[seq] = observation
+            elif isinstance(answer, Refusal):
+                outcome.rejected.append((place, answer))
+            else:
+                answer = answer[:-1] + b',"duplicate":true}'
+                outcome.duplicates += 1
+            outcome.answers.append(answer)
+        return outcome
+
+    def _sift(self, request: Request, originals: Originals) -> dict[int, bytes | Refusal | int]:
+        """What needs no step, by place: a first estimate, a refusal, or the place it repeats."""
+        settled: dict[int, bytes | Refusal | int] = {}
+        seen: dict[ObservationId, int] = {}
+        channels = self.definition.channels
+        for place, observation in enumerate(request.observations):
+            answer: bytes | Refusal | int
+            if type(observation) is Refusal:
+                answer = observation
+            elif (key := id_of(observation)) is None:
+                continue
+            elif key in originals:
+                sent, answer = originals[key]
+                if not same_content(sent, observation, channels):
+                    answer = id_conflict(key, f"seq {orjson.loads(answer)['seq']}")
+            elif (answer := seen.setdefault(key, place)) == place:
+                continue
+            elif not same_content(request.observations[answer], observation, channels):
+                answer = id_conflict(key, f"this batch's observation at index {answer}")
+            if isinstance(answer, Refusal) and request.on_error == "abort":
+                answer.facts["index"] = place
+                raise answer
+            settled[place] = answer
+        return settled
+
+    async def _step(self, observations: list[Any], request: Request) -> _Step:
+        if not observations:
+            return _Step([], [], {}, 0, [], 0)
+        most = self._limits.work_seconds
+        if len(observations) <= _INLINE_READINGS and self._filter.cost < _INLINE_SECONDS:
+            try:
+                return self._update(observations, request, min(most, _INLINE_SECONDS))
+            except WorkLimitError:
+                pass
+        return await in_thread(partial(self._update, observations, request, most))
+
+    def _update(self, observations: list[Any], request: Request, max_work: float) -> _Step:
+        started = time.perf_counter()
+        batch = self._filter.update_many(
+            observations, now=request.now, on_error=request.on_error, max_work=max_work
+        )
+        seconds = time.perf_counter() - started
+        opening = b'{"stream":"%b",' % self.stream.id.encode()
+        estimates, resamplings, warnings = [], 0, []
+        for estimate in batch.estimates:
+            fields = estimate.to_dict()
+            estimates.append(opening + orjson.dumps(fields)[1:])
+            resamplings += fields["resampled"]
+            if fields["warnings"]:
+                warnings += [warning["code"] for warning in fields["warnings"]]
+        rejected = {}
+        for index, error in batch.rejected:
+            rejected[index] = refusal_of(error)
+            del rejected[index].facts["index"]
+        return _Step(batch.readings, estimates, rejected, resamplings, warnings, seconds)
+
+
+def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:
+    """The filter counts only what it was given; the caller counts everything that it sent."""
+    refusal = refusal_of(error)
+    if "index" in refusal.facts:
+        refusal.facts["index"] = places[refusal.facts["index"]]
+    return refusal

@@ -1,0 +1,101 @@
+"""Copying streams from one store to another, with their history, ids, epoch and learned state.
+
+Positions differ between stores, so a log is not copied record by record. The history goes first,
+in records that follow no state, which no node will serve or append to. One last record holds the
+state as of now, and makes the stream whole at once.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from typing import Any, Literal
+
+from service.settings.server import Limits
+from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
+from service.streams.compute import in_thread
+from service.streams.log.head import Ledger, load_ledger
+from service.streams.log.history import pages, read_estimates
+from service.streams.log.records import Readings, encode_readings, state_head
+from service.streams.pubsub.hub import Hub
+from service.streams.stream import Stream
+
+MOVED = "moved"
+
+Verdict = Literal["copied", "present", "failed"]
+
+_NO_STATE = 0
+_READINGS_A_RECORD = 250
+_STREAMS_AT_ONCE = 16
+
+
+class _Taken(Exception):
+    """The target has something else under this id."""
+
+
+async def migrate(
+    source: Store, target: Store, report: Callable[[str, Verdict, str], None]
+) -> None:
+    """Calls `report(id, verdict, reason)` for each stream. Running it again finishes the rest."""
+    ids = iter(await source.ids("", "", await source.count()))
+
+    async def work() -> None:
+        for stream_id in ids:
+            try:
+                report(stream_id, await _copy(source, target, stream_id), "")
+            except (_Taken, Damaged) as error:
+                report(stream_id, "failed", str(error))
+            except Conflict:
+                report(stream_id, "failed", "something else wrote to it in the cluster meanwhile")
+
+    workers = [asyncio.create_task(work()) for _ in range(_STREAMS_AT_ONCE)]
+    try:
+        await asyncio.gather(*workers)
+    finally:
+        for worker in workers:
+            worker.cancel()
+
+
+async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
+    stream = Stream(stream_id, source, Hub(Limits()), 1)
+    await stream.current()
+    ledger = stream.existing()
+    last = await target.last(stream_id)
+    position = last.position if last else 0
+    if last and last.kind == READINGS and Readings(last).base == _NO_STATE:  # a copy was cut short
+        position = await target.append(stream_id, position, DELETE, 0, b"", b"")
+    elif there := (await load_ledger(target, stream_id))[1]:
+        if there.definition.epoch != ledger.definition.epoch:
+            raise _Taken("the cluster has another stream with this id; delete that one first")
+        if not await _holds(target, stream_id, there, ledger):
+            raise _Taken("it took readings here after it was copied; delete the cluster's copy")
+        return "present"
+    state = await in_thread((await stream.take_filter()).snapshot)
+    async for records in _history(source, stream_id, ledger):
+        readings: list[dict[str, Any]] = [each for record in records for each in record.readings]
+        sent = {seq: each for record in records for seq, each in record.sent.items()}
+        estimates = [each for record in records for each in record.estimates]
+        head, data = encode_readings(_NO_STATE, records[-1].last_id, readings, sent, estimates)
+        position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
+    head = state_head(ledger.definition, ledger.last_id, ledger.estimate)
+    await target.append(stream_id, position, MOVED, ledger.seq, head, state)
+    return "copied"
+
+
+async def _holds(target: Store, stream_id: str, there: Ledger, ledger: Ledger) -> bool:
+    """Whether the copy has all of the original, as far as its history can tell."""
+    if there.seq <= ledger.seq or not ledger.seq:
+        return not ledger.seq or there.estimate == ledger.estimate
+    _, found = await read_estimates(target, stream_id, there, ledger.seq - 1, 1)
+    return ledger.seq <= there.forgotten or found == [ledger.estimate]
+
+
+async def _history(store: Store, stream_id: str, ledger: Ledger) -> AsyncIterator[list[Readings]]:
+    """The history's records, in groups that each make one record: an append is a round trip."""
+    group: list[Readings] = []
+    async for page in pages(store, stream_id, ledger, ledger.forgotten, ledger.seq):
+        for record in page:
+            if group and record.last - group[0].first >= _READINGS_A_RECORD:
+                yield group
+                group = []
+            group.append(record)
+    if group:
+        yield group

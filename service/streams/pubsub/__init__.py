@@ -1,0 +1,1 @@
+"""Telling subscribers what is appended to a log."""

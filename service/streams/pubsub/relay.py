@@ -1,0 +1,72 @@
+"""Tells this node's subscribers what other nodes append to a shared store."""
+
+from service.storage.store import ADOPT, READINGS, RESET, Damaged
+from service.streams.cache import Cache
+from service.streams.failures import explain
+from service.streams.ingest.queue import Intake
+from service.streams.log.records import Readings
+from service.streams.pubsub.frames import Event
+from service.streams.pubsub.hub import Hub
+from service.streams.stream import Stream
+
+
+class Relay:
+    """One task for each stream that is behind, however many appends it is behind by."""
+
+    def __init__(self, cache: Cache, hub: Hub, intake: Intake) -> None:
+        self._cache = cache
+        self._hub = hub
+        self._intake = intake
+        self._following: set[str] = set()
+
+    def hear(self, stream_id: str, position: int) -> None:
+        """Some node has appended at a position."""
+        stream = self._cache.peek(stream_id)
+        if stream:
+            stream.heard = max(stream.heard, position)
+        # A stream tells subscribers itself of all that follows the position it was loaded at.
+        told = stream is not None and 0 <= stream.loaded_at < position
+        if (told and stream and stream.position >= position) or stream_id in self._following:
+            return
+        if self._hub.followers(stream_id) and not self._intake.closing:
+            self._following.add(stream_id)
+            stream = self._cache.hold(stream_id)
+            self._intake.spawn(self._follow(stream, None if told else position))
+
+    def recall(self, stream_id: str) -> None:
+        """Act on what was heard while a new subscriber was still joining."""
+        if (stream := self._cache.peek(stream_id)) and stream.position < stream.heard:
+            self.hear(stream_id, stream.heard)
+
+    async def _follow(self, stream: Stream, untold: int | None) -> None:
+        try:
+            if untold:
+                await self._announce(stream, untold)
+            while stream.position < stream.heard and not self._intake.closing:
+                await stream.catch_up()
+        except Exception as error:
+            refusal = explain(error, stream.id)
+            for subscription in self._hub.followers(stream.id):
+                # One damaged stream, or one half copied, does not stop the others.
+                if not (subscription.many and isinstance(error, Damaged)):
+                    subscription.end(refusal)
+        finally:
+            self._following.remove(stream.id)
+            self._cache.release(stream)
+
+    async def _announce(self, stream: Stream, position: int) -> None:
+        records = await stream.store.read(stream.id, position - 1, 1, data=False)
+        await stream.catch_up()
+        ledger = stream.ledger
+        if records and ledger is None:
+            self._hub.publish(Event(stream.id, None))
+        elif records and ledger and (ledger.seq or records[0].kind == RESET):
+            record, definition, first = records[0], ledger.definition, 1
+            adopted_since = record.position <= ledger.base and bool(definition.adopted)
+            if record.kind == ADOPT and adopted_since:
+                first = record.seq + 1
+            elif record.kind == READINGS and (adopted_since or record.position > ledger.base):
+                first = Readings(record).first
+            if adopted_since:
+                self._hub.publish_adoption(stream.id, definition, first)
+            self._hub.publish(Event(stream.id, definition.epoch, first, ledger.seq))

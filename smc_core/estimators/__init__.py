@@ -1,0 +1,1 @@
+"""Estimators that run around whole filters, or in place of one."""

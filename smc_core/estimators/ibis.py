@@ -1,0 +1,194 @@
+"""Iterated batch importance sampling (Chopin 2002): the exact posterior of parameters, online.
+
+A reading reweights the particles. When too few count, they are resampled and moved by MCMC, whose
+target needs every past reading. That happens ever more seldom and takes ever longer, so the mean
+cost of a reading stays level. At a limit the readings are dropped, and Liu-West carries on.
+"""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from smc_core.config import Config
+from smc_core.engine.estimator import NoParticleLeftError, Record, Row
+from smc_core.engine.particle_system import ParticleSystem
+from smc_core.engine.recipes import Recipe, recipe_for
+from smc_core.errors import SnapshotError
+from smc_core.estimators.ibis_tempering import MAX_MOVES, Renewal, renew
+from smc_core.kernels.stepping import IMPOSSIBLE
+from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, Key
+from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
+from smc_core.methods.planning.planner import IBIS_TRANSITIONS, jittered_or_kept
+from smc_core.samplers.cloud import Array, SamplerError, log_sum
+from smc_core.samplers.likelihood import LAST, is_near, likelihood_of
+from smc_core.samplers.mixture import default_kernel
+from smc_core.samplers.sampler import Sampler
+
+#: About how many times each transition is replayed, in all, for each parameter.
+_REPLAYS = 40
+
+
+class Ibis:
+    """An `Estimator`. The recipe's programs reweight, and never resample."""
+
+    def __init__(self, recipe: Recipe, config: Config) -> None:
+        self._recipe, self._config, self.particles = recipe, config, config.particles
+        self._likelihood = likelihood_of(recipe.programs)
+        self._channels = tuple(recipe.model.observations)
+        self._system = ParticleSystem(recipe.programs, self.particles, config.seed or 0)
+        self._keys = list(self._system.record)
+        self.record: Mapping[Key, int] = {**self._system.record, ("ibis_limit",): len(self._keys)}
+        #: The readings kept, with room for more. None once Liu-West has taken over.
+        self._rows: Array | None = np.empty((16, len(recipe.programs.method.row)))
+        self._count, self._transitions = 0, 0.0
+        #: The log evidence of the kept readings, which a reset does not clear.
+        self._evidence = 0.0
+        self._doubt = 0.0
+
+    @property
+    def cost(self) -> float:
+        """The mean. Any one reading can start a long renewal, so it is never called quick."""
+        if self._rows is None:
+            return self._system.cost
+        replays = _REPLAYS * len(self._recipe.model.params)
+        return 2.5e-4 + self._system.cost + replays * self._likelihood.programs.cost(self.particles)
+
+    @property
+    def nbytes(self) -> int:
+        return self._system.nbytes + (0 if self._rows is None else self._rows.nbytes)
+
+    @property
+    def steps(self) -> int:
+        return self._system.steps
+
+    def step(self, row: Row) -> Record:
+        if self._rows is None:
+            return self._as_liu_west(self._system, row, self._config.learning == "ibis")
+        transitions = self._transitions + max(row[0], 1)
+        if self._count >= self._config.history or transitions > IBIS_TRANSITIONS:
+            return self._as_liu_west(self._handed_over(), row, True)
+        if self._count == len(self._rows):
+            self._rows = np.concatenate([self._rows, self._rows])
+        self._rows[self._count] = row
+        record = self._weigh(row, self._rows[: self._count + 1])
+        self._count, self._transitions = self._count + 1, transitions
+        self._evidence += record[self.record["added",]]
+        record[self.record["doubt",]] = self._doubt
+        return record
+
+    def _weigh(self, row: Row, rows: Array) -> list[float]:
+        at, before, after = self.record, self._system, self._system.copy()
+        record = [*after.step(row), 0.0]
+        threshold = self._config.ess_threshold
+        if record[at["believed",]]:
+            due = threshold == 1 or record[at["ess",]] < threshold * self.particles
+        else:
+            due = threshold > 0 and is_near(row, record, at, self._channels)
+        if due and (renewal := self._renewal(before, rows)):
+            after = before.copy()
+            record = self._adopt(renewal, after, rows, record)
+            self._doubt = 0.0 if renewal.trusted else 2.0
+        if not record[at["believed",]]:
+            rows[-1, 3 : 3 + len(self._channels)] = np.nan
+        self._system = after
+        return record
+
+    def _renewal(self, before: ParticleSystem, rows: Array) -> Renewal | None:
+        rng = np.random.default_rng([int(before[STEPS][0]), self._config.seed or 0])
+        sampler = Sampler(default_kernel(), rng, self._config.resampling, MAX_MOVES)
+        parameters = self._likelihood.parameters
+        positions = parameters.encode({name: before[name] for name in parameters.names}, rng)
+        log_weights = np.where(before[WEIGHT] > 0, before[LOG_WEIGHT], -np.inf)
+        log_weights -= log_sum(log_weights)
+        try:
+            renewal = renew(self._likelihood, sampler, positions, log_weights, rows, self._evidence)
+        except SamplerError:
+            return None
+        return renewal if renewal.loglik_increment >= IMPOSSIBLE else None
+
+    def _adopt(
+        self, renewal: Renewal, system: ParticleSystem, rows: Array, first: Record
+    ) -> list[float]:
+        """Put the new particles just before the reading, and let the engine summarise its step."""
+        likelihood, loglik = self._likelihood, float(system[LOGLIK][0])
+        values = likelihood.parameters.decode(renewal.positions)[0]
+        replay = likelihood.run(values, rows[:-1])
+        for name in (*values, *likelihood.followers):
+            system[name][:] = replay[name]
+        replay.advance(rows[-1:])
+        # They have seen the reading already, so the step must leave their weights equal.
+        system[LOG_WEIGHT][:], system[LOG_TOTAL][:] = -replay[LAST], 0
+        record = [*system.step(rows[-1].tolist()), 0.0]
+        added = renewal.loglik_increment
+        system[LOGLIK][:] = loglik + added
+        known = {"added": added, "increment": added, "loglik": loglik + added}
+        known |= {"ess": renewal.ess, "resampled": 1.0}
+        for key, at in self.record.items():
+            record[at] = first[at] if key[0] == "observed" else known.get(key[0], record[at])
+        return record
+
+    def _liu_west(self) -> ParticleSystem:
+        model, plan = self._recipe.model, self._recipe.plan
+        plan = replace(plan, learning="liu_west", parameters=jittered_or_kept(model))
+        programs = recipe_for(self._config, plan).programs
+        return ParticleSystem(programs, self.particles, self._config.seed or 0)
+
+    def _handed_over(self) -> ParticleSystem:
+        successor = self._liu_west()
+        for name, values in self._system.save().items():
+            successor[name][:] = values
+        return successor
+
+    def _as_liu_west(self, system: ParticleSystem, row: Row, warn: bool) -> Record:
+        own = system.step(row)
+        self._system, self._rows = system, None
+        return [*(own[system.record[key]] for key in self._keys), float(warn)]
+
+    def advance(self, rows: Array) -> Array:
+        records = np.empty((len(rows), len(self.record)))
+        for done, row in enumerate(rows.tolist()):
+            try:
+                records[done] = self.step(row)
+            except NoParticleLeftError:
+                raise NoParticleLeftError(done) from None
+        return records
+
+    def forecast(self, rows: Array) -> Array:
+        return self._system.forecast(rows)[:, [self._system.record[key] for key in self._keys]]
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._system = self._system.copy()
+        twin._rows = None if self._rows is None else self._rows.copy()
+        return twin
+
+    def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        return self._system.sample(wanted)
+
+    def restart(self) -> None:
+        self._system.restart()
+
+    def save(self) -> dict[str, Array]:
+        """A stream that has readings and no `.readings` has passed its limit."""
+        saved = self._system.save()
+        if saved and self._rows is not None:
+            saved[".readings"] = self._rows[: self._count].copy()
+            saved["@ibis.evidence"] = np.array([self._evidence])
+            saved["@ibis.doubt"] = np.array([self._doubt])
+        return saved
+
+    def load(self, saved: Mapping[str, Array]) -> None:
+        if ".readings" in saved:
+            self._rows, self._count = saved[".readings"].copy(), len(saved[".readings"])
+            self._transitions = float(np.maximum(self._rows[:, 0], 1).sum())
+            try:
+                self._evidence = float(saved["@ibis.evidence"][0])
+                self._doubt = float(saved["@ibis.doubt"][0])
+            except KeyError as lacking:
+                raise SnapshotError(f"the snapshot lacks {lacking}") from None
+        elif saved:
+            self._system, self._rows = self._liu_west(), None
+        self._system.load(saved)

@@ -1,0 +1,1 @@
+"""How the states are moved and weighed: bootstrap, guided, auxiliary, Kalman and block filters."""

@@ -1,0 +1,1 @@
+"""How the unknown parameters are learned, one learner a module."""

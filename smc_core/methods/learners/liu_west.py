@@ -1,0 +1,159 @@
+"""Liu and West's (2001) filter: after resampling, shrink the parameters and add matching noise.
+
+It needs nothing of the model. The mean and covariance stay as they were, on a scale where each
+parameter is unbounded, but the shape drifts towards a normal's. Two things are added here. The
+new cloud is standardised to those moments exactly, so that the noise of resampling does not pile
+up. And the means and spreads of integrated states, which are functions of the parameters, follow
+them along their regression. Where the likelihood is exact, `curvature.py` steadies the moments.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from smc_core.graph import collective, noise
+from smc_core.graph.collective import COUNT
+from smc_core.graph.functions import equal, exp, log, maximum, sqrt, where
+from smc_core.graph.matrices import Matrix, cholesky, inner
+from smc_core.graph.nodes import ONE, Node, constant
+from smc_core.methods.cloud_moments import Priors, bounded, moments, standardised, unbounded
+from smc_core.methods.interface import (
+    LOG_WEIGHT,
+    STEPS,
+    WEIGHT,
+    Cloud,
+    Learner,
+    effective_sample_size,
+)
+from smc_core.methods.learners.curvature import fitted_moments
+
+
+def falling_discount(steps: Node, exact: bool) -> Node:
+    """The default: moves grow bolder as the posterior comes closer to normal.
+
+    Where states are sampled they stay small, or they would break the states' link with the
+    parameters.
+    """
+    first, last = (0.95, 0.5) if exact else (0.99, 0.9)
+    return last + (first - last) * 200 / (200 + steps)
+
+
+class LiuWest(Learner):
+    """`followers` gives each integrated state's columns of loadings, and `sums` names positive
+    statistics of Storvik's, which follow too.
+
+    `exact` says that no state is sampled. With no `discount`, it falls.
+    """
+
+    def __init__(
+        self,
+        priors: Priors,
+        names: tuple[str, ...],
+        exact: bool,
+        discount: float | None,
+        forgetting: float,
+        followers: Mapping[str, Sequence[str]],
+        sums: Sequence[str] = (),
+    ) -> None:
+        super().__init__(names)
+        self._priors, self._discount, self._forgetting = priors, discount, forgetting
+        self._exact, self._followers, self._sums = exact, followers, sums
+
+    def start(self, cloud: Cloud) -> Cloud:
+        if self._forgetting == 1:
+            return {}
+        _, covariance = moments(ONE, unbounded(self._priors, cloud, self.names))
+        return {
+            f"@{name}.prior_variance": row[-1]
+            for name, row in zip(self.names, covariance, strict=True)
+        }
+
+    def diffuse(self, cloud: Cloud) -> Cloud:
+        """Forget: widen as the likelihood raised to a power would, so never past the prior."""
+        if self._forgetting == 1:
+            return {}
+        point = unbounded(self._priors, cloud, self.names)
+        means, covariance = moments(cloud[WEIGHT], point)
+        wider = []
+        for name, value, mean, row in zip(self.names, point, means, covariance, strict=True):
+            prior = cloud[f"@{name}.prior_variance"]
+            known = where(prior > 0, row[-1] / prior, 1)
+            wider += [mean + (value - mean) / sqrt(self._forgetting * (1 - known) + known)]
+        return bounded(self._priors, cloud, self.names, wider)
+
+    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+        old, copied = (unbounded(self._priors, cloud, self.names) for cloud in (before, after))
+        means, covariance = moments(before[WEIGHT], old)
+        covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])
+        given = self._discount
+        discount = (
+            falling_discount(before[STEPS], self._exact) if given is None else constant(given)
+        )
+        shrinkage = (3 * discount - 1) / (2 * discount)
+        start = standardised(copied, means, cholesky(covariance))
+        jittered = [
+            shrinkage * value + sqrt(1 - shrinkage**2) * noise.normal(f"{name} jitter")
+            for name, value in zip(self.names, start, strict=True)
+        ]
+        end = jittered
+        # The auxiliary filter leaves weights too uneven to take moments under.
+        if after[WEIGHT] is ONE:
+            centre, spread = moments(ONE, jittered)
+            end = standardised(jittered, centre, cholesky(spread))
+        if self._exact and given is None:
+            means, covariance = _steadied(before, old, means, covariance)
+        new = [m + inner(row, end) for m, row in zip(means, cholesky(covariance), strict=True)]
+        moved = bounded(self._priors, after, self.names, new)
+        moved |= self._follow(before, after, old, copied, new)
+        # Equal weights have taught nothing, so the prior is to keep its exact shape.
+        learned = effective_sample_size(before[WEIGHT]) < COUNT * (1 - 1e-9)
+        return {name: where(learned, node, after[name]) for name, node in moved.items()}
+
+    def _follow(
+        self, before: Cloud, after: Cloud, old: list[Node], start: list[Node], end: list[Node]
+    ) -> Cloud:
+        """Move the integrated states with parameters that go from `start` to `end`."""
+        middle, extent = moments(ONE, old)
+        factor = cholesky(extent)
+        place, travel = standardised(old, middle, factor), standardised(end, start, factor)
+
+        def change(value: Node) -> Node:
+            offset = value - collective.mean(ONE, value)
+            return inner([collective.mean(ONE, offset * each) for each in place], travel)
+
+        def stretch(size: Node) -> Node:
+            # A particle whose size is zero has no logarithm to regress; NaN leaves it out.
+            growth = change(where(size > 0, log(size), math.nan))
+            return where(equal(growth, growth), exp(growth), 1)
+
+        moved: Cloud = {}
+        for state, roots in self._followers.items():
+            loadings = [before[name] for name in roots]
+            widening = sqrt(stretch(inner(loadings, loadings)))
+            moved[state] = after[state] + change(before[state])
+            moved |= {name: after[name] * widening for name in roots}
+        for name in self._sums:
+            moved[name] = after[name] * stretch(before[name])
+        return moved
+
+
+def _steadied(
+    cloud: Cloud, point: list[Node], means: list[Node], covariance: Matrix
+) -> tuple[list[Node], Matrix]:
+    """Lean on the fitted moments as the posterior nears a normal, as far as the fit is good."""
+    fitted, spread, misfit = fitted_moments(cloud[LOG_WEIGHT], point)
+    trust = cloud[STEPS] / (cloud[STEPS] + 200) / (1 + 10 * misfit)
+
+    def blend(own: Sequence[Node], other: Sequence[Node]) -> list[Node]:
+        return [where(misfit < 1, a + trust * (b - a), a) for a, b in zip(own, other, strict=True)]
+
+    return blend(means, fitted), list(map(blend, covariance, spread))
+
+
+def _unbiased(weighted: Matrix, plain: Matrix, weights: Node) -> Matrix:
+    """Undo the shrinking that uneven weights cause, even when one particle has them all."""
+    size = effective_sample_size(weights)
+    factor = (1 - 1 / COUNT) / maximum(1 - 1 / size, 0.5)
+    return [
+        [factor * a + 0.25 * b / size**2 for a, b in zip(*rows, strict=True)]
+        for rows in zip(weighted, plain, strict=True)
+    ]

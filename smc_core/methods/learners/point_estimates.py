@@ -1,0 +1,148 @@
+"""What `score` and `online_em` share: one value of each parameter, moved towards the maximum.
+
+They maximise the likelihood. A prior gives the support, on whose unbounded scale they work, and
+its median is the start, unless it is so vague that its median is absurd.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from smc_core.distributions import Distribution, draw, tails
+from smc_core.distributions.transforms import from_real, is_continuous, to_real
+from smc_core.graph.functions import maximum, square, total, where
+from smc_core.graph.matrices import Matrix, cholesky, solve_lower, solve_upper
+from smc_core.graph.nodes import ONE, ZERO, Node, constant, ordered, substitute, symbol, symbols
+from smc_core.graph.program import evaluate
+from smc_core.language.model import Law, Model
+from smc_core.methods.analysis.vague_priors import centre_if_vague
+from smc_core.methods.cloud_moments import bounded
+from smc_core.methods.interface import UNSETTLED, Belief, Cloud, Learner, Present, common
+
+#: How many readings have been learned from.
+READINGS = "@.readings"
+
+#: The pull on the estimate is summed over about the latest 1 / this of the readings, and is too
+#: steady for a maximum from this many standard errors on.
+_WINDOWS, _STEADY = 4, 5
+_PULLED = "@.pulled"
+
+_JUMPS = ("less", "less_equal", "equal", "floor", "mod")
+
+
+class PointLearner(Learner):
+    needs_particles = False
+
+    def __init__(self, model: Model, forgetting: float) -> None:
+        super().__init__(tuple(model.params))
+        self.model, self.forgetting = model, forgetting
+        #: The entries that hold the parameters on their unbounded scales.
+        self.coordinates = [f"@{name}.real" for name in self.names]
+        self._pulls = [(f"@{name}.pull", f"@{name}.pull_variance") for name in self.names]
+        self.first: list[Node] = []
+        #: On each of those scales, the length of a long step.
+        self.strides: list[float] = []
+        medians: Cloud = {}
+        for name, prior in model.params.items():
+            prior = prior.map(lambda node: substitute(node, medians))
+            low, median, high = _quartiles(prior, model)
+            medians[name] = constant(centre_if_vague(prior) or median)
+            start = to_real(prior, medians[name])
+            self.first.append(start)
+            unbounded = to_real(prior, symbol(name)) is symbol(name)
+            self.strides.append(max(high - low, 1) if unbounded else 1)
+
+    def start(self, cloud: Cloud) -> Cloud:
+        watched = [UNSETTLED, _PULLED, *(entry for pair in self._pulls for entry in pair)]
+        return self.placed(self.first) | dict.fromkeys([READINGS, *watched], ZERO)
+
+    def watched(self, cloud: Cloud, score: Sequence[Node]) -> Cloud:
+        """At a maximum the readings' scores cancel. Test whether the recent ones do."""
+        count = cloud[_PULLED] + 1
+        kept = 1 - maximum(_WINDOWS / (count + _WINDOWS), 1 - self.forgetting)
+        changed, steady = {_PULLED: count}, ZERO
+        for (pull, variance), slope in zip(self._pulls, score, strict=True):
+            slope = where(abs(slope) < 1e100, slope, 0)
+            changed[pull] = kept * cloud[pull] + slope
+            changed[variance] = square(kept) * cloud[variance] + square(slope)
+            steady = maximum(steady, square(changed[pull]) > _STEADY**2 * changed[variance])
+        return changed | {UNSETTLED: steady}
+
+    def values(self, point: Sequence[Node]) -> Cloud:
+        """The parameters, by name, at a point on the unbounded scales."""
+        return bounded(self.model.params, {}, self.names, point, from_real)
+
+    def placed(self, point: Sequence[Node]) -> Cloud:
+        """The entries that put the filter at `point`."""
+        values = {common(name): value for name, value in self.values(point).items()}
+        return values | dict(zip(self.coordinates, point, strict=True))
+
+    def belief(self, cloud: Cloud, name: str) -> Belief:
+        return Belief(cloud[common(name)], constant(math.nan))
+
+    def newton_step(self, curvature: Matrix, slope: Sequence[Node]) -> list[Node]:
+        """Solve for the step. One over the stride squared is added to the diagonal, so that a
+        parameter of which the readings have said little stays near where it is."""
+        ridged = [
+            [*row[:-1], row[-1] + stride**-2]
+            for row, stride in zip(curvature, self.strides, strict=True)
+        ]
+        factor = cholesky(ridged)
+        return solve_upper(factor, solve_lower(factor, slope))
+
+    def shortened(self, step: Sequence[Node], limit: float) -> list[Node]:
+        """`step` in the same direction, at most `limit` strides along any scale."""
+        excess = ONE
+        for change, stride in zip(step, self.strides, strict=True):
+            excess = maximum(excess, abs(change) / (limit * stride))
+        return [change / excess for change in step]
+
+
+def any_read(seen: Present) -> Node:
+    return total(seen.values()) > 0
+
+
+def _quartiles(prior: Distribution, model: Model) -> list[float]:
+    """By interpolating the distribution function between draws."""
+    value = draw(prior, "start")
+    nodes = [value, tails(prior, value)[0]]
+    values, levels = np.sort(evaluate(nodes, {}, 2048, tables=model.table_data), axis=1)
+    return [float(each) for each in np.interp([0.25, 0.5, 0.75], levels, values)]
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the likelihood cannot be climbed by its derivatives, if it cannot."""
+    for name, prior in model.params.items():
+        if not is_continuous(prior):
+            return f"'{name}' is discrete, so the likelihood has no slope along it"
+    laws = [*model.transition.items(), *model.observations.items()]
+    used = symbols(*(node for _, law in laws for node in _nodes(law)))
+    for name in model.params:
+        if name not in used:
+            return (
+                f"no state or observe statement reads '{name}', so readings cannot keep moving it"
+            )
+    for statement, law in laws:
+        for node, fault in _rough_places(law):
+            for name in sorted(symbols(node) & model.params.keys()):
+                return f"'{name}' {fault} in '{statement}', so the likelihood is not smooth in it"
+    return None
+
+
+def _nodes(law: Law) -> list[Node]:
+    return [law] if isinstance(law, Node) else law.nodes()
+
+
+def _rough_places(law: Law) -> Iterator[tuple[Node, str]]:
+    nodes = ordered(_nodes(law))
+    # A lookup rounds its index, but interpolates across the jump.
+    continuous = set(ordered(node for node in nodes if node.op == "cell"))
+    for node in nodes:
+        if node.op in _JUMPS and node not in continuous:
+            yield node, "is compared or rounded"
+    if isinstance(law, Distribution):
+        for bound in {"uniform": law.args, "binomial": law.args[:1]}.get(law.name, ()):
+            yield bound, f"sets the range of a {law.name}"
+        for part in law.parts:
+            yield from _rough_places(part)

@@ -1,0 +1,33 @@
+"""Parameters that drift: each takes a normal step at every transition (Kitagawa 1998).
+
+On the scale where it is unbounded, a step's variance is `1 - discount` times the prior's.
+"""
+
+from smc_core.graph import noise
+from smc_core.graph.functions import sqrt
+from smc_core.graph.nodes import ONE
+from smc_core.methods.cloud_moments import Priors, bounded, moments, unbounded
+from smc_core.methods.interface import Cloud, Learner
+
+DISCOUNT = 0.999
+
+
+class RandomWalk(Learner):
+    def __init__(self, priors: Priors, names: tuple[str, ...], discount: float) -> None:
+        super().__init__(names)
+        self._priors, self._discount = priors, discount
+
+    def start(self, cloud: Cloud) -> Cloud:
+        _, covariance = moments(ONE, unbounded(self._priors, cloud, self.names))
+        return {
+            f"@{name}.step_sd": sqrt((1 - self._discount) * row[-1])
+            for name, row in zip(self.names, covariance, strict=True)
+        }
+
+    def diffuse(self, cloud: Cloud) -> Cloud:
+        point = unbounded(self._priors, cloud, self.names)
+        stepped = [
+            value + cloud[f"@{name}.step_sd"] * noise.normal(f"{name} walk")
+            for name, value in zip(self.names, point, strict=True)
+        ]
+        return bounded(self._priors, cloud, self.names, stepped)

@@ -1,0 +1,56 @@
+"""A plan in plain words."""
+
+from collections.abc import Iterable
+
+from smc_core.language.model import Model
+from smc_core.methods.filters.marginalisation import Finding
+
+
+def listed(names: Iterable[str]) -> str:
+    *others, last = (f"'{name}'" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
+    strategy, reasons = finding.strategy, []
+    if model.memories and not model.states:
+        return ["The model's own `update` statements follow the readings: no state is sampled."]
+    if not model.states:
+        return ["The model has no state, so there is nothing to move between readings."]
+    if name == "bootstrap":
+        unguided = "" if finding.informed else " No better proposal has a closed form here."
+        return [f"Each particle draws its state from the transition, then is weighed.{unguided}"]
+    if strategy.groups:
+        reasons.append(
+            f"The Kalman recursion integrates out {listed(strategy.integrated)}, which "
+            f"{'are' if len(strategy.integrated) > 1 else 'is'} linear and normal"
+            + (" given the rest." if finding.random else ": no state is sampled.")
+        )
+        reasons += [f"'{state}' is sampled: {why}." for state, why in finding.obstacles.items()]
+    if strategy.proposed and not model.proposals:
+        reasons.append(f"Draws of {listed(strategy.proposed)} are aimed where the counts point.")
+    elif strategy.proposed:
+        reasons.append(f"The model's own `propose` draws {listed(strategy.proposed)}.")
+    elif finding.informed and not strategy.groups:
+        reasons.append("States are drawn in view of the reading, from the optimal proposal.")
+    if strategy.summed:
+        reasons.append(
+            f"Every outcome of {listed(strategy.summed)} is weighed before one is drawn."
+        )
+    if name == "auxiliary":
+        reasons.append("Particles are resampled by how well they foresee the coming reading.")
+    return reasons
+
+
+LEARNING_REASONS = {
+    "storvik": "Storvik's filter learns {}: given the states, a few running sums hold all that "
+    "the data say.",
+    "liu_west": "Liu-West learns {}, by shrinking and jittering the particles after resampling.",
+    "random_walk": "A random walk lets {} drift.",
+    "ibis": "IBIS learns {} exactly: after resampling, MCMC moves the particles in view of every "
+    "past reading. After `history` readings, or 100,000 transitions, it goes on as Liu-West.",
+    "direct": "The particles draw {} once from the prior, and only reweight the draws.",
+    "score": "Recursive maximum likelihood gives a point estimate of {}, by a step along each "
+    "reading's score.",
+    "online_em": "Online EM gives a point estimate of {}, from smoothed sufficient statistics.",
+}

@@ -1,0 +1,129 @@
+"""`pmmh`: particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+
+Metropolis-Hastings with the filter's unbiased estimate in place of the likelihood, which leaves
+the posterior exact. It only simulates the transition, so it applies to any model. Warm-up fits the
+proposal, and picks particles for an sd of about 1 in the log-likelihood (Doucet et al. 2015).
+"""
+
+import math
+
+import numpy as np
+from scipy.special import erfc
+
+from smc_core.graph.program import Array
+from smc_core.offline.filter_runs import Filters
+from smc_core.offline.kind import Kind
+from smc_core.offline.mcmc.chains import ChainOptions, run_chains
+from smc_core.offline.mcmc.proposals import Proposal, chance, fitted_factor
+from smc_core.offline.problem import Problem
+from smc_core.offline.result import Result
+from smc_core.offline.smoothing.smoother import smooth_over
+from smc_core.offline.space import Space, require_parameters
+
+_SWEEPS = 50
+
+
+class MarginalChains:
+    def __init__(self, problem: Problem, options: ChainOptions) -> None:
+        self.filters, self._space = Filters(problem, roams=True), Space(problem.model)
+        self.names, self._generator = self._space.names, problem.generator
+        self._tunes = options.particles is None
+        self.filters.use(options.particles or self.filters.particles)
+        self._points = self.filters.survey(self._space, options.chains)
+        self._tune_particles(self._points[0])
+        self._proposals = []
+        for done, point in enumerate(self._points, 1):
+            self._proposals.append(Proposal(np.diag(self._climb(point))))
+            problem.progress(0.05 * done / options.chains)
+        self._targets = [self._target(point) for point in self._points]
+        self._history: list[Array] = []
+        self.accepted = np.zeros(options.chains)
+
+    @property
+    def cost(self) -> float:
+        return self.filters.cost + 3e-5
+
+    def _target(self, point: Array) -> float:
+        prior = self._space.log_prior(point)
+        return prior + self.filters.loglik(self._space.values(point)) if prior > -np.inf else prior
+
+    def _tune_particles(self, point: Array) -> None:
+        values = self._space.values(point)
+        self.noise = self.filters.tune(values) if self._tunes else self.filters.noise(values)
+        #: The share of moves that the noise lets through, however short they are.
+        self._ceiling = float(erfc(min(self.noise, 2.5) / 2))
+
+    def _climb(self, point: Array) -> Array:
+        """Move `point` a coordinate at a time, which finds each one's scale, however far off."""
+        scales = self._space.spread(self._generator)
+        for sweep in range(_SWEEPS):
+            # A new estimate each time, so that a lucky one cannot hold the chain.
+            current = self._target(point)
+            for index, axis in enumerate(np.eye(len(point))):
+                candidate = point + axis * scales[index] * self._generator.standard_normal()
+                target = self._target(candidate)
+                odds = chance(target - current)
+                scales[index] *= math.exp((odds - 0.44 * self._ceiling) * 30 / (10 + sweep))
+                if self._generator.random() < odds:
+                    point[:], current = candidate, target
+            self.filters.problem.progress(0)
+        return np.asarray(np.maximum(scales / 2.4, 0.3 * self._space.whole))
+
+    def step(self, tuning: bool) -> Array:
+        for chain, (point, proposal) in enumerate(zip(self._points, self._proposals, strict=True)):
+            if tuning:
+                candidate, correction = proposal.walk(point, self._generator), 0.0
+            else:
+                candidate, correction = proposal.draw(point, self._generator)
+            target = self._target(candidate)
+            odds = chance(target - self._targets[chain] + correction)
+            if self._generator.random() < odds:
+                point[:], self._targets[chain] = candidate, target
+                self.accepted[chain] += 1
+            if tuning:
+                proposal.scale *= math.exp(0.05 * (odds - 0.3 * self._ceiling))
+        self._history.append(self._points.copy())
+        return np.array([self._space.values(point) for point in self._points])
+
+    def retune(self) -> None:
+        history = np.array(self._history[len(self._history) // 4 :])
+        means, count = history.mean(axis=0), len(self._points)
+        # Each chain is centred by itself, so that one that lags does not widen the walk.
+        within = (history - means).reshape(-1, len(self.names))
+        widest = max(self._proposals, key=lambda each: np.linalg.slogdet(each.factor)[1])
+        factor = fitted_factor(within, widest.factor)
+        centre = means[np.argmax(self._targets)] if count < 3 else np.median(means, axis=0)
+        self._proposals = [Proposal(factor, centre) for _ in range(count)]
+        self._tune_particles(means[np.argmax(self._targets)])
+        self._targets = [self._target(point) for point in self._points]
+        self._history, self.accepted = [], np.zeros(count)
+
+
+def _run(problem: Problem, options: ChainOptions) -> Result:
+    chains = MarginalChains(problem, options)
+    filters = chains.filters
+    advice = "or check the priors: ones far from the readings' scale can give several modes"
+    advice = advice if chains.noise < 2 else "and more `particles`"
+    result = run_chains(problem, chains, options, advice)
+    result.diagnostics |= {
+        "acceptance": chains.accepted / result.diagnostics["iterations"],
+        "filter": filters.name,
+        "particles": filters.particles,
+        "loglik_sd": chains.noise,
+    }
+    if chains.noise > 2.5:
+        problem.warnings["noisy_likelihood"] = (
+            f"with {filters.particles:,} particles the log-likelihood has an sd of "
+            f"{chains.noise:.3g} between runs, so the chains stick. Use more particles, or 'pgas'"
+        )
+    if problem.model.states:
+        smooth_over(filters, result, options.paths)
+    return result
+
+
+KIND = Kind(
+    "The parameters' posterior, by particle marginal Metropolis-Hastings.",
+    ChainOptions,
+    lambda problem, _: require_parameters(problem),
+    _run,
+)

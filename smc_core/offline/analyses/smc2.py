@@ -1,0 +1,183 @@
+"""`smc2`: an SMC sampler over the parameters, with a filter inside each of its particles.
+
+It gives the posterior and the evidence (Chopin, Jacob and Papaspiliopoulos 2013). Readings enter
+in order, and one that says too much enters by fractions. When the weights have become uneven, the
+particles are resampled and take PMMH steps on the readings so far.
+
+A filter's draws depend only on its seed, so a particle is a point and a seed. No filter is kept.
+"""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from smc_core.graph.program import Array
+from smc_core.kernels.resampling import resample
+from smc_core.offline.filter_runs import Filters, log_mean
+from smc_core.offline.kind import Count, Kind, Particles, PathOptions
+from smc_core.offline.mcmc.convergence import Agreement, posterior
+from smc_core.offline.mcmc.proposals import Proposal, chance, fitted_factor
+from smc_core.offline.problem import AnalysisError, Problem
+from smc_core.offline.result import Result
+from smc_core.offline.smoothing.smoother import smooth_over
+from smc_core.offline.space import Space, require_parameters
+
+#: The share of the particles that stay effective in a stage, and that must then move.
+_KEEP, _MOVED = 0.5, 0.9
+_MOST_SWEEPS, _MOST_STAGES = 30, 1000
+#: How many increments are held at a time.
+_CELLS = 4_000_000
+
+
+class Smc2Options(PathOptions):
+    particles: Particles = None
+    chains: Count = Field(
+        default=4, ge=2, le=16, description="Independent samplers, whose scatter gives the errors."
+    )
+    draws: Count = Field(default=500, ge=50, le=20_000, description="Parameter particles in each.")
+
+
+def _share(log_weights: Array) -> float:
+    """The effective share of the particles that have any weight."""
+    alive = log_weights[log_weights > -np.inf]
+    if not alive.size:
+        return 0.0
+    weights = np.exp(alive - alive.max())
+    return float(weights.sum() ** 2 / (weights @ weights) / len(alive))
+
+
+class Population:
+    """Its target has the first `whole` readings, and the next to the power `part`."""
+
+    def __init__(self, filters: Filters, space: Space, size: int) -> None:
+        self._filters, self._space, self._generator = filters, space, filters.problem.generator
+        self.points = space.draw(size, self._generator)
+        self._seeds = self._generator.integers(2**63, size=size)
+        self._factor = np.diag(space.spread(self._generator))
+        self.whole, self._part, self._logliks = 0, 0.0, np.zeros(size)
+        self.evidence = 0.0
+        #: For each stage, the share of proposals that were accepted, and of particles that moved.
+        self.stages: list[tuple[float, float]] = []
+
+    def _increments(self, point: Array, seed: int, stop: int) -> Array:
+        if self._space.log_prior(point) == -np.inf:
+            return np.full(stop, -np.inf)
+        return self._filters.increments(self._space.values(point), int(seed), stop)
+
+    def advance(self) -> None:
+        """Take in readings until the weights are uneven, then resample and move."""
+        length, size = len(self._filters.problem.rows), len(self.points)
+        log_weights = np.zeros(size)
+        while self.whole < length:
+            stop = min(length, self.whole + min(2 * self.whole + 8, _CELLS // size))
+            pairs = zip(self.points, self._seeds, strict=True)
+            ahead = np.array([self._increments(p, s, stop)[self.whole :] for p, s in pairs]).T
+            self._filters.problem.progress(0)
+            if not all(self._take(log_weights, increments) for increments in ahead):
+                break
+        self.evidence += log_mean(log_weights)
+        weights = np.exp(log_weights - log_weights.max())
+        chosen = resample(weights, "systematic", self._filters.problem.new_seed())
+        # Copies must not stand together, where they would look like a trend along a chain.
+        self._generator.shuffle(chosen)
+        self.points, self._seeds = self.points[chosen], self._seeds[chosen]
+        self._logliks = (self._logliks + log_weights)[chosen]
+        self._move()
+
+    def _take(self, log_weights: Array, increments: Array) -> bool:
+        """Add as much of a reading as the weights bear. Returns whether to go on."""
+        if (log_weights + increments == -np.inf).all():
+            t = self._filters.problem.times[self.whole]
+            raise AnalysisError(f"no particle explains the reading at t = {t}; use more `draws`")
+        rest = 1 - self._part
+        if _share(log_weights + rest * increments) >= _KEEP:
+            log_weights += rest * increments
+            self.whole, self._part = self.whole + 1, 0.0
+            return bool(np.isfinite(log_weights).mean() >= _KEEP)
+        low, high = math.log(1e-300), math.log(rest)
+        for _ in range(30):
+            middle = (low + high) / 2
+            bears = _share(log_weights + math.exp(middle) * increments) >= _KEEP
+            low, high = (middle, high) if bears else (low, middle)
+        log_weights += math.exp(low) * increments
+        self._part += math.exp(low)
+        return False
+
+    def _move(self) -> None:
+        # The last stage's factor is far too wide to lean on, but it keeps this one from vanishing.
+        self._factor = fitted_factor(self.points, 0.1 * self._factor)
+        proposal, generator = Proposal(self._factor, self.points.mean(axis=0)), self._generator
+        priors = [self._space.log_prior(point) for point in self.points]
+        moves = np.zeros(len(priors))
+        sweeps = 0
+        while sweeps < 2 or ((moves > 0).mean() < _MOVED and sweeps < _MOST_SWEEPS):
+            for i, seed in enumerate(generator.integers(2**63, size=len(moves))):
+                candidate, correction = proposal.draw(self.points[i], generator)
+                increments = self._increments(candidate, seed, self.whole + (self._part > 0))
+                loglik = (
+                    increments[: self.whole].sum() + self._part * increments[self.whole :].sum()
+                )
+                prior = self._space.log_prior(candidate)
+                gain = float(prior + loglik) - float(priors[i] + self._logliks[i])
+                if generator.random() < chance(gain + correction):
+                    self.points[i], self._seeds[i] = candidate, seed
+                    self._logliks[i], priors[i] = loglik, prior
+                    moves[i] += 1
+            sweeps += 1
+            self._filters.problem.progress(0)
+        self.stages.append((float(moves.mean() / sweeps), float((moves > 0).mean())))
+
+
+def _run(problem: Problem, options: Smc2Options) -> Result:
+    filters, space, length = Filters(problem, roams=True), Space(problem.model), len(problem.rows)
+    filters.use(options.particles or filters.particles)
+    likely = space.values(filters.survey(space, 1)[0])
+    noise = filters.noise(likely) if options.particles else filters.tune(likely)
+    populations = [Population(filters, space, options.draws) for _ in range(options.chains)]
+    for done, population in enumerate(populations):
+        while population.whole < length:
+            if len(population.stages) == _MOST_STAGES:
+                raise AnalysisError(
+                    f"{_MOST_STAGES:,} stages reached only t = {problem.times[population.whole]}: "
+                    "the readings are too far from what the priors allow"
+                )
+            population.advance()
+            problem.progress(0.9 * (done + population.whole / length) / options.chains)
+    values = np.array([[space.values(point) for point in each.points] for each in populations])
+    evidences = np.array([each.evidence for each in populations])
+    result = Result(loglik=log_mean(evidences))
+    result.draws = dict(zip(space.names, values.transpose(2, 0, 1), strict=True))
+    r_hats = {name: Agreement.of(draws).r_hat for name, draws in result.draws.items()}
+    for name, draws in result.draws.items():
+        result.params[name] = posterior(problem, draws) | {"r_hat": r_hats[name]}
+    error = float(evidences.std(ddof=1) / math.sqrt(len(evidences)))
+    moved = min(share for each in populations for _, share in each.stages)
+    converged = error <= 0.5 and max(r_hats.values()) <= 1.05 and moved >= 0.5
+    if not converged:
+        problem.warnings["not_converged"] = (
+            f"the samplers disagree or stick: the evidence has an error of {error:.2g}, R-hat "
+            f"reaches {max(r_hats.values()):.3f}, and in the worst stage {moved:.0%} of the "
+            "particles moved. Use more `draws`" + (" and more `particles`" if noise > 1.5 else "")
+        )
+    result.diagnostics = {
+        "converged": converged,
+        "r_hat": max(r_hats.values()),
+        "loglik_error": error,
+        "acceptance": [each.stages[-1][0] for each in populations],
+        "stages": [len(each.stages) for each in populations],
+        "filter": filters.name,
+        "particles": filters.particles,
+        "loglik_sd": noise,
+    }
+    if problem.model.states:
+        smooth_over(filters, result, options.paths)
+    return result
+
+
+KIND = Kind(
+    "The parameters' posterior and the model's evidence, by SMC^2.",
+    Smc2Options,
+    lambda problem, _: require_parameters(problem),
+    _run,
+)

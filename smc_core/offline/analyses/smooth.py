@@ -1,0 +1,53 @@
+"""`smooth`: the states at each reading, given all the readings."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from smc_core.offline.applicability import require_states, require_transition_density
+from smc_core.offline.filter_runs import Filters, check_names
+from smc_core.offline.kind import Count, FixedValues, Kind, Particles, PathOptions
+from smc_core.offline.problem import Problem
+from smc_core.offline.result import Result
+from smc_core.offline.smoothing.backward import BackwardSampler, require_room
+from smc_core.offline.smoothing.smoother import (
+    smooth_by_sampling,
+    smooth_exactly,
+    smoothing_particles,
+)
+from smc_core.offline.smoothing.steps import Steps
+
+
+class SmoothOptions(PathOptions):
+    particles: Particles = None
+    params: FixedValues
+    moves: Annotated[
+        Count, Field(ge=1, le=100, description="Other ancestors that a path tries at each step.")
+    ] = 2
+
+
+def _check(problem: Problem, options: SmoothOptions) -> None:
+    require_states(problem)
+    check_names(problem, options.params, "params")
+    if not Filters(problem).exact:
+        require_transition_density(problem)
+
+
+def _run(problem: Problem, options: SmoothOptions) -> Result:
+    filters = Filters(problem)
+    filters.use(max(options.particles or smoothing_particles(problem), options.paths))
+    require_room(problem, filters.particles)
+    values = filters.settle(options.params)
+    result = Result(params=filters.held(values), loglik=filters.loglik(values))
+    problem.progress(0.3)
+    if filters.exact:
+        smooth_exactly(filters, result, values, options.paths)
+        result.diagnostics = {"method": "kalman"}
+    else:
+        sampler = BackwardSampler(Steps(problem), filters.particles, options.moves)
+        least = smooth_by_sampling(sampler, result, values, options.paths)
+        result.diagnostics = {"method": "ffbs", "particles": filters.particles, "least_ess": least}
+    return result
+
+
+KIND = Kind("The states at each reading, given all the readings.", SmoothOptions, _check, _run)

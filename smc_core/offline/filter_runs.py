@@ -1,0 +1,218 @@
+"""Whole runs of the stream's own filter at given parameter values, each one compiled call."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.config import Config
+from smc_core.engine.estimator import NoParticleLeftError
+from smc_core.engine.particle_system import ParticleSystem
+from smc_core.engine.programs import Programs
+from smc_core.engine.recipes import recipe_for
+from smc_core.errors import ConfigError
+from smc_core.graph.functions import log, where
+from smc_core.graph.program import Array
+from smc_core.kernels.stepping import IMPOSSIBLE
+from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.methods.feynman_kac import FeynmanKac
+from smc_core.methods.filters.state_mover import StateMover, Strategy
+from smc_core.methods.interface import Cloud, Move, Phase, Present, common
+from smc_core.methods.learners.fixed import Held
+from smc_core.methods.planning.planner import choose, finding_for
+from smc_core.offline.problem import AnalysisError, Problem
+from smc_core.offline.space import Space
+
+#: The settings that shape only the online estimates.
+_ONLINE = ("learning", "discount", "forgetting", "moves", "block", "quantiles", "lag")
+#: Below the first, a step's fixed cost is most of its time.
+_FEWEST, MOST_PARTICLES = 128, 20_000
+_STEEP = -1e9
+
+
+def check_names(problem: Problem, given: Mapping[str, object], option: str) -> None:
+    for name in given:
+        if name not in problem.model.params:
+            advice = suggestion(name, problem.model.params, "unknown parameters")
+            message = f"{shown(name)} is not an unknown parameter of the model{advice}"
+            raise ConfigError(message, code="invalid_options", pointer=pointer(option))
+
+
+class _Compressed(StateMover):
+    """Squeezes log weights below `_STEEP`, so that the engine never finds one impossible."""
+
+    def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
+        move = super().move(cloud, phase, present, typical)
+        true = move.log_weight
+        return replace(
+            move, log_weight=where(true < _STEEP, _STEEP * (1 + log(true / _STEEP)), true)
+        )
+
+
+class Filters:
+    """`values` are the unknown parameters in the model's order, on their own scale.
+
+    A reading whose log density is below -1e12 has none. But a sampler that `roams` a vague prior
+    may see only such densities at first, so an exact filter gives it their true size.
+    """
+
+    def __init__(self, problem: Problem, roams: bool = False) -> None:
+        self.problem, self.model = problem, problem.model
+        defaults = {key: Config.model_fields[key].default for key in _ONLINE}
+        self._config = problem.config.model_copy(update=defaults | {"tail_probability": False})
+        #: Which filter it is.
+        self.name = choose(self.model, self._config).filter
+        finding = finding_for(self.model, self.name, ())
+        self.mover = StateMover(
+            self.model, Strategy() if self.name == "bootstrap" else finding.strategy
+        )
+        #: Whether nothing is sampled, so that the likelihood is exact.
+        self.exact = not finding.random
+        self.particles = 1 if self.exact else problem.config.particles
+        self._system: ParticleSystem | None = None
+        self._compresses = roams and self.exact
+
+    @cached_property
+    def _programs(self) -> Programs:
+        held, looks = [Held(tuple(self.model.params))], self.name == "auxiliary"
+        mover = _Compressed(self.model, self.mover.strategy) if self._compresses else self.mover
+        return Programs(FeynmanKac(self.model, self._config, mover, held, looks, False))
+
+    @property
+    def cost(self) -> float:
+        """Rough seconds for a run."""
+        transitions = np.maximum(self.problem.rows[:, 0], 1).sum()
+        return float(transitions * (self._programs.cost(self.particles) - 1.5e-6))
+
+    def use(self, particles: int) -> None:
+        self.particles = 1 if self.exact else particles
+
+    def increments(self, values: Array, seed: int | None = None, stop: int | None = None) -> Array:
+        """The log density of each reading before `stop`, given the earlier ones; -inf if none."""
+        if self._system is None or self._system.particles != self.particles:
+            self._system = ParticleSystem(self._programs, self.particles, 0)
+        system, rows = self._system, self.problem.rows[:stop]
+        seed = self.problem.new_seed() if seed is None else seed
+        system.rewind(seed)
+        for name, value in zip(self.model.params, values, strict=True):
+            system[common(name)][0] = value
+        try:
+            records = system.advance(rows)
+        except NoParticleLeftError as failure:
+            before = self.increments(values, seed, failure.done)
+            return np.append(before, np.full(len(rows) - failure.done, -np.inf))
+        added = records[:, system.record["added",]]
+        if self._compresses and (steep := added < _STEEP).any():
+            added[steep] = _STEEP * np.exp(np.minimum(added[steep] / _STEEP - 1, 600))
+        return np.where(records[:, system.record["believed",]], added, -np.inf)
+
+    def loglik(self, values: Array) -> float:
+        return float(self.increments(values).sum())
+
+    def repeat(self, values: Array, runs: int) -> Array:
+        logliks = []
+        for _ in range(1 if self.exact else runs):
+            logliks.append(self.loglik(values))
+            self.problem.progress(0)
+        return np.array(logliks)
+
+    def noise(self, values: Array, runs: int = 24) -> float:
+        """The sd of the log-likelihood's estimate."""
+        return spread_of(self.repeat(values, runs))
+
+    def tune(self, values: Array, wanted: float = 1.0) -> float:
+        """Use about as many particles as give the `wanted` noise, and return the noise."""
+        self.use(_FEWEST)
+        while (noise := self.noise(values)) > 1.15 * wanted and self.particles < MOST_PARTICLES:
+            self.use(min(round(self.particles * min((noise / wanted) ** 2, 4)), MOST_PARTICLES))
+        return noise
+
+    @cached_property
+    def _online(self) -> tuple[Array, NDArray[np.bool_]]:
+        """The online filter's last estimate of the values, and the readings that it ruled out."""
+        config = self._config.model_copy(update={"seed": self.problem.new_seed()})
+        estimator = recipe_for(config).estimator(config)
+        records = np.empty((0, len(estimator.record)))
+        done, ruled_out = 0, []
+        for rows in np.array_split(self.problem.rows, -(-len(self.problem.rows) // 1000)):
+            try:
+                records = estimator.advance(rows)
+            except NoParticleLeftError as failure:
+                raise self.problem.failure(done + failure.done) from None
+            ruled_out.append(records[:, estimator.record["believed",]] == 0)
+            done += len(rows)
+            self.problem.progress(0)
+        means = records[-1, [estimator.record["params", name, 0] for name in self.model.params]]
+        whole = Space(self.model).whole
+        return np.where(whole, np.round(means), means), np.concatenate(ruled_out)
+
+    def settle(self, given: Mapping[str, float]) -> Array:
+        """The values for an analysis that holds them fixed: as `given`, or as learned online."""
+        names = list(self.model.params)
+        values = np.array([given.get(name, np.nan) for name in names], np.float64)
+        if learned := [name for name in names if name not in given]:
+            values = np.where(np.isnan(values), self._online[0], values)
+            self.problem.warnings["parameters_fixed"] = (
+                f"the online filter's last mean stands in for {', '.join(learned)}, as if it were "
+                "certain. 'pmmh' and 'pgas' allow for the uncertainty; `params` sets other values"
+            )
+        self._ignore(np.isinf(self.increments(values)))
+        if (failed := np.isinf(self.increments(values))).any():
+            raise self.problem.failure(int(failed.argmax()))
+        return values
+
+    def held(self, values: Array) -> dict[str, dict[str, float]]:
+        """`values` as a result's `params`."""
+        pairs = zip(self.model.params, values.tolist(), strict=True)
+        return {name: {"mean": value, "sd": 0.0} for name, value in pairs}
+
+    def survey(self, space: Space, count: int, with_prior: bool = True) -> Array:
+        """The `count` best of many points, best first: the online estimate, and the prior's."""
+        learned, ruled_out = self._online
+        kept, size = self.particles, max(100, 4 * count)
+        points = np.vstack([space.point(learned), space.draw(size, self.problem.generator)])
+        self.use(min(kept, 500))
+        for _ in range(2):
+            merits = np.empty(len(points))
+            for i, point in enumerate(points):
+                increments = self.increments(space.values(point))
+                ruled_out = ruled_out & (increments < IMPOSSIBLE)
+                prior = space.log_prior(point)
+                merits[i] = increments.sum() + (prior if with_prior or np.isinf(prior) else 0)
+                self.problem.progress(0)
+            if not self._ignore(ruled_out):
+                break
+            ruled_out = np.zeros_like(ruled_out)
+        self.use(kept)
+        best = np.argsort(-merits)[: np.isfinite(merits).sum()]
+        if not len(best):
+            raise AnalysisError(
+                f"the readings are impossible under each of {size} draws from the prior, and under "
+                "the online estimate. Check the model and its priors, or use more particles"
+            )
+        return points[np.resize(best, count)]
+
+    def _ignore(self, impossible: NDArray[np.bool_]) -> bool:
+        """Treat readings that nothing explains as missing, as the online filter does."""
+        if not impossible.any():
+            return False
+        self.problem.rows[impossible, 3 : 3 + len(self.model.observations)] = np.nan
+        self.problem.warnings["impossible_observation"] = (
+            f"the model cannot explain {impossible.sum():,} of the readings, the first at "
+            f"t = {self.problem.times[impossible.argmax()]}, so they were treated as missing"
+        )
+        return True
+
+
+def spread_of(logliks: Array) -> float:
+    if not np.isfinite(logliks).all():
+        return math.inf
+    return float(logliks.std(ddof=1)) if len(logliks) > 1 else 0.0
+
+
+def log_mean(logs: Array) -> float:
+    """The likelihood's estimate is unbiased, so runs are averaged before the log is taken."""
+    return float(np.logaddexp.reduce(logs) - math.log(len(logs)))

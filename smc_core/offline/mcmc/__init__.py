@@ -1,0 +1,1 @@
+"""Markov chains over the parameters: their proposals, their running and their diagnostics."""
