@@ -27,11 +27,12 @@ from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
 from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
-from smc_core.methods.learners.collapse import Doubt
+from smc_core.methods.learners.collapse import CollapseCheck
 from smc_core.methods.learners.fixed import Frozen
 from smc_core.methods.learners.storvik import Storvik
-from smc_core.methods.planning.planner import Plan, finding_for, jittered_or_kept
+from smc_core.methods.planning.planner import Plan, analyse_filter, jittered_or_kept
 from smc_core.methods.planning.reasons import listed
+from smc_core.readings.row import steps_of
 
 #: The learners whose particles can take any draws. The others hand over to Liu-West.
 _TAKE_DRAWS = {"storvik", "liu_west", "random_walk", "direct"}
@@ -67,7 +68,7 @@ class Adoption:
         system = self.recipe.estimator(self._config)
         assert isinstance(system, ParticleSystem)
         done = 0 if self._holds else self._fitted
-        transitions = np.maximum(self._rows[:, 0], 1)
+        transitions = steps_of(self._rows)
         budget = np.inf if max_work is None else max_work
         budget -= transitions[done:].sum() * system.cost
         _check_work(budget, max_work)
@@ -88,7 +89,7 @@ class Adoption:
 
     def _fill(self, system: ParticleSystem, length: float, budget: float, limit: Any) -> None:
         plan, method, size = self.recipe.plan, system.programs.method, system.particles
-        samples = finding_for(method.model, plan.filter, plan.learned_by("storvik")).random
+        samples = analyse_filter(method.model, plan.filter, plan.learned_by("storvik")).random
         config = method.config.model_copy(update={"ess_threshold": 0.5 if samples else 0.0})
         frozen = [Frozen(learner) for learner in method.learners]
         programs = Programs(replace(method, config=config, learners=frozen, summarises=False))
@@ -130,7 +131,7 @@ class Adoption:
         """The way from the prior to these draws is no sign of trouble."""
         names = self.recipe.model.params
         for learner in system.programs.method.learners:
-            if isinstance(learner, Doubt):
+            if isinstance(learner, CollapseCheck):
                 marks = learner.marks({name: symbol(name) for name in names} | {WEIGHT: ONE})
                 columns = {name: system[name] for name in names}
                 for name, found in zip(marks, evaluate(list(marks.values()), columns), strict=True):

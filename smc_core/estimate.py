@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from smc_core.config import Config
-from smc_core.engine.estimator import Estimator, Record, Row
+from smc_core.engine.estimator import Estimator, Record
 from smc_core.readings import GAP_TOO_LONG
+from smc_core.readings.row import CHANNELS, TRANSITIONS, Row
 
 Time = float | str
 
@@ -86,7 +87,7 @@ class Layout:
 
     def observed(self, record: Record, row: Row) -> dict[str, dict[str, Any]]:
         observed = {}
-        for position, name in enumerate(self.channels, 3):
+        for position, name in enumerate(self.channels, CHANNELS):
             at = self.starts["observed"][name]
             observed[name] = {
                 "value": _finite(row[position]),
@@ -102,7 +103,7 @@ class Layout:
         for code, at in self.notices.items():
             if record[at]:
                 found[code] = _NOTICES[code]
-        if row[0] == GAP_TOO_LONG:
+        if row[TRANSITIONS] == GAP_TOO_LONG:
             found["gap_too_long"] = (
                 f"the gap before this reading is over {self.config.max_transitions:,} transitions, "
                 "so the state restarted from `init`; what was learned is kept"

@@ -14,7 +14,7 @@ from smc_core import snapshot
 from smc_core.adoption import Adoption
 from smc_core.columns import columns_of, observations_of
 from smc_core.config import Config, resolve
-from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, Row
+from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
@@ -22,6 +22,7 @@ from smc_core.estimators.selection import estimator_for
 from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planning.planner import Plan
 from smc_core.readings import START, Position, Reader
+from smc_core.readings.row import TRANSITIONS, Row, width
 
 
 @dataclass
@@ -116,8 +117,8 @@ class Filter:
         earlier = times[0] if times and len(times) == times.maxlen else None
         self._position, self._seq = position, seq
         if times is not None:
-            times.append(position[2])
-        return Estimate(self._layout, record, row, seq, position[2], earlier)
+            times.append(position.echo)
+        return Estimate(self._layout, record, row, seq, position.echo, earlier)
 
     def update_many(
         self,
@@ -163,7 +164,7 @@ class Filter:
         """Most of a service's batches are one reading, which needs none of a batch's care."""
         try:
             row, position = self._reader.read(observation, self._position, None, now)
-            if max_work is not None and max(row[0], 1) * self._estimator.cost > max_work:
+            if max_work is not None and max(row[TRANSITIONS], 1) * self._estimator.cost > max_work:
                 self._check_work([row], max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
         except ObservationError as error:
@@ -177,7 +178,7 @@ class Filter:
                 return self._accept(record, row, position)
             # `_accept` with no lag, written out to spare every reading a call.
             self._position, self._seq = position, self._seq + 1
-            return Estimate(self._layout, record, row, self._seq, position[2])
+            return Estimate(self._layout, record, row, self._seq, position.echo)
         except NoParticleLeftError:
             raise _failure(position) from None
         except BaseException:
@@ -220,7 +221,7 @@ class Filter:
 
     def _check_work(self, rows: list[Row], limit: float | None) -> None:
         if limit is not None:
-            transitions = sum([max(row[0], 1) for row in rows])
+            transitions = sum([max(row[TRANSITIONS], 1) for row in rows])
             seconds = transitions * self.cost
             if seconds > limit:
                 raise WorkLimitError(
@@ -303,14 +304,14 @@ class Filter:
                 _reject(Batch(), index, error, "abort")
             rows.append(row)
             times.append(position.echo)
-        if position[:2] != self._position[:2] or len(rows) > self._seq:
+        if not position.is_at(self._position) or len(rows) > self._seq:
             raise ObservationError(
                 f"the readings must be this filter's latest: it has had {self._seq:,}, up to "
                 f"t = {self.t}, and these are {len(rows):,}, up to t = {position.echo}",
                 code="invalid_adoption",
                 pointer="/readings",
             )
-        table = np.array(rows).reshape(-1, 3 + len(self.channels + self.inputs))
+        table = np.array(rows).reshape(-1, width(self.channels, self.inputs))
         fitted = len(rows) if fitted is None else fitted
         adoption = Adoption(self._config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])

@@ -5,8 +5,8 @@ from typing import Protocol, Self
 
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import Key
+from smc_core.readings.row import Row
 
-Row = Sequence[float]
 #: The numbers of one estimate, in the order that `Estimator.record` gives.
 Record = Sequence[float]
 

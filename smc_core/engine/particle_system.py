@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from smc_core.engine.estimator import NoParticleLeftError, Record, Row
+from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.engine.programs import Programs
-from smc_core.engine.workspace import CREW, WORKSPACE
+from smc_core.engine.workspace import THREAD_POOL, WORKSPACE
 from smc_core.errors import ConfigError, SnapshotError
 from smc_core.graph.program import Array, aligned
 from smc_core.kernels.interpreter import column_bytes
@@ -18,13 +18,14 @@ from smc_core.methods.feynman_kac import LOGLIK, Key
 from smc_core.methods.filters.state_mover import StateMover, root
 from smc_core.methods.interface import WEIGHT, common
 from smc_core.methods.memories import reported
+from smc_core.readings.row import Row
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
 SHARED_FROM = 30_000
 #: The largest cloud. A step needs three more of the same size.
 MAX_BYTES = 2**32
 
-_ROWS_AT, _CREW, _LEFT = 8 * Job.ROWS, Job.CREW.value, Job.LEFT.value
+_ROWS_AT, _THREAD_POOL, _LEFT = 8 * Job.ROWS, Job.THREAD_POOL.value, Job.LEFT.value
 
 
 class ParticleSystem:
@@ -50,9 +51,9 @@ class ParticleSystem:
         # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
         self._job = job = np.zeros(Job.SIZE + width + len(self.record), np.int64)
         self._address: int = job.ctypes.data
-        job[: Job.CREW] = (
+        job[: Job.THREAD_POOL] = (
             *(self._cloud.ctypes.data, self._cloud.nbytes, column, particles, seed),
-            *(programs.table.ctypes.data, programs.method.looks),
+            *(programs.table.ctypes.data, programs.method.auxiliary),
             *(len(programs.method.model.observations), width, len(self.record)),
         )
         self._buffer, self._record_at = job.data.cast("B"), 8 * (Job.SIZE + width)
@@ -108,12 +109,12 @@ class ParticleSystem:
     def _run(self) -> int:
         if self._alone:
             return advance(self._address, WORKSPACE.address)
-        self._words[_CREW] = board = CREW.hire()
+        self._words[_THREAD_POOL] = board = THREAD_POOL.hire()
         try:
             return advance(self._address, WORKSPACE.address)
         finally:
             if board:
-                CREW.dismiss()
+                THREAD_POOL.dismiss()
 
     def __getitem__(self, name: str) -> Array:
         """A column, or a shared number as an array of one, to be read or written in place."""

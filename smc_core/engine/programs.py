@@ -7,7 +7,7 @@ import numpy as np
 from smc_core.graph.assembler import Place
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES, Program
-from smc_core.kernels.opcodes import Frame, Space
+from smc_core.kernels.opcodes import Frame, Region
 from smc_core.kernels.stepping import Phase, Role
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import FeynmanKac, Key
@@ -37,10 +37,10 @@ class Programs:
         self.record: dict[Key, int] = {("believed",): 0}
         # The most general step is the largest program, so a model too large is refused now.
         self.require(Role.STEP + 2 * Phase.MOVE + 1)
-        if method.looks:
-            self.require(Role.LOOK + 1)
+        if method.auxiliary:
+            self.require(Role.FIRST_STAGE + 1)
         if method.config.moves:
-            self.require(Role.RENEW + Phase.MOVE)
+            self.require(Role.RESAMPLE + Phase.MOVE)
         operations = [op for program in self._programs.values() for op in program.per_particle]
         self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
         self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
@@ -56,13 +56,15 @@ class Programs:
         The variant that allows for missing channels then serves complete readings too.
         """
         method = self.method
-        general = [Role.STEP + 2 * phase + 1 for phase in Phase] + [Role.LOOK + 1] * method.looks
+        general = [Role.STEP + 2 * phase + 1 for phase in Phase] + [
+            Role.FIRST_STAGE + 1
+        ] * method.auxiliary
         for role in general:
             self.require(role)
             self.table[role - 1] = self.table[role]
         self.require(Role.START)
         for phase in Phase if method.config.moves else (0,):
-            self.require(Role.RENEW + phase)
+            self.require(Role.RESAMPLE + phase)
         if method.config.step:
             self.require(Role.DRIFT)
 
@@ -80,11 +82,11 @@ class Programs:
         graphs = self.method.graphs(role)
         inputs: dict[str, Place] = {n: (Frame.ROW, i) for i, n in enumerate(self.method.row)}
         inputs |= {name: (Frame.SOURCE, i) for i, name in enumerate(self.shared)}
-        inputs |= {name: (Space.SOURCE, i) for i, name in enumerate(self.columns)}
+        inputs |= {name: (Region.SOURCE, i) for i, name in enumerate(self.columns)}
         places: list[tuple[Place, str]] = [
             ((Frame.TARGET, i), n) for i, n in enumerate(self.shared)
         ]
-        places += [((Space.TARGET, i), name) for i, name in enumerate(self.columns)]
+        places += [((Region.TARGET, i), name) for i, name in enumerate(self.columns)]
         outputs = [(place, graphs.cloud[name]) for place, name in places]
         for key, node in graphs.record.items():
             outputs.append(((Frame.OUT, self.record.setdefault(key, len(self.record))), node))

@@ -28,7 +28,7 @@ class Workspace(threading.local):
         self._allocate(self._memory.nbytes + lacking + lacking // 8 + 4096)
 
 
-class Crew:
+class ThreadPool:
     """Threads that lend a hand with one large cloud at a time."""
 
     def __init__(self) -> None:
@@ -70,6 +70,6 @@ class Crew:
             self._asleep.append(alarm)
 
 
-WORKSPACE, CREW = Workspace(), Crew()
+WORKSPACE, THREAD_POOL = Workspace(), ThreadPool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=CREW.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=THREAD_POOL.__init__)  # type: ignore[misc]

@@ -13,19 +13,20 @@ from typing import Self
 import numpy as np
 
 from smc_core.config import Config
-from smc_core.engine.estimator import NoParticleLeftError, Record, Row
+from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import SnapshotError
-from smc_core.estimators.ibis_tempering import MAX_MOVES, Renewal, renew
+from smc_core.estimators.ibis_tempering import MAX_MOVES, TemperedReading, temper_in
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, Key
 from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.planning.planner import IBIS_TRANSITIONS, jittered_or_kept
-from smc_core.samplers.cloud import Array, SamplerError, log_sum
+from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
 from smc_core.samplers.likelihood import LAST, is_near, likelihood_of
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.sampler import Sampler
+from smc_core.samplers.weighted_sample import Array, SamplerError, log_sum
 
 #: About how many times each transition is replayed, in all, for each parameter.
 _REPLAYS = 40
@@ -67,7 +68,7 @@ class Ibis:
     def step(self, row: Row) -> Record:
         if self._rows is None:
             return self._as_liu_west(self._system, row, self._config.learning == "ibis")
-        transitions = self._transitions + max(row[0], 1)
+        transitions = self._transitions + max(row[TRANSITIONS], 1)
         if self._count >= self._config.history or transitions > IBIS_TRANSITIONS:
             return self._as_liu_west(self._handed_over(), row, True)
         if self._count == len(self._rows):
@@ -87,16 +88,16 @@ class Ibis:
             due = threshold == 1 or record[at["ess",]] < threshold * self.particles
         else:
             due = threshold > 0 and is_near(row, record, at, self._channels)
-        if due and (renewal := self._renewal(before, rows)):
+        if due and (tempered := self._tempered(before, rows)):
             after = before.copy()
-            record = self._adopt(renewal, after, rows, record)
-            self._doubt = 0.0 if renewal.trusted else 2.0
+            record = self._adopt(tempered, after, rows, record)
+            self._doubt = 0.0 if tempered.trusted else 2.0
         if not record[at["believed",]]:
-            rows[-1, 3 : 3 + len(self._channels)] = np.nan
+            rows[-1, channel_fields(len(self._channels))] = np.nan
         self._system = after
         return record
 
-    def _renewal(self, before: ParticleSystem, rows: Array) -> Renewal | None:
+    def _tempered(self, before: ParticleSystem, rows: Array) -> TemperedReading | None:
         rng = np.random.default_rng([int(before[STEPS][0]), self._config.seed or 0])
         sampler = Sampler(default_kernel(), rng, self._config.resampling, MAX_MOVES)
         parameters = self._likelihood.parameters
@@ -104,17 +105,19 @@ class Ibis:
         log_weights = np.where(before[WEIGHT] > 0, before[LOG_WEIGHT], -np.inf)
         log_weights -= log_sum(log_weights)
         try:
-            renewal = renew(self._likelihood, sampler, positions, log_weights, rows, self._evidence)
+            tempered = temper_in(
+                self._likelihood, sampler, positions, log_weights, rows, self._evidence
+            )
         except SamplerError:
             return None
-        return renewal if renewal.loglik_increment >= IMPOSSIBLE else None
+        return tempered if tempered.loglik_increment >= IMPOSSIBLE else None
 
     def _adopt(
-        self, renewal: Renewal, system: ParticleSystem, rows: Array, first: Record
+        self, tempered: TemperedReading, system: ParticleSystem, rows: Array, first: Record
     ) -> list[float]:
         """Put the new particles just before the reading, and let the engine summarise its step."""
         likelihood, loglik = self._likelihood, float(system[LOGLIK][0])
-        values = likelihood.parameters.decode(renewal.positions)[0]
+        values = likelihood.parameters.decode(tempered.positions)[0]
         replay = likelihood.run(values, rows[:-1])
         for name in (*values, *likelihood.followers):
             system[name][:] = replay[name]
@@ -122,10 +125,10 @@ class Ibis:
         # They have seen the reading already, so the step must leave their weights equal.
         system[LOG_WEIGHT][:], system[LOG_TOTAL][:] = -replay[LAST], 0
         record = [*system.step(rows[-1].tolist()), 0.0]
-        added = renewal.loglik_increment
+        added = tempered.loglik_increment
         system[LOGLIK][:] = loglik + added
         known = {"added": added, "increment": added, "loglik": loglik + added}
-        known |= {"ess": renewal.ess, "resampled": 1.0}
+        known |= {"ess": tempered.ess, "resampled": 1.0}
         for key, at in self.record.items():
             record[at] = first[at] if key[0] == "observed" else known.get(key[0], record[at])
         return record
@@ -183,7 +186,7 @@ class Ibis:
     def load(self, saved: Mapping[str, Array]) -> None:
         if ".readings" in saved:
             self._rows, self._count = saved[".readings"].copy(), len(saved[".readings"])
-            self._transitions = float(np.maximum(self._rows[:, 0], 1).sum())
+            self._transitions = float(steps_of(self._rows).sum())
             try:
                 self._evidence = float(saved["@ibis.evidence"][0])
                 self._doubt = float(saved["@ibis.doubt"][0])

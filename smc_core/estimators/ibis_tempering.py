@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from smc_core.samplers.cloud import Array, Cloud, SamplerError, log_sum
-from smc_core.samplers.gaussian import Gaussian
+from smc_core.samplers.fitted_normal import FittedNormal
 from smc_core.samplers.likelihood import Likelihood
 from smc_core.samplers.results import STUCK
 from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Tempering
+from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample, log_sum
 
 #: The most stages within a reading, from the prior, and of plain MCMC; and the moves of each.
 STAGES_WITHIN, STAGES_AFRESH, STAGES_OF_MCMC, MAX_MOVES = 40, 80, 20, 40
@@ -25,7 +25,7 @@ KEEP = 0.8
 
 
 @dataclass(frozen=True)
-class Renewal:
+class TemperedReading:
     #: Equally weighted draws from the posterior given every row.
     positions: Array
     loglik_increment: float
@@ -34,39 +34,39 @@ class Renewal:
     trusted: bool
 
 
-def renew(
+def temper_in(
     likelihood: Likelihood,
     sampler: Sampler,
     positions: Array,
     log_weights: Array,
     rows: Array,
     evidence: float,
-) -> Renewal:
+) -> TemperedReading:
     """From weighted particles given all but the last row, whose log evidence is `evidence`."""
     with np.errstate(all="ignore"):
         targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), KEEP)
-        cloud = Cloud.of(positions, targets.evaluate(positions, 0), log_weights)
+        cloud = WeightedSample.of(positions, targets.evaluate(positions, 0), log_weights)
         cloud, stages = _at_most(STAGES_WITHIN, sampler, targets, cloud)
         if stages[-1].level == 1:
-            return _renewal(cloud, stages, 0)
+            return _tempered(cloud, stages, 0)
 
         targets = Tempering(partial(likelihood.terms, rows=rows), 0.5)
         parameters, rng = likelihood.parameters, sampler.rng
         fresh = parameters.encode(parameters.draw(len(positions), rng), rng)
         try:
-            start = Cloud.of(fresh, targets.evaluate(fresh, 0))
+            start = WeightedSample.of(fresh, targets.evaluate(fresh, 0))
             cloud, stages = _at_most(STAGES_AFRESH, sampler, targets, start)
             if stages[-1].level == 1:
-                return _renewal(cloud, stages, evidence)
+                return _tempered(cloud, stages, evidence)
         except SamplerError:
             # No draw from the prior explains every reading, but the old particles do.
-            cloud = Cloud.of(cloud.positions, targets.evaluate(cloud.positions, 1))
+            cloud = WeightedSample.of(cloud.positions, targets.evaluate(cloud.positions, 1))
         return _by_mcmc(sampler, targets, cloud, evidence)
 
 
 def _at_most(
-    count: int, sampler: Sampler, targets: Tempering, cloud: Cloud
-) -> tuple[Cloud, list[Stage]]:
+    count: int, sampler: Sampler, targets: Tempering, cloud: WeightedSample
+) -> tuple[WeightedSample, list[Stage]]:
     stages: list[Stage] = []
     level = 0.0
     while len(stages) < count and (new := targets.next_level(cloud, level)) is not None:
@@ -76,13 +76,15 @@ def _at_most(
     return cloud, stages
 
 
-def _renewal(cloud: Cloud, stages: list[Stage], evidence: float) -> Renewal:
+def _tempered(cloud: WeightedSample, stages: list[Stage], evidence: float) -> TemperedReading:
     increment = sum(stage.log_normaliser for stage in stages) - evidence
     lowest = min(stage.ess for stage in stages)
-    return Renewal(cloud.positions, increment, lowest, stages[-1].correlation < STUCK)
+    return TemperedReading(cloud.positions, increment, lowest, stages[-1].correlation < STUCK)
 
 
-def _by_mcmc(sampler: Sampler, targets: Tempering, cloud: Cloud, evidence: float) -> Renewal:
+def _by_mcmc(
+    sampler: Sampler, targets: Tempering, cloud: WeightedSample, evidence: float
+) -> TemperedReading:
     """Move until the density stops rising, and take the evidence from a Gaussian fit."""
     height = -math.inf
     for _ in range(STAGES_OF_MCMC):
@@ -91,5 +93,5 @@ def _by_mcmc(sampler: Sampler, targets: Tempering, cloud: Cloud, evidence: float
         if height - before < 0.2:
             break
     x = cloud.positions
-    ratios = Gaussian.fit(x).log_conditional(x[:, :0], x) - targets.log_density(cloud.terms, 1)
-    return Renewal(x, math.log(len(x)) - log_sum(ratios) - evidence, len(x), trusted=False)
+    ratios = FittedNormal.fit(x).log_conditional(x[:, :0], x) - targets.log_density(cloud.terms, 1)
+    return TemperedReading(x, math.log(len(x)) - log_sum(ratios) - evidence, len(x), trusted=False)

@@ -7,10 +7,10 @@ from smc_core.graph import noise
 from smc_core.graph.nodes import ONE, SPECIAL
 from smc_core.graph.schedule import Schedule, Value
 from smc_core.kernels.lanewise import special_function
-from smc_core.kernels.opcodes import Frame, Op, Space
+from smc_core.kernels.opcodes import Frame, Op, Region
 
 #: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
-Place = tuple[Space | Frame, int]
+Place = tuple[Region | Frame, int]
 #: How many sums each of these leaves for a tile.
 _SHARES = {"dot": 2, "largest": 1, "moments": 3}
 
@@ -26,7 +26,7 @@ class Assembly:
         self, schedule: Schedule, inputs: Mapping[str, Place], outputs: Sequence[Place], cells: int
     ) -> None:
         self.constants = [0.0]
-        self.sizes: Counter[Space] = Counter()
+        self.sizes: Counter[Region] = Counter()
         last = max((value.section for value in schedule.values), default=0)
         self.sections: list[list[int]] = [[] for _ in range(max(last + 1, 2))]
         self._inputs, self._cells = inputs, cells
@@ -41,29 +41,29 @@ class Assembly:
             self._emit(value)
             for arg in value.args:
                 unread[arg] -= 1
-                if not unread[arg] and self._places[arg] & 7 == Space.REGISTER:
+                if not unread[arg] and self._places[arg] & 7 == Region.REGISTER:
                     self._free.append(self._places[arg])
 
-    def _take(self, space: Space, count: int = 1) -> int:
+    def _take(self, space: Region, count: int = 1) -> int:
         self.sizes[space] += count
         return _operand(space, self.sizes[space] - count)
 
     def _allocate(self, value: Value) -> int:
         if value.op == "constant":
             self.constants.append(value.node.value)
-            return _operand(Space.CONSTANT, len(self.constants) - 1)
+            return _operand(Region.CONSTANT, len(self.constants) - 1)
         if value.op == "column":
             return _operand(*self._inputs[value.node.label])
         if value.op in _SHARES:
-            return self._take(Space.PARTIAL, _SHARES[value.op])
+            return self._take(Region.PARTIAL, _SHARES[value.op])
         if not value.varies:
-            return self._take(Space.SCALAR)
+            return self._take(Region.SCALAR)
         for space, index in self._outputs.get(value, ()):
-            if space is Space.TARGET:
+            if space is Region.TARGET:
                 return _operand(space, index)
         if value.whole:
-            return self._take(Space.SPILL)
-        return self._free.pop() if self._free else self._take(Space.REGISTER)
+            return self._take(Region.SPILL)
+        return self._free.pop() if self._free else self._take(Region.REGISTER)
 
     def _write(self, section: int, op: Op, out: int, args: list[int], extra: int = 0) -> None:
         while len(self.sections) <= section:
@@ -91,7 +91,7 @@ class Assembly:
         elif op not in ("constant", "column"):
             self._write(section, Op[op.upper()], out, args[:3], *args[3:])
         for space, index in self._outputs.get(value, ()):
-            if space is not Space.TARGET:
+            if space is not Region.TARGET:
                 if value.varies:
                     raise ValueError(f"{value.node!r} differs between particles: it needs a column")
                 self._write(section, Op.WRITE, 0, [out], index << 6 | space)

@@ -9,7 +9,7 @@ from smc_core.graph.assembler import Assembly, Place
 from smc_core.graph.nodes import Node, too_large
 from smc_core.graph.schedule import Schedule
 from smc_core.kernels import interpreter
-from smc_core.kernels.opcodes import Frame, Header, Space
+from smc_core.kernels.opcodes import Frame, Header, Region
 from smc_core.kernels.vectors import LANES
 
 Array = NDArray[np.float64]
@@ -40,7 +40,7 @@ class Program:
         tables: Array = NO_TABLES,
         shared_bytes: int = 0,
     ) -> None:
-        columns = {name for name, (space, _) in inputs.items() if space is Space.SOURCE}
+        columns = {name for name, (space, _) in inputs.items() if space is Region.SOURCE}
         schedule = Schedule([node for _, node in outputs], columns)
         if len(schedule.values) > MAX_INSTRUCTIONS:
             raise too_large()
@@ -55,10 +55,10 @@ class Program:
         ends = np.cumsum([0, *map(len, assembly.sections)])
         header = {
             Header.SECTIONS: len(assembly.sections),
-            Header.SCALARS: assembly.sizes[Space.SCALAR],
-            Header.REGISTERS: assembly.sizes[Space.REGISTER],
-            Header.PARTIALS: assembly.sizes[Space.PARTIAL],
-            Header.SPILLS: assembly.sizes[Space.SPILL],
+            Header.SCALARS: assembly.sizes[Region.SCALAR],
+            Header.REGISTERS: assembly.sizes[Region.REGISTER],
+            Header.PARTIALS: assembly.sizes[Region.PARTIAL],
+            Header.SPILLS: assembly.sizes[Region.SPILL],
             Header.CONSTANTS: self._constants.ctypes.data,
             Header.TABLES: self._tables.ctypes.data,
             Header.SHARED: shared_bytes,
@@ -82,9 +82,9 @@ class Function:
         tables: Array = NO_TABLES,
     ) -> None:
         self._columns, self._shared, self._outputs = tuple(columns), tuple(shared), len(outputs)
-        inputs: dict[str, Place] = {name: (Space.SOURCE, i) for i, name in enumerate(columns)}
+        inputs: dict[str, Place] = {name: (Region.SOURCE, i) for i, name in enumerate(columns)}
         inputs |= {name: (Frame.ROW, i) for i, name in enumerate(shared)}
-        places = [((Space.TARGET, i), node) for i, node in enumerate(outputs)]
+        places = [((Region.TARGET, i), node) for i, node in enumerate(outputs)]
         self._program = Program(places, inputs, tables)
 
     def __call__(

@@ -9,7 +9,7 @@ import math
 from smc_core.kernels import maths, samplers
 from smc_core.kernels.cache import inline, kernel
 from smc_core.kernels.lanewise import fill_lanewise
-from smc_core.kernels.opcodes import WIDTH, Frame, Op, Space
+from smc_core.kernels.opcodes import WIDTH, Frame, Op, Region
 from smc_core.kernels.philox import Source
 from smc_core.kernels.quantiles import quantile
 from smc_core.kernels.reductions import join_largest, join_sum, reduce_tile
@@ -40,7 +40,7 @@ def _address(frame: Pointer, operand: int) -> int:
 
 @inline
 def _moves(operand: int) -> int:
-    return -1 if operand & 7 >= Space.REGISTER else 0
+    return -1 if operand & 7 >= Region.REGISTER else 0
 
 
 @inline
@@ -62,7 +62,7 @@ def _gather(out: int, table: int, size: int, indices: int, moves: int, count: in
 @inline
 def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, extra: int) -> None:
     size, work = frame[Frame.PARTICLES.value], frame[Frame.WORK.value]
-    shares, gap = frame[Frame.STRIDE + Space.PARTIAL], frame[Frame.STRIDE + Space.SPILL]
+    shares, gap = frame[Frame.STRIDE + Region.PARTIAL], frame[Frame.STRIDE + Region.SPILL]
     if op == Op.COUNT:
         store(out, size)
     elif op == Op.JOIN_SUM:
@@ -177,7 +177,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             for at in span:
                 store(out + at, lane_numbers() + (first + at // 8))
         elif op <= Op.MOMENTS:
-            reduce_tile(op, out, frame[Frame.STRIDE + Space.PARTIAL], (a, i, b, j, c, k), count)
+            reduce_tile(op, out, frame[Frame.STRIDE + Region.PARTIAL], (a, i, b, j, c, k), count)
         elif op == Op.NORMAL:
             samplers.fill_normal(out, (a, i, b, j), _source(frame, extra), first, count)
         elif op == Op.UNIFORM:

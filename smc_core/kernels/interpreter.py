@@ -5,7 +5,7 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 
 from smc_core.kernels.cache import entry, inline
 from smc_core.kernels.instructions import run_instructions
-from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Space
+from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Region
 from smc_core.kernels.thread_pool import (
     MOST_THREADS,
     claim,
@@ -27,10 +27,10 @@ def column_bytes(particles: int) -> int:
 
 @inline
 def _seek(frame: Pointer, tile: int) -> None:
-    for space in range(Space.SOURCE.value, Space.SPILL + 1):
+    for space in range(Region.SOURCE.value, Region.SPILL + 1):
         frame[Frame.CURSOR + space] = frame[Frame.BASE + space] + 8 * TILE * tile
-    partials = frame[Frame.BASE + Space.PARTIAL]
-    frame[Frame.CURSOR + Space.PARTIAL] = partials + VECTOR_BYTES * tile
+    partials = frame[Frame.BASE + Region.PARTIAL]
+    frame[Frame.CURSOR + Region.PARTIAL] = partials + VECTOR_BYTES * tile
 
 
 @inline
@@ -51,7 +51,7 @@ def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> N
 @inline
 def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: int) -> None:
     registers = scratch + VECTOR_BYTES * header[Header.SCALARS.value]
-    threads = MOST_THREADS if frame[Frame.CREW.value] else 1
+    threads = MOST_THREADS if frame[Frame.THREAD_POOL.value] else 1
     partials = registers + REGISTER_BYTES * header[Header.REGISTERS.value] * threads
     spills = partials + VECTOR_BYTES * tiles * header[Header.PARTIALS.value]
     shared = header[Header.SHARED.value]
@@ -78,38 +78,38 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
     lacking: int = frame[Frame.WORK.value] + WORK_COLUMNS * column - frame[Frame.LIMIT.value]
     if lacking > 0:
         return lacking
-    crew, share = frame[Frame.CREW.value], _share(frame)
+    pool, share = frame[Frame.THREAD_POOL.value], _share(frame)
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
         if section % 2 == 0:
             _seek(frame, 0)
             run_instructions(frame, start, end, word(0), word(1))
-        elif crew == 0:
+        elif pool == 0:
             _run_tiles(frame, start, end, word(0), tiles)
         else:
-            post(crew, frame_address, start, end, (tiles + share - 1) // share)
-            part, done = claim(crew, True), 0
+            post(pool, frame_address, start, end, (tiles + share - 1) // share)
+            part, done = claim(pool, True), 0
             while part >= 0:
                 _run_tiles(frame, start, end, share * part, share * (part + 1))
-                part, done = claim(crew, True), done + 1
-            finish(crew, done)
-            wait_until_done(crew)
+                part, done = claim(pool, True), done + 1
+            finish(pool, done)
+            wait_until_done(pool)
     return 0
 
 
 @entry
-def assist(crew: int, frame_address: int, helper: int) -> None:
+def assist(pool: int, frame_address: int, helper: int) -> None:
     """Take tiles from other threads' runs, in a frame of our own, for as long as they come."""
     frame = words(frame_address)
     while True:
-        part, leader, start, end = wait_for_work(crew)
+        part, leader, start, end = wait_for_work(pool)
         if part < 0:
             return
         for i in range(Frame.SIZE.value):
             frame[i] = words(leader)[i]
-        registers = frame[Frame.BASE + Space.REGISTER]
-        room = (frame[Frame.BASE + Space.PARTIAL] - registers) // MOST_THREADS
-        frame[Frame.CURSOR + Space.REGISTER] = registers + helper * room
+        registers = frame[Frame.BASE + Region.REGISTER]
+        room = (frame[Frame.BASE + Region.PARTIAL] - registers) // MOST_THREADS
+        frame[Frame.CURSOR + Region.REGISTER] = registers + helper * room
         share = _share(frame)
         _run_tiles(frame, start, end, share * part, share * (part + 1))
-        finish(crew, 1)
+        finish(pool, 1)

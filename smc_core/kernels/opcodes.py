@@ -75,7 +75,7 @@ class Op(IntEnum):
     ANCESTORS = auto()
 
 
-class Space(IntEnum):
+class Region(IntEnum):
     """Where an operand lives. From `REGISTER` on, there is a value for each particle."""
 
     CONSTANT = 0
@@ -105,7 +105,7 @@ class Frame(IntEnum):
     TABLES = auto()
     WORK = auto()
     LIMIT = auto()
-    CREW = auto()
+    THREAD_POOL = auto()
     SIZE = 48
 
 

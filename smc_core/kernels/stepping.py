@@ -29,8 +29,8 @@ class Role(IntEnum):
 
     START = 0
     DRIFT = 1  # a transition with no reading at its end
-    RENEW = 2  # resample; add the last phase if the method needs it
-    LOOK = 5  # look at the reading before resampling
+    RESAMPLE = 2  # resample; add the last phase if the method needs it
+    FIRST_STAGE = 5  # look at the reading before resampling
     STEP = 7  # add twice the phase
     KEEP = 13  # copy the cloud, each thread its own tiles
     SIZE = 14
@@ -45,11 +45,11 @@ class Job(IntEnum):
     PARTICLES = auto()
     SEED = auto()
     PROGRAMS = auto()
-    LOOKS = auto()
+    AUXILIARY = auto()
     CHANNELS = auto()
     ROW_WIDTH = auto()
     RECORD_WIDTH = auto()
-    CREW = auto()
+    THREAD_POOL = auto()
     # The loop moves these three along as it goes, so that it can be resumed.
     ROWS = auto()
     RECORDS = auto()
@@ -95,13 +95,13 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
     for channel in range(job[Job.CHANNELS.value]):
         missing |= math.isnan(row[_CHANNELS + channel])
     frame[Frame.TARGET.value] = kept
-    left, looks = max(transitions, 1), job[Job.LOOKS.value] != 0 and transitions > 0
+    left, auxiliary = max(transitions, 1), job[Job.AUXILIARY.value] != 0 and transitions > 0
     while left > 0:
         frame[Frame.TRANSITION.value] = left
         row[_T] = given[_T] - (left - 1) * given[_DT]
         role = int(floats(frame[Frame.TARGET.value])[PENDING])
-        if role == 0 and left == 1 and looks:
-            role, looks = Role.LOOK + missing, False
+        if role == 0 and left == 1 and auxiliary:
+            role, auxiliary = Role.FIRST_STAGE + missing, False
         elif role == 0:
             role = Role.DRIFT.value if left > 1 else Role.STEP + 2 * phase.value + missing
             left -= 1
@@ -116,7 +116,7 @@ def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
     frame, home, size = words(frame_address), job[Job.CLOUD.value], job[Job.CLOUD_BYTES.value]
     if cloud == home:
         return
-    if job[Job.CREW.value]:
+    if job[Job.THREAD_POOL.value]:
         frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = cloud, home
         program = words(job[Job.PROGRAMS.value])[Role.KEEP.value]
         if run(frame_address, program, spare + 3 * size, job[Job.COLUMN_BYTES.value]) == 0:
@@ -135,7 +135,10 @@ def advance(job_address: int, frame_address: int) -> int:
     if spare > frame[Frame.LIMIT.value]:
         return int(spare - frame[Frame.LIMIT.value])
     frame[Frame.PARTICLES.value] = job[Job.PARTICLES.value]
-    frame[Frame.SEED.value], frame[Frame.CREW.value] = job[Job.SEED.value], job[Job.CREW.value]
+    frame[Frame.SEED.value], frame[Frame.THREAD_POOL.value] = (
+        job[Job.SEED.value],
+        job[Job.THREAD_POOL.value],
+    )
     kept, status = job[Job.CLOUD.value], 0
     if floats(kept)[STEPS] < 0:
         frame[Frame.STEP.value] = frame[Frame.TRANSITION.value] = 0

@@ -53,44 +53,44 @@ def _swap_if(builder: Any, address: Any, expected: Any, value: Any) -> Any:
 
 
 @inline
-def post(crew: int, frame: int, start: int, end: int, parts: int) -> None:
-    board = words(crew)
+def post(pool: int, frame: int, start: int, end: int, parts: int) -> None:
+    board = words(pool)
     board[Board.FRAME.value], board[Board.START.value], board[Board.END.value] = frame, start, end
-    _add(crew + 8 * Board.UNFINISHED, parts)
-    _add(crew + 8 * Board.UNCLAIMED, parts * _BACK - _read(crew + 8 * Board.UNCLAIMED))
+    _add(pool + 8 * Board.UNFINISHED, parts)
+    _add(pool + 8 * Board.UNCLAIMED, parts * _BACK - _read(pool + 8 * Board.UNCLAIMED))
 
 
 @inline
-def claim(crew: int, leads: bool) -> int:
+def claim(pool: int, leads: bool) -> int:
     """The number of a part that is now ours, or -1 when none is left."""
     while True:
-        left: int = _read(crew + 8 * Board.UNCLAIMED)
+        left: int = _read(pool + 8 * Board.UNCLAIMED)
         front, back = left % _BACK, left // _BACK
         if front == back:
             return -1
-        if _swap_if(crew + 8 * Board.UNCLAIMED, left, left + (1 if leads else -_BACK)) == left:
+        if _swap_if(pool + 8 * Board.UNCLAIMED, left, left + (1 if leads else -_BACK)) == left:
             return front if leads else back - 1
 
 
 @inline
-def finish(crew: int, parts: int) -> None:
-    _add(crew + 8 * Board.UNFINISHED, -parts)
+def finish(pool: int, parts: int) -> None:
+    _add(pool + 8 * Board.UNFINISHED, -parts)
 
 
 @inline
-def wait_until_done(crew: int) -> None:
+def wait_until_done(pool: int) -> None:
     turns = 0
-    while _read(crew + 8 * Board.UNFINISHED) > 0:
+    while _read(pool + 8 * Board.UNFINISHED) > 0:
         turns += 1
-    words(crew)[Board.STALLS.value] += turns > _PATIENCE
+    words(pool)[Board.STALLS.value] += turns > _PATIENCE
 
 
 @inline
-def wait_for_work(crew: int) -> tuple[int, int, int, int]:
+def wait_for_work(pool: int) -> tuple[int, int, int, int]:
     """A claimed part with its leader's frame and section; the part is -1 if no more is coming."""
     part, idle = -1, 0
     while part < 0 and idle < _LINGER:
-        part = claim(crew, False)
-        idle = 0 if _read(crew + 8 * Board.OPEN) else idle + 1
-    board = words(crew)
+        part = claim(pool, False)
+        idle = 0 if _read(pool + 8 * Board.OPEN) else idle + 1
+    board = words(pool)
     return part, board[Board.FRAME.value], board[Board.START.value], board[Board.END.value]

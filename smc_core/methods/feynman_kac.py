@@ -12,7 +12,7 @@ from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
 from smc_core.methods import memories, summaries
-from smc_core.methods.filters.auxiliary import foresight
+from smc_core.methods.filters.auxiliary import first_stage_weight
 from smc_core.methods.filters.resample_move import ResampleMove
 from smc_core.methods.filters.state_mover import StateMover, lagged
 from smc_core.methods.interface import (
@@ -35,7 +35,7 @@ PENDING, LOGLIK = "@pending", "@loglik"
 #: Log weights are kept as they come; less this, their exponentials sum to one.
 LOG_TOTAL = "@log_total"
 BELIEVED = ".believed"
-_FORESIGHT, _RESAMPLED, _RENEWAL = ".foresight", "@resampled", "@renewal"
+_FIRST_STAGE, _RESAMPLED, _RESAMPLING_ROLE = ".foresight", "@resampled", "@renewal"
 
 #: A number of the record, such as ("ess",) or ("state", "x", 0).
 Key = tuple[str] | tuple[str, str, int]
@@ -51,13 +51,13 @@ class Graphs:
 
 @dataclass
 class FeynmanKac:
-    """`looks` makes it an auxiliary filter. With no `summarises`, it only gives the likelihood."""
+    """With no `summarises`, it only gives the likelihood."""
 
     model: Model
     config: Config
     mover: Mover
     learners: Sequence[Learner] = ()
-    looks: bool = False
+    auxiliary: bool = False
     summarises: bool = True
 
     def __post_init__(self) -> None:
@@ -77,8 +77,8 @@ class FeynmanKac:
             kept = [name for name in cloud if name not in (LOG_WEIGHT, LOG_TOTAL, PENDING, LOGLIK)]
             self._moves = ResampleMove(self.config.moves, kept, self.row)
             cloud |= self._moves.start()
-        if self.looks:
-            cloud |= {_FORESIGHT: ONE, _RESAMPLED: ZERO, _RENEWAL: ZERO}
+        if self.auxiliary:
+            cloud |= {_FIRST_STAGE: ONE, _RESAMPLED: ZERO, _RESAMPLING_ROLE: ZERO}
         self.start = cloud
 
     def graphs(self, role: int) -> Graphs:
@@ -89,10 +89,10 @@ class FeynmanKac:
             return Graphs(cloud)
         if role == Role.DRIFT:
             return self._drift(cloud)
-        if role < Role.LOOK:
-            return self._renew(cloud, Phase(role - Role.RENEW))
+        if role < Role.FIRST_STAGE:
+            return self._resample(cloud, Phase(role - Role.RESAMPLE))
         if role < Role.STEP:
-            return self._look(cloud, self._present(missing=role > Role.LOOK))
+            return self._first_stage(cloud, self._present(missing=role > Role.FIRST_STAGE))
         phase, missing = divmod(role - Role.STEP, 2)
         return self._step(cloud, Phase(phase), self._present(bool(missing)))
 
@@ -129,8 +129,8 @@ class FeynmanKac:
             new = new | learner.learn(old, new, move, phase, seen)
         return new
 
-    def _renewal(self, phase: Phase) -> Node:
-        return constant(Role.RENEW + (phase if self._moves else 0))
+    def _resampling_role(self, phase: Phase) -> Node:
+        return constant(Role.RESAMPLE + (phase if self._moves else 0))
 
     def _drift(self, cloud: Cloud) -> Graphs:
         unseen = dict.fromkeys(self.model.observations, ZERO)
@@ -139,31 +139,31 @@ class FeynmanKac:
         after = before | move.cloud | {LOG_WEIGHT: cloud[LOG_WEIGHT] + move.log_weight}
         if self._moves:
             after |= self._moves.record(before | {BELIEVED: ZERO}, move.log_weight)
-        if self.looks:
-            after[_RENEWAL] = self._renewal(Phase.MOVE)
+        if self.auxiliary:
+            after[_RESAMPLING_ROLE] = self._resampling_role(Phase.MOVE)
         return Graphs(self._learned(before, after, move, Phase.MOVE, unseen))
 
     def _is_due(self, weights: Node) -> Node:
         threshold = self.config.ess_threshold
         return (effective_sample_size(weights) < threshold * COUNT) if threshold < 1 else COUNT > 1
 
-    def _look(self, cloud: Cloud, present: Present) -> Graphs:
+    def _first_stage(self, cloud: Cloud, present: Present) -> Graphs:
         assert isinstance(self.mover, StateMover)
-        factor = foresight(self.mover, cloud, present)
+        factor = first_stage_weight(self.mover, cloud, present)
         due = self._is_due(cloud[WEIGHT] * factor)
-        looked = {_FORESIGHT: factor, _RESAMPLED: due, PENDING: due * cloud[_RENEWAL]}
+        looked = {_FIRST_STAGE: factor, _RESAMPLED: due, PENDING: due * cloud[_RESAMPLING_ROLE]}
         # After resampling, the cloud would already lean towards the reading.
         return Graphs(
             cloud | looked, self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
         )
 
-    def _renew(self, cloud: Cloud, phase: Phase) -> Graphs:
-        favour = cloud[_FORESIGHT] if self.looks else ONE
+    def _resample(self, cloud: Cloud, phase: Phase) -> Graphs:
+        favour = cloud[_FIRST_STAGE] if self.auxiliary else ONE
         ancestors = collective.ancestors("", cloud[WEIGHT] * favour, self.config.resampling)
         after = {name: collective.gather(node, ancestors) for name, node in cloud.items()}
         after |= {PENDING: ZERO, **_equal_weights()}
-        if self.looks:
-            after |= {WEIGHT: 1 / after[_FORESIGHT], LOG_WEIGHT: -log(after[_FORESIGHT])}
+        if self.auxiliary:
+            after |= {WEIGHT: 1 / after[_FIRST_STAGE], LOG_WEIGHT: -log(after[_FIRST_STAGE])}
         if self._moves:
             present = self._present(missing=True)
             move = self._move(cloud, phase, present)
@@ -172,7 +172,7 @@ class FeynmanKac:
             changed = {name: node for name, node in again.items() if node is not cloud[name]}
             after |= self._moves.sweep(after, Move(changed, move.log_weight))
         for learner in self.learners:
-            after |= learner.renew(cloud, after)
+            after |= learner.rejuvenate(cloud, after)
         return Graphs(after)
 
     def _remembered(self, cloud: Cloud) -> Cloud:
@@ -199,13 +199,13 @@ class FeynmanKac:
         after = self._remembered(self._learned(before, after, move, phase, present))
         after |= memories.update(self.model, before, present)
 
-        looked = self.looks and phase == Phase.MOVE
-        if self.looks:
+        looked = self.auxiliary and phase == Phase.MOVE
+        if self.auxiliary:
             resampled = cloud[_RESAMPLED] if looked else ZERO
-            after[_RENEWAL] = self._renewal(phase)
+            after[_RESAMPLING_ROLE] = self._resampling_role(phase)
         else:
             resampled = self._is_due(weights)
-            after[PENDING] = resampled * self._renewal(phase)
+            after[PENDING] = resampled * self._resampling_role(phase)
         record: dict[Key, Node] = {
             ("increment",): increment,
             ("added",): added,

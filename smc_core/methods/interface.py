@@ -110,7 +110,7 @@ class Learner:
     def belief(self, cloud: Cloud, name: str) -> Belief:
         return Belief(cloud[name])
 
-    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+    def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         """Restore variety: `after` is `before` resampled."""
         return {}
 

@@ -21,10 +21,11 @@ from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Phase, Present, common
-from smc_core.methods.learners.fixed import Held
-from smc_core.methods.planning.planner import choose, finding_for
+from smc_core.methods.learners.fixed import Fixed
+from smc_core.methods.planning.planner import analyse_filter, choose
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.space import Space
+from smc_core.readings.row import channel_fields, steps_of
 
 #: The settings that shape only the online estimates.
 _ONLINE = ("learning", "discount", "forgetting", "moves", "block", "quantiles", "lag")
@@ -65,26 +66,26 @@ class Filters:
         self._config = problem.config.model_copy(update=defaults | {"tail_probability": False})
         #: Which filter it is.
         self.name = choose(self.model, self._config).filter
-        finding = finding_for(self.model, self.name, ())
+        analysis = analyse_filter(self.model, self.name, ())
         self.mover = StateMover(
-            self.model, Strategy() if self.name == "bootstrap" else finding.strategy
+            self.model, Strategy() if self.name == "bootstrap" else analysis.strategy
         )
         #: Whether nothing is sampled, so that the likelihood is exact.
-        self.exact = not finding.random
+        self.exact = not analysis.random
         self.particles = 1 if self.exact else problem.config.particles
         self._system: ParticleSystem | None = None
         self._compresses = roams and self.exact
 
     @cached_property
     def _programs(self) -> Programs:
-        held, looks = [Held(tuple(self.model.params))], self.name == "auxiliary"
+        held, auxiliary = [Fixed(tuple(self.model.params))], self.name == "auxiliary"
         mover = _Compressed(self.model, self.mover.strategy) if self._compresses else self.mover
-        return Programs(FeynmanKac(self.model, self._config, mover, held, looks, False))
+        return Programs(FeynmanKac(self.model, self._config, mover, held, auxiliary, False))
 
     @property
     def cost(self) -> float:
         """Rough seconds for a run."""
-        transitions = np.maximum(self.problem.rows[:, 0], 1).sum()
+        transitions = steps_of(self.problem.rows).sum()
         return float(transitions * (self._programs.cost(self.particles) - 1.5e-6))
 
     def use(self, particles: int) -> None:
@@ -199,7 +200,7 @@ class Filters:
         """Treat readings that nothing explains as missing, as the online filter does."""
         if not impossible.any():
             return False
-        self.problem.rows[impossible, 3 : 3 + len(self.model.observations)] = np.nan
+        self.problem.rows[impossible, channel_fields(len(self.model.observations))] = np.nan
         self.problem.warnings["impossible_observation"] = (
             f"the model cannot explain {impossible.sum():,} of the readings, the first at "
             f"t = {self.problem.times[impossible.argmax()]}, so they were treated as missing"

@@ -11,6 +11,7 @@ from smc_core.errors import ConfigError, FilterError, ObservationError
 from smc_core.graph.program import Array
 from smc_core.language import Model, read_model
 from smc_core.readings import GAP_TOO_LONG, START, Reader
+from smc_core.readings.row import TRANSITIONS, width
 
 #: Called with the share of the work that is done, from 0 to 1. To cancel, raise from it.
 Progress = Callable[[float], None]
@@ -56,14 +57,14 @@ class Problem:
                 raise
             rows.append(row)
             times.append(position.echo)
-            if row[0] == GAP_TOO_LONG:
+            if row[TRANSITIONS] == GAP_TOO_LONG:
                 self.warnings.setdefault(
                     "gap_too_long",
                     f"the gap before t = {position.echo} is over {self.config.max_transitions:,} "
                     "transitions, so the state restarts from `init` after it, and any other such",
                 )
-        width = 3 + len(reader.channels) + len(reader.inputs)
-        return np.array(rows, np.float64).reshape(-1, width), times
+        fields = width(reader.channels, reader.inputs)
+        return np.array(rows, np.float64).reshape(-1, fields), times
 
     @property
     def rows(self) -> Array:

@@ -10,12 +10,10 @@ from smc_core.errors import ObservationError
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.readings.fields import Fields, as_float
-from smc_core.readings.timeline import GAP_TOO_LONG, NUMBER, TOO_LARGE, Position, Timeline
+from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, TRANSITIONS, Row
+from smc_core.readings.timeline import NUMBER, TOO_LARGE, Position, Timeline
 
 MAX_FORECAST_STEPS = 10_000
-
-#: (transitions, t, dt, *channels, *inputs). A missing channel is NaN.
-Row = tuple[float, ...]
 
 _new_tuple = tuple.__new__
 
@@ -95,7 +93,7 @@ class Reader:
     def resolved(self, row: Sequence[float], position: Position) -> dict[str, Any]:
         """The observation that gives `row` again with no clock, from what `read` returned."""
         observation: dict[str, Any] = {"t": position.echo}
-        for name, value in zip(self.channels + self.inputs, row[3:], strict=True):
+        for name, value in zip(self.channels + self.inputs, row[CHANNELS:], strict=True):
             observation[name] = None if math.isnan(value) else value
         return observation
 
@@ -122,7 +120,7 @@ class Reader:
             raise ObservationError(
                 f"dt must be a positive number below 2^53, found {shown(dt)}", pointer="/dt"
             )
-        rows = []
+        rows: list[tuple[Row, Position]] = []
         origin, last = position, position
         for ahead, values in enumerate(self._future_values(count, inputs), 1 if last.kind else 0):
             try:
@@ -133,7 +131,7 @@ class Reader:
             except ObservationError as error:
                 raise ObservationError(str(error), pointer="/dt") from None
             crossing = self._timeline.cross(last, new)
-            if crossing[0] == GAP_TOO_LONG:
+            if crossing[TRANSITIONS] == GAP_TOO_LONG:
                 raise ObservationError(
                     f"dt = {span} is more steps of {self._step} than max_transitions allows",
                     pointer="/dt",

@@ -12,9 +12,7 @@ from smc_core.errors import ObservationError
 from smc_core.language.wording import shown
 from smc_core.readings import datetimes
 from smc_core.readings.fields import as_float
-
-#: What stands in a row in place of a count of transitions.
-SAME_INSTANT, FIRST, GAP_TOO_LONG = 0.0, -1.0, -2.0
+from smc_core.readings.row import FIRST, GAP_TOO_LONG, SAME_INSTANT
 
 NUMBER, DATE_TIME = "number", "date-time"
 #: From here on, t + 1 == t in floating point.
@@ -30,6 +28,10 @@ class Position(NamedTuple):
     time: Any
     #: `t` as estimates show it.
     echo: float | str | None
+
+    def is_at(self, other: "Position") -> bool:
+        """Whether both are the same instant, however it was spelled."""
+        return (self.kind, self.time) == (other.kind, other.time)
 
 
 START = Position(None, 0, None)

@@ -1,6 +1,5 @@
 """SMC samplers for static targets: posteriors and evidence, rare events, and global minima."""
 
-from smc_core.samplers.cloud import SamplerError
 from smc_core.samplers.functions import minimize, rare_event, sample, temper
 from smc_core.samplers.mcmc import (
     Difference,
@@ -13,6 +12,7 @@ from smc_core.samplers.mcmc import (
 from smc_core.samplers.mixture import Mixture
 from smc_core.samplers.prior import Prior
 from smc_core.samplers.results import Draws, Minimum, RareEvent
+from smc_core.samplers.weighted_sample import SamplerError
 
 __all__ = [
     "Difference",

@@ -9,18 +9,18 @@ import numpy as np
 
 from smc_core.kernels.opcodes import SCHEMES
 from smc_core.methods.planning.planner import FEWEST_PARTICLES
-from smc_core.samplers.cloud import Array, Cloud, SamplerError
-from smc_core.samplers.mcmc import Kernel, checked, read_only
+from smc_core.samplers.mcmc import MarkovKernel, checked, read_only
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.prior import Function, as_prior
 from smc_core.samplers.results import Draws, Minimum, RareEvent, draws_of, rare_event_of
 from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Annealing, Evaluate, Listed, NestedSets, Targets, Tempering
+from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample
 
 
 class Options(TypedDict, total=False):
     particles: int
-    kernel: Kernel
+    kernel: MarkovKernel
     seed: int | np.random.Generator | None
     resampling: str
     max_moves: int
@@ -111,7 +111,7 @@ class _Run:
             _whole(options.get("max_moves", Sampler.max_moves), "max_moves", 1),
             _whole(options.get("max_stages", Sampler.max_stages), "max_stages", 1),
         )
-        if not isinstance(self.sampler.kernel, Kernel):
+        if not isinstance(self.sampler.kernel, MarkovKernel):
             raise SamplerError(
                 f"kernel must be a kernel, such as RandomWalk(); found {self.sampler.kernel!r}"
             )
@@ -148,7 +148,7 @@ class _Run:
 
         return evaluate
 
-    def through(self, targets: Targets) -> tuple[Cloud, list[Stage]]:
+    def through(self, targets: Targets) -> tuple[WeightedSample, list[Stage]]:
         x = np.array(self.prior.draw(self.sampler.rng, self.particles), dtype=np.float64)
         x = x[:, None] if x.ndim == 1 else x
         if x.ndim != 2 or len(x) != self.particles or not x.size or not np.isfinite(x).all():
@@ -161,7 +161,7 @@ class _Run:
         if (terms[:, 0] == -np.inf).any():
             point = x[terms[:, 0].argmin()].tolist()
             raise SamplerError(f"the prior's density is zero at {point}, which it drew")
-        return self.sampler.run(targets, Cloud.of(x, terms))
+        return self.sampler.run(targets, WeightedSample.of(x, terms))
 
     def warnings(self) -> list[dict[str, str]]:
         return [

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from smc_core.engine.estimator import Record, Row
+from smc_core.engine.estimator import Record
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import ZERO
@@ -23,8 +23,9 @@ from smc_core.methods.feynman_kac import (
 )
 from smc_core.methods.filters.state_mover import StateMover
 from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
-from smc_core.samplers.cloud import Array
+from smc_core.readings.row import CHANNELS, Row
 from smc_core.samplers.parameters import Parameters
+from smc_core.samplers.weighted_sample import Array
 
 #: Each particle's log likelihood of the latest reading, and of all those before it.
 LAST, PAST = ".loglik_last", ".loglik_past"
@@ -95,7 +96,7 @@ def likelihood_of(live: Programs) -> Likelihood:
 
 def is_near(row: Row, record: Record, places: Mapping[Key, int], channels: Sequence[str]) -> bool:
     """Whether each channel that was read is close to what the record predicted."""
-    for value, name in zip(row[3:], channels, strict=False):
+    for value, name in zip(row[CHANNELS:], channels, strict=False):
         mean, sd = (record[places["observed", name, at]] for at in (0, 1))
         if value == value and not abs(value - mean) <= NEAR * sd < np.inf:
             return False

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from smc_core.samplers.cloud import Array, SamplerError
-from smc_core.samplers.gaussian import Gaussian
+from smc_core.samplers.fitted_normal import FittedNormal
+from smc_core.samplers.weighted_sample import Array, SamplerError
 
 #: draw(x, level, rng) -> y, both (n, dimensions).
 Draw = Callable[[Array, float, np.random.Generator], ArrayLike]
@@ -25,7 +25,7 @@ MoveDensity = Callable[[Array, Array, float], ArrayLike]
 #: Told each proposal's chance of acceptance and its squared length, in standard deviations.
 Feedback = Callable[[Array, Array], None]
 #: What each kernel has learned so far in a run. The kernels themselves never change.
-Tuning = dict["Kernel", Array]
+Tuning = dict["MarkovKernel", Array]
 
 
 @dataclass
@@ -42,12 +42,12 @@ class Context:
     tuning: Tuning
 
     @cached_property
-    def fitted(self) -> Gaussian:
-        return Gaussian.fit(self.peers)
+    def fitted(self) -> FittedNormal:
+        return FittedNormal.fit(self.peers)
 
 
 @dataclass
-class Proposal:
+class Candidate:
     positions: Array
     log_ratio: Array | float = 0.0
     #: The rows that face a Metropolis test.
@@ -57,7 +57,7 @@ class Proposal:
     feedback: list[Feedback] = field(default_factory=list)
 
 
-class Kernel(ABC):
+class MarkovKernel(ABC):
     """The type of the kernels. Make your own with `Metropolis` or `Unadjusted`."""
 
     @property
@@ -69,7 +69,7 @@ class Kernel(ABC):
         return False
 
     @abstractmethod
-    def _propose(self, x: Array, context: Context) -> Proposal: ...
+    def _propose(self, x: Array, context: Context) -> Candidate: ...
 
 
 def checked(values: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
@@ -97,23 +97,23 @@ def _rescaling(acceptance: Array, wanted: float) -> Array:
     return factor
 
 
-class RandomWalk(Kernel):
+class RandomWalk(MarkovKernel):
     """Metropolis steps with the particles' covariance, scaled to accept three in ten."""
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         scale = context.tuning.setdefault(self, np.array([2.38 / np.sqrt(x.shape[1])]))
 
         def tune(acceptance: Array, jumps: Array) -> None:
             scale[:] = np.clip(scale * _rescaling(acceptance.mean(keepdims=True), 0.3), 1e-12, 10)
 
         steps = context.fitted.colour(context.rng.standard_normal(x.shape))
-        return Proposal(x + scale * steps, feedback=[tune])
+        return Candidate(x + scale * steps, feedback=[tune])
 
 
-class OneCoordinate(Kernel):
+class OneCoordinate(MarkovKernel):
     """Metropolis steps along one coordinate, each with its own scale. Suits separate modes."""
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         count, dimensions = x.shape
         scales = context.tuning.setdefault(self, np.ones(dimensions))
         axes = context.rng.integers(dimensions, size=count)
@@ -127,49 +127,49 @@ class OneCoordinate(Kernel):
         y = x.copy()
         steps = (scales * context.fitted.sd)[axes] * context.rng.standard_normal(count)
         y[np.arange(count), axes] += steps
-        return Proposal(y, feedback=[tune])
+        return Candidate(y, feedback=[tune])
 
 
-class Independent(Kernel):
+class Independent(MarkovKernel):
     """Metropolis proposals from a Student t fitted to the particles. Suits one round mode."""
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         count, dimensions = x.shape
         freedom, fitted = 8 + 2 * dimensions, context.fitted
         white = context.rng.standard_normal(x.shape)
         white /= np.sqrt(context.rng.chisquare(freedom, (count, 1)) / freedom)
         here, there = (np.log1p(np.square(z).sum(1) / freedom) for z in (fitted.whiten(x), white))
         log_ratio = (freedom + dimensions) / 2 * (there - here)
-        return Proposal(fitted.mean + fitted.colour(white), log_ratio)
+        return Candidate(fitted.mean + fitted.colour(white), log_ratio)
 
 
-class Difference(Kernel):
+class Difference(MarkovKernel):
     """Metropolis jumps by the difference of two particles, from mode to mode."""
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         first, second = context.rng.integers(len(context.peers), size=(2, len(x)))
         short = 2.38 / np.sqrt(2 * x.shape[1])
         lengths = np.where(context.rng.random((len(x), 1)) < 0.5, 1.0, short)
-        return Proposal(x + lengths * (context.peers[first] - context.peers[second]))
+        return Candidate(x + lengths * (context.peers[first] - context.peers[second]))
 
 
 @dataclass(frozen=True, eq=False)
-class Metropolis(Kernel):
+class Metropolis(MarkovKernel):
     """Your proposal under a Metropolis-Hastings test. A symmetric one needs no `log_density`."""
 
     draw: Draw
     log_density: MoveDensity | None = None
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         y = _drawn(self.draw, x, context)
         if self.log_density is None:
-            return Proposal(y)
+            return Candidate(y)
         backward = _density(self.log_density, y, x, context)
-        return Proposal(y, backward - _density(self.log_density, x, y, context))
+        return Candidate(y, backward - _density(self.log_density, x, y, context))
 
 
 @dataclass(frozen=True, eq=False)
-class Unadjusted(Kernel):
+class Unadjusted(MarkovKernel):
     """Your kernel, made once a stage with no test; the weights correct for it.
 
     `backward(y, x, level)` is a normalised log density of the old position `x` given the new
@@ -188,17 +188,17 @@ class Unadjusted(Kernel):
     def _needs_full_support(self) -> bool:
         return self.backward is None
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         y = _drawn(self.draw, x, context)
         if self.backward is None:
             pairs = np.hstack([_drawn(self.draw, context.peers, context), context.peers])
-            backward = Gaussian.fit(pairs).log_conditional(y, x)
+            backward = FittedNormal.fit(pairs).log_conditional(y, x)
         else:
             backward = _density(self.backward, y, x, context)
         forward = _density(self.log_density, x, y, context)
         if not np.isfinite(forward).all() or not (backward < np.inf).all():
             raise SamplerError("a kernel's log density is NaN or infinite at a move that it made")
-        return Proposal(y, backward - forward, tested=False)
+        return Candidate(y, backward - forward, tested=False)
 
 
 def _drawn(draw: Draw, x: Array, context: Context) -> Array:

@@ -5,25 +5,25 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_core.samplers.cloud import Array, Indices, SamplerError
 from smc_core.samplers.mcmc import (
+    Candidate,
     Context,
     Difference,
     Feedback,
     Independent,
-    Kernel,
+    MarkovKernel,
     OneCoordinate,
-    Proposal,
     RandomWalk,
     checked,
     read_only,
 )
+from smc_core.samplers.weighted_sample import Array, Indices, SamplerError
 
 #: weights(x, level) -> (n, kernels), not normalised.
 StateWeights = Callable[[Array, float], ArrayLike]
 
 
-class Mixture(Kernel):
+class Mixture(MarkovKernel):
     """`weights` are numbers, or a function of the positions and the level.
 
     With none, a mixture of MCMC kernels favours those that carry particles furthest, and
@@ -31,11 +31,11 @@ class Mixture(Kernel):
     """
 
     def __init__(
-        self, kernels: Sequence[Kernel], weights: Sequence[float] | StateWeights | None = None
+        self, kernels: Sequence[MarkovKernel], weights: Sequence[float] | StateWeights | None = None
     ) -> None:
         self._kernels = tuple(kernels)
         self._weights = weights
-        if not self._kernels or not all(isinstance(each, Kernel) for each in self._kernels):
+        if not self._kernels or not all(isinstance(each, MarkovKernel) for each in self._kernels):
             raise SamplerError("a mixture needs a list of kernels, such as [RandomWalk()]")
         if weights is not None and not callable(weights) and len(weights) != len(self._kernels):
             raise SamplerError(f"{len(self._kernels)} kernels were given {len(weights)} weights")
@@ -64,7 +64,7 @@ class Mixture(Kernel):
             raise SamplerError("with an Unadjusted kernel, weights must be above 0 everywhere")
         return np.broadcast_to(weights / totals, shape)
 
-    def _propose(self, x: Array, context: Context) -> Proposal:
+    def _propose(self, x: Array, context: Context) -> Candidate:
         count = len(x)
         chances = self._chances(x, context)
         chosen = (context.rng.random((count, 1)) >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
@@ -83,7 +83,7 @@ class Mixture(Kernel):
         if callable(self._weights):
             picks = np.arange(count), chosen
             log_choice += np.log(self._chances(y, context)[picks] / chances[picks])
-        return Proposal(y, log_ratio, tested, log_choice, feedback)
+        return Candidate(y, log_ratio, tested, log_choice, feedback)
 
 
 def _restricted(listener: Feedback, rows: Indices) -> Feedback:
@@ -97,5 +97,5 @@ def _reach_of(reach: Array, index: int) -> Feedback:
     return record
 
 
-def default_kernel() -> Kernel:
+def default_kernel() -> MarkovKernel:
     return Mixture([Independent(), RandomWalk(), OneCoordinate(), Difference()])

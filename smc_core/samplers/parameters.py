@@ -10,7 +10,7 @@ from smc_core.graph import noise
 from smc_core.graph.functions import floor
 from smc_core.graph.nodes import ZERO, Node, substitute, symbol
 from smc_core.graph.program import Function
-from smc_core.samplers.cloud import Array
+from smc_core.samplers.weighted_sample import Array
 
 Columns = dict[str, Array]
 

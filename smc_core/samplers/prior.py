@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_core.samplers.cloud import Array, SamplerError
+from smc_core.samplers.weighted_sample import Array, SamplerError
 
 #: From positions (n, dimensions) to one number for each, (n,).
 Function = Callable[[Array], ArrayLike]

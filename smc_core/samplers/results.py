@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smc_core.samplers.cloud import Array, Cloud, normalised
 from smc_core.samplers.sampler import Stage
+from smc_core.samplers.weighted_sample import Array, WeightedSample, normalised
 
 #: Above this relative error, few families of particles are left and the error is understated.
 IMPRECISE = 0.5
@@ -58,7 +58,7 @@ class Minimum:
     warnings: list[dict[str, str]]
 
 
-def draws_of(cloud: Cloud, stages: list[Stage], warnings: list[dict[str, str]]) -> Draws:
+def draws_of(cloud: WeightedSample, stages: list[Stage], warnings: list[dict[str, str]]) -> Draws:
     error = stages[-1].standard_error
     warnings = list(warnings)
     if error > IMPRECISE:

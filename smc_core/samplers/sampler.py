@@ -11,9 +11,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.samplers.cloud import Array, Cloud, SamplerError, effective_size, log_sum
-from smc_core.samplers.mcmc import Context, Kernel, Tuning
+from smc_core.samplers.mcmc import Context, MarkovKernel, Tuning
 from smc_core.samplers.targets import Targets
+from smc_core.samplers.weighted_sample import (
+    Array,
+    SamplerError,
+    WeightedSample,
+    effective_size,
+    log_sum,
+)
 
 #: Once nothing about the particles is more correlated than this with where they began, half as
 #: many moves again are made.
@@ -38,7 +44,7 @@ class Stage:
 
 @dataclass
 class Sampler:
-    kernel: Kernel
+    kernel: MarkovKernel
     rng: np.random.Generator
     resampling: str = "systematic"
     max_moves: int = 100
@@ -46,7 +52,7 @@ class Sampler:
     progress: Callable[[float], None] | None = None
     tuning: Tuning = field(default_factory=dict)
 
-    def run(self, targets: Targets, cloud: Cloud) -> tuple[Cloud, list[Stage]]:
+    def run(self, targets: Targets, cloud: WeightedSample) -> tuple[WeightedSample, list[Stage]]:
         """From a cloud that stands for the first target to one that stands for the last."""
         stages: list[Stage] = []
         level, log_normaliser = targets.first_level, 0.0
@@ -67,8 +73,8 @@ class Sampler:
         return cloud, stages
 
     def advance(
-        self, targets: Targets, cloud: Cloud, old: float, new: float
-    ) -> tuple[Cloud, Stage]:
+        self, targets: Targets, cloud: WeightedSample, old: float, new: float
+    ) -> tuple[WeightedSample, Stage]:
         """One stage. Its record holds the log ratio of just these two normalising constants."""
         if not self.kernel._is_invariant:
             return self._move_and_weigh(targets, cloud, old, new)
@@ -90,8 +96,8 @@ class Sampler:
         return cloud, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
 
     def _move_and_weigh(
-        self, targets: Targets, cloud: Cloud, old: float, new: float
-    ) -> tuple[Cloud, Stage]:
+        self, targets: Targets, cloud: WeightedSample, old: float, new: float
+    ) -> tuple[WeightedSample, Stage]:
         cloud = cloud.resampled(self.resampling, self.rng)
         before = targets.log_density(cloud.terms, old)
         cloud = replace(cloud, terms=targets.terms_at(cloud, new))
@@ -101,7 +107,9 @@ class Sampler:
         error, ess = moved.relative_error(), effective_size(moved.log_weights)
         return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation)
 
-    def _sweep(self, targets: Targets, cloud: Cloud, level: float) -> tuple[Cloud, float, Array]:
+    def _sweep(
+        self, targets: Targets, cloud: WeightedSample, level: float
+    ) -> tuple[WeightedSample, float, Array]:
         """Move each half of the particles in turn, with a kernel tuned on the other half.
 
         Also gives the share that moved and, for a kernel that is not invariant, the numerator
@@ -145,7 +153,9 @@ class Sampler:
         return accepted, reached + np.where(accepted, proposal.log_choice, 0)
 
 
-def _reweighted(cloud: Cloud, increments: Array, level: float) -> tuple[Cloud, float]:
+def _reweighted(
+    cloud: WeightedSample, increments: Array, level: float
+) -> tuple[WeightedSample, float]:
     log_weights = np.where(cloud.log_weights > -np.inf, cloud.log_weights + increments, -np.inf)
     log_ratio = log_sum(log_weights)
     if not np.isfinite(log_ratio):
@@ -160,14 +170,14 @@ def _reweighted(cloud: Cloud, increments: Array, level: float) -> tuple[Cloud, f
 class _Memory:
     """How much of where they began the particles still show, in each coordinate and term."""
 
-    def __init__(self, cloud: Cloud) -> None:
+    def __init__(self, cloud: WeightedSample) -> None:
         watched = self._watched(cloud)
         # Clipping keeps a few far particles from deciding a correlation.
         self._low, self._high = np.quantile(watched, [0.01, 0.99], axis=1, keepdims=True)
         self._start = self._standardised(watched)
 
     @staticmethod
-    def _watched(cloud: Cloud) -> Array:
+    def _watched(cloud: WeightedSample) -> Array:
         return np.vstack([cloud.positions.T, np.clip(cloud.terms[:, 1], -1e150, 1e150)])
 
     def _standardised(self, watched: Array) -> Array:
@@ -177,6 +187,6 @@ class _Memory:
         scaled: Array = centred / np.where(lengths > 0, lengths, 1)
         return scaled
 
-    def correlations(self, cloud: Cloud) -> Array:
+    def correlations(self, cloud: WeightedSample) -> Array:
         products: Array = (self._start * self._standardised(self._watched(cloud))).sum(axis=1)
         return products

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from smc_core.samplers.cloud import Array, Cloud, SamplerError, log_sum
+from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample, log_sum
 
 #: From positions (n, dimensions) to terms (n, 2 or more). Column 0 is a base log density, -inf
 #: outside its support. Column 1 is what the level acts on. Further columns are carried along.
@@ -22,7 +22,7 @@ class Targets(ABC):
     def evaluate(self, positions: Array, level: float) -> Array:
         return self._evaluate(positions)
 
-    def terms_at(self, cloud: Cloud, level: float) -> Array:
+    def terms_at(self, cloud: WeightedSample, level: float) -> Array:
         """The cloud's terms under a new level."""
         return cloud.terms
 
@@ -30,16 +30,16 @@ class Targets(ABC):
         """Not normalised."""
         return terms[:, 0] + level * terms[:, 1] if level else terms[:, 0]
 
-    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
         """The log ratio of two targets at the cloud's positions; `terms` are those at `new`."""
         return (new - old) * terms[:, 1]
 
     @abstractmethod
-    def next_level(self, cloud: Cloud, level: float) -> float | None:
+    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         """None once `level` is the last."""
 
     @abstractmethod
-    def progress(self, cloud: Cloud, level: float) -> float:
+    def progress(self, cloud: WeightedSample, level: float) -> float:
         """A rough share of the work that is done."""
 
 
@@ -52,23 +52,23 @@ class Listed(Targets):
     def evaluate(self, positions: Array, level: float) -> Array:
         return self._evaluations[int(level)](positions)
 
-    def terms_at(self, cloud: Cloud, level: float) -> Array:
+    def terms_at(self, cloud: WeightedSample, level: float) -> Array:
         return self.evaluate(cloud.positions, level)
 
     def log_density(self, terms: Array, level: float) -> Array:
         return terms[:, 1]
 
-    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
         return terms[:, 1] - cloud.terms[:, 1]
 
-    def next_level(self, cloud: Cloud, level: float) -> float | None:
+    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         return level + 1 if level + 1 < len(self._evaluations) else None
 
-    def progress(self, cloud: Cloud, level: float) -> float:
+    def progress(self, cloud: WeightedSample, level: float) -> float:
         return (level + 1) / len(self._evaluations)
 
 
-def tempering_step(cloud: Cloud, longest: float, keep: float) -> float:
+def tempering_step(cloud: WeightedSample, longest: float, keep: float) -> float:
     """The rise in temperature that keeps the share `keep` of the ESS, by bisection.
 
     This is the conditional ESS, which is the plain one when
@@ -102,14 +102,14 @@ class Tempering(Targets):
         self._keep = keep
         self._first = 0.0
 
-    def next_level(self, cloud: Cloud, level: float) -> float | None:
+    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         if level >= 1:
             return None
         step = tempering_step(cloud, 1 - level, self._keep)
         self._first = self._first or step
         return 1.0 if step >= 1 - level else level + step
 
-    def progress(self, cloud: Cloud, level: float) -> float:
+    def progress(self, cloud: WeightedSample, level: float) -> float:
         return 1.0 if level >= 1 else 1 - math.log(level) / math.log(self._first)
 
 
@@ -130,12 +130,12 @@ class Annealing(Targets):
             self.best_value, self.best_position = float(terms[best, 1]), positions[best].copy()
         return terms
 
-    def _spread(self, cloud: Cloud) -> float:
+    def _spread(self, cloud: WeightedSample) -> float:
         values = cloud.terms[:, 1]
         best = float(values.max())
         return (best - float(values.min())) / (1 + abs(best)) if best > -np.inf else math.inf
 
-    def next_level(self, cloud: Cloud, level: float) -> float | None:
+    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         if self._spread(cloud) <= self._tolerance:
             return None
         # Ties for the best value would make any step look safe, and so end the search at once.
@@ -144,7 +144,7 @@ class Annealing(Targets):
         longest = 10 / float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
         return level + tempering_step(cloud, longest, self._keep)
 
-    def progress(self, cloud: Cloud, level: float) -> float:
+    def progress(self, cloud: WeightedSample, level: float) -> float:
         spread = min(max(self._spread(cloud), self._tolerance), 1)
         return math.log(spread) / math.log(self._tolerance)
 
@@ -163,10 +163,10 @@ class NestedSets(Targets):
     def log_density(self, terms: Array, level: float) -> Array:
         return np.where(terms[:, 1] > level, terms[:, 0], -np.inf)
 
-    def log_increment(self, cloud: Cloud, terms: Array, old: float, new: float) -> Array:
+    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
         return np.where(terms[:, 1] > new, 0.0, -np.inf)
 
-    def next_level(self, cloud: Cloud, level: float) -> float | None:
+    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         if level >= self._threshold:
             return None
         scores = np.sort(cloud.terms[:, 1])
@@ -186,7 +186,7 @@ class NestedSets(Targets):
             self._first = new
         return new
 
-    def progress(self, cloud: Cloud, level: float) -> float:
+    def progress(self, cloud: WeightedSample, level: float) -> float:
         if level >= self._threshold or not math.isfinite(self._first):
             return float(level >= self._threshold)
         return ((level - self._first) / (self._threshold - self._first)) ** 2

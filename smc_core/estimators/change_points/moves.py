@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smc_core.estimators.change_points.paths import Paths, RatePrior, draw_heights, log_marginal
-from smc_core.samplers.cloud import Array, Indices
+from smc_core.samplers.weighted_sample import Array, Indices
 
 #: Knots are proposed at every scale, from a segment's length down to this share of it.
 FINEST = 1e-3

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smc_core.samplers.cloud import Array, Indices
+from smc_core.samplers.weighted_sample import Array, Indices
 
 #: Heights are held within these bounds, so that a long chain of them cannot reach 0 or infinity.
 LOWEST, HIGHEST = 1e-100, 1e100

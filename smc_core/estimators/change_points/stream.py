@@ -8,14 +8,15 @@ from typing import Self
 import numpy as np
 
 from smc_core.config import Config
-from smc_core.engine.estimator import Record, Row
+from smc_core.engine.estimator import Record
 from smc_core.errors import ObservationError, SnapshotError
 from smc_core.estimators.change_points.paths import RatePrior
 from smc_core.estimators.change_points.tracker import Settings, Tracker
 from smc_core.methods.feynman_kac import Key
 from smc_core.methods.planning.planner import refuse
 from smc_core.readings import FIRST
-from smc_core.samplers.cloud import Array, normalised, summary
+from smc_core.readings.row import CHANNELS, DT, TRANSITIONS, Row
+from smc_core.samplers.weighted_sample import Array, normalised, summary
 
 #: A gap in which more changes than this are expected starts the rate again from its prior.
 MAX_CHANGES_IN_A_GAP = 100
@@ -40,7 +41,7 @@ def settings_for(prior: Sequence[float], config: Config) -> Settings:
 
 
 def is_too_long(row: Row, prior: RatePrior) -> bool:
-    return row[2] * prior.change_rate > MAX_CHANGES_IN_A_GAP
+    return row[DT] * prior.change_rate > MAX_CHANGES_IN_A_GAP
 
 
 class ChangePoints:
@@ -83,14 +84,14 @@ class ChangePoints:
         rng, prior = self._rng(), self._settings.prior
         added, ess, resampled = 0.0, float(self.particles), False
         observed, too_long = [math.nan] * 3, is_too_long(row, prior)
-        if self._tracker is None or row[0] == FIRST or too_long:
+        if self._tracker is None or row[TRANSITIONS] == FIRST or too_long:
             tracker = Tracker(self._settings, rng)
         else:
-            tracker, gap = self._tracker.copy(), row[2]
+            tracker, gap = self._tracker.copy(), row[DT]
             observed = _expected(tracker.copy(), gap, rng)
-            done = tracker.advance(tracker.paths.now + gap, row[3] == 1, rng)
+            done = tracker.advance(tracker.paths.now + gap, row[CHANNELS] == 1, rng)
             added, ess, resampled = done.loglik_increment, done.ess, done.resampled
-            if row[3] != 1:
+            if row[CHANNELS] != 1:
                 observed[2] = min(1, 2 * math.exp(added))
         self._tracker, self._steps, self._loglik = tracker, self._steps + 1, self._loglik + added
         mismatch = prior.change_rate * tracker.paths.now > 10 + tracker.event_count
@@ -108,7 +109,7 @@ class ChangePoints:
     def forecast(self, rows: Array) -> Array:
         """Here an empty row says nothing, and the paths go on by their prior."""
         rng, records = self._rng(1), np.zeros((len(rows), len(self.record)))
-        fresh = self._tracker is None or rows[0, 0] == FIRST
+        fresh = self._tracker is None or rows[0, TRANSITIONS] == FIRST
         tracker = (
             Tracker(self._settings, rng) if fresh or not self._tracker else self._tracker.copy()
         )
@@ -118,7 +119,7 @@ class ChangePoints:
                     f"over {MAX_CHANGES_IN_A_GAP} changes are expected in one dt; shorten it",
                     pointer="/dt",
                 )
-            observed = _expected(tracker, row[2], rng)
+            observed = _expected(tracker, row[DT], rng)
             record[len(_SCALARS) :] = [*self._state(tracker), *observed]
             tracker.forget(rng)
         return records

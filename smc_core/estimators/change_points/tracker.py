@@ -15,15 +15,15 @@ import numpy as np
 
 from smc_core.estimators.change_points.moves import Moves
 from smc_core.estimators.change_points.paths import Paths, RatePrior
-from smc_core.samplers.cloud import (
+from smc_core.samplers.targets import tempering_step
+from smc_core.samplers.weighted_sample import (
     Array,
-    Cloud,
+    WeightedSample,
     draw_ancestors,
     effective_size,
     equal_log_weights,
     log_sum,
 )
-from smc_core.samplers.targets import tempering_step
 
 #: A silence is crossed in at most this many stages.
 MAX_STAGES = 40
@@ -136,7 +136,9 @@ class Tracker:
         if not self.settings.likelihood or (end - now) * np.ptp(rates) < 1:
             return end
         terms = np.column_stack([rates, -rates])
-        step = tempering_step(Cloud.of(terms[:, :1], terms, self.log_weights), end - now, 0.5)
+        step = tempering_step(
+            WeightedSample.of(terms[:, :1], terms, self.log_weights), end - now, 0.5
+        )
         return end if step >= end - now else now + step
 
     def resample(self, rng: np.random.Generator) -> None:

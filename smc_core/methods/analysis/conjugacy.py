@@ -19,7 +19,7 @@ ADVICE = (
 
 
 @dataclass(frozen=True)
-class Site:
+class Occurrence:
     """Where evidence comes from: a statement, in the case where `applies` is 1."""
 
     name: str
@@ -33,7 +33,7 @@ class Site:
 class Tally:
     """Evidence that adds to both arguments of a gamma, inverse gamma or beta distribution."""
 
-    site: Site
+    site: Occurrence
     param: str
     first: Node
     second: Node
@@ -43,7 +43,7 @@ class Tally:
 class Regression:
     """`response` is normal around the `regressors`' sum, with sd `scale * spread^exponent`."""
 
-    site: Site
+    site: Occurrence
     regressors: dict[str, Node]
     response: Node
     scale: Node
@@ -108,20 +108,24 @@ def _fits(prior: Distribution, role: str) -> bool:
     return flat or prior.name in _PRIORS[role]
 
 
-def _sites(model: Model, names: set[str]) -> Iterator[tuple[Site, Distribution | Node]]:
+def _sites(model: Model, names: set[str]) -> Iterator[tuple[Occurrence, Distribution | Node]]:
     statements = ((Phase.FIRST, model.init), (Phase.MOVE, model.transition))
     for phase, laws in (*statements, (None, model.observations)):
         for name, law in laws.items():
             if isinstance(law, Node):
-                yield Site(name, phase, ONE, 0), law
+                yield Occurrence(name, phase, ONE, 0), law
                 continue
             for case, (applies, last) in enumerate(cases(law.args[-1], names)):
                 part = Distribution(law.name, (*law.args[:-1], last), law.parts)
-                yield Site(name, phase, applies, case), part
+                yield Occurrence(name, phase, applies, case), part
 
 
 def _read_site(
-    model: Model, found: Conjugacy, site: Site, law: Distribution | Node, hidden: frozenset[str]
+    model: Model,
+    found: Conjugacy,
+    site: Occurrence,
+    law: Distribution | Node,
+    hidden: frozenset[str],
 ) -> None:
     reads = symbols(site.applies, *([law] if isinstance(law, Node) else law.nodes())) | {site.name}
     used = [name for name in found.names if name in reads]

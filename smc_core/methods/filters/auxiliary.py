@@ -11,7 +11,7 @@ from smc_core.methods.filters.state_mover import StateMover
 from smc_core.methods.interface import WEIGHT, Cloud, Phase, Present
 
 
-def foresight(mover: StateMover, cloud: Cloud, present: Present) -> Node:
+def first_stage_weight(mover: StateMover, cloud: Cloud, present: Present) -> Node:
     """Each particle's first-stage factor, scaled to a weighted mean of 1.
 
     Where the predictive density has a closed form, that is the factor: the filter is fully

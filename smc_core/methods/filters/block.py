@@ -264,7 +264,7 @@ class Rescoring(Learner):
         super().__init__(())
         self._mover = mover
 
-    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+    def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         return self._mover.rescored(after)
 
 

@@ -18,7 +18,7 @@ _LARGEST_GROUP = 60
 
 
 @dataclass(frozen=True)
-class Finding:
+class FilterAnalysis:
     strategy: Strategy
     #: Whether any draw takes the reading into account.
     informed: bool
@@ -78,7 +78,7 @@ def _links(walk: Walk, states: list[str]) -> Iterable[set[str]]:
 
 def find(
     model: Model, integrate: bool, needed: Iterable[str] = (), proposed: Iterable[str] = ()
-) -> Finding:
+) -> FilterAnalysis:
     """The most that can be done exactly, when the variables in `needed` must have values."""
     proposed, needed = tuple(proposed), frozenset(needed)
     strategy = Strategy(True, (), _summable(model, proposed), proposed, needed)
@@ -123,4 +123,6 @@ def find(
     informed = bool(proposed or hidden) or any(walk.informed for walk in walks)
     if not informed and not strategy.groups:
         strategy = Strategy()
-    return Finding(strategy, informed, bool(strategy.summed) or is_random(*results), obstacles)
+    return FilterAnalysis(
+        strategy, informed, bool(strategy.summed) or is_random(*results), obstacles
+    )

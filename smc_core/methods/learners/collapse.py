@@ -25,7 +25,7 @@ _MARKS = 10
 _STRAIN = 4
 
 
-class Doubt(Learner):
+class CollapseCheck(Learner):
     """It learns nothing: it watches the learners of `jittered` and `drawn_once` parameters."""
 
     needs_particles = False
@@ -74,7 +74,7 @@ class Doubt(Learner):
             found[name] = mean, sqrt(collective.variance(weights, value, mean))
         return found
 
-    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+    def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         merged = before["@merged"] + 1 / effective_sample_size(before[WEIGHT]) - 1 / COUNT
         signs = [merged / self._limit]
         if self._drawn_once:

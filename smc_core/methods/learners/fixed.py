@@ -4,7 +4,7 @@ from smc_core.graph.nodes import ZERO
 from smc_core.methods.interface import Belief, Cloud, Learner, Move, Phase, Present, common
 
 
-class Held(Learner):
+class Fixed(Learner):
     """All particles share the values. They are written into the cloud, so any can be used."""
 
     needs_particles = False

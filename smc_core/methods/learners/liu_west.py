@@ -80,7 +80,7 @@ class LiuWest(Learner):
             wider += [mean + (value - mean) / sqrt(self._forgetting * (1 - known) + known)]
         return bounded(self._priors, cloud, self.names, wider)
 
-    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+    def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         old, copied = (unbounded(self._priors, cloud, self.names) for cloud in (before, after))
         means, covariance = moments(before[WEIGHT], old)
         covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])

@@ -12,7 +12,7 @@ from smc_core.methods.interface import Cloud, Learner
 DISCOUNT = 0.999
 
 
-class RandomWalk(Learner):
+class ParameterDrift(Learner):
     def __init__(self, priors: Priors, names: tuple[str, ...], discount: float) -> None:
         super().__init__(names)
         self._priors, self._discount = priors, discount

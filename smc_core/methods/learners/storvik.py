@@ -19,7 +19,7 @@ from smc_core.graph.functions import clip, ratio, square, total, where
 from smc_core.graph.matrices import Matrix, rotate_in
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbols
 from smc_core.language.model import Model, previous
-from smc_core.methods.analysis.conjugacy import Conjugacy, Regression, Site, Tally
+from smc_core.methods.analysis.conjugacy import Conjugacy, Occurrence, Regression, Tally
 from smc_core.methods.filters.marginalisation import connected
 from smc_core.methods.interface import Cloud, Learner, Move, Phase, Present
 from smc_core.methods.learners import regression
@@ -100,11 +100,11 @@ class Storvik(Learner):
         statistics = self._absorb(after, move.values, phase, seen)
         return statistics | self._sweep(after | statistics, "learned")
 
-    def renew(self, before: Cloud, after: Cloud) -> Cloud:
+    def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         return self._sweep(after, "renewed") if self._redraws else {}
 
     def _absorb(self, cloud: Cloud, values: Cloud, phase: Phase, seen: Present) -> Cloud:
-        def terms(site: Site, nodes: list[Node]) -> Iterator[Node]:
+        def terms(site: Occurrence, nodes: list[Node]) -> Iterator[Node]:
             active = seen[site.name] if site.phase is None else ONE * (site.phase == phase)
             applies, *known = rewrite([site.applies, *nodes], values)
             return (where(active * applies, node, 0) for node in known)

@@ -10,11 +10,11 @@ from smc_core.methods.filters.block import BlockMover, Rescoring
 from smc_core.methods.filters.state_mover import StateMover, Strategy, root
 from smc_core.methods.interface import Learner
 from smc_core.methods.learners import collapse, liu_west, random_walk
-from smc_core.methods.learners.fixed import Held
+from smc_core.methods.learners.fixed import Fixed
 from smc_core.methods.learners.online_em import OnlineEM
 from smc_core.methods.learners.score import Score
 from smc_core.methods.learners.storvik import Storvik
-from smc_core.methods.planning.planner import Plan, finding_for
+from smc_core.methods.planning.planner import Plan, analyse_filter
 
 
 def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
@@ -22,17 +22,17 @@ def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool
     if plan.learning == "ibis":
         # The engine only reweights; `estimators.ibis` resamples and moves.
         config = config.model_copy(update={"ess_threshold": 0.0})
-    finding = finding_for(model, plan.filter, plan.learned_by("storvik"), plan.learning)
+    analysis = analyse_filter(model, plan.filter, plan.learned_by("storvik"), plan.learning)
     if config.block > 1:
         learners = _learners(model, config, plan, StateMover(model, Strategy()), samples=True)
         blocks = BlockMover(model, config.block)
         learners += [Rescoring(blocks)] if plan.learned_by("liu_west") else []
         return FeynmanKac(model, config, blocks, learners), False
-    strategy = Strategy() if plan.filter == "bootstrap" else finding.strategy
+    strategy = Strategy() if plan.filter == "bootstrap" else analysis.strategy
     mover = StateMover(model, strategy, config.lag)
-    learners = _learners(model, config, plan, mover, finding.random)
-    alike = not finding.random and not any(learner.needs_particles for learner in learners)
-    method = FeynmanKac(model, config, mover, learners, looks=plan.filter == "auxiliary")
+    learners = _learners(model, config, plan, mover, analysis.random)
+    alike = not analysis.random and not any(learner.needs_particles for learner in learners)
+    method = FeynmanKac(model, config, mover, learners, auxiliary=plan.filter == "auxiliary")
     beliefs = mover.beliefs({name: symbol(name) for name in method.start})
     mover.identical = alike
     return method, alike and not is_random(*(belief.mean for belief in beliefs.values()))
@@ -46,10 +46,10 @@ def _learners(
         learners.append(Learner(names))
     if names := plan.learned_by("fixed"):
         # Block sampling keeps each particle's own copy of the parameters.
-        learners.append(Held(names) if config.block == 1 else Learner(names))
+        learners.append(Fixed(names) if config.block == 1 else Learner(names))
     if names := plan.learned_by("random_walk"):
         discount = config.discount or random_walk.DISCOUNT
-        learners.append(random_walk.RandomWalk(model.params, names, discount))
+        learners.append(random_walk.ParameterDrift(model.params, names, discount))
     conjugate = plan.learned_by("storvik")
     redraws = plan.filter != "auxiliary"
     storvik = Storvik(model, find_conjugacy(model, conjugate), config.forgetting, redraws)
@@ -76,7 +76,7 @@ def _learners(
     if jittered or drawn_once or (conjugate and model.transition):
         limit = collapse.MERGING_SAMPLED if samples else collapse.MERGING_EXACT
         learners.append(
-            collapse.Doubt(model.params, jittered, drawn_once, limit, config.forgetting)
+            collapse.CollapseCheck(model.params, jittered, drawn_once, limit, config.forgetting)
         )
     if plan.learned_by("score"):
         learners.append(Score(mover, not samples, config.forgetting))

@@ -11,7 +11,7 @@ from smc_core.language.model import Model, previous
 from smc_core.methods.analysis.conjugacy import ADVICE, find_conjugacy
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
-from smc_core.methods.filters.marginalisation import Finding, find
+from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.filters.state_mover import Strategy
 from smc_core.methods.learners import online_em, paris, point_estimates
@@ -43,19 +43,21 @@ def refuse(key: str, config: Config, reason: str) -> ConfigError:
     return ConfigError(message, code="method_not_applicable", pointer=f"/{key}")
 
 
-def finding_for(model: Model, name: str, storvik: tuple[str, ...], learning: str = "") -> Finding:
+def analyse_filter(
+    model: Model, name: str, storvik: tuple[str, ...], learning: str = ""
+) -> FilterAnalysis:
     """How the filter called `name` treats the states, when Storvik learns these parameters."""
     needed = find_conjugacy(model, storvik).reads if storvik else set()
     if name not in ("kalman", "rao_blackwell"):
         needed |= model.transition.keys() if learning in _POINT_LEARNERS else set()
         return find(model, False, needed, proposals(model))
-    finding = find(model, True, needed)
-    proposed = [each for each in proposals(model) if each not in finding.strategy.integrated]
+    analysis = find(model, True, needed)
+    proposed = [each for each in proposals(model) if each not in analysis.strategy.integrated]
     if not proposed:
-        return finding
+        return analysis
     # A state has a proposal because it must be sampled, not the other way round.
     guided = find(model, True, needed, proposed)
-    return replace(guided, obstacles=guided.obstacles | finding.obstacles)
+    return replace(guided, obstacles=guided.obstacles | analysis.obstacles)
 
 
 def choose(model: Model, config: Config) -> Plan:
@@ -72,49 +74,49 @@ def choose(model: Model, config: Config) -> Plan:
             )
     if config.block > 1:
         return _block_plan(model, config)
-    finding = _choose_filter(model, config, plan)
+    analysis = _choose_filter(model, config, plan)
     if model.params:
-        _choose_learning(model, config, plan, finding)
-    _check_settings(model, config, plan, finding)
+        _choose_learning(model, config, plan, analysis)
+    _check_settings(model, config, plan, analysis)
     return plan
 
 
-def _choose_filter(model: Model, config: Config, plan: Plan) -> Finding:
+def _choose_filter(model: Model, config: Config, plan: Plan) -> FilterAnalysis:
     storvik = tuple(model.params) if config.learning == "storvik" else ()
     name: str = config.filter
     # A point learner differentiates the Kalman filter, or else looks back over sampled states.
     point = config.learning if model.params and config.learning in _POINT_LEARNERS else ""
     if name == "auto":
         name = "rao_blackwell"
-        finding = finding_for(model, name, storvik)
-        samples = point == "online_em" or (point and finding.random)
-        if not finding.strategy.groups or samples or (config.moves and not finding.random):
-            finding = finding_for(model, "guided", storvik)
-            name = "guided" if finding.informed else "bootstrap"
-        elif not finding.random:
+        analysis = analyse_filter(model, name, storvik)
+        samples = point == "online_em" or (point and analysis.random)
+        if not analysis.strategy.groups or samples or (config.moves and not analysis.random):
+            analysis = analyse_filter(model, "guided", storvik)
+            name = "guided" if analysis.informed else "bootstrap"
+        elif not analysis.random:
             name = "kalman"
     else:
-        finding = finding_for(model, name, storvik)
-        _check_filter(model, config, finding)
+        analysis = analyse_filter(model, name, storvik)
+        _check_filter(model, config, analysis)
     if point:
-        _check_point_learner(model, config, name, finding)
+        _check_point_learner(model, config, name, analysis)
     plan.filter = name
-    plan.reasons += filter_reasons(model, name, finding)
-    return finding
+    plan.reasons += filter_reasons(model, name, analysis)
+    return analysis
 
 
-def _check_filter(model: Model, config: Config, finding: Finding) -> None:
-    why = "; ".join(f"'{name}' must be sampled: {why}" for name, why in finding.obstacles.items())
+def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> None:
+    why = "; ".join(f"'{name}' must be sampled: {why}" for name, why in analysis.obstacles.items())
     if config.filter == "bootstrap":
         return
     if not model.states:
         raise refuse("filter", config, "it has no `state` statement; leave filter at 'auto'")
-    if config.filter in ("kalman", "rao_blackwell") and not finding.strategy.groups:
+    if config.filter in ("kalman", "rao_blackwell") and not analysis.strategy.groups:
         raise refuse("filter", config, f"no state is linear and normal. {why or 'None has noise'}")
-    if config.filter == "kalman" and finding.random:
+    if config.filter == "kalman" and analysis.random:
         why = why or "an init, a let or a mixture that is not normal must be sampled"
         raise refuse("filter", config, f"{why}. 'rao_blackwell' integrates out the rest")
-    if config.filter == "guided" and not finding.informed:
+    if config.filter == "guided" and not analysis.informed:
         raise refuse(
             "filter",
             config,
@@ -124,13 +126,13 @@ def _check_filter(model: Model, config: Config, finding: Finding) -> None:
         )
 
 
-def _check_point_learner(model: Model, config: Config, name: str, finding: Finding) -> None:
+def _check_point_learner(model: Model, config: Config, name: str, analysis: FilterAnalysis) -> None:
     if reason := point_estimates.obstacle(model):
         raise refuse("learning", config, f"{reason}; use 'auto'")
-    if name in ("kalman", "rao_blackwell") and (finding.random or config.learning == "online_em"):
+    if name in ("kalman", "rao_blackwell") and (analysis.random or config.learning == "online_em"):
         reason = f"it looks back over sampled states, and filter '{name}' integrates them out"
         raise refuse("learning", config, f"{reason}; leave filter at 'auto'")
-    if (finding.random or config.learning == "online_em") and (reason := paris.obstacle(model)):
+    if (analysis.random or config.learning == "online_em") and (reason := paris.obstacle(model)):
         advice = "use 'auto', or for a linear and normal model 'score' with filter 'kalman'"
         raise refuse("learning", config, f"{reason}; {advice}")
     if config.learning == "online_em" and (reason := online_em.obstacle(model)):
@@ -156,25 +158,25 @@ def _block_plan(model: Model, config: Config) -> Plan:
         f"Each particle draws its latest {config.block} states anew at every reading, from a "
         "normal approximation of their law given the readings."
     )
-    finding = Finding(Strategy(), informed=True, random=True, obstacles={})
+    analysis = FilterAnalysis(Strategy(), informed=True, random=True, obstacles={})
     if model.params:
-        _choose_learning(model, config, plan, finding)
-    _check_settings(model, config, plan, finding)
+        _choose_learning(model, config, plan, analysis)
+    _check_settings(model, config, plan, analysis)
     return plan
 
 
-def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding) -> None:
+def _choose_learning(model: Model, config: Config, plan: Plan, analysis: FilterAnalysis) -> None:
     discrete = [name for name, prior in model.params.items() if not is_continuous(prior)]
     if config.learning != "auto":
         if discrete and config.learning in ("liu_west", "random_walk"):
             reason = f"'{discrete[0]}' is discrete and cannot be jittered; use 'auto' or 'direct'"
             raise refuse("learning", config, reason)
-        if config.learning == "ibis" and (why := ibis_obstacle(model, config, finding)):
+        if config.learning == "ibis" and (why := ibis_obstacle(model, config, analysis)):
             raise refuse("learning", config, why)
         plan.parameters = dict.fromkeys(model.params, config.learning)
         refusals = {}
     else:
-        kept = finding.strategy.integrated if plan.filter in ("kalman", "rao_blackwell") else ()
+        kept = analysis.strategy.integrated if plan.filter in ("kalman", "rao_blackwell") else ()
         hidden = frozenset([*kept, *map(previous, kept), *_lets_between(model, kept)])
         refusals = find_conjugacy(model, model.params, hidden).refusals
         if config.block > 1:
@@ -184,7 +186,7 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
             plan.parameters[name] = fallback if name in refusals else "storvik"
         # Hardly a draw from a vague prior is of use, and only tempering finds the posterior then.
         vague = any(map(centre_if_vague, model.params.values()))
-        if refusals and (vague or not model.states) and not ibis_obstacle(model, config, finding):
+        if refusals and (vague or not model.states) and not ibis_obstacle(model, config, analysis):
             plan.parameters = dict.fromkeys(model.params, "ibis")
     used = [method for method in LEARNING_REASONS if method in plan.parameters.values()]
     plan.learning = "+".join(used) or config.learning
@@ -194,10 +196,10 @@ def _choose_learning(model: Model, config: Config, plan: Plan, finding: Finding)
     ]
 
 
-def ibis_obstacle(model: Model, config: Config, finding: Finding) -> str:
+def ibis_obstacle(model: Model, config: Config, analysis: FilterAnalysis) -> str:
     """Why MCMC on the exact likelihood cannot learn the parameters; empty if it can."""
-    if finding.random:
-        why = "".join(f"; '{name}' must be sampled: {w}" for name, w in finding.obstacles.items())
+    if analysis.random:
+        why = "".join(f"; '{name}' must be sampled: {w}" for name, w in analysis.obstacles.items())
         return (
             "it needs the exact likelihood, of a static model or of a linear-Gaussian one under "
             f"the Kalman filter{why}. Use 'liu_west' online, or a `pmmh` or `smc2` job"
@@ -236,9 +238,9 @@ def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:
     return found
 
 
-def _check_settings(model: Model, config: Config, plan: Plan, finding: Finding) -> None:
+def _check_settings(model: Model, config: Config, plan: Plan, analysis: FilterAnalysis) -> None:
     methods = set(plan.parameters.values())
-    if config.moves and not (model.states and (finding.random or plan.filter == "bootstrap")):
+    if config.moves and not (model.states and (analysis.random or plan.filter == "bootstrap")):
         raise refuse("moves", config, "no state is sampled, so there is nothing to move")
     if config.lag and not model.states:
         raise refuse("lag", config, "it has no `state` statement, so nothing to smooth")

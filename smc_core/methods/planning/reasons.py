@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from smc_core.language.model import Model
-from smc_core.methods.filters.marginalisation import Finding
+from smc_core.methods.filters.marginalisation import FilterAnalysis
 
 
 def listed(names: Iterable[str]) -> str:
@@ -11,27 +11,27 @@ def listed(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def filter_reasons(model: Model, name: str, finding: Finding) -> list[str]:
-    strategy, reasons = finding.strategy, []
+def filter_reasons(model: Model, name: str, analysis: FilterAnalysis) -> list[str]:
+    strategy, reasons = analysis.strategy, []
     if model.memories and not model.states:
         return ["The model's own `update` statements follow the readings: no state is sampled."]
     if not model.states:
         return ["The model has no state, so there is nothing to move between readings."]
     if name == "bootstrap":
-        unguided = "" if finding.informed else " No better proposal has a closed form here."
+        unguided = "" if analysis.informed else " No better proposal has a closed form here."
         return [f"Each particle draws its state from the transition, then is weighed.{unguided}"]
     if strategy.groups:
         reasons.append(
             f"The Kalman recursion integrates out {listed(strategy.integrated)}, which "
             f"{'are' if len(strategy.integrated) > 1 else 'is'} linear and normal"
-            + (" given the rest." if finding.random else ": no state is sampled.")
+            + (" given the rest." if analysis.random else ": no state is sampled.")
         )
-        reasons += [f"'{state}' is sampled: {why}." for state, why in finding.obstacles.items()]
+        reasons += [f"'{state}' is sampled: {why}." for state, why in analysis.obstacles.items()]
     if strategy.proposed and not model.proposals:
         reasons.append(f"Draws of {listed(strategy.proposed)} are aimed where the counts point.")
     elif strategy.proposed:
         reasons.append(f"The model's own `propose` draws {listed(strategy.proposed)}.")
-    elif finding.informed and not strategy.groups:
+    elif analysis.informed and not strategy.groups:
         reasons.append("States are drawn in view of the reading, from the optimal proposal.")
     if strategy.summed:
         reasons.append(

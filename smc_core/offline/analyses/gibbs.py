@@ -60,7 +60,7 @@ class GibbsChains:
         states, values = self._problem.model.states, []
         for chain, point in enumerate(self._points):
             old = self._paths[chain]
-            self._paths[chain] = new = self._filter.renew(self._space.values(point), old)
+            self._paths[chain] = new = self._filter.rejuvenate(self._space.values(point), old)
             self._renewed += np.any([new[name] != old[name] for name in new], axis=0)[:, 0]
             if len(point):
                 self._complete.load(new)

@@ -7,9 +7,9 @@ from smc_core.offline.analyses.static import Posterior, SamplerOptions, listed, 
 from smc_core.offline.kind import Count, Kind
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
-from smc_core.samplers.cloud import Array
 from smc_core.samplers.likelihood import stacked
 from smc_core.samplers.targets import Annealing
+from smc_core.samplers.weighted_sample import Array
 
 #: The particles' log posteriors must agree to this share of their size.
 TOLERANCE = 1e-10

@@ -20,9 +20,9 @@ from smc_core.offline.analyses.static import Posterior, SamplerOptions, listed, 
 from smc_core.offline.kind import Kind
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
-from smc_core.samplers.cloud import Array
 from smc_core.samplers.likelihood import stacked
 from smc_core.samplers.targets import NestedSets
+from smc_core.samplers.weighted_sample import Array
 
 
 class RareEventOptions(SamplerOptions):

@@ -17,8 +17,9 @@ from smc_core.estimators.change_points.tracker import Settings, Tracker
 from smc_core.offline.kind import Count, Kind, Options
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
+from smc_core.readings.row import CHANNELS, DT
 from smc_core.readings.timeline import Timeline
-from smc_core.samplers.cloud import Array, described
+from smc_core.samplers.weighted_sample import Array, described
 
 #: The most knots in all the particles' paths, which are three numbers each.
 MAX_KNOTS = 2_000_000
@@ -61,8 +62,8 @@ def _sampled(problem: Problem, settings: Settings, first: int, rows: Array) -> _
     rng, total = problem.generator, len(problem.rows)
     tracker, times, loglik = Tracker(settings, rng), [0.0], 0.0
     for done, row in enumerate(rows[1:].tolist(), 1):
-        times.append(times[-1] + row[2])
-        record = tracker.advance(times[-1], row[3] == 1, rng)
+        times.append(times[-1] + row[DT])
+        record = tracker.advance(times[-1], row[CHANNELS] == 1, rng)
         loglik += record.loglik_increment
         if record.ess < 0.01 * settings.particles:
             problem.warnings.setdefault(
@@ -94,8 +95,10 @@ def run(problem: Problem, options: RateOptions) -> Result:
             f"the gap before t = {problem.times[firsts[1]]} is too long to cross, so the rate "
             "starts again from its prior after it, and after any other such"
         )
-    elapsed = np.cumsum(rows[:, 2])
-    _check_size(settings.prior.change_rate * np.delete(rows[:, 2], firsts).sum(), options.particles)
+    elapsed = np.cumsum(rows[:, DT])
+    _check_size(
+        settings.prior.change_rate * np.delete(rows[:, DT], firsts).sum(), options.particles
+    )
     grid = np.unique(np.linspace(0, elapsed[-1], options.points))
     timeline = Timeline(config)
     origin = timeline.stamped(problem.times[0], None)

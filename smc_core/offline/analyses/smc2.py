@@ -16,7 +16,7 @@ from smc_core.graph.program import Array
 from smc_core.kernels.resampling import resample
 from smc_core.offline.filter_runs import Filters, log_mean
 from smc_core.offline.kind import Count, Kind, Particles, PathOptions
-from smc_core.offline.mcmc.convergence import Agreement, posterior
+from smc_core.offline.mcmc.convergence import ChainDiagnostics, posterior
 from smc_core.offline.mcmc.proposals import Proposal, chance, fitted_factor
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
@@ -148,7 +148,7 @@ def _run(problem: Problem, options: Smc2Options) -> Result:
     evidences = np.array([each.evidence for each in populations])
     result = Result(loglik=log_mean(evidences))
     result.draws = dict(zip(space.names, values.transpose(2, 0, 1), strict=True))
-    r_hats = {name: Agreement.of(draws).r_hat for name, draws in result.draws.items()}
+    r_hats = {name: ChainDiagnostics.of(draws).r_hat for name, draws in result.draws.items()}
     for name, draws in result.draws.items():
         result.params[name] = posterior(problem, draws) | {"r_hat": r_hats[name]}
     error = float(evidences.std(ddof=1) / math.sqrt(len(evidences)))

@@ -15,16 +15,17 @@ from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import recipe_for
 from smc_core.graph.nodes import symbols
 from smc_core.graph.program import evaluate
-from smc_core.methods.planning.planner import FEWEST_PARTICLES, finding_for, ibis_obstacle
+from smc_core.methods.planning.planner import FEWEST_PARTICLES, analyse_filter, ibis_obstacle
 from smc_core.offline.kind import Count, Options
 from smc_core.offline.problem import AnalysisError, Problem
-from smc_core.samplers.cloud import Array, Cloud, SamplerError, described
+from smc_core.readings.row import channel_fields
 from smc_core.samplers.likelihood import LAST, PAST, is_near, likelihood_of, stacked
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.parameters import Columns, Parameters
 from smc_core.samplers.results import draws_of
 from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Targets, Tempering
+from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample, described
 
 #: The share of the ESS that a stage of tempering keeps.
 KEEP = 0.7
@@ -44,8 +45,8 @@ def require_likelihood(problem: Problem, options: Any = None) -> None:
     model = problem.model
     if not model.params:
         raise problem.refusal("it has no unknown parameter; give one a prior with '~'")
-    finding = finding_for(model, "rao_blackwell", ())
-    if why := ibis_obstacle(model, _exact(problem.config), finding):
+    analysis = analyse_filter(model, "rao_blackwell", ())
+    if why := ibis_obstacle(model, _exact(problem.config), analysis):
         raise problem.refusal(why)
 
 
@@ -69,7 +70,7 @@ class Posterior:
         """The rows, less the readings that a stream would treat as missing."""
         problem, channels = self._problem, tuple(self._problem.model.observations)
         rows, blank = problem.rows.copy(), problem.rows.copy()
-        blank[:, 3 : 3 + len(channels)] = np.nan
+        blank[:, channel_fields(len(channels))] = np.nan
         try:
             seen, unseen = (
                 ParticleSystem(programs, 1000, problem.seed).advance(each) for each in (rows, blank)
@@ -103,25 +104,25 @@ class Posterior:
         rng = self._problem.generator
         return self.unknowns.encode(self.unknowns.draw(self._options.particles, rng), rng)
 
-    def tempered(self, until: float) -> tuple[Cloud, list[Stage]]:
+    def tempered(self, until: float) -> tuple[WeightedSample, list[Stage]]:
         """Draws from the posterior. `until` is the share of the job that is then done."""
         targets = Tempering(lambda x: stacked(*self.densities(x)[2:]), KEEP)
         return self.run(targets, self.from_prior(), lambda done: until * done)
 
     def run(
         self, targets: Targets, positions: Array, share: Callable[[float], float]
-    ) -> tuple[Cloud, list[Stage]]:
+    ) -> tuple[WeightedSample, list[Stage]]:
         problem, moves = self._problem, self._options.max_moves
         sampler = Sampler(default_kernel(), problem.generator, problem.config.resampling, moves)
         sampler.progress = lambda done: problem.progress(share(done))
         try:
             with np.errstate(all="ignore"):
                 terms = targets.evaluate(positions, targets.first_level)
-            return sampler.run(targets, Cloud.of(positions, terms))
+            return sampler.run(targets, WeightedSample.of(positions, terms))
         except SamplerError as error:
             raise AnalysisError(str(error)) from None
 
-    def heed(self, cloud: Cloud, stages: list[Stage]) -> None:
+    def heed(self, cloud: WeightedSample, stages: list[Stage]) -> None:
         """Pass on what the sampler doubts about a run."""
         for warning in draws_of(cloud, stages, []).warnings:
             self._problem.warnings[warning["code"]] = warning["message"]

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from smc_core.graph.program import Array
 from smc_core.offline.kind import Count, Particles, PathOptions
-from smc_core.offline.mcmc.convergence import MAX_R_HAT, Agreement, posterior, worst
+from smc_core.offline.mcmc.convergence import MAX_R_HAT, ChainDiagnostics, posterior, worst
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 
@@ -84,7 +84,7 @@ def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: 
             problem.progress(0.15 + 0.75 * kept.seen / (goal + (0 if options.draws else 1500)))
         left -= count
         draws = dict(zip(chains.names, np.transpose(kept.items), strict=True))
-        agreements = {name: Agreement.of(each) for name, each in draws.items()}
+        agreements = {name: ChainDiagnostics.of(each) for name, each in draws.items()}
         overall = worst(agreements)
         if not left or (overall.r_hat <= MAX_R_HAT and overall.ess >= options.ess):
             break

@@ -15,13 +15,13 @@ MAX_R_HAT = 1.01
 
 
 @dataclass(frozen=True)
-class Agreement:
+class ChainDiagnostics:
     r_hat: float
     #: The smaller of the bulk's and the tails'.
     ess: float
 
     @classmethod
-    def of(cls, draws: Array) -> "Agreement":
+    def of(cls, draws: Array) -> "ChainDiagnostics":
         """`draws` has the shape (chain, draw). A quantity that never varies has nothing to show."""
         # ArviZ takes a second to import, which a service that only checks options need not pay.
         from arviz_stats.base import array_stats
@@ -37,9 +37,9 @@ class Agreement:
         return cls(r_hat, min(bulk, tail))
 
 
-def worst(quantities: Mapping[str, Agreement]) -> Agreement:
+def worst(quantities: Mapping[str, ChainDiagnostics]) -> ChainDiagnostics:
     found = quantities.values()
-    return Agreement(max(each.r_hat for each in found), min(each.ess for each in found))
+    return ChainDiagnostics(max(each.r_hat for each in found), min(each.ess for each in found))
 
 
 def posterior(problem: Problem, draws: Array) -> dict[str, Any]:

@@ -18,11 +18,12 @@ from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model, previous
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Phase
-from smc_core.methods.planning.planner import finding_for
+from smc_core.methods.planning.planner import analyse_filter
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.smoothing.densities import Densities
 from smc_core.offline.smoothing.steps import Steps
 from smc_core.offline.smoothing.tape import earlier, later, require_memory
+from smc_core.readings.row import steps_of
 
 ANCESTOR, LOG_WEIGHT = ".ancestor", ".log_weight"
 #: The way back has no use for the weights, so it keeps each path's particle in their place.
@@ -35,7 +36,7 @@ Paths = dict[str, Array]
 
 def sampling_mover(model: Model, guided: bool) -> StateMover:
     """A mover that gives every state and let a value."""
-    strategy = finding_for(model, "guided", ()).strategy if guided else Strategy()
+    strategy = analyse_filter(model, "guided", ()).strategy if guided else Strategy()
     return StateMover(model, replace(strategy, needed=frozenset(model.transition)))
 
 
@@ -52,7 +53,7 @@ def plenty(problem: Problem, numbers: float, most: int) -> int:
 
 
 def _extent(problem: Problem) -> tuple[float, int]:
-    return np.maximum(problem.rows[:, 0], 1).sum(), len(Densities(problem.model).variables) + 2
+    return steps_of(problem.rows).sum(), len(Densities(problem.model).variables) + 2
 
 
 def require_room(problem: Problem, particles: int) -> None:

@@ -41,11 +41,11 @@ class ConditionalFilter:
         programs = [self._tape.compile(self._step(phase)) for phase in Phase]
         self._forward = self._tape.sweep(programs, steps.phases)
         self._every = np.arange(len(steps) - 1)
-        #: Rough seconds for a call of `renew`.
+        #: Rough seconds for a call of `rejuvenate`.
         each = programs[Phase.MOVE]
         self.cost = 1e-9 * len(steps) * (1000 + 15 * each.length + particles * 20)
 
-    def renew(self, values: Array, path: Paths) -> Paths:
+    def rejuvenate(self, values: Array, path: Paths) -> Paths:
         """The next path of the chain. Each variable has the shape (step, 1)."""
         tape = self._tape
         tape.numbers[:, : len(values)] = values

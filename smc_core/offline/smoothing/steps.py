@@ -12,6 +12,7 @@ from smc_core.methods import memories
 from smc_core.methods.interface import Phase
 from smc_core.offline.problem import Problem
 from smc_core.offline.smoothing.tape import Tape, earlier, require_memory
+from smc_core.readings.row import DT, FIRST, TRANSITIONS, T, channel_fields, steps_of
 
 
 class Steps:
@@ -20,17 +21,17 @@ class Steps:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model
         rows, channels = problem.rows, list(self.model.observations)
-        counts = np.maximum(rows[:, 0], 1).astype(np.intp)
+        counts = steps_of(rows).astype(np.intp)
         require_memory(float(counts.sum()), 1, rows.shape[1], 1)
         #: The step of each reading, and the reading that each step leads to.
         self.ends = np.cumsum(counts) - 1
         self.reading = np.append(np.repeat(np.arange(len(rows)), counts), len(rows) - 1)
         table = rows[self.reading]
         left = self.ends[self.reading] - np.arange(len(table))
-        table[:, 1] -= np.maximum(left, 0) * table[:, 2]
-        table[left != 0, 3 : 3 + len(channels)] = np.nan
-        table[-1, 0] = -1
-        kinds = [table[:, 0] > 0, table[:, 0] == 0]
+        table[:, T] -= np.maximum(left, 0) * table[:, DT]
+        table[left != 0, channel_fields(len(channels))] = np.nan
+        table[-1, TRANSITIONS] = FIRST
+        kinds = [table[:, TRANSITIONS] > 0, table[:, TRANSITIONS] == 0]
         self.phases = np.select(kinds, [Phase.MOVE, Phase.SAME], Phase.FIRST)
         self.present = {name: equal(symbol(name), symbol(name)) for name in channels}
         #: What is known at each step, whatever the parameters and states.

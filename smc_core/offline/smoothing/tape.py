@@ -16,7 +16,7 @@ from smc_core.graph.assembler import Place
 from smc_core.graph.nodes import Node
 from smc_core.graph.program import Array, Program, aligned
 from smc_core.kernels import interpreter
-from smc_core.kernels.opcodes import Frame, Space
+from smc_core.kernels.opcodes import Frame, Region
 
 MAX_BYTES = 2**30
 
@@ -62,7 +62,7 @@ class Tape:
         self._writes: dict[str, Place] = {}
         for names, read, write in (
             (numbers, Frame.ROW, Frame.OUT),
-            (columns, Space.SOURCE, Space.TARGET),
+            (columns, Region.SOURCE, Region.TARGET),
         ):
             for i, name in enumerate(names):
                 for shift, known_as in enumerate((earlier(name), name, later(name)), -1):

@@ -66,7 +66,7 @@ def draw_ancestors(log_weights: Array, scheme: str, rng: np.random.Generator) ->
 
 
 @dataclass(frozen=True)
-class Cloud:
+class WeightedSample:
     #: (particles, dimensions)
     positions: Array
     #: (particles, 2 or more): what `Targets.evaluate` gave at each position.
@@ -77,15 +77,15 @@ class Cloud:
     origins: Indices
 
     @staticmethod
-    def of(positions: Array, terms: Array, log_weights: Array | None = None) -> Cloud:
+    def of(positions: Array, terms: Array, log_weights: Array | None = None) -> WeightedSample:
         count = len(positions)
         if log_weights is None:
             log_weights = equal_log_weights(count)
-        return Cloud(positions, terms, log_weights, np.arange(count))
+        return WeightedSample(positions, terms, log_weights, np.arange(count))
 
-    def resampled(self, scheme: str, rng: np.random.Generator) -> Cloud:
+    def resampled(self, scheme: str, rng: np.random.Generator) -> WeightedSample:
         ancestors = draw_ancestors(self.log_weights, scheme, rng)
-        return Cloud(
+        return WeightedSample(
             self.positions[ancestors],
             self.terms[ancestors],
             equal_log_weights(len(ancestors)),

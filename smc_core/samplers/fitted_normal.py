@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smc_core.samplers.cloud import Array
+from smc_core.samplers.weighted_sample import Array
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class FittedNormal:
     mean: Array
     sd: Array
     #: The lower Cholesky factor of the correlations, and its inverse.
@@ -18,7 +18,7 @@ class Gaussian:
     inverse_root: Array
 
     @staticmethod
-    def fit(points: Array) -> Gaussian:
+    def fit(points: Array) -> FittedNormal:
         """The Gaussian with the moments of `points` (count, dimensions), never singular."""
         mean = points.mean(axis=0)
         centred = points - mean
@@ -28,7 +28,7 @@ class Gaussian:
         np.fill_diagonal(correlation, 1)
         values, vectors = np.linalg.eigh(correlation)
         root = np.linalg.cholesky((vectors * np.maximum(values, 1e-13 * len(sd))) @ vectors.T)
-        return Gaussian(mean, sd, root, np.linalg.inv(root))
+        return FittedNormal(mean, sd, root, np.linalg.inv(root))
 
     def colour(self, white: Array) -> Array:
         """Offsets with this covariance, from standard normal ones."""
