@@ -1,6 +1,7 @@
 """Print a digest of the seeded output of every filter, learner, built-in model and kind of job.
 
     python tests/seeded_output.py > before.txt
+    python tests/seeded_output.py '^job|ibis'    # only the lines whose name has this pattern
 
 A change that is meant to alter no digit gives the same lines. Only the public names are used, so
 `PYTHONPATH` can point at a checkout of any release. Digests hold for one machine only.
@@ -9,7 +10,9 @@ A change that is meant to alter no digit gives the same lines. Only the public n
 import hashlib
 import itertools
 import json
+import re
 import runpy
+import sys
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
@@ -105,8 +108,10 @@ def plain(thing):
     return thing.to_dict() if hasattr(thing, "to_dict") else astuple(thing)
 
 
-def main():
+def main(pattern=""):
     for name, run in runs():
+        if not re.search(pattern, name):
+            continue
         try:
             output = run()
         except ConfigError as refusal:
@@ -116,4 +121,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
