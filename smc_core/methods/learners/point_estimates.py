@@ -5,17 +5,17 @@ its median is the start, unless it is so vague that its median is absurd.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from smc_core.distributions import Distribution, draw, tails
-from smc_core.distributions.transforms import from_real, is_continuous, to_real
+from smc_core.distributions.transforms import from_real, to_real
 from smc_core.graph.functions import maximum, square, total, where
 from smc_core.graph.matrices import Matrix, cholesky, solve_lower, solve_upper
-from smc_core.graph.nodes import ONE, ZERO, Node, constant, ordered, substitute, symbol, symbols
+from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.graph.program import evaluate
-from smc_core.language.model import Law, Model
+from smc_core.language.model import Model
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.cloud_moments import bounded
 from smc_core.methods.interface import UNSETTLED, Belief, Cloud, Learner, Present, common
@@ -27,8 +27,6 @@ READINGS = "@.readings"
 #: steady for a maximum from this many standard errors on.
 _WINDOWS, _STEADY = 4, 5
 _PULLED = "@.pulled"
-
-_JUMPS = ("less", "less_equal", "equal", "floor", "mod")
 
 
 class PointLearner(Learner):
@@ -109,40 +107,3 @@ def _quartiles(prior: Distribution, model: Model) -> list[float]:
     nodes = [value, tails(prior, value)[0]]
     values, levels = np.sort(evaluate(nodes, {}, 2048, tables=model.table_data), axis=1)
     return [float(each) for each in np.interp([0.25, 0.5, 0.75], levels, values)]
-
-
-def obstacle(model: Model) -> str | None:
-    """Why the likelihood cannot be climbed by its derivatives, if it cannot."""
-    for name, prior in model.params.items():
-        if not is_continuous(prior):
-            return f"'{name}' is discrete, so the likelihood has no slope along it"
-    laws = [*model.transition.items(), *model.observations.items()]
-    used = symbols(*(node for _, law in laws for node in _nodes(law)))
-    for name in model.params:
-        if name not in used:
-            return (
-                f"no state or observe statement reads '{name}', so readings cannot keep moving it"
-            )
-    for statement, law in laws:
-        for node, fault in _rough_places(law):
-            for name in sorted(symbols(node) & model.params.keys()):
-                return f"'{name}' {fault} in '{statement}', so the likelihood is not smooth in it"
-    return None
-
-
-def _nodes(law: Law) -> list[Node]:
-    return [law] if isinstance(law, Node) else law.nodes()
-
-
-def _rough_places(law: Law) -> Iterator[tuple[Node, str]]:
-    nodes = ordered(_nodes(law))
-    # A lookup rounds its index, but interpolates across the jump.
-    continuous = set(ordered(node for node in nodes if node.op == "cell"))
-    for node in nodes:
-        if node.op in _JUMPS and node not in continuous:
-            yield node, "is compared or rounded"
-    if isinstance(law, Distribution):
-        for bound in {"uniform": law.args, "binomial": law.args[:1]}.get(law.name, ()):
-            yield bound, f"sets the range of a {law.name}"
-        for part in law.parts:
-            yield from _rough_places(part)

@@ -8,13 +8,14 @@ from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
+from smc_core.methods.analysis import differentiability
 from smc_core.methods.analysis.conjugacy import ADVICE, find_conjugacy
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
 from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.filters.state_mover import Strategy
-from smc_core.methods.learners import online_em, paris, point_estimates
+from smc_core.methods.learners import online_em, paris
 from smc_core.methods.planning.reasons import LEARNING_REASONS, filter_reasons, listed
 
 #: `ibis` keeps `history` readings, or this many transitions if that is fewer.
@@ -127,7 +128,7 @@ def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> Non
 
 
 def _check_point_learner(model: Model, config: Config, name: str, analysis: FilterAnalysis) -> None:
-    if reason := point_estimates.obstacle(model):
+    if reason := differentiability.obstacle(model):
         raise refuse("learning", config, f"{reason}; use 'auto'")
     if name in ("kalman", "rao_blackwell") and (analysis.random or config.learning == "online_em"):
         reason = f"it looks back over sampled states, and filter '{name}' integrates them out"
