@@ -31,7 +31,10 @@ def gauge(name: str, meaning: str, *labels: str) -> Gauge:
 
 
 class _Histogram(Collector):
-    """For the event loop alone. The library's takes two locks a value, on every request."""
+    """A histogram with no locks, to be used only on the event loop.
+
+    The library's takes two locks for each value, which every request would pay for.
+    """
 
     def __init__(self, name: str, meaning: str) -> None:
         self._name, self._meaning = f"motes_{name}", meaning

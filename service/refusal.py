@@ -1,4 +1,4 @@
-"""The one way in which the service says no, on every transport."""
+"""`Refusal`: the one error that the service answers with, on every transport."""
 
 from http import HTTPStatus
 from typing import Any

@@ -1,1 +1,1 @@
-"""HTTP and WebSocket: routes, problems, and the gate in front of them."""
+"""HTTP and WebSocket: routes, problems, and the middleware in front of them."""

@@ -11,8 +11,8 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
 from service.api import dashboard
-from service.api.http.auth import Guard
-from service.api.http.middleware import Gate
+from service.api.http.auth import Auth
+from service.api.http.middleware import Middleware
 from service.api.http.responses import answer_with_problems
 from service.api.openapi import schemas
 from service.api.routes import (
@@ -58,7 +58,7 @@ Estimates also arrive on the WebSockets `/v1/streams/{id}/ws?after=` and `/v1/ws
 
 
 def create_app(registry: Streams) -> tuple[FastAPI, ASGIApp]:
-    """The FastAPI app, and the same behind its gate. Requests wait for `app.state.ready`."""
+    """The FastAPI app, and the same behind its middleware. Requests wait for `app.state.ready`."""
     app = FastAPIOffline(
         title="motes",
         version=VERSION,
@@ -69,24 +69,24 @@ def create_app(registry: Streams) -> tuple[FastAPI, ASGIApp]:
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"tryItOutEnabled": True, "validatorUrl": None},
     )
-    guard = Guard(registry.settings)
+    auth = Auth(registry.settings)
     app.state.streams = registry
     app.state.settings = registry.settings
-    app.state.tokens = guard.tokens
+    app.state.tokens = auth.tokens
     app.state.ready = asyncio.Event()
     for router in ROUTERS:
         app.include_router(router)
     answer_with_problems(app)
     _complete_openapi(app)
-    gated: ASGIApp = Gate(app, registry, guard, app.state.ready)
-    if guard.origins:
+    wrapped: ASGIApp = Middleware(app, registry, auth, app.state.ready)
+    if auth.origins:
         exposed = ["Location", "Retry-After"]
-        gated = CORSMiddleware(gated, guard.origins, ["*"], ["*"], expose_headers=exposed)
-    return app, gated
+        wrapped = CORSMiddleware(wrapped, auth.origins, ["*"], ["*"], expose_headers=exposed)
+    return app, wrapped
 
 
 def _complete_openapi(app: FastAPI) -> None:
-    """Add what the gate does, which FastAPI cannot see."""
+    """Add what the middleware does, which FastAPI cannot see."""
     generate = app.openapi
 
     def openapi() -> dict[str, Any]:

@@ -70,7 +70,7 @@ class _Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("shutting down")
-        self._streams.intake.closing = True
+        self._streams.ingest_queue.closing = True
         self._streams.hub.close()
         await super().shutdown(sockets)
 
@@ -81,9 +81,9 @@ async def _serve(settings: Settings) -> None:
         store = await open_store(settings)
         streams = Streams(store if store.shared else OverlayStore(store), settings)
         stack.push_async_callback(streams.close)
-        app, gated = create_app(streams)
+        app, wrapped = create_app(streams)
         config = uvicorn.Config(
-            gated,
+            wrapped,
             http=Connection,
             lifespan="off",
             log_config=None,

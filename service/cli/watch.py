@@ -63,6 +63,6 @@ def _with_spread(mean: float | None, sd: float | None) -> str:
         return "unknown"
     if not sd:
         return f"{mean:.15g}"
-    # As many digits as the spread can speak for, so that 1e9 + 0.5 is not shown as 1e9.
+    # As many digits as the sd makes significant, so that 1e9 + 0.5 is not shown as 1e9.
     digits = 3 + math.floor(math.log10(abs(mean) or sd)) - math.floor(math.log10(sd))
     return f"{float(f'{mean:.{min(max(digits, 1), 15)}g}'):.15g} +/- {float(f'{sd:.3g}'):g}"

@@ -70,10 +70,12 @@ class Demo:
             feed.cancel()
 
     async def _create(self, scene: Scene) -> str:
-        """Under the scene's name, or with a number after it if the store knows that name."""
+        """Create a scene's stream under its name, with a number after it if that name is taken."""
         for number in count(1):
             stream_id = PREFIX + scene.name + (f"-{number}" if number > 1 else "")
-            if await self._streams.alone(OWNER, "write", stream_id, partial(self._claim, scene)):
+            if await self._streams.exclusively(
+                OWNER, "write", stream_id, partial(self._claim, scene)
+            ):
                 break
         return stream_id
 
@@ -84,7 +86,7 @@ class Demo:
         state = await in_thread(filter.snapshot)
         self._store.keep_in_memory(stream.id)
         try:
-            await self._streams.intake.create(stream, definition, state)
+            await self._streams.ingest_queue.create(stream, definition, state)
         except BaseException:
             self._store.forget(stream.id)
             raise

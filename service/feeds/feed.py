@@ -1,4 +1,4 @@
-"""A feed: it hands what was harvested to the ingest path, and keeps count of the rest."""
+"""A feed: it sends parsed observations to the ingest path, and counts what is dropped."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from service.access import Principal
-from service.feeds.parsed import EXPECTED, Drop, Harvest, Item
+from service.feeds.parsed import EXPECTED, Drop, Item, Parsed
 from service.metrics import counter
 from service.refusal import Refusal
 from service.streams import Streams
@@ -50,7 +50,7 @@ class Feed:
         self._last_message: str | None = None
 
     def status(self) -> dict[str, Any]:
-        """Since the server started."""
+        """What the feed has taken and dropped since the server started."""
         return {
             "name": self.name,
             "kind": self.kind,
@@ -78,14 +78,14 @@ class Feed:
             self._dropped[reason] += count
             DROPPED.labels(self.name, reason).inc(count)
 
-    async def deliver(self, principal: Principal, harvest: Harvest) -> Delivery:
+    async def deliver(self, principal: Principal, parsed: Parsed) -> Delivery:
         """Apply each stream's observations in time order. Returns once they are durable."""
         by_stream: dict[str, list[Item]] = defaultdict(list)
-        for item in sorted(harvest.items, key=lambda i: math.inf if i.time is None else i.time):
+        for item in sorted(parsed.items, key=lambda i: math.inf if i.time is None else i.time):
             by_stream[item.stream].append(item)
         for stream in by_stream:
             principal.require("write", stream)
-        delivery = Delivery(drops=list(harvest.drops))
+        delivery = Delivery(drops=list(parsed.drops))
         groups = list(by_stream.values())
         width = max(1, min(_STREAMS_AT_ONCE, self.streams.limits.queued_requests // 2))
         for start in range(0, len(groups), width):

@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 from service.feeds.naming import DOTTED, WORD, Part, stream_id
-from service.feeds.parsed import Harvest
+from service.feeds.parsed import Parsed
 from service.settings.feeds import InfluxConfig
 
 PRECISIONS = {"ns": 1, "n": 1, "us": 10**3, "u": 10**3, "ms": 10**6, "s": 10**9}
@@ -79,9 +79,7 @@ def _value(text: str) -> float | None:
     return number
 
 
-def read_lines(
-    body: bytes, bucket: str, precision: str, config: InfluxConfig, most: int
-) -> Harvest:
+def read_lines(body: bytes, bucket: str, precision: str, config: InfluxConfig, most: int) -> Parsed:
     """One stream for each series and numeric field: `bucket:measurement:tag.value:field`."""
 
     @cache
@@ -94,20 +92,20 @@ def read_lines(
             parts += [(key, WORD), (".", None), (value, DOTTED), (":", None)]
         return stream_id(*parts, (field, DOTTED))
 
-    harvest = Harvest()
+    parsed = Parsed()
     # Bytes that are not UTF-8 stay distinct, so two such tags are two series.
     for line, point in points(body.decode("utf-8-sig", "surrogateescape")):
         where = f"line {line}"
         if isinstance(point, str):
-            harvest.drop("unparsable", where, point)
+            parsed.drop("unparsable", where, point)
         else:
             time = None if point.time is None else point.time * PRECISIONS[precision]
             for field, value in point.fields.items():
                 if value is None:
-                    harvest.drop("not_numeric", where, f"field '{field}' is a string or a boolean")
+                    parsed.drop("not_numeric", where, f"field '{field}' is a string or a boolean")
                 elif stream := name(point.measurement, point.tags, field):
-                    harvest.add(stream, {"value": value}, where, time)
+                    parsed.add(stream, {"value": value}, where, time)
                 else:
-                    harvest.drop("filtered", where, f"'{field}' is not in feeds.influx.fields")
-        harvest.hold_to(most)
-    return harvest
+                    parsed.drop("filtered", where, f"'{field}' is not in feeds.influx.fields")
+        parsed.hold_to(most)
+    return parsed

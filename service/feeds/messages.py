@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 from service.feeds.naming import ANY, WORD, Part, joined, stream_id
-from service.feeds.parsed import Harvest, too_many
+from service.feeds.parsed import Parsed, too_many
 from service.settings.feeds import PLACEHOLDER, MessageConfig
 from service.timestamps import (
     EPOCH,
@@ -56,22 +56,22 @@ class MessageReader:
 
     def read(
         self, payload: bytes, where: str, names: Mapping[str, list[str]], now: float, most: int
-    ) -> Harvest:
+    ) -> Parsed:
         """Read a message, or an array of them, of at most `most` values.
 
         `names` gives the levels that the placeholders `{topic}`, `{1}`, ... stand for.
         """
-        harvest = Harvest()
+        parsed = Parsed()
         text = payload.decode("utf-8-sig", "replace").strip(" \t\r\n\0")
         if not text:
-            harvest.drop("no_value", where, "the message is empty")
-            return harvest
+            parsed.drop("no_value", where, "the message is empty")
+            return parsed
         try:
             # Not orjson: firmware writes NaN, and that is a missing reading.
             message = json.loads(text) if text[0] in '{["' else text
         except (ValueError, RecursionError) as error:
-            harvest.drop("unparsable", where, f"not JSON: {error}")
-            return harvest
+            parsed.drop("unparsable", where, f"not JSON: {error}")
+            return parsed
         is_many = type(message) is list and message and all(type(m) is dict for m in message)
         for index, one in enumerate(message if is_many else [message]):
             place = f"{where}, message {index}" if is_many else where
@@ -79,11 +79,11 @@ class MessageReader:
                 leaves = dict(islice(_leaves(one, ()), most + 1))
                 if len(leaves) > most:
                     raise too_many(most)
-                self._read(leaves, place, names, now, harvest)
+                self._read(leaves, place, names, now, parsed)
             except _Unusable as error:
-                harvest.drop(error.args[0], place, error.args[1])
-            harvest.hold_to(most)
-        return harvest
+                parsed.drop(error.args[0], place, error.args[1])
+            parsed.hold_to(most)
+        return parsed
 
     def _read(
         self,
@@ -91,7 +91,7 @@ class MessageReader:
         where: str,
         names: Mapping[str, list[str]],
         now: float,
-        into: Harvest,
+        into: Parsed,
     ) -> None:
         found = {".".join(path): value for path, value in leaves.items()}
         readings = list(self._readings(leaves, found, where, into))
@@ -101,7 +101,7 @@ class MessageReader:
             into.add(stream, values, where, *self._time(found, stream, now), key)
 
     def _readings(
-        self, leaves: dict[Path, Any], found: dict[str, Any], where: str, into: Harvest
+        self, leaves: dict[Path, Any], found: dict[str, Any], where: str, into: Parsed
     ) -> Iterator[tuple[Path, dict[str, float | None]]]:
         """The values for each stream, and the path that tells it from the message's others."""
         if paths := self._channels:

@@ -15,7 +15,7 @@ from service.access import OWNER
 from service.feeds.broker import Broker, Receipt
 from service.feeds.feed import Feed
 from service.feeds.messages import MessageReader
-from service.feeds.parsed import Harvest
+from service.feeds.parsed import Parsed
 from service.refusal import Refusal
 from service.settings.feeds import MqttConfig
 from service.streams import Streams
@@ -56,7 +56,7 @@ class MqttFeed(Feed):
         self._loop = asyncio.get_running_loop()
         self._arrived = asyncio.Event()
         self._room = threading.Condition()
-        self._waiting: list[tuple[Harvest, Receipt]] = []
+        self._waiting: list[tuple[Parsed, Receipt]] = []
         self._load = 0
         self._stopping = False
         self._stalled: str | None = None
@@ -86,44 +86,44 @@ class MqttFeed(Feed):
 
     def _on_message(self, message: MQTTMessage, receipt: Receipt) -> None:
         """Runs on paho's thread, which any exception would end."""
-        harvest = Harvest()
+        parsed = Parsed()
         try:
-            harvest = self._read(message)
+            parsed = self._read(message)
         except Refusal as refusal:
-            harvest.drop(refusal.code, message.topic, refusal.detail)
+            parsed.drop(refusal.code, message.topic, refusal.detail)
         except UnicodeDecodeError:
-            harvest.drop("unparsable", "a message", "its topic is not UTF-8")
+            parsed.drop("unparsable", "a message", "its topic is not UTF-8")
         except Exception as error:
             log.exception("feed %s could not read a message", self.name)
-            harvest.drop("internal_error", "a message", repr(error))
+            parsed.drop("internal_error", "a message", repr(error))
         with self._room:
             self._room.wait_for(lambda: self._load < _MOST_WAITING or self._stopping)
             if not self._stopping:
-                self._waiting.append((harvest, receipt))
-                self._load += 1 + len(harvest.items) + len(harvest.drops)
+                self._waiting.append((parsed, receipt))
+                self._load += 1 + len(parsed.items) + len(parsed.drops)
                 if len(self._waiting) == 1:
                     self._loop.call_soon_threadsafe(self._arrived.set)
 
-    def _read(self, message: MQTTMessage) -> Harvest:
-        harvest, topic, limits = Harvest(), message.topic, self.streams.limits
+    def _read(self, message: MQTTMessage) -> Parsed:
+        parsed, topic, limits = Parsed(), message.topic, self.streams.limits
         if topic.startswith(self._own_topics):
-            return harvest
+            return parsed
         matches = (wildcards(subscription, topic) for subscription in self._config.topic)
         payload = bytes(message.payload)
         if message.retain:
-            harvest.drop("retained", topic, "a retained message is an old reading")
+            parsed.drop("retained", topic, "a retained message is an old reading")
         elif len(payload) > limits.frame_bytes:
-            harvest.drop(
+            parsed.drop(
                 "too_large", topic, f"over {limits.frame_bytes:,} bytes (limits.frame_bytes)"
             )
         elif (found := next((m for m in matches if m is not None), None)) is None:
             detail = "the broker's session has an older subscription; a new client_id ends it"
-            harvest.drop("unknown_topic", topic, detail)
+            parsed.drop("unknown_topic", topic, detail)
         else:
             names = {str(number): levels for number, levels in enumerate(found, 1)}
             names["topic"] = topic.split("/")
-            harvest = self._reader.read(payload, topic, names, time.time(), limits.batch)
-        return harvest
+            parsed = self._reader.read(payload, topic, names, time.time(), limits.batch)
+        return parsed
 
     async def _work(self) -> None:
         while not self._stopping:
@@ -134,22 +134,20 @@ class MqttFeed(Feed):
                 self._room.notify()
             if taken:
                 self.received(len(taken))
-                items = [item for harvest, _ in taken for item in harvest.items]
-                await self._store(
-                    Harvest(items, [d for harvest, _ in taken for d in harvest.drops])
-                )
+                items = [item for parsed, _ in taken for item in parsed.items]
+                await self._store(Parsed(items, [d for parsed, _ in taken for d in parsed.drops]))
                 self._broker.acknowledge([receipt for _, receipt in taken])
 
-    async def _store(self, harvest: Harvest) -> None:
+    async def _store(self, parsed: Parsed) -> None:
         """Returns once each reading is durable or refused for good, however long that takes."""
         pause = 0.05
         while True:
-            delivery = await self.deliver(OWNER, harvest)
+            delivery = await self.deliver(OWNER, parsed)
             if prefix := self._config.publish:
                 for stream, estimate in delivery.estimates:
                     self._broker.publish(f"{prefix.rstrip('/')}/{stream}", estimate)
             self._stalled = delivery.busy.detail if delivery.busy else None
             if not delivery.waiting:
                 return
-            harvest = Harvest(delivery.waiting)
+            parsed = Parsed(delivery.waiting)
             await asyncio.sleep(pause := min(2 * pause, 2))

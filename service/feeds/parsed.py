@@ -25,12 +25,12 @@ class Drop(NamedTuple):
 
     @classmethod
     def of(cls, reason: str, where: str, detail: str) -> "Drop":
-        """With a sender's text cut short, and safe for a log."""
+        """A drop with the sender's text cut short, and made safe for a log."""
         return cls(reason, _printable(where), _printable(detail))
 
 
 @dataclass
-class Harvest:
+class Parsed:
     items: list[Item] = field(default_factory=list)
     drops: list[Drop] = field(default_factory=list)
 

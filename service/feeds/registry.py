@@ -11,7 +11,7 @@ from service.settings.server import SettingsError
 from service.streams import Streams
 
 
-class Roster:
+class FeedRegistry:
     def __init__(self, streams: Streams) -> None:
         self._streams, self._config = streams, streams.settings.feeds
         config = self._config
@@ -27,7 +27,10 @@ class Roster:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Raises `SettingsError` for a feed whose model could take none of its readings."""
+        """Run the MQTT feeds for the length of the block.
+
+        Raises `SettingsError` for a feed whose model could take none of its readings.
+        """
         mapped = [{}, {}, *(c.channels for c in self._config.hooks.values())]
         mapped += [config.channels for config in self._config.mqtt.values()]
         for feed, channels in zip(self.feeds, mapped, strict=True):

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from service.feeds.naming import ANY, DOTTED, Part, stream_id
-from service.feeds.parsed import Harvest
+from service.feeds.parsed import Parsed
 from service.refusal import Refusal
 
 _RELATIVE = 2**28
@@ -15,14 +15,14 @@ _NUMBERS = ("bt", "bv", "bver", "t", "v")
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9:./_-]*")
 
 
-def read_pack(pack: Any, prefix: str, now: float, most: int) -> Harvest:
+def read_pack(pack: Any, prefix: str, now: float, most: int) -> Parsed:
     """One stream for each name and unit.
 
     A malformed record refuses the whole pack, because later records build on its base fields.
     """
     if type(pack) is not list:
         raise _invalid("", "a SenML pack is an array of records")
-    harvest = Harvest()
+    parsed = Parsed()
     base: dict[str, Any] = {"bn": "", "bt": 0, "bu": "", "bv": 0}
     for index, record in enumerate(pack):
         _check(record, index)
@@ -30,9 +30,9 @@ def read_pack(pack: Any, prefix: str, now: float, most: int) -> Harvest:
         where, name = f"record {index}", base["bn"] + record.get("n", "")
         if "v" not in record:
             if record.keys() & {"vs", "vb", "vd", "s"}:
-                harvest.drop("not_numeric", where, f"'{name}' has no numeric value, v")
+                parsed.drop("not_numeric", where, f"'{name}' has no numeric value, v")
             elif record.keys() & {"n", "t"}:
-                harvest.drop("no_value", where, f"'{name}' has no value")
+                parsed.drop("no_value", where, f"'{name}' has no value")
         elif not _NAME.fullmatch(name):
             rule = "letters, digits and - : . / _, starting with a letter or a digit"
             raise _invalid(f"/{index}/n", f"{where}: its name, bn and n together, must be {rule}")
@@ -41,13 +41,13 @@ def read_pack(pack: Any, prefix: str, now: float, most: int) -> Harvest:
             if unit := record.get("u", base["bu"]):
                 parts += [(":", None), (unit.replace("%", "pct").replace("/", "_per_"), DOTTED)]
             values = {"value": float(base["bv"] + record["v"])}
-            _add(harvest, stream_id(*parts), values, where, (base["bt"], record.get("t", 0)), now)
-        harvest.hold_to(most)
-    return harvest
+            _add(parsed, stream_id(*parts), values, where, (base["bt"], record.get("t", 0)), now)
+        parsed.hold_to(most)
+    return parsed
 
 
 def _add(
-    harvest: Harvest,
+    parsed: Parsed,
     stream: str,
     values: dict[str, float],
     where: str,
@@ -55,13 +55,13 @@ def _add(
     now: float,
 ) -> None:
     if max(map(abs, times)) > 1e12:
-        return harvest.drop("bad_time", where, "its time is not in seconds")
+        return parsed.drop("bad_time", where, "its time is not in seconds")
     # In microseconds, where the sum is exact, so that a resent record gets the same id.
     time = sum(round(part * 1e6) for part in times) * 1000
     if time >= _RELATIVE * 10**9:
-        harvest.add(stream, values, where, time)
+        parsed.add(stream, values, where, time)
     else:
-        harvest.add(stream, values, where, time + round(now * 1e6) * 1000 if time else None)
+        parsed.add(stream, values, where, time + round(now * 1e6) * 1000 if time else None)
 
 
 def _check(record: Any, index: int) -> None:

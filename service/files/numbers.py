@@ -11,7 +11,10 @@ _SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99
 
 
 def find_decimal(cells: Iterable[str]) -> str | None:
-    """The decimal mark that most of the first telling cells use: 1,5 tells, but 1,500 does not."""
+    """The decimal mark that most of the first unambiguous cells use.
+
+    1,5 is unambiguous, but 1,500 is not.
+    """
     votes = {".": 0, ",": 0}
     for cell in cells:
         if ("." in cell or "," in cell) and not isinstance(cell, Exact):
@@ -27,7 +30,7 @@ def find_decimal(cells: Iterable[str]) -> str | None:
 class Numbers:
     """Reads the cells of one column.
 
-    With no `decimal`, the first telling cell sets it. Until then 1,500 is refused, and so is 1.500
+    With no `decimal`, the first clear cell sets it. Until then 1,500 is refused, and so is 1.500
     if the file is `continental`, which semicolons suggest.
     """
 

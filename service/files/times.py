@@ -89,7 +89,7 @@ class Times:
         return f" ({order}{self._zone} where no offset is given{hint})"
 
     def place(self, time: Time) -> Time:
-        """What `read` gave, on an unbroken time line. Call it on rows oldest first."""
+        """A time from `read`, on a continuous time line. Call it on rows oldest first."""
         if isinstance(time, datetime):
             return self._wall_clock.instant(time)
         if self.format != "clock":

@@ -1,8 +1,8 @@
 """A live stream goes on from a job's result.
 
 The long part, filtering the history again, is done on a copy while the stream takes readings.
-Then, between two turns, the copy takes those that came meanwhile and its snapshot is appended
-as a state. So replay loads what was adopted, and computes none of it again.
+Then, between two write batches, the copy takes those that came meanwhile and its snapshot is
+appended as a state. So replay loads what was adopted, and computes none of it again.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from service.refusal import Refusal
 from service.storage.store import ADOPT, Conflict
 from service.streams import Streams
 from service.streams.compute import in_thread
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from service.streams.stream import Stream
 from smc_core import Filter
 from smc_core.adoption import with_loglik
@@ -49,35 +49,37 @@ class Adoption:
         self._params = params
         self._copy: Filter | None = None
 
-    async def apply(self, principal: Principal) -> Ledger:
-        ledger, state = await self._streams.alone(principal, "admin", self._stream_id, self._fork)
+    async def apply(self, principal: Principal) -> LogHead:
+        log_head, state = await self._streams.exclusively(
+            principal, "admin", self._stream_id, self._fork
+        )
         if state is None:
-            return ledger
+            return log_head
         try:
-            await self._refit(ledger, state)
+            await self._refit(log_head, state)
             # So that little is left to do while the stream waits, or other nodes write to it.
             await self._catch_up(await self._streams.describe(principal, self._stream_id))
         except Conflict:  # the log was trimmed or reset under it; the commit finds out which
             self._copy = None
-        return await self._streams.alone(principal, "admin", self._stream_id, self._commit)
+        return await self._streams.exclusively(principal, "admin", self._stream_id, self._commit)
 
-    def _is_due(self, ledger: Ledger) -> bool:
+    def _is_due(self, log_head: LogHead) -> bool:
         """False if this job is the stream's latest adoption, so that a retry counts once."""
-        if ledger.definition.epoch != self._job.epoch:
+        if log_head.definition.epoch != self._job.epoch:
             detail = f"'{self._stream_id}' was reset or replaced after job '{self._job.id}' began"
             raise Refusal(409, "wrong_epoch", f"{detail}; run the job again")
-        return ledger.definition.adopted.get("job") != self._job.id
+        return log_head.definition.adopted.get("job") != self._job.id
 
-    async def _fork(self, stream: Stream) -> tuple[Ledger, bytes | None]:
-        if not self._is_due(ledger := stream.existing()):
-            return ledger, None
+    async def _fork(self, stream: Stream) -> tuple[LogHead, bytes | None]:
+        if not self._is_due(log_head := stream.existing()):
+            return log_head, None
         filter = await stream.take_filter()
         state = await in_thread(filter.snapshot)
         stream.keep(filter)
-        return ledger, state
+        return log_head, state
 
-    async def _refit(self, ledger: Ledger, state: bytes) -> Filter:
-        past = await read_past(self._streams.store, self._stream_id, ledger, ledger.forgotten)
+    async def _refit(self, log_head: LogHead, state: bytes) -> Filter:
+        past = await read_past(self._streams.store, self._stream_id, log_head, log_head.forgotten)
         fitted = max(self._job.readings["last_seq"] - past.first + 1, 0)
         if not fitted and any(isinstance(each, list) for each in self._params.values()):
             detail = (
@@ -95,29 +97,29 @@ class Adoption:
         self._copy = await in_thread(refit)
         return self._copy
 
-    async def _catch_up(self, ledger: Ledger) -> Filter | None:
-        """The copy as of the ledger, or None if the history no longer leads there."""
+    async def _catch_up(self, log_head: LogHead) -> Filter | None:
+        """The copy as of the log head, or None if the history no longer leads there."""
         copy = self._copy
-        if copy and self._is_due(ledger) and copy.seq >= ledger.forgotten:
-            past = await read_past(self._streams.store, self._stream_id, ledger, copy.seq)
+        if copy and self._is_due(log_head) and copy.seq >= log_head.forgotten:
+            past = await read_past(self._streams.store, self._stream_id, log_head, copy.seq)
             if past.first == copy.seq + 1:
                 await in_thread(lambda: copy.update_many(past.readings()))
                 return copy
         return None
 
-    async def _commit(self, stream: Stream) -> Ledger:
-        if not self._is_due(ledger := stream.existing()):
-            return ledger
-        if (copy := await self._catch_up(ledger)) is None:
+    async def _commit(self, stream: Stream) -> LogHead:
+        if not self._is_due(log_head := stream.existing()):
+            return log_head
+        if (copy := await self._catch_up(log_head)) is None:
             _, state = await self._fork(stream)
-            copy = await self._refit(ledger, state or b"")
+            copy = await self._refit(log_head, state or b"")
         # The next estimate's `loglik` must be the last one's plus its own increment.
-        loglik = orjson.loads(ledger.estimate or b"{}").get("loglik")
+        loglik = orjson.loads(log_head.estimate or b"{}").get("loglik")
         state = await in_thread(lambda: with_loglik(copy.snapshot(), loglik))
         job = self._job
-        adopted = {"job": job.id, "kind": job.kind, "seq": ledger.seq, "warnings": job.warnings}
-        definition = replace(ledger.definition, plan=copy.plan | {"adopted": adopted})
-        ledger = await stream.append_state(ADOPT, definition, state)
-        self._streams.hub.publish_adoption(stream.id, definition, ledger.seq + 1)
+        adopted = {"job": job.id, "kind": job.kind, "seq": log_head.seq, "warnings": job.warnings}
+        definition = replace(log_head.definition, plan=copy.plan | {"adopted": adopted})
+        log_head = await stream.append_state(ADOPT, definition, state)
+        self._streams.hub.publish_adoption(stream.id, definition, log_head.seq + 1)
         _ADOPTIONS.inc()
-        return ledger
+        return log_head

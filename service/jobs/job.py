@@ -47,7 +47,7 @@ class Job:
     scope: str
     #: The size of its task, and once it has ended, of its result.
     nbytes: int = 0
-    #: The shelf's mark of this version.
+    #: The version that the job store holds; a change is conditional on it.
     revision: int = 0
 
     @property

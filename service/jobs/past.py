@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.storage.store import Conflict, Store
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from service.streams.log.history import pages
 
 
@@ -25,19 +25,20 @@ class Past(NamedTuple):
         return readings
 
 
-async def read_past(store: Store, stream_id: str, ledger: Ledger, after: int) -> Past:
-    """Those beyond `after`, up to the ledger's seq. It starts later if they are trimmed meanwhile.
+async def read_past(store: Store, stream_id: str, log_head: LogHead, after: int) -> Past:
+    """The readings from seq `after + 1` to `log_head.seq`.
 
-    Raises `Conflict` if none is left, as after a reset.
+    The result starts later if the first are trimmed meanwhile. Raises `Conflict` if none is left,
+    as after a reset.
     """
     first, last = after + 1, after
     parts: list[bytes] = []
-    async for page in pages(store, stream_id, ledger, after, ledger.seq):
+    async for page in pages(store, stream_id, log_head, after, log_head.seq):
         for record in page:
             if record.first > last + 1:
                 first, last, parts = record.first, record.first - 1, []
             parts.append(orjson.dumps(record.readings[last + 1 - record.first :])[1:-1])
             last = record.last
-    if last != ledger.seq:
+    if last != log_head.seq:
         raise Conflict(stream_id)
     return Past(first, last, b"[%b]" % b",".join(parts))

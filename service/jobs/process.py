@@ -42,7 +42,7 @@ class Worker:
         self._process: asyncio.subprocess.Process | None = None
 
     async def run(self, task: bytes) -> Answer:
-        """Raises `Failure`. Cancelling this kills the process."""
+        """Run a task in the process. Raises `Failure`. Cancelling this kills the process."""
         self.progress = 0.0
         if self._process is None or self._process.returncode is not None:
             self._process = await _spawn()

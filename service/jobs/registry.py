@@ -17,15 +17,15 @@ from service.jobs.job import Job, new_id
 from service.jobs.past import read_past
 from service.jobs.retention import make_room
 from service.jobs.runner import ENDED, Runner
-from service.jobs.stores.sqlite import SqliteShelf
-from service.jobs.stores.store import Shelf
+from service.jobs.stores.sqlite import SqliteJobStore
+from service.jobs.stores.store import JobStore
 from service.refusal import Refusal, overloaded, shutting_down
 from service.storage.overlay import OverlayStore
 from service.storage.store import Conflict, Damaged
 from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 
 JOB_ID = "[0-9a-f]{24}"
 _is_job_id = re.compile(JOB_ID).fullmatch
@@ -33,25 +33,25 @@ _is_job_id = re.compile(JOB_ID).fullmatch
 _STARTED = metrics.counter("jobs_submitted", "Jobs accepted, by kind.", "kind")
 
 
-async def open_shelf(streams: Streams) -> Shelf:
+async def open_job_store(streams: Streams) -> JobStore:
     settings = streams.settings
     if settings.nats:  # nats-py is an extra
-        from service.jobs.stores.jetstream import JetStreamShelf
+        from service.jobs.stores.jetstream import JetStreamJobStore
         from service.storage.jetstream.store import JetStreamStore
 
         assert isinstance(streams.store, JetStreamStore)
-        return await JetStreamShelf.open(streams.store.shards[0], settings)
-    return SqliteShelf(None if settings.in_memory else settings.directory)
+        return await JetStreamJobStore.open(streams.store.shards[0], settings)
+    return SqliteJobStore(None if settings.in_memory else settings.directory)
 
 
 class Jobs:
     """Every method runs on the event loop, and raises only `Refusal`."""
 
-    def __init__(self, streams: Streams, shelf: Shelf) -> None:
+    def __init__(self, streams: Streams, job_store: JobStore) -> None:
         self._streams = streams
         self._limits = streams.limits
-        self._shelf = shelf
-        self._runner = Runner(shelf, streams.limits)
+        self._job_store = job_store
+        self._runner = Runner(job_store, streams.limits)
         self._admitting = 0
         self._adding = asyncio.Lock()
 
@@ -60,13 +60,13 @@ class Jobs:
         principal.require("write", stream_id)
         store = self._streams.store
         with self._admitted(), _explained():
-            ledger = await self._streams.describe(principal, stream_id)
+            log_head = await self._streams.describe(principal, stream_id)
             lasting = not (isinstance(store, OverlayStore) and store.is_passing(stream_id))
-            config, epoch = ledger.definition.config, ledger.definition.epoch
+            config, epoch = log_head.definition.config, log_head.definition.epoch
             order = await in_thread(partial(tasks.on_stream, body, config, self._limits))
             async with self._adding:
                 try:
-                    past = await read_past(store, stream_id, ledger, ledger.forgotten)
+                    past = await read_past(store, stream_id, log_head, log_head.forgotten)
                 except Exception as error:
                     raise explain(error, stream_id) from None
                 task = order.task(past.text, past.length, past.first)
@@ -85,7 +85,7 @@ class Jobs:
 
     async def get(self, principal: Principal, job_id: str, right: Right = "read") -> Job:
         with _explained(job_id):
-            job = await self._shelf.get(job_id) if _is_job_id(job_id) else None
+            job = await self._job_store.get(job_id) if _is_job_id(job_id) else None
         if job is None:
             raise _not_found(job_id)
         principal.require(right, job.scope)
@@ -98,9 +98,11 @@ class Jobs:
         """Newest first: the caller's jobs, or those on a stream's present epoch."""
         with _explained():
             if stream_id is None:
-                return [j for j in await self._shelf.jobs() if principal.may("read", j.scope)][::-1]
+                return [j for j in await self._job_store.jobs() if principal.may("read", j.scope)][
+                    ::-1
+                ]
             epoch = (await self._streams.describe(principal, stream_id)).definition.epoch
-            jobs = await self._shelf.jobs()
+            jobs = await self._job_store.jobs()
             return [job for job in jobs if (job.stream, job.epoch) == (stream_id, epoch)][::-1]
 
     async def delete(self, principal: Principal, job_id: str) -> Job | None:
@@ -108,23 +110,23 @@ class Jobs:
         try:
             job = await self.get(principal, job_id, "write")
         except Refusal as refusal:
-            # Nothing says whose a damaged job was.
+            # A damaged job's scope cannot be read.
             if refusal.code != "job_damaged" or not principal.may("admin", ""):
                 raise
             job = None
         with _explained(job_id):
             if job is None or not job.active:
-                await self._shelf.remove(job_id)
+                await self._job_store.remove(job_id)
                 return None
             while job.active:
                 with suppress(Conflict):
-                    job = await self._shelf.replace(job.ended("cancelled"))
+                    job = await self._job_store.replace(job.ended("cancelled"))
                     ENDED.labels(job.kind, job.status).inc()
                     break
                 job = await self.get(principal, job_id, "write")
             return job
 
-    async def adopt(self, principal: Principal, stream_id: str, job_id: str) -> Ledger:
+    async def adopt(self, principal: Principal, stream_id: str, job_id: str) -> LogHead:
         """Have a stream go on from the result of a job that ran on it."""
         principal.require("admin", stream_id)
         await self._streams.describe(principal, stream_id)
@@ -138,19 +140,19 @@ class Jobs:
 
     async def close(self) -> None:
         await self._runner.close()
-        await self._shelf.close()
+        await self._job_store.close()
 
     async def _outputs(self, job: Job) -> tuple[bytes, bytes]:
         """What a stream would adopt, and the result, both as JSON."""
         with _explained(job.id):
-            if (stored := await self._shelf.result(job.id)) is None:
+            if (stored := await self._job_store.result(job.id)) is None:
                 raise _not_found(job.id)
         adoption, _, result = stored.partition(b"\n")
         return adoption, result
 
     @contextmanager
     def _admitted(self) -> Iterator[None]:
-        if self._streams.intake.closing:
+        if self._streams.ingest_queue.closing:
             raise shutting_down()
         if not (self._limits.job_workers or self._streams.store.shared):
             raise Refusal(409, "jobs_off", "this server runs no jobs (limits.job_workers is 0)")
@@ -163,7 +165,7 @@ class Jobs:
             self._admitting -= 1
 
     async def _add(self, job: Job, task: bytes, lasting: bool) -> Job:
-        limits, kept = self._limits, await self._shelf.jobs()
+        limits, kept = self._limits, await self._job_store.jobs()
         active = [each.nbytes for each in kept if each.active]
         if job.nbytes > limits.kept_job_bytes:
             detail = f"its readings take {job.nbytes:,} bytes, over this server's"
@@ -173,9 +175,9 @@ class Jobs:
             raise overloaded("jobs waiting or running", "queued_jobs")
         if sum(active) + job.nbytes > limits.kept_job_bytes:
             raise overloaded("readings in jobs that have yet to end", "kept_job_bytes")
-        job = await self._shelf.add(job, task, lasting=lasting)
+        job = await self._job_store.add(job, task, lasting=lasting)
         _STARTED.labels(job.kind).inc()
-        await make_room(self._shelf, limits, job.id)
+        await make_room(self._job_store, limits, job.id)
         return job
 
 

@@ -1,4 +1,4 @@
-"""Takes jobs from a shelf's queue, runs them in workers, and records what becomes of them."""
+"""Takes jobs from a job store's queue, runs them in workers, and records what becomes of them."""
 
 import asyncio
 import logging
@@ -10,7 +10,7 @@ from service import metrics
 from service.jobs.job import Job, now
 from service.jobs.process import Answer, Failure, Worker
 from service.jobs.retention import make_room
-from service.jobs.stores.store import Claim, Shelf
+from service.jobs.stores.store import Claim, JobStore
 from service.settings.server import Limits
 from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
 
@@ -33,8 +33,8 @@ class Runner:
     """Every change to a job is conditional. One that loses, to a cancellation or to another node
     that has taken the job over, ends the run."""
 
-    def __init__(self, shelf: Shelf, limits: Limits) -> None:
-        self._shelf = shelf
+    def __init__(self, job_store: JobStore, limits: Limits) -> None:
+        self._job_store = job_store
         self._limits = limits
         # Each with the time that it fell idle. The latest is taken first, since it is warm.
         self._idle = [(Worker(limits), 0.0) for _ in range(limits.job_workers)]
@@ -51,17 +51,17 @@ class Runner:
     async def _work(self) -> None:
         while True:
             try:
-                claim = await self._shelf.claim()
+                claim = await self._job_store.claim()
             except Exception as error:
                 log.error("the queue of jobs cannot be read", exc_info=error)
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
             worker, _ = self._idle.pop()
-            renewing = asyncio.create_task(_keep_renewing(claim))
+            heartbeats = asyncio.create_task(_send_heartbeats(claim))
             try:
                 await self._see_through(claim, worker)
             finally:
-                renewing.cancel()
+                heartbeats.cancel()
                 self._idle.append((worker, time.monotonic()))
 
     async def _retire_idle_workers(self) -> None:
@@ -74,11 +74,11 @@ class Runner:
     async def _see_through(self, claim: Claim, worker: Worker) -> None:
         while True:
             try:
-                job = await self._shelf.get(claim.job_id)
+                job = await self._job_store.get(claim.job_id)
                 if job and job.active:
                     with suppress(Conflict):
                         await self._attempt(job, claim, worker)
-                    job = await self._shelf.get(claim.job_id)
+                    job = await self._job_store.get(claim.job_id)
                 if not (job and job.active):  # else it is another node's now
                     await claim.finish()
                 return
@@ -95,12 +95,12 @@ class Runner:
             return await self._end(job.failed(failure.code, str(failure)))
         _RERUNS.inc(job.attempts > 0)
         begun = replace(job, status="running", progress=0.0, started=now())
-        job = await self._shelf.replace(replace(begun, attempts=job.attempts + 1))
+        job = await self._job_store.replace(replace(begun, attempts=job.attempts + 1))
         running = asyncio.create_task(self._run(job, task, worker))
         reported = time.monotonic()
         try:
             while not (await asyncio.wait([running], timeout=_TICK_SECONDS))[0]:
-                if time.monotonic() - reported >= self._shelf.report_seconds:
+                if time.monotonic() - reported >= self._job_store.report_seconds:
                     job = await self._save(replace(job, progress=worker.progress), report=True)
                     reported = time.monotonic()
         except asyncio.CancelledError:
@@ -114,14 +114,14 @@ class Runner:
             return await self._end(job.failed(outcome.code, str(outcome)))
         job = job.ended("done", progress=1.0, nbytes=len(outcome.result), **outcome.fields)
         await self._end(replace(job, adoptable=job.adoptable and bool(job.stream)), outcome.result)
-        await make_room(self._shelf, self._limits, job.id)
+        await make_room(self._job_store, self._limits, job.id)
 
     async def _task(self, job: Job) -> bytes:
         if job.attempts >= _ATTEMPTS:
             detail = f"the server died while it ran, {job.attempts} times; it is not run again"
             raise Failure("interrupted", detail)
         try:
-            task = await self._shelf.task(job.id)
+            task = await self._job_store.task(job.id)
         except Damaged as error:
             raise Failure("job_damaged", str(error)) from None
         if task is None:
@@ -145,9 +145,11 @@ class Runner:
     async def _save(self, job: Job, result: bytes | None = None, report: bool = False) -> Job:
         """Write a job that this runner holds, even if an earlier write's answer was lost."""
         try:
-            return await (self._shelf.report(job) if report else self._shelf.replace(job, result))
+            return await (
+                self._job_store.report(job) if report else self._job_store.replace(job, result)
+            )
         except Conflict:
-            kept = await self._shelf.get(job.id)
+            kept = await self._job_store.get(job.id)
             run = "running", job.attempts, job.started
             if kept is None or (kept.status, kept.attempts, kept.started) != run:
                 raise
@@ -172,17 +174,17 @@ class Runner:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _hand_back(self, job: Job, claim: Claim) -> None:
-        """At a shutdown, which is no fault of the job's and so costs it no attempt."""
+        """Put a job back in the queue at shutdown, without counting the interrupted attempt."""
         with suppress(StoreError, TimeoutError):
             async with asyncio.timeout(_HAND_BACK_SECONDS):
-                kept = await self._shelf.get(job.id)
+                kept = await self._job_store.get(job.id)
                 if kept and (kept.status, kept.started) == ("running", job.started):
                     waiting = replace(kept, status="queued", progress=0.0, started=None)
-                    await self._shelf.replace(replace(waiting, attempts=job.attempts - 1))
+                    await self._job_store.replace(replace(waiting, attempts=job.attempts - 1))
                     await claim.release()
 
 
-async def _keep_renewing(claim: Claim) -> None:
+async def _send_heartbeats(claim: Claim) -> None:
     while True:
         await asyncio.sleep(_RETRY_SECONDS)
-        await claim.renew()
+        await claim.heartbeat()

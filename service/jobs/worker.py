@@ -36,7 +36,7 @@ def main() -> None:
 
 
 def _give_way() -> None:
-    """To the server: for the processor, and when the machine runs out of memory."""
+    """Lower this process's priority, and have it killed before the server if memory runs out."""
     if sys.platform == "win32":
         import psutil
 

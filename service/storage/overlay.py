@@ -13,7 +13,7 @@ class OverlayStore(Store):
         self._passing: dict[str, Store] = {}
 
     def keep_in_memory(self, stream: str) -> None:
-        """For an id that has no log yet. Once that stream is deleted, the id is ordinary again."""
+        """Keep a stream with no log yet in memory only, until it is deleted."""
         self._passing[stream] = MemoryStore()
 
     def forget(self, stream: str) -> None:

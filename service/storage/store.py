@@ -131,7 +131,7 @@ class Store(ABC):
         """Raise `StoreUnavailable` if a write would fail now."""
 
     async def close(self) -> None:  # noqa: B027
-        """Finish the writes under way, and let go."""
+        """Finish the writes under way, and release files and connections."""
 
 
 def page(records: Iterable[Record]) -> list[Record]:

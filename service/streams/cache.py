@@ -45,13 +45,13 @@ class Cache:
         nbytes = stream.nbytes
         self.nbytes += nbytes - slot.nbytes
         slot.nbytes = nbytes
-        if slot.model is None and stream.ledger:
-            config = stream.ledger.definition.config
+        if slot.model is None and stream.log_head:
+            config = stream.log_head.definition.config
             slot.model = hash((config["source"], str(config["params"])))
             self._models[slot.model] += 1
             self.nbytes += _MODEL_BYTES * (self._models[slot.model] == 1)
         self._slots.move_to_end(stream.id)
-        if stream.ledger is None and not slot.users:
+        if stream.log_head is None and not slot.users:
             self._drop(slot)
         while self.nbytes > self._budget:
             idle = (old for old in self._slots.values() if not old.users and old is not slot)

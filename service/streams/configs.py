@@ -42,12 +42,12 @@ async def build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
         raise refusal_of(error) from None
 
 
-def renewed(definition: Definition) -> Definition:
+def with_new_epoch(definition: Definition) -> Definition:
     return replace(definition, epoch=secrets.token_hex(8))
 
 
 def differences(request: Any, definition: Definition, limits: Limits) -> list[str]:
-    """The keys in which a request departs from a stream. A seed that it leaves out does not."""
+    """The keys in which a requested config differs from a stream's. An omitted seed matches."""
     # What created a stream keeps matching it, whatever a later release's defaults are.
     with suppress(orjson.JSONEncodeError):  # nested too deeply to be a config
         if _digest(request) == definition.request:
@@ -70,7 +70,7 @@ def _build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
     if built.nbytes > limits.memory_bytes:
         raise _beyond("/particles", "bytes of memory", built.nbytes, limits, "memory_bytes")
     channels, inputs = list(built.channels), list(built.inputs)
-    return renewed(
+    return with_new_epoch(
         Definition("", _digest(request), built.config, built.plan, channels, inputs)
     ), built
 

@@ -45,7 +45,7 @@ def explain(error: Exception, stream_id: str = "") -> Refusal:
 
 def _logged(status: int, code: str, detail: str) -> Refusal:
     metrics.STORE_ERRORS.inc()
-    # A full disk fails every request; a line for each would fill another.
+    # A full disk fails every request; logging each one would flood the log.
     if (now := time.monotonic()) >= _quiet_until.get(code, 0):
         _quiet_until[code] = now + _QUIET_SECONDS
         log.error("%s", detail)

@@ -17,10 +17,10 @@ from service.streams import configs
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain
-from service.streams.ingest.queue import Intake
+from service.streams.ingest.queue import IngestQueue
 from service.streams.ingest.request import OnError, Outcome, Request
 from service.streams.log import history
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from service.streams.log.records import Definition
 from service.streams.pubsub.frames import Event, frame
 from service.streams.pubsub.hub import Hub
@@ -49,8 +49,8 @@ class Streams:
             limits.memory_bytes,
             partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
         )
-        self.intake = Intake(self.cache, limits)
-        self._relay = Relay(self.cache, self.hub, self.intake)
+        self.ingest_queue = IngestQueue(self.cache, limits)
+        self._relay = Relay(self.cache, self.hub, self.ingest_queue)
         store.watch(self._relay.hear, self.hub.has_followers)
 
     def template(self, name: str, arrival: bool = False) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class Streams:
         the template sets one. If the caller is cancelled, they may or may not have been applied.
         """
         request = self._request(principal, stream_id, observations, on_error, create, arrival, None)
-        return await self.intake.take(stream_id, request)
+        return await self.ingest_queue.take(stream_id, request)
 
     def submit(
         self,
@@ -90,46 +90,50 @@ class Streams:
         request = self._request(
             principal, stream_id, observations, on_error, create, arrival, sender
         )
-        self.intake.enqueue(stream_id, request)
+        self.ingest_queue.enqueue(stream_id, request)
         return request.future
 
     async def create(
         self, principal: Principal, stream_id: str, config: Any
-    ) -> tuple[Ledger, bool]:
+    ) -> tuple[LogHead, bool]:
         """The stream with this config, and whether it is new."""
 
-        async def action(stream: Stream) -> tuple[Ledger, bool]:
-            if ledger := stream.ledger:
-                compare = partial(configs.differences, config, ledger.definition, self.limits)
+        async def action(stream: Stream) -> tuple[LogHead, bool]:
+            if log_head := stream.log_head:
+                compare = partial(configs.differences, config, log_head.definition, self.limits)
                 if keys := await in_thread(compare):
                     detail = f"stream '{stream_id}' exists with another {', '.join(keys)}"
                     raise Refusal(409, "stream_exists", f"{detail}; delete it, or use another id")
-                return ledger, False
+                return log_head, False
             definition, filter = await configs.build(config, self.limits)
-            ledger = await self.intake.create(stream, definition, await in_thread(filter.snapshot))
+            log_head = await self.ingest_queue.create(
+                stream, definition, await in_thread(filter.snapshot)
+            )
             stream.keep(filter)
-            return ledger, True
+            return log_head, True
 
-        return await self.alone(principal, "write", stream_id, action)
+        return await self.exclusively(principal, "write", stream_id, action)
 
     async def check(self, config: Any) -> Definition:
         """What a config would create."""
         with self._queued():
             return (await configs.build(config, self.limits))[0]
 
-    async def reset(self, principal: Principal, stream_id: str, keep_params: bool) -> Ledger:
-        async def action(stream: Stream) -> Ledger:
-            definition = configs.renewed(stream.existing().definition)
+    async def reset(self, principal: Principal, stream_id: str, keep_params: bool) -> LogHead:
+        async def action(stream: Stream) -> LogHead:
+            definition = configs.with_new_epoch(stream.existing().definition)
             filter = await stream.take_filter()
             await in_thread(partial(filter.reset, keep_params=keep_params))
             if definition.adopted:
                 definition = replace(definition, plan=filter.plan)
-            ledger = await stream.append_state(RESET, definition, await in_thread(filter.snapshot))
+            log_head = await stream.append_state(
+                RESET, definition, await in_thread(filter.snapshot)
+            )
             stream.keep(filter)
             self.hub.publish(Event(stream_id, definition.epoch))
-            return ledger
+            return log_head
 
-        return await self.alone(principal, "admin", stream_id, action)
+        return await self.exclusively(principal, "admin", stream_id, action)
 
     async def delete(self, principal: Principal, stream_id: str) -> None:
         _check(principal, "admin", stream_id)
@@ -139,7 +143,7 @@ class Streams:
     async def consult(
         self, principal: Principal, stream_id: str, question: Callable[[Filter], Result]
     ) -> Result:
-        """Ask the stream's filter, on a thread, something that does not change it."""
+        """Return `question(filter)`, computed on a thread. It must not change the filter."""
 
         async def action(stream: Stream) -> Result:
             filter = await stream.take_filter()
@@ -151,39 +155,42 @@ class Streams:
             stream.keep(filter)
             return answer
 
-        return await self.alone(principal, "read", stream_id, action)
+        return await self.exclusively(principal, "read", stream_id, action)
 
-    async def alone(
+    async def exclusively(
         self,
         principal: Principal,
         right: Right,
         stream_id: str,
         action: Callable[[Stream], Awaitable[Result]],
     ) -> Result:
-        """Run an action between the stream's turns. It may run again: see `Stream.run`."""
+        """Run an action while no write batch or other action runs on the stream.
+
+        The action may be run more than once: see `Stream.run`.
+        """
         _check(principal, right, stream_id)
         with self._queued(), self._held(stream_id) as stream:
             return await stream.run(partial(action, stream))
 
-    async def describe(self, principal: Principal, stream_id: str) -> Ledger:
+    async def describe(self, principal: Principal, stream_id: str) -> LogHead:
         _check(principal, "read", stream_id)
         with self._held(stream_id) as stream:
             await stream.current()
             return stream.existing()
 
     async def estimates(
-        self, stream_id: str, ledger: Ledger, after: int, limit: int
+        self, stream_id: str, log_head: LogHead, after: int, limit: int
     ) -> tuple[int, list[bytes]]:
-        """The history as of a ledger from `describe`: the first's seq, and the estimates."""
+        """The history as of a log head from `describe`: the first's seq, and the estimates."""
         with _explained(stream_id):
-            return await history.read_estimates(self.store, stream_id, ledger, after, limit)
+            return await history.read_estimates(self.store, stream_id, log_head, after, limit)
 
-    async def sparkline(self, stream_id: str, ledger: Ledger, points: int) -> list[float | None]:
+    async def sparkline(self, stream_id: str, log_head: LogHead, points: int) -> list[float | None]:
         with self._held(stream_id) as stream:
             kept = stream.sparkline
-            if kept is None or kept[:2] != (ledger.position, points):
-                means = await history.read_sparkline(self.store, stream_id, ledger, points)
-                kept = stream.sparkline = ledger.position, points, means
+            if kept is None or kept[:2] != (log_head.position, points):
+                means = await history.read_sparkline(self.store, stream_id, log_head, points)
+                kept = stream.sparkline = log_head.position, points, means
             return kept[2]
 
     async def ids(
@@ -213,13 +220,13 @@ class Streams:
         _check(principal, "read", stream_id)
         with _explained(stream_id):
             await self.store.listen(stream_id)
-        ledger = await self.describe(principal, stream_id)
+        log_head = await self.describe(principal, stream_id)
         asyncio.get_running_loop().call_soon(self._relay.recall, stream_id)
-        start = ledger.seq if after is None else min(after, ledger.seq)
-        if epoch not in (None, ledger.definition.epoch):
+        start = log_head.seq if after is None else min(after, log_head.seq)
+        if epoch not in (None, log_head.definition.epoch):
             start = 0
         subscription = Subscription(stream_id, False, self.limits, self._replay)
-        subscription.greet(ledger.definition.epoch, ledger.seq, start)
+        subscription.greet(log_head.definition.epoch, log_head.seq, start)
         return self.hub.joined(subscription)
 
     async def subscribe_prefix(
@@ -236,7 +243,7 @@ class Streams:
     async def close(self) -> None:
         """Take no more work, finish what is queued, and close the store."""
         self.hub.close()
-        await self.intake.drain()
+        await self.ingest_queue.drain()
         await self.store.close()
 
     def _request(
@@ -259,11 +266,11 @@ class Streams:
 
     @contextmanager
     def _queued(self) -> Iterator[None]:
-        self.intake.admit()
+        self.ingest_queue.admit()
         try:
             yield
         finally:
-            self.intake.discharge()
+            self.ingest_queue.discharge()
 
     @contextmanager
     def _held(self, stream_id: str) -> Iterator[Stream]:
@@ -278,9 +285,9 @@ class Streams:
         self, stream_id: str, epoch: str, after: int, limit: int
     ) -> tuple[int, list[bytes]]:
         with self._held(stream_id) as stream:
-            while (ledger := await stream.current()) and ledger.definition.epoch == epoch:
-                found = await history.read_estimates(self.store, stream_id, ledger, after, limit)
-                if found[1] or ledger is await stream.current():  # else it was trimmed meanwhile
+            while (log_head := await stream.current()) and log_head.definition.epoch == epoch:
+                found = await history.read_estimates(self.store, stream_id, log_head, after, limit)
+                if found[1] or log_head is await stream.current():  # else it was trimmed meanwhile
                     return found
         return after + 1, []
 

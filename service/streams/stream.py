@@ -29,7 +29,7 @@ from service.storage.store import (
 from service.streams.compute import in_thread
 from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
-from service.streams.log.head import Ledger, advance, load_ledger, load_state
+from service.streams.log.head import LogHead, advance, load_log_head, load_state
 from service.streams.log.history import pages
 from service.streams.log.records import Definition, encode_readings, state_head
 from service.streams.pubsub.frames import Event
@@ -56,7 +56,7 @@ class Stream:
         self.position = -1  # of the log's last record; -1 until it has been read
         self.loaded_at = -1  # the position at which it was first read
         self.heard = 0  # the furthest position that any node is known to have written
-        self.ledger: Ledger | None = None
+        self.log_head: LogHead | None = None
         self.sparkline: tuple[int, int, list[float | None]] | None = None
         self._snapshot_every = snapshot_every
         self._lock = asyncio.Lock()
@@ -64,7 +64,7 @@ class Stream:
         self._fallback: Record | None = None
         self._ids: IdIndex | None = None
         self._own_bytes = _OWN_BYTES
-        self._unsaved = 0.0  # how much of a snapshot's worth of replay there is
+        self._unsaved = 0.0  # replay since the last snapshot; at 1 the next is due
 
     @property
     def nbytes(self) -> int:
@@ -72,22 +72,22 @@ class Stream:
         held += len(self._fallback.data) if self._fallback else 0
         return held + (_FILTER_BYTES + self._filter[1].nbytes if self._filter else 0)
 
-    def existing(self) -> Ledger:
-        if self.ledger is None:
+    def existing(self) -> LogHead:
+        if self.log_head is None:
             raise not_found(self.id)
-        return self.ledger
+        return self.log_head
 
     def ids(self, epoch: str) -> IdIndex:
         if self._ids is None or self._ids.epoch != epoch:
             self._ids = IdIndex(epoch)
         return self._ids
 
-    async def current(self) -> Ledger | None:
-        """The ledger, no older than any write that has been acknowledged."""
+    async def current(self) -> LogHead | None:
+        """The log head, no older than any write that has been acknowledged."""
         if self.store.shared:
             await self._is_behind()
         await self.catch_up()
-        return self.ledger
+        return self.log_head
 
     async def catch_up(self) -> None:
         """Read as far as the log is known to go."""
@@ -95,7 +95,7 @@ class Stream:
             await self.run(self._nothing, confirm=False)
 
     async def run(self, action: Callable[[], Awaitable[Result]], confirm: bool = True) -> Result:
-        """Run an action alone, and again if it turns out that another node had moved the log."""
+        """Run an action under the stream's lock, and retry it if another node appended first."""
         async with self._lock:
             for attempt in range(_ATTEMPTS):
                 start = self.heard
@@ -104,7 +104,7 @@ class Stream:
                         await self._refresh()
                     start = self.position
                     result = await action()
-                    # An append has proved that the cache was current. Anything else has to ask.
+                    # An append proves that the cache was current. Otherwise ask the store.
                     unproved = confirm and self.store.shared and self.position == start
                     if not (unproved and await self._is_behind()):
                         return result
@@ -119,14 +119,14 @@ class Stream:
         raise contended(self.id)
 
     async def take_filter(self) -> Filter:
-        """The filter as of the ledger. Give it back through an append, or unchanged by `keep`."""
-        ledger = self.existing()
+        """The filter as of the log head. Give it back through an append, or unchanged by `keep`."""
+        log_head = self.existing()
         held, self._filter = self._filter, None
-        if held and held[0] == ledger.position:
+        if held and held[0] == log_head.position:
             return held[1]
-        reaches = held and self._reaches(held[0], held[1].seq, ledger)
+        reaches = held and self._reaches(held[0], held[1].seq, log_head)
         try:
-            return await self._rebuild(ledger, held[1] if held and reaches else None)
+            return await self._rebuild(log_head, held[1] if held and reaches else None)
         except FilterError as error:
             raise Damaged(str(error)) from error
 
@@ -147,21 +147,21 @@ class Stream:
         last_id = ids[-1] if ids else last_id
         head, data = encode_readings(base, last_id, readings, identified, estimates)
         await self._append(READINGS, filter.seq, head, data)
-        self.ledger = Ledger(definition, base, self.position, filter.seq, last_id, estimates[-1])
+        self.log_head = LogHead(definition, base, self.position, filter.seq, last_id, estimates[-1])
         self.keep(filter)
         self._unsaved += max(len(readings) / self._snapshot_every, seconds / _REPLAY_SECONDS)
         if self._ids and self._ids.epoch == definition.epoch:
-            self._ids.extend(ids, list(identified), seq + 1, self.ledger)
+            self._ids.extend(ids, list(identified), seq + 1, self.log_head)
 
-    async def append_state(self, kind: str, definition: Definition, state: bytes) -> Ledger:
+    async def append_state(self, kind: str, definition: Definition, state: bytes) -> LogHead:
         """Make `state`, a filter's snapshot, the stream's. Only a fresh start changes its seq."""
         old = None if kind in FRESH_STARTS else self.existing()
         seq, last_id, estimate = (old.seq, old.last_id, old.estimate) if old else (0, None, None)
         await self._append(kind, seq, state_head(definition, last_id, estimate), state)
-        ledger = Ledger(definition, self.position, self.position, seq, last_id, estimate)
-        self._adopt(ledger)
+        log_head = LogHead(definition, self.position, self.position, seq, last_id, estimate)
+        self._adopt(log_head)
         self._filter, self._unsaved = None, 0
-        return ledger
+        return log_head
 
     async def delete(self) -> None:
         """Works on a damaged stream too, since it reads no record."""
@@ -177,7 +177,7 @@ class Stream:
                 except BaseException:
                     self.heard = max(self.heard, end + 1)
                     raise
-                self.ledger = self._filter = self._ids = self._fallback = None
+                self.log_head = self._filter = self._ids = self._fallback = None
                 self.hub.publish(Event(self.id, None))
                 return
         raise contended(self.id)
@@ -190,19 +190,19 @@ class Stream:
         """Shorten the replay, and trim the log to the history. A failure loses nothing."""
         async with self._lock:
             self._unsaved = 0
-            ledger = self.ledger
-            if ledger is None or self._filter is None or self._filter[0] != ledger.position:
+            log_head = self.log_head
+            if log_head is None or self._filter is None or self._filter[0] != log_head.position:
                 return
-            head = state_head(ledger.definition, ledger.last_id, ledger.estimate)
+            head = state_head(log_head.definition, log_head.last_id, log_head.estimate)
             try:
                 data = await in_thread(self._filter[1].snapshot)
-                snapshot = Record(ledger.position, SNAPSHOT, ledger.seq, head, data)
+                snapshot = Record(log_head.position, SNAPSHOT, log_head.seq, head, data)
                 await self.store.save_snapshot(self.id, snapshot)
                 metrics.SNAPSHOTS.inc()
                 self._fallback = self._fallback and snapshot
-                if ledger.forgotten:
-                    edge = await self.store.seek(self.id, ledger.forgotten)
-                    await self.store.trim(self.id, min(edge + 1, ledger.position))
+                if log_head.forgotten:
+                    edge = await self.store.seek(self.id, log_head.forgotten)
+                    await self.store.trim(self.id, min(edge + 1, log_head.position))
             except StoreError as error:
                 metrics.STORE_ERRORS.inc()
                 log.warning("stream '%s' could not save a snapshot: %s", self.id, error)
@@ -224,31 +224,31 @@ class Stream:
             raise
         metrics.COMMIT_SECONDS.observe(time.perf_counter() - started)
 
-    def _adopt(self, ledger: Ledger | None) -> None:
-        if ledger and not (self.ledger and self.ledger.base == ledger.base):
-            self._own_bytes = _OWN_BYTES + 4 * len(state_head(ledger.definition, None, None))
-        self.ledger = ledger
+    def _adopt(self, log_head: LogHead | None) -> None:
+        if log_head and not (self.log_head and self.log_head.base == log_head.base):
+            self._own_bytes = _OWN_BYTES + 4 * len(state_head(log_head.definition, None, None))
+        self.log_head = log_head
 
     async def _refresh(self) -> None:
         """Read where the log stands, and tell subscribers of what this node did not write."""
-        if self.store.shared and self.ledger:
+        if self.store.shared and self.log_head:
             records = await self.store.read(self.id, self.position, _RECORDS_AHEAD)
-            ledger, estimates = advance(self.ledger, records)
+            log_head, estimates = advance(self.log_head, records)
             if estimates:
-                self.position, self.ledger = ledger.position, ledger
-                first = ledger.seq - len(estimates) + 1
-                event = Event(self.id, ledger.definition.epoch, first, ledger.seq, estimates)
+                self.position, self.log_head = log_head.position, log_head
+                first = log_head.seq - len(estimates) + 1
+                event = Event(self.id, log_head.definition.epoch, first, log_head.seq, estimates)
                 self.hub.publish(event)
                 if self.position >= self.heard:
                     return
-        old, was, heard = self.ledger, self.position, self.heard
+        old, was, heard = self.log_head, self.position, self.heard
         try:
-            self.position, new = await load_ledger(self.store, self.id)
+            self.position, new = await load_log_head(self.store, self.id)
         except Damaged:
             if not self.store.shared:
                 raise
             # Another node may have started the log afresh between the two reads.
-            self.position, new = await load_ledger(self.store, self.id)
+            self.position, new = await load_log_head(self.store, self.id)
         self._adopt(new)
         if was < 0:
             self.loaded_at = self.position
@@ -263,32 +263,32 @@ class Stream:
                     self.hub.publish_adoption(self.id, new.definition, first)
                 self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
 
-    def _reaches(self, position: int, seq: int, ledger: Ledger) -> bool:
-        """Whether the log still leads from an earlier state to the ledger, and quickly."""
-        nearest = max(ledger.forgotten, ledger.seq - self._snapshot_every)
-        return position >= ledger.base and seq >= nearest
+    def _reaches(self, position: int, seq: int, log_head: LogHead) -> bool:
+        """Whether the log still leads from an earlier state to the log head, and quickly."""
+        nearest = max(log_head.forgotten, log_head.seq - self._snapshot_every)
+        return position >= log_head.base and seq >= nearest
 
-    async def _rebuild(self, ledger: Ledger, filter: Filter | None) -> Filter:
-        """Bring a filter, or else the latest snapshot, up to the ledger."""
+    async def _rebuild(self, log_head: LogHead, filter: Filter | None) -> Filter:
+        """Bring a filter, or else the latest snapshot, up to the log head."""
         lost = filter is None
         if filter is None:
             metrics.LOADS.inc()
             state = self._fallback
-            if state is None or not self._reaches(state.position, state.seq, ledger):
-                state = await load_state(self.store, self.id, ledger.base, data=True)
-            if state.position > ledger.position:
+            if state is None or not self._reaches(state.position, state.seq, log_head):
+                state = await load_state(self.store, self.id, log_head.base, data=True)
+            if state.position > log_head.position:
                 raise Damaged("its snapshot is ahead of its log")
             filter = await in_thread(partial(Filter.restore, state.data))
         start = filter.seq
-        async for page in pages(self.store, self.id, ledger, start, ledger.seq):
+        async for page in pages(self.store, self.id, log_head, start, log_head.seq):
             readings = [reading for record in page for reading in record.readings]
             await in_thread(partial(filter.update_many, readings))
-        if filter.seq != ledger.seq:
-            raise Damaged(f"its log replays to seq {filter.seq}, not {ledger.seq}")
+        if filter.seq != log_head.seq:
+            raise Damaged(f"its log replays to seq {filter.seq}, not {log_head.seq}")
         if self.store.shared and lost and filter.seq > start:
-            # A lost append costs the filter. From here, the next one replays little.
+            # Losing an append to another node discards the filter. This shortens the next replay.
             data = await in_thread(filter.snapshot)
-            self._fallback = Record(ledger.position, SNAPSHOT, ledger.seq, b"", data)
+            self._fallback = Record(log_head.position, SNAPSHOT, log_head.seq, b"", data)
         if lost and filter.seq - start >= min(_LONG_REPLAY, self._snapshot_every):
             self._unsaved = 1  # a stream that keeps being evicted does not replay this each time
         return filter

@@ -18,7 +18,7 @@ from service.refusal import Refusal
 from service.settings.server import Limits
 from service.streams import OnError, Streams
 from service.streams.compute import in_thread
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from smc_core.config import Config
 
 router = APIRouter()
@@ -74,13 +74,13 @@ async def upload(
     A file that cannot be read without guessing gives a `question`.
     """
     caller.require("write", stream_id)
-    ledger = None if asked.create else await streams.describe(caller, stream_id)
+    log_head = None if asked.create else await streams.describe(caller, stream_id)
     given = asked.model_dump(include={field.name for field in fields(ReadOptions)})
     options = ReadOptions(**given, max_bytes=streams.limits.body_bytes)
     try:
         async with _READER:
             data = await request.body()
-            contents = await in_thread(partial(_read, data, options, ledger, streams.limits))
+            contents = await in_thread(partial(_read, data, options, log_head, streams.limits))
     except FileError as error:
         question = {"detail": str(error), "option": error.option, "choices": error.choices}
         return json_response({"question": question})
@@ -120,7 +120,7 @@ async def _apply(
     return {"accepted": outcome.accepted, "refused": len(outcome.rejected), "reasons": reasons}
 
 
-def _read(data: bytes, options: ReadOptions, ledger: Ledger | None, limits: Limits) -> _Contents:
+def _read(data: bytes, options: ReadOptions, log_head: LogHead | None, limits: Limits) -> _Contents:
     too_long = FileError(
         f"the file has more than {limits.batch:,} rows, which is the most that this server takes"
         " at once (limits.batch); `motes send` posts a file of any length"
@@ -128,19 +128,21 @@ def _read(data: bytes, options: ReadOptions, ledger: Ledger | None, limits: Limi
     data = decompress(data, options.max_bytes)
     if max(data.count(b"\n"), data.count(b"\r")) > limits.batch + _HEADING_LINES:
         raise too_long
-    shape = (ledger.definition.channels, ledger.definition.inputs) if ledger else (["value"], [])
+    shape = (
+        (log_head.definition.channels, log_head.definition.inputs) if log_head else (["value"], [])
+    )
     readings = Readings(data, options, *shape)
     rows, names = readings.rows or [], list(readings.columns)
     if len(rows) > limits.batch:
         raise too_long
-    place = resume(rows, names, ledger.last_id) if ledger else None
-    known, ids = place or (0, RowIds(names, ledger.seq if ledger else 0))
+    place = resume(rows, names, log_head.last_id) if log_head else None
+    known, ids = place or (0, RowIds(names, log_head.seq if log_head else 0))
     observations = [readings.observation(row) | {"id": ids.next(row)} for row in rows[known:]]
     return _Contents(readings.notes, known, rows[known:], observations)
 
 
 async def _create(streams: Streams, caller: Principal, stream_id: str, rows: int) -> None:
-    """With a history that holds the whole file."""
+    """Create a stream whose history is long enough to hold the whole file."""
     history = min(max(rows, Config.model_fields["history"].default), streams.limits.history)
     try:
         created = (await streams.create(caller, stream_id, {"history": history}))[1]

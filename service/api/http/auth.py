@@ -14,7 +14,9 @@ from service.settings.server import Settings
 _READS = ("GET", "HEAD", "OPTIONS")
 
 
-class Guard:
+class Auth:
+    """Checks a request's origin and host, and identifies its caller by token."""
+
     def __init__(self, settings: Settings) -> None:
         self.tokens = Tokens(settings)
         self.origins = [origin.lower().rstrip("/") for origin in settings.origins]

@@ -1,4 +1,4 @@
-"""The plain ASGI layer in front of FastAPI: access, bodies, and the short way for observations."""
+"""The ASGI layer in front of FastAPI: authentication, bodies, and a fast path for observations."""
 
 import asyncio
 from contextlib import suppress
@@ -6,7 +6,7 @@ from contextlib import suppress
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.api.http.auth import Guard
+from service.api.http.auth import Auth
 from service.api.http.connections import send_json
 from service.api.http.responses import problem_response
 from service.api.http.uploads import Uploads
@@ -19,13 +19,13 @@ OPEN_PATHS |= {"/dashboard/session"}
 OPEN_PREFIXES = ("/static/", "/static-offline-docs/")
 
 
-class Gate:
-    """Every path needs a token unless it is listed as open, so a new route starts out guarded."""
+class Middleware:
+    """Every path needs a token unless it is listed as open, so a new route is closed by default."""
 
-    def __init__(self, app: ASGIApp, streams: Streams, guard: Guard, ready: asyncio.Event) -> None:
+    def __init__(self, app: ASGIApp, streams: Streams, auth: Auth, ready: asyncio.Event) -> None:
         self._app = app
         self._streams = streams
-        self._guard = guard
+        self._auth = auth
         self._ready = ready
         self._uploads = Uploads(streams.limits)
 
@@ -36,7 +36,7 @@ class Gate:
             return await self._app(scope, receive, send)
         try:
             headers = dict(scope["headers"])
-            scope["principal"] = self._guard.admit(scope, path, headers)
+            scope["principal"] = self._auth.admit(scope, path, headers)
             if not self._ready.is_set():
                 await self._ready.wait()
             if method not in ("POST", "PUT"):
@@ -56,7 +56,7 @@ class Gate:
         except ClientDisconnect:
             pass
         except asyncio.CancelledError:  # the server's time to drain has run out
-            self._streams.intake.abandon()
+            self._streams.ingest_queue.abandon()
             with suppress(RuntimeError):  # the answer may have begun
                 await problem_response(shutting_down())(scope, receive, send)
 

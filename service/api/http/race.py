@@ -1,4 +1,4 @@
-"""A connection's two directions run together: a sender alone would not notice its client leave."""
+"""Run a connection's sender and receiver together: only the receiver sees a disconnect."""
 
 import asyncio
 from collections.abc import Coroutine

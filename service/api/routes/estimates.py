@@ -16,7 +16,7 @@ from service.estimate_table import Table
 from service.refusal import Refusal
 from service.streams import Streams
 from service.streams.compute import in_thread
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from smc_core import Filter
 
 router = APIRouter(tags=["estimates"])
@@ -40,19 +40,19 @@ async def get_estimates(
     format: Annotated[Literal["json", "csv"] | None, Query(description="Or by `Accept`.")] = None,
 ) -> Response:
     """The estimates that were answered, oldest first, as far back as `history` reaches."""
-    ledger = await streams.describe(caller, stream_id)
-    after = min(after, ledger.seq)
+    log_head = await streams.describe(caller, stream_id)
+    after = min(after, log_head.seq)
     if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
-        return await _as_csv(streams, stream_id, ledger, after, limit or ledger.seq)
+        return await _as_csv(streams, stream_id, log_head, after, limit or log_head.seq)
     size = min(limit or _PAGE, _LARGEST_PAGE)
-    first, estimates = await streams.estimates(stream_id, ledger, after, size)
+    first, estimates = await streams.estimates(stream_id, log_head, after, size)
     # An empty page short of the end means that those estimates have just been trimmed.
-    reached = first + len(estimates) - 1 if estimates else min(first + size - 1, ledger.seq)
+    reached = first + len(estimates) - 1 if estimates else min(first + size - 1, log_head.seq)
     return json_response(
         {
-            "epoch": ledger.definition.epoch,
+            "epoch": log_head.definition.epoch,
             "estimates": orjson.Fragment(b"[%b]" % b",".join(estimates)),
-            "next": reached if after < ledger.seq else None,
+            "next": reached if after < log_head.seq else None,
         }
     )
 
@@ -93,20 +93,20 @@ def _as_list(array: Any) -> Any:
 
 
 async def _as_csv(
-    streams: Streams, stream_id: str, ledger: Ledger, after: int, limit: int
+    streams: Streams, stream_id: str, log_head: LogHead, after: int, limit: int
 ) -> Response:
     # The first page is read before the status is sent, so that a failure is still a problem.
-    first, page = await streams.estimates(stream_id, ledger, after, min(limit, _LARGEST_PAGE))
-    table = Table(ledger.estimate)
+    first, page = await streams.estimates(stream_id, log_head, after, min(limit, _LARGEST_PAGE))
+    table = Table(log_head.estimate)
 
     async def chunks(page: list[bytes]) -> AsyncIterator[str]:
         yield table.header()
-        seq, end = first - 1, min(ledger.seq, first + limit - 1)
+        seq, end = first - 1, min(log_head.seq, first + limit - 1)
         while page:
             yield await in_thread(partial(table.rows, page))
             seq += len(page)
             start, page = await streams.estimates(
-                stream_id, ledger, seq, min(end - seq, _LARGEST_PAGE)
+                stream_id, log_head, seq, min(end - seq, _LARGEST_PAGE)
             )
             if seq < end and (start != seq + 1 or not page):
                 # Breaking the connection is the only way left to say that the file is not whole.

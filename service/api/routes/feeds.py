@@ -13,8 +13,8 @@ from service.api.http.context import Caller, SettingsOf
 from service.api.http.responses import json_response
 from service.feeds.feed import Delivery, Feed
 from service.feeds.line_protocol import PRECISIONS, read_lines
-from service.feeds.parsed import Drop, Harvest
-from service.feeds.registry import Roster
+from service.feeds.parsed import Drop, Parsed
+from service.feeds.registry import FeedRegistry
 from service.feeds.senml import read_pack
 from service.refusal import Refusal
 from service.release import VERSION
@@ -28,17 +28,17 @@ _INFLUX_HEADERS = {"X-Influxdb-Version": f"motes-{VERSION}"}
 
 @asynccontextmanager
 async def run_feeds(app: FastAPI) -> AsyncIterator[None]:
-    app.state.feeds = Roster(app.state.streams)
+    app.state.feeds = FeedRegistry(app.state.streams)
     async with app.state.feeds.running():
         yield
 
 
-async def _roster(request: Request) -> Roster:
-    roster: Roster = request.app.state.feeds
-    return roster
+async def _registry(request: Request) -> FeedRegistry:
+    registry: FeedRegistry = request.app.state.feeds
+    return registry
 
 
-Feeds = Annotated[Roster, Depends(_roster)]
+Feeds = Annotated[FeedRegistry, Depends(_registry)]
 Precision = Annotated[str, Query(description="Of the timestamps: ns, us, ms or s.")]
 
 
@@ -80,7 +80,7 @@ async def write_lines(
 ) -> Response:
     """InfluxDB 2 line protocol. Good lines are kept even when bad ones make the answer 400."""
 
-    def read(body: bytes) -> Harvest:
+    def read(body: bytes) -> Parsed:
         unit = precision or "ns"
         if unit not in PRECISIONS:
             raise Refusal(400, "invalid_request", "precision is one of ns, us, ms, s, m and h")
@@ -119,7 +119,7 @@ async def post_senml(
 ) -> Response:
     """A SenML pack (RFC 8428) in JSON: one stream for each name and unit."""
 
-    def read(body: bytes) -> Harvest:
+    def read(body: bytes) -> Parsed:
         if any(kind in request.headers.get("content-type", "") for kind in ("cbor", "xml", "exi")):
             raise Refusal(415, "unsupported_media_type", "send SenML as application/senml+json")
         prefix, most = settings.feeds.senml.prefix, settings.limits.batch
@@ -138,21 +138,21 @@ async def post_hook(
         raise Refusal(404, "feed_not_found", detail)
     hook, reader = feeds.hooks[feed]
 
-    def read(body: bytes) -> Harvest:
+    def read(body: bytes) -> Parsed:
         return reader.read(body, "the body", {}, time.time(), settings.limits.batch)
 
     return _answer(await _take(hook, caller, request, read))
 
 
 async def _take(
-    feed: Feed, caller: Principal, request: Request, read: Callable[[bytes], Harvest]
+    feed: Feed, caller: Principal, request: Request, read: Callable[[bytes], Parsed]
 ) -> Delivery:
     caller.require("write", caller.prefix)
     feed.received()
     body = await request.body()
     try:
-        harvest = read(body) if len(body) < _INLINE_BYTES else await in_thread(lambda: read(body))
-        delivery = await feed.deliver(caller, harvest)
+        parsed = read(body) if len(body) < _INLINE_BYTES else await in_thread(lambda: read(body))
+        delivery = await feed.deliver(caller, parsed)
     except Refusal as refusal:
         feed.dropped([Drop.of(refusal.code, "a whole request", refusal.detail)])
         raise

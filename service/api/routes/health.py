@@ -43,5 +43,5 @@ async def get_metrics(streams: StreamsOf, caller: Caller) -> Response:
     except StoreError:  # the other figures matter most just then
         metrics.STORE_ERRORS.inc()
     metrics.CACHE_BYTES.set(streams.cache.nbytes)
-    metrics.QUEUED_READINGS.set(streams.intake.readings)
+    metrics.QUEUED_READINGS.set(streams.ingest_queue.readings)
     return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_LATEST)

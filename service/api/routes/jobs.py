@@ -15,7 +15,7 @@ from service.api.openapi import schemas
 from service.api.routes.streams import shown_stream
 from service.jobs import tasks
 from service.jobs.job import Job
-from service.jobs.registry import Jobs, open_shelf
+from service.jobs.registry import Jobs, open_job_store
 from service.refusal import Refusal
 from service.streams.compute import in_thread
 
@@ -24,7 +24,7 @@ router = APIRouter(tags=["jobs"])
 
 @asynccontextmanager
 async def run_jobs(app: FastAPI) -> AsyncIterator[None]:
-    app.state.jobs = jobs = Jobs(app.state.streams, await open_shelf(app.state.streams))
+    app.state.jobs = jobs = Jobs(app.state.streams, await open_job_store(app.state.streams))
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""POST /v1/streams/{id}/observations. The gate calls `observe` itself, ahead of FastAPI."""
+"""POST /v1/streams/{id}/observations. The middleware calls `observe` itself, ahead of FastAPI."""
 
 from functools import lru_cache
 from typing import Annotated, Any, Literal, get_args

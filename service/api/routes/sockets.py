@@ -23,7 +23,7 @@ from service.streams.pubsub.subscription import Subscription
 router = APIRouter()
 
 _AUTH_SECONDS = 5
-_FRAMES_A_TURN = 100
+_FRAMES_BETWEEN_YIELDS = 100
 _UNANSWERED = 128
 _NORMAL, _POLICY, _RESTART, _TRY_LATER = 1000, 1008, 1012, 1013
 
@@ -66,7 +66,7 @@ async def _converse(
             await socket.close(_TRY_LATER if refusal.status == 503 else _POLICY, refusal.code)
         else:
             with suppress(RuntimeError):  # the server's shutdown may have closed it already
-                await socket.close(_RESTART if streams.intake.closing else _NORMAL)
+                await socket.close(_RESTART if streams.ingest_queue.closing else _NORMAL)
 
 
 async def _authenticate(socket: WebSocket) -> Principal | None:
@@ -83,7 +83,7 @@ async def _speak(socket: WebSocket, subscription: Subscription) -> None:
     while frames := await subscription.next_frames():
         for count, frame in enumerate(frames, 1):
             await _send(socket, frame.text)
-            if count % _FRAMES_A_TURN == 0:
+            if count % _FRAMES_BETWEEN_YIELDS == 0:
                 await asyncio.sleep(0)  # sending yields to others only once the buffer is full
 
 

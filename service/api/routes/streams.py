@@ -14,7 +14,7 @@ from service.api.http.responses import json_response
 from service.api.openapi import schemas
 from service.refusal import Refusal
 from service.streams import Streams
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 
 router = APIRouter(tags=["streams"])
 
@@ -56,11 +56,11 @@ async def list_streams(
 
     async def entry(stream_id: str) -> dict[str, Any] | None:
         try:
-            ledger = await streams.describe(caller, stream_id)
-            shown = shown_stream(stream_id, ledger)
+            log_head = await streams.describe(caller, stream_id)
+            shown = shown_stream(stream_id, log_head)
             del shown["config"]
             if sparkline:
-                shown["sparkline"] = await streams.sparkline(stream_id, ledger, sparkline)
+                shown["sparkline"] = await streams.sparkline(stream_id, log_head, sparkline)
         except Refusal as refusal:
             if refusal.status == 503:
                 raise
@@ -97,30 +97,30 @@ async def reset_stream(
     # A `keep` that is misspelt or misplaced must not cost what the stream has learned.
     if set(request.query_params) - {"keep"} or read_json(await request.body(), None):
         raise Refusal(422, "invalid_request", "a reset takes ?keep=params, and nothing else")
-    ledger = await streams.reset(caller, stream_id, keep_params=keep == "params")
-    return json_response(shown_stream(stream_id, ledger))
+    log_head = await streams.reset(caller, stream_id, keep_params=keep == "params")
+    return json_response(shown_stream(stream_id, log_head))
 
 
 async def _create(
     stream_id: str, request: Request, streams: Streams, caller: Principal
 ) -> Response:
-    ledger, created = await streams.create(caller, stream_id, read_json(await request.body(), {}))
-    response = json_response(shown_stream(stream_id, ledger), 201 if created else 200)
+    log_head, created = await streams.create(caller, stream_id, read_json(await request.body(), {}))
+    response = json_response(shown_stream(stream_id, log_head), 201 if created else 200)
     if created:
         response.headers["Location"] = f"{request.scope['root_path']}/v1/streams/{stream_id}"
     return response
 
 
-def shown_stream(stream_id: str, ledger: Ledger) -> dict[str, Any]:
-    definition = ledger.definition
+def shown_stream(stream_id: str, log_head: LogHead) -> dict[str, Any]:
+    definition = log_head.definition
     return {
         "id": stream_id,
         "epoch": definition.epoch,
-        "seq": ledger.seq,
-        "last_id": ledger.last_id,
+        "seq": log_head.seq,
+        "last_id": log_head.last_id,
         "channels": definition.channels,
         "inputs": definition.inputs,
         "config": definition.config,
         "plan": definition.plan,
-        "estimate": ledger.estimate and orjson.Fragment(ledger.estimate),
+        "estimate": log_head.estimate and orjson.Fragment(log_head.estimate),
     }

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Self
 
 from service.jobs.job import Job
-from service.jobs.stores.store import Claim, Shelf
+from service.jobs.stores.store import Claim, JobStore
 from service.jobs.stores.work_queue import WorkQueue
 from service.settings.server import Settings
 from service.storage.jetstream.chain import Chain, Label
@@ -20,7 +20,7 @@ _FENCE = f"{_HEAD}._"  # no job has this id
 _SWEEP_LEASES = 2
 
 
-class JetStreamShelf(Shelf):
+class JetStreamJobStore(JobStore):
     """A job's head is written first and removed last, so whatever a crash leaves can be found."""
 
     report_seconds = 0.5

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from service.jobs.job import FORMAT, Job
-from service.jobs.stores.store import Claim, Shelf
+from service.jobs.stores.store import Claim, JobStore
 from service.storage.sqlite_file import JOBS_FILE_NAME, connect
 from service.storage.store import Conflict, Damaged, StoreRefused, StoreUnavailable
 
@@ -41,7 +41,7 @@ PRAGMA journal_size_limit = 4194304;
 log = logging.getLogger("motes")
 
 
-class SqliteShelf(Shelf):
+class SqliteJobStore(JobStore):
     """With no `directory` it is all in memory. The store of streams holds the directory's lock."""
 
     def __init__(self, directory: Path | None) -> None:

@@ -1,4 +1,4 @@
-"""Where jobs are kept and queued. tests/service/jobs/test_shelves.py holds each shelf to this.
+"""Where jobs are kept and queued. tests/service/jobs/test_stores.py holds each job store to this.
 
 A job has a *task*, its config and readings, until it ends; and a *result* if it is done.
 Calls raise what a store does: `Conflict`, `StoreUnavailable` and `Damaged`.
@@ -10,12 +10,15 @@ from service.jobs.job import Job
 
 
 class Claim:
-    """A job's place in the queue, held by the worker that runs it. This one cannot be lost."""
+    """A job's place in the queue, held by the worker that runs it.
+
+    This base class is for one machine, where a claim never expires.
+    """
 
     def __init__(self, job_id: str) -> None:
         self.job_id = job_id
 
-    async def renew(self) -> None:
+    async def heartbeat(self) -> None:
         """Say that the holder is alive."""
 
     async def finish(self) -> None:
@@ -25,7 +28,7 @@ class Claim:
         """Let another node have it now."""
 
 
-class Shelf(ABC):
+class JobStore(ABC):
     report_seconds = 0.0
     """The least time between two calls of `report` for one job."""
 

@@ -1,4 +1,4 @@
-"""A JetStream work queue of job ids. An id that its holder stops renewing goes to another node."""
+"""A JetStream work queue of job ids. An id whose heartbeats stop goes to another node."""
 
 import asyncio
 import time
@@ -115,14 +115,14 @@ class WorkQueue:
 
 
 class _Lease(Claim):
-    """A lost word to JetStream only makes it deliver the id again."""
+    """A claim that expires. If an acknowledgement is lost, JetStream delivers the id again."""
 
     def __init__(self, shard: Shard, message: Msg) -> None:
         super().__init__(message.subject.rpartition(".")[2])
         self._link = shard.link
         self._reply = message.reply
 
-    async def renew(self) -> None:
+    async def heartbeat(self) -> None:
         await self._say(b"+WPI")
 
     async def finish(self) -> None:

@@ -114,7 +114,7 @@ class Chain:
         return await shard.insist(attempt)
 
     async def drop_chunks(self, through: int) -> None:
-        """Those of the entry at a position, and of all before it."""
+        """Delete the chunks of the entry at position `through`, and of all earlier entries."""
         if await self.shard.insist(partial(self.shard.following, self._chunks, 0, 1)):
             await self.shard.purge(self._chunks, through + 1)
 
@@ -134,7 +134,7 @@ class Chain:
     ) -> int:
         shard, (subject, content) = self.shard, companion
         batch = {"Nats-Batch-Id": os.urandom(8).hex(), "Nats-Batch-Sequence": "1"}
-        # The companion replaces its forerunner just when the entry does.
+        # The companion replaces its subject's earlier messages only if the entry does.
         rollup = {key: value for key, value in headers.items() if key == "Nats-Rollup"}
         async with shard.batches:
             await shard.link.send(shard.prefix + self.subject, payload, batch | headers)

@@ -1,4 +1,4 @@
-"""Taking turns on a stream that several nodes write to at once.
+"""Fairness between nodes that write to one stream at once.
 
 The node that won the last append is ready for the next, while the loser must first catch up; so it
 could lose for ever. A node that has lost twice therefore asks the others to pause. That is advice
@@ -18,7 +18,9 @@ _LONGEST_PAUSE = 1.0
 _MOST_LOSSES = 10_000
 
 
-class Courtesy:
+class Contention:
+    """This node's lost appends, and the pauses that other nodes have asked it for."""
+
     def __init__(self, link: Link, name: str) -> None:
         self._link = link
         self._subject = f"{name}.pause"
@@ -31,7 +33,7 @@ class Courtesy:
         await self._link.subscribe(self._subject, self._receive)
 
     async def wait(self, stream: str) -> None:
-        """Before an append: hold it while another node has asked for its turn."""
+        """Called before an append: wait while another node has asked for a pause on this stream."""
         if (pause := self._pauses.get(stream)) and stream not in self._asked:
             await pause.wait()
 

@@ -51,7 +51,7 @@ class Shard:
         self._next_fence = SharedRun(self._write_fence)
 
     async def insist(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
-        """Try until it works, as through an election. Once writes have failed long, try once."""
+        """Retry `attempt`, as through an election. If writes have long been failing, try once."""
         since, pause = None, 0.0005
         while True:
             try:

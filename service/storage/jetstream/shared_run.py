@@ -12,7 +12,7 @@ class SharedRun(Generic[Result]):
 
     def __init__(self, work: Callable[[], Awaitable[Result]]) -> None:
         self._work = work
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._next: asyncio.Task[Result] | None = None
 
     async def __call__(self) -> Result:
@@ -23,6 +23,6 @@ class SharedRun(Generic[Result]):
         return await asyncio.shield(self._next)
 
     async def _run(self) -> Result:
-        async with self._turn:
+        async with self._lock:
             self._next = None
             return await self._work()

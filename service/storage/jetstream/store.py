@@ -11,12 +11,12 @@ from typing import NamedTuple, Self
 
 from service.settings.server import Settings
 from service.storage.jetstream.chain import Chain, Entry, Label
-from service.storage.jetstream.contention import Courtesy
+from service.storage.jetstream.contention import Contention
 from service.storage.jetstream.layout import open_shards
 from service.storage.jetstream.link import Link, Unanswered
 from service.storage.jetstream.notices import Notices
 from service.storage.jetstream.shard import ROLLUP, Message, Shard
-from service.storage.jetstream.stream_index import Roster, marker
+from service.storage.jetstream.stream_index import StreamIndex, marker
 from service.storage.store import (
     DELETE,
     FRESH_STARTS,
@@ -53,12 +53,12 @@ _NO_LOG = _Tail(0, Label(DELETE, 0, 0, 0, 0), 0)
 class JetStreamStore(Store):
     shared = True
 
-    def __init__(self, link: Link, shards: list[Shard], courtesy: Courtesy) -> None:
+    def __init__(self, link: Link, shards: list[Shard], contention: Contention) -> None:
         self.location = f"NATS at {link.place}"
         self.link = link
         self.shards = shards
-        self._courtesy = courtesy
-        self._roster = Roster(shards)
+        self._contention = contention
+        self._stream_index = StreamIndex(shards)
         self._tails: OrderedDict[str, _Tail] = OrderedDict()
         self._notices: dict[Shard, Notices] = {}
 
@@ -68,9 +68,9 @@ class JetStreamStore(Store):
         await link.open()
         try:
             shards = await open_shards(link, settings, create)
-            courtesy = Courtesy(link, settings.nats_name)
-            await shards[0].insist(courtesy.start)
-            return cls(link, shards, courtesy)
+            contention = Contention(link, settings.nats_name)
+            await shards[0].insist(contention.start)
+            return cls(link, shards, contention)
         except BaseException:
             await link.close()
             raise
@@ -78,13 +78,13 @@ class JetStreamStore(Store):
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
     ) -> int:
-        await self._courtesy.wait(stream)
+        await self._contention.wait(stream)
         try:
             position = await self._append(stream, expected, kind, seq, head, data)
         except Conflict:
-            await self._courtesy.lost(stream)
+            await self._contention.lost(stream)
             raise
-        await self._courtesy.won(stream)
+        await self._contention.won(stream)
         return position
 
     async def _append(
@@ -103,7 +103,7 @@ class JetStreamStore(Store):
         position = await chain.extend(label, head, data, ROLLUP if replaces else {}, companion)
         self._remember(stream, position, label)
         if relists:
-            self._roster.note(chain.shard, position, stream, kind != DELETE)
+            self._stream_index.note(chain.shard, position, stream, kind != DELETE)
         if replaces:
             await self._sweep(chain, expected, position)
         return position
@@ -200,10 +200,10 @@ class JetStreamStore(Store):
         return await chain.shard.insist(attempt)
 
     async def ids(self, prefix: str, after: str, limit: int) -> list[str]:
-        return await self._roster.ids(prefix, after, limit)
+        return await self._stream_index.ids(prefix, after, limit)
 
     async def count(self) -> int:
-        return await self._roster.count()
+        return await self._stream_index.count()
 
     def watch(self, appended: Callable[[str, int], None], needed: Callable[[], bool]) -> None:
         self._notices = {shard: Notices(shard, appended, needed) for shard in self.shards}

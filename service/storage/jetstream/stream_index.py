@@ -17,7 +17,7 @@ def marker(key: str, exists: bool) -> tuple[str, bytes]:
     return f"roster.{key}", b"1" if exists else b"0"
 
 
-class Roster:
+class StreamIndex:
     """The ids in order, brought up to date by reading the markers written since the last time."""
 
     def __init__(self, shards: list[Shard]) -> None:
@@ -32,13 +32,13 @@ class Roster:
         return [name for name in self._ids[start : start + limit] if name.startswith(prefix)]
 
     async def count(self) -> int:
-        """It may miss what other nodes did in the last second."""
+        """How many streams exist. It may miss what other nodes did in the last second."""
         if time.monotonic() > self._fresh_until:
             await self._refresh()
         return len(self._ids)
 
     def note(self, shard: Shard, position: int, stream: str, exists: bool) -> None:
-        """This node's own marker, unless a refresh has passed it already."""
+        """Apply a marker that this node wrote, unless a refresh has read past it already."""
         if position > self._cursors[shard]:
             self._set(stream, exists)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from service.refusal import Refusal
 from service.storage.store import Damaged, Store
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from service.streams.log.history import pages
 from service.streams.log.records import ObservationId
 
@@ -26,7 +26,11 @@ def id_conflict(observation_id: ObservationId, earlier: str) -> Refusal:
 
 
 def same_content(one: dict[str, Any], other: dict[str, Any], channels: list[str]) -> bool:
-    """Key order, 1 for 1.0, `value` for the channel's name and null for absent do not differ."""
+    """Whether two observations say the same thing.
+
+    These make no difference: the order of keys, 1 for 1.0, `value` for the only channel's name, and
+    null for an absent key.
+    """
 
     def plain(observation: dict[str, Any]) -> dict[str, Any]:
         fields = {key: value for key, value in observation.items() if value is not None}
@@ -50,29 +54,31 @@ class IdIndex:
     def nbytes(self) -> int:
         return len(self._seqs) * (_BYTES_AN_ENTRY + self._longest)
 
-    def extend(self, ids: list[ObservationId], seqs: list[int], first: int, ledger: Ledger) -> None:
+    def extend(
+        self, ids: list[ObservationId], seqs: list[int], first: int, log_head: LogHead
+    ) -> None:
         """Note the record that starts at seq `first` and ends the log, unless the index lags."""
         if self._known == first - 1:
-            self._add(ids, seqs, ledger)
-            self._known = ledger.seq
+            self._add(ids, seqs, log_head)
+            self._known = log_head.seq
 
     async def originals(
-        self, store: Store, stream_id: str, ledger: Ledger, ids: list[ObservationId]
+        self, store: Store, stream_id: str, log_head: LogHead, ids: list[ObservationId]
     ) -> dict[ObservationId, tuple[dict[str, Any], bytes]]:
         """For those of `ids` that are in the history: the observation as sent, and its estimate."""
-        forgotten = ledger.forgotten
-        if self._known < ledger.seq:
+        forgotten = log_head.forgotten
+        if self._known < log_head.seq:
             start = max(self._known, forgotten)
-            async for page in pages(store, stream_id, ledger, start, ledger.seq, data=False):
+            async for page in pages(store, stream_id, log_head, start, log_head.seq, data=False):
                 for record in page:
-                    self._add(record.ids, record.seqs, ledger)
-            self._known = ledger.seq
+                    self._add(record.ids, record.seqs, log_head)
+            self._known = log_head.seq
         seqs = self._seqs
         wanted = sorted({seqs[key] for key in ids if seqs.get(key, 0) > forgotten}, reverse=True)
         found = {}
         while wanted:
             before = len(wanted)
-            async for page in pages(store, stream_id, ledger, wanted[-1] - 1, wanted[0]):
+            async for page in pages(store, stream_id, log_head, wanted[-1] - 1, wanted[0]):
                 for record in page:
                     while wanted and record.first <= wanted[-1] <= record.last:
                         sent = record.sent[seq := wanted.pop()]
@@ -82,10 +88,10 @@ class IdIndex:
                 raise Damaged(f"its log lacks seq {wanted[-1]}")
         return found
 
-    def _add(self, ids: list[ObservationId], seqs: list[int], ledger: Ledger) -> None:
+    def _add(self, ids: list[ObservationId], seqs: list[int], log_head: LogHead) -> None:
         if ids:
             self._seqs.update(zip(ids, seqs, strict=True))
             self._longest = max(self._longest, len(str(ids[-1])))
-            forgotten = ledger.forgotten
-            if len(self._seqs) > 1.25 * (ledger.seq - forgotten):
+            forgotten = log_head.forgotten
+            if len(self._seqs) > 1.25 * (log_head.seq - forgotten):
                 self._seqs = {key: seq for key, seq in self._seqs.items() if seq > forgotten}

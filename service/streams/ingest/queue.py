@@ -1,4 +1,4 @@
-"""The one ingest path: queue a request on its stream, take turns, then answer and publish."""
+"""The one ingest path: queue a request on its stream, store it in a batch, answer and publish."""
 
 import asyncio
 from collections import deque
@@ -16,8 +16,8 @@ from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain, not_found
 from service.streams.ingest.request import Outcome, Request, answer_frames
-from service.streams.ingest.write_batch import Turn
-from service.streams.log.head import Ledger
+from service.streams.ingest.write_batch import WriteBatch
+from service.streams.log.head import LogHead
 from service.streams.log.records import Definition
 from service.streams.pubsub.frames import Event
 from service.streams.stream import Stream
@@ -25,8 +25,11 @@ from service.streams.stream import Stream
 _LOOKAHEAD = 128
 
 
-class Intake:
-    """At most one task works on a stream's queue. A client that leaves does not stop it."""
+class IngestQueue:
+    """The requests waiting on each stream, within the server's limits on queued work.
+
+    At most one task works on a stream's queue. A client that disconnects does not stop it.
+    """
 
     def __init__(self, cache: Cache, limits: Limits) -> None:
         self.requests = 0
@@ -58,7 +61,10 @@ class Intake:
             self.spawn(self._work(stream))
 
     async def take(self, stream_id: str, request: Request) -> Outcome:
-        """`enqueue` and wait. On an idle stream the caller takes the turn, which spares a task."""
+        """`enqueue`, and wait for the outcome.
+
+        On an idle stream the caller runs the write batch itself, which saves creating a task.
+        """
         if stream := self._join(stream_id, request):
             try:
                 await self._advance(stream)
@@ -89,7 +95,7 @@ class Intake:
         for task in self._tasks:
             task.cancel()
 
-    async def create(self, stream: Stream, definition: Definition, state: bytes) -> Ledger:
+    async def create(self, stream: Stream, definition: Definition, state: bytes) -> LogHead:
         """Start a missing stream's log, if there is room for another."""
         self._creating += 1
         try:
@@ -126,14 +132,14 @@ class Intake:
             self._leave(stream)
 
     async def _advance(self, stream: Stream) -> None:
-        """Take one turn, and answer its requests."""
+        """Run one write batch from the front of the stream's queue, and answer its requests."""
         queue = self._queues[stream.id]
         requests = list(islice(queue, _LOOKAHEAD))
         try:
-            turn = await stream.run(partial(self._turn, stream, requests))
+            batch = await stream.run(partial(self._write_batch, stream, requests))
         except Exception as error:
             refusal = explain(error, stream.id)
-            # A refusal is the first request's own; the store's failure is everyone's.
+            # A refusal concerns only the first request. Any other failure fails them all.
             for _ in requests[: 1 if refusal is error else None]:
                 self._answer(queue.popleft(), refusal, None)
         except asyncio.CancelledError:
@@ -141,37 +147,39 @@ class Intake:
                 self._answer(queue.popleft(), shutting_down(), None)
             raise
         else:
-            self._settle(queue, turn)
+            self._settle(queue, batch)
 
-    async def _turn(self, stream: Stream, requests: list[Request]) -> Turn:
-        if ledger := stream.ledger:
-            turn = Turn(stream, ledger.definition, await stream.take_filter(), self._limits)
-            await turn.apply(requests, ledger)
+    async def _write_batch(self, stream: Stream, requests: list[Request]) -> WriteBatch:
+        if log_head := stream.log_head:
+            batch = WriteBatch(
+                stream, log_head.definition, await stream.take_filter(), self._limits
+            )
+            await batch.apply(requests, log_head)
         elif requests[0].create is None:
             raise not_found(stream.id)
         else:
             # Stepped before it is stored, so that a refused observation leaves no stream behind.
             definition, filter = await configs.build(requests[0].create, self._limits)
             state = await in_thread(filter.snapshot)
-            turn = Turn(stream, definition, filter, self._limits)
-            await turn.apply(requests[:1], None)
-            if not turn.estimates:
-                return turn
+            batch = WriteBatch(stream, definition, filter, self._limits)
+            await batch.apply(requests[:1], None)
+            if not batch.estimates:
+                return batch
             await self.create(stream, definition, state)
-        await turn.commit()
-        return turn
+        await batch.commit()
+        return batch
 
-    def _settle(self, queue: deque[Request], turn: Turn) -> None:
-        stream, done = turn.stream, 0
+    def _settle(self, queue: deque[Request], batch: WriteBatch) -> None:
+        stream, done = batch.stream, 0
         followed = stream.hub.followers(stream.id)
-        for result in turn.results:
+        for result in batch.results:
             request, event = queue.popleft(), None
             if isinstance(result, Outcome) and result.accepted:
-                estimates = turn.estimates[done : done + result.accepted]
-                first, done = turn.start + done + 1, done + result.accepted
+                estimates = batch.estimates[done : done + result.accepted]
+                first, done = batch.start + done + 1, done + result.accepted
                 if followed:
-                    epoch = turn.definition.epoch
-                    event = Event(stream.id, epoch, first, turn.start + done, estimates)
+                    epoch = batch.definition.epoch
+                    event = Event(stream.id, epoch, first, batch.start + done, estimates)
                     stream.hub.publish(event, request.sender)
             self._answer(request, result, event)
 

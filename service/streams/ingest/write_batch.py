@@ -1,4 +1,4 @@
-"""A turn: the requests waiting on one stream are applied in order, and stored as one record."""
+"""The write batch: a stream's waiting requests, applied in order and stored as one record."""
 
 import time
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ from service.settings.server import Limits
 from service.streams.compute import in_thread, refusal_of
 from service.streams.ingest.duplicates import id_conflict, id_of, same_content
 from service.streams.ingest.request import Outcome, Request
-from service.streams.log.head import Ledger
+from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, ObservationId
 from service.streams.stream import Stream
 from smc_core import Filter
@@ -38,8 +38,8 @@ class _Step:
     seconds: float
 
 
-class Turn:
-    """Nothing of it is seen, by callers or subscribers, until its record is durable."""
+class WriteBatch:
+    """Call `apply`, then `commit`. Nobody is sent an estimate until the record is durable."""
 
     def __init__(
         self, stream: Stream, definition: Definition, filter: Filter, limits: Limits
@@ -55,7 +55,7 @@ class Turn:
         self._identified: dict[int, dict[str, Any]] = {}
         self._ids: set[ObservationId] = set()
 
-    async def apply(self, requests: Iterable[Request], ledger: Ledger | None) -> None:
+    async def apply(self, requests: Iterable[Request], log_head: LogHead | None) -> None:
         """Step the filter through the first requests, as many as suit one record."""
         for request in requests:
             ids = [key for key in map(id_of, request.observations) if key is not None]
@@ -66,10 +66,10 @@ class Turn:
             ):
                 return
             originals: Originals = {}
-            if ids and ledger:
+            if ids and log_head:
                 stream = self.stream
                 index = stream.ids(self.definition.epoch)
-                originals = await index.originals(stream.store, stream.id, ledger, ids)
+                originals = await index.originals(stream.store, stream.id, log_head, ids)
                 self._ids.update(ids)
             try:
                 self.results.append(await self._apply(request, originals, bool(ids)))
@@ -137,7 +137,11 @@ class Turn:
         return outcome
 
     def _sift(self, request: Request, originals: Originals) -> dict[int, bytes | Refusal | int]:
-        """What needs no step, by place: a first estimate, a refusal, or the place it repeats."""
+        """The observations that need no filter step, by their index in the request.
+
+        Each maps to the estimate that its id was first given, to a refusal, or to the index of the
+        observation in this request that it repeats.
+        """
         settled: dict[int, bytes | Refusal | int] = {}
         seen: dict[ObservationId, int] = {}
         channels = self.definition.channels
@@ -194,7 +198,10 @@ class Turn:
 
 
 def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:
-    """The filter counts only what it was given; the caller counts everything that it sent."""
+    """The error as a refusal, with its `index` counted in the whole request.
+
+    The filter was given only the observations at `places`, and counts among those.
+    """
     refusal = refusal_of(error)
     if "index" in refusal.facts:
         refusal.facts["index"] = places[refusal.facts["index"]]

@@ -1,4 +1,7 @@
-"""Where a stream stands, which two small reads of the store can tell without its filter."""
+"""The head of a stream's log: its definition, seq and latest estimate.
+
+Loading it takes two small reads of the store, and no filter.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,7 @@ from service.storage.store import DELETE, READINGS, Damaged, Record, Store
 from service.streams.log.records import Definition, ObservationId, Readings, read_state_head
 
 
-class Ledger(NamedTuple):
+class LogHead(NamedTuple):
     """A stream as of the record at `position`. `base` is the position of its latest state."""
 
     definition: Definition
@@ -23,24 +26,27 @@ class Ledger(NamedTuple):
         return max(0, self.seq - history)
 
 
-def advance(ledger: Ledger, records: list[Record]) -> tuple[Ledger, list[bytes]]:
-    """The ledger after those of the next records that simply add readings, and their estimates."""
+def advance(log_head: LogHead, records: list[Record]) -> tuple[LogHead, list[bytes]]:
+    """Move the head past the leading `records` that only add readings.
+
+    Returns the new head, and those records' estimates.
+    """
     estimates: list[bytes] = []
     for record in records:
         if record.kind != READINGS:
             break
         added = Readings(record)
-        if (added.base, added.first) != (ledger.base, ledger.seq + 1):
+        if (added.base, added.first) != (log_head.base, log_head.seq + 1):
             break
         estimates += added.estimates
-        ledger = ledger._replace(
+        log_head = log_head._replace(
             position=added.position, seq=added.last, last_id=added.last_id, estimate=estimates[-1]
         )
-    return ledger, estimates
+    return log_head, estimates
 
 
-async def load_ledger(store: Store, stream_id: str) -> tuple[int, Ledger | None]:
-    """The log's last position, and the ledger if the stream exists."""
+async def load_log_head(store: Store, stream_id: str) -> tuple[int, LogHead | None]:
+    """The log's last position, and the log head if the stream exists."""
     last = await store.last(stream_id)
     if last is None or last.kind == DELETE:
         return (last.position if last else 0), None
@@ -49,10 +55,10 @@ async def load_ledger(store: Store, stream_id: str) -> tuple[int, Ledger | None]
         state = await load_state(store, stream_id, readings.base, data=False)
         definition = read_state_head(state)[0]
         base, last_id, estimate = readings.base, readings.last_id, readings.last_estimate
-        return last.position, Ledger(definition, base, last.position, last.seq, last_id, estimate)
+        return last.position, LogHead(definition, base, last.position, last.seq, last_id, estimate)
     definition, last_id, latest = read_state_head(last)
     position = last.position
-    return position, Ledger(definition, position, position, last.seq, last_id, latest)
+    return position, LogHead(definition, position, position, last.seq, last_id, latest)
 
 
 async def load_state(store: Store, stream_id: str, base: int, *, data: bool) -> Record:

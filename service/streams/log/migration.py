@@ -12,7 +12,7 @@ from typing import Any, Literal
 from service.settings.server import Limits
 from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
 from service.streams.compute import in_thread
-from service.streams.log.head import Ledger, load_ledger
+from service.streams.log.head import LogHead, load_log_head
 from service.streams.log.history import pages, read_estimates
 from service.streams.log.records import Readings, encode_readings, state_head
 from service.streams.pubsub.hub import Hub
@@ -57,41 +57,43 @@ async def migrate(
 async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
     stream = Stream(stream_id, source, Hub(Limits()), 1)
     await stream.current()
-    ledger = stream.existing()
+    log_head = stream.existing()
     last = await target.last(stream_id)
     position = last.position if last else 0
     if last and last.kind == READINGS and Readings(last).base == _NO_STATE:  # a copy was cut short
         position = await target.append(stream_id, position, DELETE, 0, b"", b"")
-    elif there := (await load_ledger(target, stream_id))[1]:
-        if there.definition.epoch != ledger.definition.epoch:
+    elif there := (await load_log_head(target, stream_id))[1]:
+        if there.definition.epoch != log_head.definition.epoch:
             raise _Taken("the cluster has another stream with this id; delete that one first")
-        if not await _holds(target, stream_id, there, ledger):
+        if not await _holds(target, stream_id, there, log_head):
             raise _Taken("it took readings here after it was copied; delete the cluster's copy")
         return "present"
     state = await in_thread((await stream.take_filter()).snapshot)
-    async for records in _history(source, stream_id, ledger):
+    async for records in _history(source, stream_id, log_head):
         readings: list[dict[str, Any]] = [each for record in records for each in record.readings]
         sent = {seq: each for record in records for seq, each in record.sent.items()}
         estimates = [each for record in records for each in record.estimates]
         head, data = encode_readings(_NO_STATE, records[-1].last_id, readings, sent, estimates)
         position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
-    head = state_head(ledger.definition, ledger.last_id, ledger.estimate)
-    await target.append(stream_id, position, MOVED, ledger.seq, head, state)
+    head = state_head(log_head.definition, log_head.last_id, log_head.estimate)
+    await target.append(stream_id, position, MOVED, log_head.seq, head, state)
     return "copied"
 
 
-async def _holds(target: Store, stream_id: str, there: Ledger, ledger: Ledger) -> bool:
+async def _holds(target: Store, stream_id: str, there: LogHead, log_head: LogHead) -> bool:
     """Whether the copy has all of the original, as far as its history can tell."""
-    if there.seq <= ledger.seq or not ledger.seq:
-        return not ledger.seq or there.estimate == ledger.estimate
-    _, found = await read_estimates(target, stream_id, there, ledger.seq - 1, 1)
-    return ledger.seq <= there.forgotten or found == [ledger.estimate]
+    if there.seq <= log_head.seq or not log_head.seq:
+        return not log_head.seq or there.estimate == log_head.estimate
+    _, found = await read_estimates(target, stream_id, there, log_head.seq - 1, 1)
+    return log_head.seq <= there.forgotten or found == [log_head.estimate]
 
 
-async def _history(store: Store, stream_id: str, ledger: Ledger) -> AsyncIterator[list[Readings]]:
+async def _history(
+    store: Store, stream_id: str, log_head: LogHead
+) -> AsyncIterator[list[Readings]]:
     """The history's records, in groups that each make one record: an append is a round trip."""
     group: list[Readings] = []
-    async for page in pages(store, stream_id, ledger, ledger.forgotten, ledger.seq):
+    async for page in pages(store, stream_id, log_head, log_head.forgotten, log_head.seq):
         for record in page:
             if group and record.last - group[0].first >= _READINGS_A_RECORD:
                 yield group

@@ -3,7 +3,7 @@
 from service.storage.store import ADOPT, READINGS, RESET, Damaged
 from service.streams.cache import Cache
 from service.streams.failures import explain
-from service.streams.ingest.queue import Intake
+from service.streams.ingest.queue import IngestQueue
 from service.streams.log.records import Readings
 from service.streams.pubsub.frames import Event
 from service.streams.pubsub.hub import Hub
@@ -13,14 +13,14 @@ from service.streams.stream import Stream
 class Relay:
     """One task for each stream that is behind, however many appends it is behind by."""
 
-    def __init__(self, cache: Cache, hub: Hub, intake: Intake) -> None:
+    def __init__(self, cache: Cache, hub: Hub, ingest_queue: IngestQueue) -> None:
         self._cache = cache
         self._hub = hub
-        self._intake = intake
+        self._ingest_queue = ingest_queue
         self._following: set[str] = set()
 
     def hear(self, stream_id: str, position: int) -> None:
-        """Some node has appended at a position."""
+        """Note that some node has appended to a stream at `position`."""
         stream = self._cache.peek(stream_id)
         if stream:
             stream.heard = max(stream.heard, position)
@@ -28,10 +28,10 @@ class Relay:
         told = stream is not None and 0 <= stream.loaded_at < position
         if (told and stream and stream.position >= position) or stream_id in self._following:
             return
-        if self._hub.followers(stream_id) and not self._intake.closing:
+        if self._hub.followers(stream_id) and not self._ingest_queue.closing:
             self._following.add(stream_id)
             stream = self._cache.hold(stream_id)
-            self._intake.spawn(self._follow(stream, None if told else position))
+            self._ingest_queue.spawn(self._follow(stream, None if told else position))
 
     def recall(self, stream_id: str) -> None:
         """Act on what was heard while a new subscriber was still joining."""
@@ -42,7 +42,7 @@ class Relay:
         try:
             if untold:
                 await self._announce(stream, untold)
-            while stream.position < stream.heard and not self._intake.closing:
+            while stream.position < stream.heard and not self._ingest_queue.closing:
                 await stream.catch_up()
         except Exception as error:
             refusal = explain(error, stream.id)
@@ -57,16 +57,16 @@ class Relay:
     async def _announce(self, stream: Stream, position: int) -> None:
         records = await stream.store.read(stream.id, position - 1, 1, data=False)
         await stream.catch_up()
-        ledger = stream.ledger
-        if records and ledger is None:
+        log_head = stream.log_head
+        if records and log_head is None:
             self._hub.publish(Event(stream.id, None))
-        elif records and ledger and (ledger.seq or records[0].kind == RESET):
-            record, definition, first = records[0], ledger.definition, 1
-            adopted_since = record.position <= ledger.base and bool(definition.adopted)
+        elif records and log_head and (log_head.seq or records[0].kind == RESET):
+            record, definition, first = records[0], log_head.definition, 1
+            adopted_since = record.position <= log_head.base and bool(definition.adopted)
             if record.kind == ADOPT and adopted_since:
                 first = record.seq + 1
-            elif record.kind == READINGS and (adopted_since or record.position > ledger.base):
+            elif record.kind == READINGS and (adopted_since or record.position > log_head.base):
                 first = Readings(record).first
             if adopted_since:
                 self._hub.publish_adoption(stream.id, definition, first)
-            self._hub.publish(Event(stream.id, definition.epoch, first, ledger.seq))
+            self._hub.publish(Event(stream.id, definition.epoch, first, log_head.seq))

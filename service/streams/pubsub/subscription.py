@@ -52,7 +52,7 @@ class Subscription:
             self.offer(Event(self.key, epoch, after + 1, seq))
 
     def offer(self, event: Event) -> None:
-        """Never waits, whatever the subscriber does."""
+        """Queue an event for the subscriber. It never blocks, however slow the subscriber is."""
         room = self._limits.subscriber_bytes - self._nbytes
         if event.estimates and (event.nbytes <= room or not self._nbytes):
             self._push(_Entry(event, None, event.nbytes))

@@ -18,12 +18,12 @@ VALID_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}")
 quick = settings(derandomize=True, deadline=None, max_examples=150)
 
 
-def taken(harvest):
-    return [(i.stream, i.observation.get("t"), i.observation.get("value")) for i in harvest.items]
+def taken(parsed):
+    return [(i.stream, i.observation.get("t"), i.observation.get("value")) for i in parsed.items]
 
 
-def reasons(harvest):
-    return [drop.reason for drop in harvest.drops]
+def reasons(parsed):
+    return [drop.reason for drop in parsed.drops]
 
 
 def lines(text, precision="ns", **config):
@@ -31,7 +31,7 @@ def lines(text, precision="ns", **config):
 
 
 def test_line_protocol():
-    harvest = lines(
+    parsed = lines(
         "# a comment\n\n"
         'air,site=a.org,floor=2 t=20.5,n=-3i,u=4u,ok=true,s="a \\" b,c=1\nd" '
         "1767225600000000001\r\n"
@@ -41,22 +41,22 @@ def test_line_protocol():
         "air t=1e3"
     )
     at = "2026-01-01T00:00:00.000000001Z"
-    assert taken(harvest) == [
+    assert taken(parsed) == [
         ("b:air:floor.2:site.a.org:t", at, 20.5),
         ("b:air:floor.2:site.a.org:n", at, -3),
         ("b:air:floor.2:site.a.org:u", at, 4),
         ("b:air:t", None, 1000),
     ]
-    assert [drop[:2] for drop in harvest.drops] == [
+    assert [drop[:2] for drop in parsed.drops] == [
         *[("not_numeric", "line 3")] * 2,
         *[("unparsable", f"line {line}") for line in (5, 6, 7)],
     ]
 
 
 def test_precision_prefix_and_fields():
-    harvest = lines("m a=1,b=2 1767225600\nm a=1 9999999999999999", "s", prefix="x.", fields="m.a")
-    assert taken(harvest) == [("x.b:m:a", "2026-01-01T00:00:00Z", 1)]
-    assert reasons(harvest) == ["filtered", "bad_time"]
+    parsed = lines("m a=1,b=2 1767225600\nm a=1 9999999999999999", "s", prefix="x.", fields="m.a")
+    assert taken(parsed) == [("x.b:m:a", "2026-01-01T00:00:00Z", 1)]
+    assert reasons(parsed) == ["filtered", "bad_time"]
 
 
 def test_ids_that_stored_streams_depend_on():
@@ -106,15 +106,15 @@ def test_senml_base_fields_carry_over():
         {"bt": 0, "bv": 0, "n": "wind", "u": "m/s", "t": -5, "v": 3, "extra": 1},
         {"n": "air", "v": 21},
     ]
-    harvest = read_pack(pack, "", NOW, 100)
-    assert taken(harvest) == [
+    parsed = read_pack(pack, "", NOW, 100)
+    assert taken(parsed) == [
         ("dev:1:air:Cel", "2025-12-31T23:50:00.100Z", 20.5),
         ("dev:1:air:Cel", "2025-12-31T23:51:00.300Z", 19),
         ("dev:1:air:pctRH", "2025-12-31T23:50:00.100Z", 60),
         ("dev:1:wind:m_per_s", "2025-12-31T23:59:55Z", 3),
         ("dev:1:air:Cel", None, 21),
     ]
-    assert reasons(harvest) == ["not_numeric"]
+    assert reasons(parsed) == ["not_numeric"]
 
 
 @pytest.mark.parametrize(
@@ -168,8 +168,8 @@ def test_bare_payloads(payload, value):
     ids=range(11),
 )
 def test_unusable_messages(payload, config, reason):
-    harvest = message(payload, **config)
-    assert (harvest.items, reasons(harvest)) == ([], [reason])
+    parsed = message(payload, **config)
+    assert (parsed.items, reasons(parsed)) == ([], [reason])
 
 
 def test_paths():
@@ -202,9 +202,9 @@ JSON = st.recursive(
 @quick
 @given(JSON, st.sampled_from([{}, {"time": "at"}, {"stream": "{n}", "id": "a", "values": "v"}]))
 def test_any_json_is_taken_or_dropped_with_a_reason(body, config):
-    harvest = message(body, **config)
-    assert harvest.items or harvest.drops
-    assert all(VALID_ID.fullmatch(item.stream) for item in harvest.items)
+    parsed = message(body, **config)
+    assert parsed.items or parsed.drops
+    assert all(VALID_ID.fullmatch(item.stream) for item in parsed.items)
 
 
 @pytest.mark.parametrize(

@@ -74,9 +74,9 @@ async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_pat
         Filter, "restore", lambda data: replayed.append(restore(data).seq) or restore(data)
     )
     streams = Streams(SqliteStore(tmp_path), Settings())
-    ledger = await streams.describe(OWNER, "s")
-    assert (ledger.seq, ledger.last_id) == (203, 202)
-    assert len(await streams.sparkline("s", ledger, 30)) == 25
+    log_head = await streams.describe(OWNER, "s")
+    assert (log_head.seq, log_head.last_id) == (203, 202)
+    assert len(await streams.sparkline("s", log_head, 30)) == 25
     assert replayed == []
     assert await post(streams, "s", 3) == alone("s", (n % 5 for n in range(204)))[-1:]
     assert 193 <= replayed[0] <= 203

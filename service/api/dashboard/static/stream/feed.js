@@ -25,7 +25,7 @@ export async function follow(id, signal, on) {
       }
       const outcome = await listen(Math.max(seq, stream.seq - capacity));
       if (outcome === "deleted") return on.end("Deleted", `The stream ${id} has been deleted.`);
-      if (outcome === "renewed") continue;
+      if (outcome === "restart") continue;
     } catch (error) {
       if (error.status === undefined) throw error;
       if (signal.aborted) return;
@@ -58,7 +58,7 @@ export async function follow(id, signal, on) {
           seq = frame.seq;
           on.estimate(frame);
         } else if (frame.type === "deleted") leave("deleted");
-        else if (frame.type === "adopted" || (frame.type === "hello" && frame.epoch !== epoch)) leave("renewed");
+        else if (frame.type === "adopted" || (frame.type === "hello" && frame.epoch !== epoch)) leave("restart");
         else if (frame.type === "hello") {
           failures = 0;
           on.status("live");
