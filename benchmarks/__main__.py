@@ -8,7 +8,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import tables
+from benchmarks.support import tables
 
 
 def hardware() -> str:
@@ -24,14 +24,24 @@ def hardware() -> str:
     return tables.table(["Processor", "Cores", "System", "Python", "Numba"], [row])
 
 
+def discover(root: Path = Path(__file__).parent) -> dict[str, str]:
+    """Each benchmark's module by its name. A benchmark is a file that defines `measure`."""
+    modules: dict[str, str] = {}
+    for file in sorted(root.glob("*/[a-z]*.py"), key=lambda file: file.stem):
+        if "\ndef measure(" in file.read_text():
+            if file.stem in modules:
+                raise ValueError(f"two benchmarks are named {file.stem}")
+            modules[file.stem] = f"{root.name}.{file.parent.name}.{file.stem}"
+    return modules
+
+
 def main() -> None:
-    files = sorted(Path(__file__).parent.glob("[a-z]*.py"))
-    every = [file.stem for file in files if "\ndef measure(" in file.read_text()]
+    every = discover()
     if unknown := set(sys.argv[1:]) - set(every):
         sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(every)}")
     tables.write("hardware", hardware())
     for name in sys.argv[1:] or every:
-        found = importlib.import_module(f"benchmarks.{name}").measure()
+        found = importlib.import_module(every[name]).measure()
         print(f"{name}{'' if found else ': skipped, as it needs MOTES_TEST_DATA'}\n", flush=True)
         for place, text in found.items():
             tables.write(place, text)

@@ -1,4 +1,4 @@
-"""`particles` on stochastic volatility: PMMH, and backward sampling. See benchmarks/analyses.py."""
+"""For core/analyses.py: PMMH and backward sampling on stochastic volatility, by `particles`."""
 
 import json
 import sys

@@ -4,8 +4,8 @@ from statistics import median
 
 from playwright.sync_api import Browser
 
-from benchmarks.serving import durable_server, send_all, timed
-from benchmarks.tables import main, table
+from benchmarks.support.serving import durable_server, send_all, timed
+from benchmarks.support.tables import main, table
 from tests.support.browser import button, chromium, watched_page
 from tests.support.server import LEVEL, Server
 

@@ -6,10 +6,10 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks import peers
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, send_all
-from benchmarks.tables import main, table
-from benchmarks.update import volatile_returns
+from benchmarks.core.update import volatile_returns
+from benchmarks.support import peers
+from benchmarks.support.serving import VOLATILITY, create_streams, durable_server, send_all
+from benchmarks.support.tables import main, table
 from smc_core import Filter
 
 BATCH = 1000

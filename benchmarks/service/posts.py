@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median
 
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, wrk
-from benchmarks.tables import main, table
+from benchmarks.support.serving import VOLATILITY, create_streams, durable_server, wrk
+from benchmarks.support.tables import main, table
 from tests.support.server import ROOT, free_port, wait_for_port
 
 
@@ -16,7 +16,7 @@ def echo_server() -> Iterator[int]:
     """On uvloop and httptools, with no access log or proxy headers, as motes runs."""
     port = free_port()
     options = f"--port {port} --log-level warning --no-access-log --no-proxy-headers"
-    arguments = f"-m uvicorn benchmarks.echo:app --no-server-header {options}".split()
+    arguments = f"-m uvicorn benchmarks.support.echo:app --no-server-header {options}".split()
 
     with subprocess.Popen([sys.executable, *arguments], cwd=ROOT) as process:
         try:

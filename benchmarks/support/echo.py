@@ -1,4 +1,4 @@
-"""The peer of `benchmarks.posts`: a FastAPI route that only echoes a pydantic body."""
+"""The peer of `benchmarks.service.posts`: a FastAPI route that only echoes a pydantic body."""
 
 from fastapi import FastAPI
 from pydantic import BaseModel

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from benchmarks import tables
+from benchmarks.support import tables
 from smc_core import Filter
 
 READINGS = 100

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from scipy.signal import lfilter
 
-from benchmarks.tables import main, table
+from benchmarks.support.tables import main, table
 from smc_core import Filter
 
 SOURCE = """

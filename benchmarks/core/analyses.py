@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.peers import OTHERS, peer_python, serving
-from benchmarks.tables import main, table
+from benchmarks.support.peers import OTHERS, peer_python, serving
+from benchmarks.support.tables import main, table
 from smc_core.config import resolve
 from smc_core.offline.analyses.pmmh import MarginalChains
 from smc_core.offline.mcmc.chains import ChainOptions

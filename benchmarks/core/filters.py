@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import tables
-from benchmarks.update import VOLATILITY, volatile_returns
+from benchmarks.core.update import VOLATILITY, volatile_returns
+from benchmarks.support import tables
 from smc_core import Filter
 
 PRECISE = "init x ~ normal(0, 1); state x ~ normal(0.9 * prev(x), 1); observe y ~ normal(x, 0.1)"

@@ -8,8 +8,8 @@ import time
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, exchange, wrk
-from benchmarks.tables import main, table
+from benchmarks.support.serving import VOLATILITY, create_streams, durable_server, exchange, wrk
+from benchmarks.support.tables import main, table
 
 
 async def probe(port: int, seconds: float) -> list[float]:

@@ -3,9 +3,9 @@
 import tempfile
 from statistics import median
 
-from benchmarks import tables
-from benchmarks.serving import timed
-from benchmarks.update import LEVEL
+from benchmarks.core.update import LEVEL
+from benchmarks.support import tables
+from benchmarks.support.serving import timed
 from tests.support.server import Server
 
 

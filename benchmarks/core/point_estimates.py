@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-from benchmarks.tables import main, table
+from benchmarks.support.tables import main, table
 from smc_core import Filter
 
 SOURCE = """

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import peers, tables
+from benchmarks.support import peers, tables
 from smc_core import Filter
 
 VOLATILITY = """
@@ -86,7 +86,7 @@ def check_agreement(runs: Mapping[str, np.ndarray]) -> None:
 
 def _volatility(ask: Any, rounds: int) -> dict[str, str]:
     rows, variants = [], []
-    own = partial(peers.serving, sys.executable, "-m", "benchmarks.update", "--serve")
+    own = partial(peers.serving, sys.executable, "-m", "benchmarks.core.update", "--serve")
     with own(**AVX2) as narrow, own(NUMBA_NUM_THREADS="1") as single:
         for size, count in ((1000, 500), (10_000, 300), (100_000, 100), (1_000_000, 30)):
             readings = volatile_returns(count)

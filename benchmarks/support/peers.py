@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 #: The scripts that run there, and what they need.
-OTHERS = Path(__file__).parent / "others"
+OTHERS = Path(__file__).parents[1] / "others"
 
 
 def peer_python() -> str:

@@ -1,6 +1,6 @@
 """Time and memory with 1,000 and 10,000 streams that learn, through a stop and a restart."""
 
-from benchmarks.serving import (
+from benchmarks.support.serving import (
     LEARNER,
     create_streams,
     disk,
@@ -9,7 +9,7 @@ from benchmarks.serving import (
     send_all,
     timed,
 )
-from benchmarks.tables import main, table
+from benchmarks.support.tables import main, table
 
 
 def run(streams: int) -> dict[str, float]:

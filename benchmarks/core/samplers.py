@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.tables import main, table
+from benchmarks.support.tables import main, table
 from smc_core import Filter
 
 STATIC = "param m ~ normal(0, 10); param s ~ half_normal(5); observe y ~ student_t(4, m, s)"

@@ -8,8 +8,8 @@ from random import Random
 import numpy as np
 from playwright.sync_api import Browser, CDPSession
 
-from benchmarks.serving import LEARNER, durable_server
-from benchmarks.tables import main, table
+from benchmarks.support.serving import LEARNER, durable_server
+from benchmarks.support.tables import main, table
 from tests.support.browser import chromium, drawn, watched_page
 from tests.support.server import Server, wait_until
 

@@ -4,9 +4,9 @@ import asyncio
 
 import numpy as np
 
-from benchmarks.latency import probe
-from benchmarks.serving import VOLATILITY, durable_server
-from benchmarks.tables import main, table
+from benchmarks.service.latency import probe
+from benchmarks.support.serving import VOLATILITY, durable_server
+from benchmarks.support.tables import main, table
 from tests.support.jobs import look, start, until
 
 PMMH = {"kind": "pmmh", "particles": 200, "warmup": 20, "draws": 100_000}

@@ -12,8 +12,15 @@ from typing import Any
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import VOLATILITY, create_streams, durable_server, exchange, send_all, wrk
-from benchmarks.tables import main, table
+from benchmarks.support.serving import (
+    VOLATILITY,
+    create_streams,
+    durable_server,
+    exchange,
+    send_all,
+    wrk,
+)
+from benchmarks.support.tables import main, table
 from tests.support.nats import Nats
 from tests.support.server import Server
 

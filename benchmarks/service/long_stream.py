@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import orjson
 
-from benchmarks.serving import LEARNER, disk, durable_server, memory, send_all, timed
-from benchmarks.tables import main, table
+from benchmarks.support.serving import LEARNER, disk, durable_server, memory, send_all, timed
+from benchmarks.support.tables import main, table
 
 BATCH = 500
 

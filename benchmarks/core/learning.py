@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from benchmarks import tables
+from benchmarks.support import tables
 from tests.support import reference
 from tests.support.exact import last_estimates
 

@@ -8,8 +8,8 @@ from contextlib import AsyncExitStack
 import numpy as np
 from websockets.asyncio.client import connect
 
-from benchmarks.serving import VOLATILITY, durable_server, exchange, memory
-from benchmarks.tables import main, table
+from benchmarks.support.serving import VOLATILITY, durable_server, exchange, memory
+from benchmarks.support.tables import main, table
 from tests.support.server import Server
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks of the filters, learners and analyses, in process."""
