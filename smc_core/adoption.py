@@ -27,15 +27,12 @@ from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
 from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
-from smc_core.methods.learners.collapse import CollapseCheck
 from smc_core.methods.learners.fixed import Frozen
-from smc_core.methods.learners.storvik import Storvik
-from smc_core.methods.planning.planner import Plan, analyse_filter, jittered_or_kept
+from smc_core.methods.planning.learning_methods import LEARNING_METHODS
+from smc_core.methods.planning.planner import Plan, analyse_filter, jittered_or_kept, needed_values
 from smc_core.methods.planning.reasons import listed
 from smc_core.readings.row import steps_of
 
-#: The learners whose particles can take any draws. The others hand over to Liu-West.
-_TAKE_DRAWS = {"storvik", "liu_west", "random_walk", "direct"}
 #: Where states are sampled, each draw needs a filter: as many as take about this many seconds,
 #: but no fewer than this many.
 _WORK, _FEWEST_DRAWS = 5.0, 100
@@ -79,7 +76,7 @@ class Adoption:
             self._fill(system, float(transitions[:done].sum()), budget, max_work)
         # Counted from 1, so that even a stream with no readings has something to save.
         system[STEPS][:] = max(steps, len(self._rows), 1) - len(self._rows) + done
-        self._watch_afresh(system)
+        self._restart_learners(system)
         try:
             system.advance(self._rows[done:])
         except NoParticleLeftError:
@@ -89,7 +86,8 @@ class Adoption:
 
     def _fill(self, system: ParticleSystem, length: float, budget: float, limit: Any) -> None:
         plan, method, size = self.recipe.plan, system.programs.method, system.particles
-        samples = analyse_filter(method.model, plan.filter, plan.learned_by("storvik")).random
+        needed = needed_values(method.model, plan.learned)
+        samples = analyse_filter(method.model, plan.filter, needed).random
         config = method.config.model_copy(update={"ess_threshold": 0.5 if samples else 0.0})
         frozen = [Frozen(learner) for learner in method.learners]
         programs = Programs(replace(method, config=config, learners=frozen, summarises=False))
@@ -99,7 +97,7 @@ class Adoption:
         _check_work(budget - runs * length * inner.cost, limit)
 
         cloud = {name: symbol(name) for name in method.start}
-        others = [each for each in method.learners if not isinstance(each, Storvik)]
+        others = [each for each in method.learners if not each.keeps_path_statistics]
         fresh = {STEPS, PENDING, LOGLIK, WEIGHT, LOG_WEIGHT, LOG_TOTAL}
         fresh.update(*(each.start(cloud) for each in others))
         generator = np.random.default_rng([self._config.seed or 0, len(self._rows)])
@@ -127,14 +125,15 @@ class Adoption:
                 np.arange(len(system[name])) * len(pooled) // len(system[name])
             ]
 
-    def _watch_afresh(self, system: ParticleSystem) -> None:
-        """The way from the prior to these draws is no sign of trouble."""
+    def _restart_learners(self, system: ParticleSystem) -> None:
+        """Write the shared numbers that each learner derives from the adopted parameters."""
         names = self.recipe.model.params
         for learner in system.programs.method.learners:
-            if isinstance(learner, CollapseCheck):
-                marks = learner.marks({name: symbol(name) for name in names} | {WEIGHT: ONE})
+            if entries := learner.adopt({name: symbol(name) for name in names} | {WEIGHT: ONE}):
                 columns = {name: system[name] for name in names}
-                for name, found in zip(marks, evaluate(list(marks.values()), columns), strict=True):
+                for name, found in zip(
+                    entries, evaluate([*entries.values()], columns), strict=True
+                ):
                     system[name][:] = found[0]
 
 
@@ -149,9 +148,9 @@ def with_loglik(state: bytes, loglik: float | None) -> bytes:
 def _plan(model: Model, own: Plan, holds: bool) -> Plan:
     names = listed(model.params)
     if holds:
-        reason = f"Fitted values of {names} were adopted, and are held: nothing more is learned."
+        reason = LEARNING_METHODS["fixed"].reason.format(names)
         return Plan(own.filter, "fixed", dict.fromkeys(model.params, "fixed"), [reason])
-    if set(own.parameters.values()) <= _TAKE_DRAWS:
+    if all(LEARNING_METHODS[name].takes_draws for name in own.learned):
         return replace(own, reasons=[*own.reasons, f"Posterior draws of {names} were adopted."])
     reason = f"Posterior draws of {names} were adopted, and Liu-West goes on from them."
     return Plan(own.filter, "liu_west", jittered_or_kept(model), [reason])

@@ -24,6 +24,18 @@ __all__ = ["Config", "resolve"]
 DEFAULT_MODEL = "sensor"
 MAX_TABLE_CELLS = 4_000_000
 
+#: The table of learners. Each row names a module of `methods/learners/` that defines `METHOD`.
+#: Where learners share a model, a plan names them in this order and their hooks run in reverse.
+LearnerName = Literal[
+    "storvik",
+    "liu_west",
+    "random_walk",
+    "direct",
+    "online_em",
+    "score",
+    "ibis",
+]
+
 
 def _plain(value: Any) -> Any:
     """NumPy's values, tuples and any mapping as the types of JSON."""
@@ -119,9 +131,9 @@ class Config(BaseModel):
     filter: Literal["auto", "bootstrap", "guided", "auxiliary", "kalman", "rao_blackwell"] = Field(
         default="auto", description="How the states are filtered."
     )
-    learning: Literal[
-        "auto", "storvik", "liu_west", "random_walk", "direct", "online_em", "score", "ibis"
-    ] = Field(default="auto", description="How the unknown parameters are learned.")
+    learning: Literal["auto", LearnerName] = Field(
+        default="auto", description="How the unknown parameters are learned."
+    )
     discount: float | None = Field(
         default=None,
         gt=1 / 3,

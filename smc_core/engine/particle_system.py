@@ -15,7 +15,6 @@ from smc_core.kernels.interpreter import column_bytes
 from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import LOGLIK, Key
-from smc_core.methods.filters.state_mover import StateMover, root
 from smc_core.methods.interface import WEIGHT, common
 from smc_core.methods.memories import reported
 from smc_core.readings.row import Row
@@ -144,17 +143,12 @@ class ParticleSystem:
             return np.resize(self[self.entry(name)], size)
 
         weights = spread(WEIGHT)
-        states = {name: spread(name) for name in method.model.states}
+        reports = {}
         generator = np.random.default_rng([self.seed, int(self._cloud[STEPS])])
         for name in method.model.normal_reports:
             mean, sd = (self[entry] for entry in reported(name))
-            states[name] = mean + np.nan_to_num(sd) * generator.standard_normal(size)
-        if isinstance(method.mover, StateMover):
-            integrated = method.mover.strategy.integrated
-            sources = {name: generator.standard_normal(size) for name in integrated}
-            for name in integrated:
-                for basis in method.mover.bases[name]:
-                    states[name] += spread(root(name, basis)) * sources[basis]
+            reports[name] = mean + np.nan_to_num(sd) * generator.standard_normal(size)
+        states = method.mover.draw_states(spread, generator) | reports
         return weights / weights.sum(), states, {n: spread(n) for n in method.model.params}
 
     def rewind(self, seed: int) -> None:

@@ -11,8 +11,9 @@ from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
 from smc_core.language import Model, read_model
+from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.planning.assembly import assemble
-from smc_core.methods.planning.planner import FEWEST_PARTICLES, Plan, choose
+from smc_core.methods.planning.planner import Plan, choose
 
 #: The settings that no program depends on.
 _FREE = {"seed", "particles", "history", "clock", "time_unit", "max_transitions", "model"}

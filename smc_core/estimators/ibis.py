@@ -21,7 +21,8 @@ from smc_core.estimators.ibis_tempering import MAX_MOVES, TemperedReading, tempe
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, Key
 from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
-from smc_core.methods.planning.planner import IBIS_TRANSITIONS, jittered_or_kept
+from smc_core.methods.learners.ibis import IBIS_TRANSITIONS
+from smc_core.methods.planning.planner import jittered_or_kept
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
 from smc_core.samplers.likelihood import LAST, is_near, likelihood_of
 from smc_core.samplers.mixture import default_kernel

@@ -14,7 +14,6 @@ from smc_core.language.model import Model
 from smc_core.methods import memories, summaries
 from smc_core.methods.filters.auxiliary import first_stage_weight
 from smc_core.methods.filters.resample_move import ResampleMove
-from smc_core.methods.filters.state_mover import StateMover, lagged
 from smc_core.methods.interface import (
     DOUBT,
     LOG_WEIGHT,
@@ -148,7 +147,6 @@ class FeynmanKac:
         return (effective_sample_size(weights) < threshold * COUNT) if threshold < 1 else COUNT > 1
 
     def _first_stage(self, cloud: Cloud, present: Present) -> Graphs:
-        assert isinstance(self.mover, StateMover)
         factor = first_stage_weight(self.mover, cloud, present)
         due = self._is_due(cloud[WEIGHT] * factor)
         looked = {_FIRST_STAGE: factor, _RESAMPLED: due, PENDING: due * cloud[_RESAMPLING_ROLE]}
@@ -168,17 +166,12 @@ class FeynmanKac:
             present = self._present(missing=True)
             move = self._move(cloud, phase, present)
             again = self._learned(cloud, cloud | move.cloud, move, phase, present)
-            again = self._remembered(again)
+            again |= self.mover.shift_lags(again)
             changed = {name: node for name, node in again.items() if node is not cloud[name]}
             after |= self._moves.sweep(after, Move(changed, move.log_weight))
         for learner in self.learners:
             after |= learner.rejuvenate(cloud, after)
         return Graphs(after)
-
-    def _remembered(self, cloud: Cloud) -> Cloud:
-        if isinstance(self.mover, StateMover) and self.config.lag:
-            return cloud | self.mover.remember(cloud)
-        return cloud
 
     def _step(self, cloud: Cloud, phase: Phase, present: Present) -> Graphs:
         before = self._diffused(cloud, phase)
@@ -196,7 +189,8 @@ class FeynmanKac:
         after |= {LOG_WEIGHT: log_weights, LOG_TOTAL: increment, WEIGHT: weights}
         if self._moves:
             after |= self._moves.record(before, move.log_weight)
-        after = self._remembered(self._learned(before, after, move, phase, present))
+        after = self._learned(before, after, move, phase, present)
+        after |= self.mover.shift_lags(after)
         after |= memories.update(self.model, before, present)
 
         looked = self.auxiliary and phase == Phase.MOVE
@@ -234,9 +228,7 @@ class FeynmanKac:
             "params": {n: each.belief(cloud, n) for each in self.learners for n in each.names},
         }
         groups["params"] = {name: groups["params"][name] for name in model.params}
-        if isinstance(self.mover, StateMover) and self.config.lag:
-            past = {name: lagged(name, self.config.lag) for name in model.states}
-            groups["smoothed"] = {n: self.mover.belief(cloud, kept) for n, kept in past.items()}
+        groups["smoothed"] = self.mover.smoothed(cloud)
         record: dict[Key, Node] = {}
         for group, beliefs in groups.items():
             for name, belief in beliefs.items():

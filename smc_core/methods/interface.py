@@ -6,14 +6,18 @@ with "@" is one number for all particles; any other is a column. Snapshots store
 The reading itself is in the symbols `t`, `dt`, and the model's channels and inputs.
 """
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+
+import numpy as np
 
 from smc_core.distributions import Distribution
 from smc_core.graph import collective
 from smc_core.graph.nodes import ONE, ZERO, Node
+from smc_core.graph.program import Array
 from smc_core.kernels.stepping import Phase
+from smc_core.language.model import Model
 
 __all__ = [
     "Belief",
@@ -62,18 +66,63 @@ class Move:
     values: dict[str, Node] = field(default_factory=dict)
 
 
-class Mover(Protocol):
+class Mover(ABC):
+    """Takes the states from one reading to the next. The engine knows no more of a filter.
+
+    The first four methods are required. The defaults of the rest suit a mover that keeps one
+    sampled value of each state, in a column of the state's name, and has no lag.
+    """
+
+    model: Model
+    #: Set when all particles are the same, so that reports can use them as a lattice.
+    identical = False
+
+    @abstractmethod
     def start(self) -> Cloud:
         """The entries that it keeps, before any reading."""
 
+    @abstractmethod
     def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
         """Take each particle to the reading, and weigh it."""
 
+    @abstractmethod
     def predict(self, cloud: Cloud, phase: Phase) -> dict[str, Prediction]:
         """Each channel's law before the reading is seen."""
 
+    @abstractmethod
     def beliefs(self, cloud: Cloud) -> dict[str, Belief]:
         """The states and reports."""
+
+    def log_predictive(self, cloud: Cloud, present: Present) -> tuple[Node, bool]:
+        """log p(y_t | x_{t-1}) or a guess at it, with no random draw, and whether it is exact.
+
+        The auxiliary filter makes its first-stage weights of it. A constant favours no particle.
+        """
+        return ZERO, False
+
+    def shift_lags(self, cloud: Cloud) -> Cloud:
+        """After a reading, the entries that move each carried past state one place back."""
+        return {}
+
+    def smoothed(self, cloud: Cloud) -> dict[str, Belief]:
+        """The states as they were `lag` readings ago, given all readings so far."""
+        return {}
+
+    def loading_columns(self) -> dict[str, list[str]]:
+        """For each state kept as a normal law, the columns of its row of the covariance's factor.
+
+        Its mean is in the column of its own name. Learners move or differentiate both.
+        """
+        return {}
+
+    def draw_states(
+        self, column: Callable[[str], Array], generator: np.random.Generator
+    ) -> dict[str, Array]:
+        """One value of each state for each particle, drawn if the particle holds a law for it.
+
+        This alone works on numbers, not graphs: `column(name)` is a copy of an entry, shape (N,).
+        """
+        return {name: column(name) for name in self.model.states}
 
 
 class Learner:
@@ -84,6 +133,9 @@ class Learner:
 
     #: Whether the particles differ in these parameters.
     needs_particles = True
+    #: Whether its entries are sums along a particle's path. An adoption sums those again over the
+    #: readings, and starts any other learner's entries anew.
+    keeps_path_statistics = False
 
     def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names
@@ -112,6 +164,10 @@ class Learner:
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         """Restore variety: `after` is `before` resampled."""
+        return {}
+
+    def adopt(self, cloud: Cloud) -> Cloud:
+        """The shared numbers to set when posterior draws, in `cloud`, replace the parameters."""
         return {}
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from smc_core.kernels.opcodes import SCHEMES
-from smc_core.methods.planning.planner import FEWEST_PARTICLES
+from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.samplers.mcmc import MarkovKernel, checked, read_only
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.prior import Function, as_prior

@@ -6,22 +6,17 @@ Particles are resampled by how well they foresee it, and weighed down by as much
 from smc_core.graph import collective
 from smc_core.graph.functions import equal, exp, where
 from smc_core.graph.nodes import Node
-from smc_core.graph.noise import is_random
-from smc_core.methods.filters.state_mover import StateMover
-from smc_core.methods.interface import WEIGHT, Cloud, Phase, Present
+from smc_core.methods.interface import WEIGHT, Cloud, Mover, Present
 
 
-def first_stage_weight(mover: StateMover, cloud: Cloud, present: Present) -> Node:
+def first_stage_weight(mover: Mover, cloud: Cloud, present: Present) -> Node:
     """Each particle's first-stage factor, scaled to a weighted mean of 1.
 
     Where the predictive density has a closed form, that is the factor: the filter is fully
     adapted. Otherwise it is the density at the typical next state, half of it spread evenly, so
     that a poor guess can at most double a weight.
     """
-    guess = mover.move(cloud, Phase.MOVE, present, typical=True).log_weight
-    exact = not any(
-        is_random(w.log_prior, w.log_weight) for w in mover.walks(cloud, Phase.MOVE, present)
-    )
+    guess, exact = mover.log_predictive(cloud, present)
     guess = where(cloud[WEIGHT] > 0, guess, float("nan"))
     factor = exp(guess - collective.largest(guess))
     factor = where(equal(factor, factor), factor, 0)

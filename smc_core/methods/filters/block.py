@@ -20,9 +20,11 @@ from smc_core.graph.noise import is_random
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model, previous, remembered
 from smc_core.methods.analysis.intervals import can_vanish
+from smc_core.methods.filters.bootstrap import statements
 from smc_core.methods.filters.delayed_sampling import Walk
 from smc_core.methods.filters.kalman import Gaussian
 from smc_core.methods.filters.laplace import Quadratic, Site
+from smc_core.methods.filters.marginalisation import FilterAnalysis
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.filters.tail_cutoff import reading_density
 from smc_core.methods.interface import (
@@ -31,6 +33,7 @@ from smc_core.methods.interface import (
     Cloud,
     Learner,
     Move,
+    Mover,
     Phase,
     Prediction,
     Present,
@@ -38,6 +41,8 @@ from smc_core.methods.interface import (
 
 #: The most that `block` times the cube of the number of states may be.
 MAX_WORK = 4000
+#: Every state is sampled, in view of the readings.
+ANALYSIS = FilterAnalysis(Strategy(), informed=True, random=True, obstacles={})
 
 _PHASE, _RATIO = ".phase", ".ratio"
 
@@ -55,7 +60,7 @@ def _linear(model: Model, phase: Phase) -> Linear | str:
     """The step of `phase` over the model's symbols, or the name that is not linear and normal."""
     walk, before = Walk(True, {}), [previous(name) for name in model.states]
     walk.normals = {name: Gaussian(symbol(name), {name: ONE}) for name in before}
-    for name, law in {Phase.FIRST: model.init, Phase.MOVE: model.transition}.get(phase, {}).items():
+    for name, law in statements(model, phase).items():
         walk.define(name, law)
         if walk.forced or is_random(walk.witness([name])):
             return name
@@ -93,7 +98,7 @@ def _kept(name: str, age: int) -> str:
     return f"{name}.age{age}" if age else name
 
 
-class BlockMover:
+class BlockMover(Mover):
     """Its window has a slot for each transition, and for each further reading of one instant."""
 
     def __init__(self, model: Model, length: int) -> None:

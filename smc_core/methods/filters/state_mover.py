@@ -7,18 +7,32 @@ covariance's triangular factor, in the columns `x.root.y`.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from smc_core.distributions import Distribution, draw
 from smc_core.graph.functions import equal, exp, guard, log_sum_exp, select, where
 from smc_core.graph.nodes import ZERO, Node, symbols, too_large
+from smc_core.graph.noise import is_random
+from smc_core.graph.program import Array
 from smc_core.language.model import Model, previous, remembered
+from smc_core.methods.filters import bootstrap
 from smc_core.methods.filters.delayed_sampling import Walk
 from smc_core.methods.filters.kalman import Gaussian, eliminate
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.filters.reports import describe
-from smc_core.methods.interface import Belief, Cloud, Move, Phase, Prediction, Present, common
+from smc_core.methods.interface import (
+    Belief,
+    Cloud,
+    Move,
+    Mover,
+    Phase,
+    Prediction,
+    Present,
+    common,
+)
 
 #: The most numbers of a particle that a lag may add.
 _MOST_CARRIED = 50_000
@@ -38,6 +52,10 @@ class Strategy:
     proposed: tuple[str, ...] = ()
     #: Further variables whose values a learner needs.
     needed: frozenset[str] = field(default_factory=frozenset)
+
+    @property
+    def is_bootstrap(self) -> bool:
+        return not (self.delays or self.groups or self.summed or self.proposed)
 
     @property
     def integrated(self) -> tuple[str, ...]:
@@ -60,13 +78,11 @@ def outcomes(law: Distribution | Node) -> int:
     return 2 if law.name == "bernoulli" else len(law.args)
 
 
-class StateMover:
+class StateMover(Mover):
     """With a `lag` it also carries the states of that many earlier readings."""
 
     def __init__(self, model: Model, strategy: Strategy, lag: int = 0) -> None:
         self.model, self.strategy, self.lag = model, strategy, lag
-        #: Whether all particles are the same, so that they can serve as a lattice.
-        self.identical = False
         self._guides = proposals(model) if strategy.proposed else {}
         integrated = strategy.integrated
         if lag * (len(model.states) + len(integrated) * (len(integrated) + 1)) > _MOST_CARRIED:
@@ -106,7 +122,7 @@ class StateMover:
         With no `present`, the reading is not looked at.
         """
         model, strategy = self.model, self.strategy
-        laws = {Phase.FIRST: model.init, Phase.MOVE: model.transition}.get(phase, {})
+        laws = bootstrap.statements(model, phase)
         guided = strategy.proposed if present is not None and phase == Phase.MOVE else ()
         summed = {
             name: range(outcomes(law))
@@ -138,6 +154,11 @@ class StateMover:
             yield walk
 
     def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
+        if self.strategy.is_bootstrap and not typical:
+            known = self.load(Walk(False, {}), cloud, phase).points
+            values = bootstrap.move(self.model, known, phase)
+            kept = {name: values.get(name, ZERO) for name in self.start()}
+            return Move(kept, bootstrap.log_weight(self.model, values, present), values)
         moves = [self.close(walk) for walk in self.walks(cloud, phase, present, typical)]
         if len(moves) == 1:
             return moves[0]
@@ -167,10 +188,12 @@ class StateMover:
                 cloud[root(other, name)] = share
         return Move(cloud, guard(walk.log_prior + walk.log_weight, witness), walk.points)
 
-    def remember(self, cloud: Cloud) -> Cloud:
+    def shift_lags(self, cloud: Cloud) -> Cloud:
         """After a reading, move each carried state one place back."""
         moved: Cloud = {}
-        for name, back in itertools.product(self.model.states, range(self.lag + 1)):
+        for name, back in itertools.product(
+            self.model.states, range(self.lag + 1) if self.lag else ()
+        ):
             old, new = lagged(name, back - 1) if back else name, lagged(name, back)
             moved[new] = cloud[old]
             for basis in self.bases.get(new, ()):
@@ -201,3 +224,28 @@ class StateMover:
             walk = self.load(Walk(True, {}), cloud, Phase.SAME)
             beliefs[name] = describe(walk, name, report, self.identical)
         return beliefs
+
+    def log_predictive(self, cloud: Cloud, present: Present) -> tuple[Node, bool]:
+        """The log weight of a move that takes means for draws: exact if no draw bears on it."""
+        guess = self.move(cloud, Phase.MOVE, present, typical=True).log_weight
+        walks = self.walks(cloud, Phase.MOVE, present)
+        return guess, not any(is_random(walk.log_prior, walk.log_weight) for walk in walks)
+
+    def smoothed(self, cloud: Cloud) -> dict[str, Belief]:
+        states = self.model.states if self.lag else ()
+        return {name: self.belief(cloud, lagged(name, self.lag)) for name in states}
+
+    def loading_columns(self) -> dict[str, list[str]]:
+        integrated = self.strategy.integrated
+        return {name: [root(name, basis) for basis in self.bases[name]] for name in integrated}
+
+    def draw_states(
+        self, column: Callable[[str], Array], generator: np.random.Generator
+    ) -> dict[str, Array]:
+        """Integrated states are m + L z: their means m, their factor L, and standard normal z."""
+        states, integrated = super().draw_states(column, generator), self.strategy.integrated
+        sources = {name: generator.standard_normal(len(states[name])) for name in integrated}
+        for name in integrated:
+            for basis in self.bases[name]:
+                states[name] += column(root(name, basis)) * sources[basis]
+        return states

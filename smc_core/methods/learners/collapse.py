@@ -52,10 +52,10 @@ class CollapseCheck(Learner):
             # On a logarithmic scale a likelihood changes shape over a distance of about 1.
             free = support(self._priors[name]).low == -float("inf")
             kept[f"@{name}.unit"] = sd if free else minimum(sd, 1)
-        return kept | self.marks(cloud)
+        return kept | self.adopt(cloud)
 
-    def marks(self, cloud: Cloud) -> Cloud:
-        """Every remembered posterior, set to the present one."""
+    def adopt(self, cloud: Cloud) -> Cloud:
+        """Set every remembered posterior to the present one, so that no travel is counted."""
         return {
             f"@{name}.{what}{mark}": number
             for name, numbers in self._posteriors(cloud).items()

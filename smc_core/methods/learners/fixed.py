@@ -2,6 +2,7 @@
 
 from smc_core.graph.nodes import ZERO
 from smc_core.methods.interface import Belief, Cloud, Learner, Move, Phase, Present, common
+from smc_core.methods.learners.method import LearningMethod
 
 
 class Fixed(Learner):
@@ -34,3 +35,11 @@ class Frozen(Learner):
 
     def _rest(self, changed: Cloud) -> Cloud:
         return {name: node for name, node in changed.items() if name not in self.names}
+
+
+METHOD = LearningMethod(
+    reason="Fitted values of {} were adopted, and are held: nothing more is learned.",
+    # Block sampling keeps each particle's own copy of the parameters.
+    build=lambda assembly, names: Fixed(names) if assembly.config.block == 1 else Learner(names),
+    allows_block=True,
+)

@@ -15,6 +15,7 @@ from smc_core.graph.collective import COUNT
 from smc_core.graph.functions import equal, exp, log, maximum, sqrt, where
 from smc_core.graph.matrices import Matrix, cholesky, inner
 from smc_core.graph.nodes import ONE, Node, constant
+from smc_core.methods.analysis.conjugacy import find_conjugacy
 from smc_core.methods.cloud_moments import Priors, bounded, moments, standardised, unbounded
 from smc_core.methods.interface import (
     LOG_WEIGHT,
@@ -25,6 +26,8 @@ from smc_core.methods.interface import (
     effective_sample_size,
 )
 from smc_core.methods.learners.curvature import fitted_moments
+from smc_core.methods.learners.method import Assembly, LearningMethod, Names, jitter_obstacle
+from smc_core.methods.learners.storvik import sums_of_squares
 
 
 def falling_discount(steps: Node, exact: bool) -> Node:
@@ -157,3 +160,28 @@ def _unbiased(weighted: Matrix, plain: Matrix, weights: Node) -> Matrix:
         [factor * a + 0.25 * b / size**2 for a, b in zip(*rows, strict=True)]
         for rows in zip(weighted, plain, strict=True)
     ]
+
+
+def _build(assembly: Assembly, names: Names) -> LiuWest:
+    model, config = assembly.model, assembly.config
+    return LiuWest(
+        model.params,
+        names,
+        not assembly.analysis.random,
+        config.discount,
+        config.forgetting,
+        assembly.mover.loading_columns(),
+        sums_of_squares(find_conjugacy(model, assembly.learned.get("storvik", ()))),
+    )
+
+
+METHOD = LearningMethod(
+    reason="Liu-West learns {}, by shrinking and jittering the particles after resampling.",
+    build=_build,
+    obstacle=jitter_obstacle,
+    forgets=True,
+    uses_discount=True,
+    allows_block=True,
+    takes_draws=True,
+    degrades_by="jitter",
+)

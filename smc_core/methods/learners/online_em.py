@@ -11,9 +11,17 @@ from smc_core.graph.functions import equal, maximum, minimum, total, where
 from smc_core.graph.matrices import inner
 from smc_core.graph.nodes import ZERO, Node, rewrite, symbol
 from smc_core.language.model import Model
+from smc_core.methods.analysis import differentiability
 from smc_core.methods.interface import UNSETTLED, WEIGHT, Belief, Cloud, Move, Phase, Present
+from smc_core.methods.learners import paris
+from smc_core.methods.learners.method import LearningMethod, Setup
 from smc_core.methods.learners.paris import SmoothedSums, densities, finite
-from smc_core.methods.learners.point_estimates import READINGS, PointLearner, any_read
+from smc_core.methods.learners.point_estimates import (
+    MOVES_OBSTACLE,
+    READINGS,
+    PointLearner,
+    any_read,
+)
 from smc_core.methods.learners.sufficient_statistics import (
     MAX_STATISTICS,
     NotSeparableError,
@@ -32,7 +40,7 @@ _MOST_CANCELLATION = 1e12
 _SOUND = "@.sound"
 
 
-def obstacle(model: Model) -> str | None:
+def _statistics_obstacle(model: Model) -> str | None:
     """Why the model has no sufficient statistics to smooth, if it has none."""
     functions: set[Node] = set()
     for name, law in densities(model).items():
@@ -109,3 +117,23 @@ class OnlineEM(PointLearner):
     def belief(self, cloud: Cloud, name: str) -> Belief:
         average = self.values([cloud[each] for each in self._averages])[name]
         return Belief(average + cloud[_SOUND], super().belief(cloud, name).variance)
+
+
+def _obstacle(setup: Setup) -> str:
+    if why := differentiability.obstacle(setup.model):
+        return f"{why}; use 'auto'"
+    if why := paris.obstacle(setup):
+        return why
+    why = _statistics_obstacle(setup.model)
+    return f"{why}; 'score' needs none" if why else ""
+
+
+METHOD = LearningMethod(
+    reason="Online EM gives a point estimate of {}, from smoothed sufficient statistics.",
+    build=lambda assembly, names: OnlineEM(assembly.model, assembly.config.forgetting),
+    obstacle=_obstacle,
+    allows_integration=lambda analysis: False,
+    smooths=True,
+    forgets=True,
+    moves_obstacle=MOVES_OBSTACLE,
+)

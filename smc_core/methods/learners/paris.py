@@ -15,6 +15,7 @@ from smc_core.graph.functions import equal, exp, floor, log, log_sum_exp, total,
 from smc_core.graph.nodes import ZERO, Node, rewrite, symbol, symbols
 from smc_core.language.model import Model, previous
 from smc_core.methods.interface import WEIGHT, Cloud, Move, Phase, Present
+from smc_core.methods.learners.method import Setup
 
 #: How many other parents each particle considers at a transition.
 CANDIDATES = 3
@@ -26,13 +27,21 @@ def densities(model: Model) -> dict[str, Distribution]:
     return {name: law for name, law in laws.items() if isinstance(law, Distribution)}
 
 
-def obstacle(model: Model) -> str | None:
-    """Why a transition has no density to look back with, if it has none."""
-    fixed = {*model.params, *map(previous, model.states)}
-    for name, law in model.transition.items():
+def obstacle(setup: Setup) -> str:
+    """Why sums cannot be smoothed, or "": that needs sampled states and a transition density."""
+    if setup.filter in ("kalman", "rao_blackwell"):
+        return (
+            f"it looks back over sampled states, and filter '{setup.filter}' integrates them out; "
+            "leave filter at 'auto'"
+        )
+    fixed = {*setup.model.params, *map(previous, setup.model.states)}
+    for name, law in setup.model.transition.items():
         if isinstance(law, Node) and symbols(law) & fixed:
-            return f"'{name}' moves without noise of its own, so the transition has no density"
-    return None
+            return (
+                f"'{name}' moves without noise of its own, so the transition has no density; "
+                "use 'auto', or for a linear and normal model 'score' with filter 'kalman'"
+            )
+    return ""
 
 
 def finite(value: Node) -> Node:

@@ -28,6 +28,8 @@ READINGS = "@.readings"
 _WINDOWS, _STEADY = 4, 5
 _PULLED = "@.pulled"
 
+MOVES_OBSTACLE = "cannot redo a step's sums"
+
 
 class PointLearner(Learner):
     needs_particles = False

@@ -8,6 +8,7 @@ from smc_core.graph.functions import sqrt
 from smc_core.graph.nodes import ONE
 from smc_core.methods.cloud_moments import Priors, bounded, moments, unbounded
 from smc_core.methods.interface import Cloud, Learner
+from smc_core.methods.learners.method import LearningMethod, jitter_obstacle
 
 DISCOUNT = 0.999
 
@@ -31,3 +32,15 @@ class ParameterDrift(Learner):
             for name, value in zip(self.names, point, strict=True)
         ]
         return bounded(self._priors, cloud, self.names, stepped)
+
+
+METHOD = LearningMethod(
+    reason="A random walk lets {} drift.",
+    build=lambda assembly, names: ParameterDrift(
+        assembly.model.params, names, assembly.config.discount or DISCOUNT
+    ),
+    obstacle=jitter_obstacle,
+    uses_discount=True,
+    allows_block=True,
+    takes_draws=True,
+)

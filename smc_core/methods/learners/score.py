@@ -13,10 +13,17 @@ from smc_core.graph import collective
 from smc_core.graph.derivatives import tangents
 from smc_core.graph.functions import maximum, minimum, ratio, sqrt, square, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, rewrite, substitute, symbol
-from smc_core.methods.filters.state_mover import StateMover, root
-from smc_core.methods.interface import WEIGHT, Cloud, Move, Phase, Present, common
+from smc_core.methods.analysis import differentiability
+from smc_core.methods.interface import WEIGHT, Cloud, Move, Mover, Phase, Present, common
+from smc_core.methods.learners import paris
+from smc_core.methods.learners.method import LearningMethod, Setup
 from smc_core.methods.learners.paris import SmoothedSums, densities, finite
-from smc_core.methods.learners.point_estimates import READINGS, PointLearner, any_read
+from smc_core.methods.learners.point_estimates import (
+    MOVES_OBSTACLE,
+    READINGS,
+    PointLearner,
+    any_read,
+)
 
 #: Reading k counts as k to this power. At 0 a poor start would never be forgotten; at p the
 #: estimate's variance is (p + 1)^2 / (2p + 1) times the maximum-likelihood fit's.
@@ -34,7 +41,7 @@ _SETBACK = 10
 class Score(PointLearner):
     """`exact` says that `mover` draws nothing."""
 
-    def __init__(self, mover: StateMover, exact: bool, forgetting: float) -> None:
+    def __init__(self, mover: Mover, exact: bool, forgetting: float) -> None:
         super().__init__(mover.model, forgetting)
         self._mover = mover
         values = list(self.values([symbol(each) for each in self.coordinates]).values())
@@ -47,10 +54,9 @@ class Score(PointLearner):
             [f"@{a}.information.{b}" for b in self.names[: i + 1]] for i, a in enumerate(self.names)
         ]
         self._expected = [f"@{name}.expected_information" for name in self.names]
+        loadings = mover.loading_columns()
         self._carried = [*self.model.states]
-        self._carried += [
-            root(n, basis) for n in self.model.states for basis in mover.bases.get(n, ())
-        ]
+        self._carried += [column for n in self.model.states for column in loadings.get(n, ())]
         self._sums = None
         if not exact:
             terms = {
@@ -151,3 +157,24 @@ def _information(laws: Iterable[tuple[Node, Distribution]], rates: Cloud) -> Nod
             part = square(substitute(slope, {".draw": draw(law, f"information {position}")}))
         parts.append(where(counts, part, 0))
     return total(parts)
+
+
+def _obstacle(setup: Setup) -> str:
+    if why := differentiability.obstacle(setup.model):
+        return f"{why}; use 'auto'"
+    return paris.obstacle(setup) if setup.analysis.random else ""
+
+
+METHOD = LearningMethod(
+    reason="Recursive maximum likelihood gives a point estimate of {}, by a step along each "
+    "reading's score.",
+    build=lambda assembly, names: Score(
+        assembly.mover, not assembly.analysis.random, assembly.config.forgetting
+    ),
+    obstacle=_obstacle,
+    # It differentiates a Kalman filter that samples nothing, or else smooths over sampled states.
+    allows_integration=lambda analysis: not analysis.random,
+    smooths=True,
+    forgets=True,
+    moves_obstacle=MOVES_OBSTACLE,
+)

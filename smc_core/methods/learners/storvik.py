@@ -19,10 +19,18 @@ from smc_core.graph.functions import clip, ratio, square, total, where
 from smc_core.graph.matrices import Matrix, rotate_in
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbols
 from smc_core.language.model import Model, previous
-from smc_core.methods.analysis.conjugacy import Conjugacy, Occurrence, Regression, Tally
+from smc_core.methods.analysis.conjugacy import (
+    ADVICE,
+    Conjugacy,
+    Occurrence,
+    Regression,
+    Tally,
+    find_conjugacy,
+)
 from smc_core.methods.filters.marginalisation import connected
 from smc_core.methods.interface import Cloud, Learner, Move, Phase, Present
 from smc_core.methods.learners import regression
+from smc_core.methods.learners.method import Assembly, LearningMethod, Names
 
 
 def _entries(regression: Regression) -> list[list[str]]:
@@ -42,8 +50,15 @@ def _draw(law: Distribution, label: str) -> Node:
     return clip(law.args[1] / noise.gamma(label, law.args[0]), TINY, HUGE)
 
 
+def sums_of_squares(found: Conjugacy) -> list[str]:
+    """The columns that hold the sums of squares behind the variances and precisions."""
+    return sorted({f"{fit.spread}.second" for fit in found.regressions if fit.spread})
+
+
 class Storvik(Learner):
-    """`redraws` is whether to draw again after resampling, which parts a particle's copies."""
+    """With `redraws` it draws again after resampling, so that duplicated particles differ."""
+
+    keeps_path_statistics = True
 
     def __init__(self, model: Model, found: Conjugacy, forgetting: float, redraws: bool) -> None:
         super().__init__(tuple(found.names))
@@ -63,8 +78,6 @@ class Storvik(Learner):
         uneven = {t.param for t in self._tallies if varying & symbols(t.first, t.site.applies)}
         self._first = {n: f"{'' if n in uneven else '@'}{n}.first" for n in self._counted}
         self._sums = [*self._first.values(), *(f"{name}.second" for name in self._counted)]
-        #: The sums of squares behind the variances.
-        self.misfits = sorted({f"{fit.spread}.second" for fit in found.regressions if fit.spread})
         self._roots = [name for fit in self._fits for row in _entries(fit) for name in row]
 
     def start(self, cloud: Cloud) -> Cloud:
@@ -163,3 +176,29 @@ class Storvik(Learner):
                 law = self._law(cloud | drawn, name) if name in self._first else self._priors[name]
                 drawn[name] = _draw(law, f"{name} {label}")
         return drawn
+
+
+def _build(assembly: Assembly, names: Names) -> Storvik:
+    model, redraws = assembly.model, assembly.filter != "auxiliary"
+    return Storvik(model, find_conjugacy(model, names), assembly.config.forgetting, redraws)
+
+
+def _model_obstacle(model: Model) -> str:
+    for name, why in find_conjugacy(model, model.params).refusals.items():
+        return (
+            f"'{name}' is not conjugate, because {why}. {ADVICE}. With learning 'auto', "
+            "Liu-West learns the others"
+        )
+    return ""
+
+
+METHOD = LearningMethod(
+    reason="Storvik's filter learns {}: given the states, a few running sums hold all that "
+    "the data say.",
+    build=_build,
+    model_obstacle=_model_obstacle,
+    needs_values=lambda model, names: find_conjugacy(model, names).reads,
+    forgets=True,
+    takes_draws=True,
+    degrades_by="path_sums",
+)

@@ -4,82 +4,66 @@ from smc_core.config import Config
 from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.language.model import Model
-from smc_core.methods.analysis.conjugacy import find_conjugacy
 from smc_core.methods.feynman_kac import FeynmanKac
-from smc_core.methods.filters.block import BlockMover, Rescoring
-from smc_core.methods.filters.state_mover import StateMover, Strategy, root
-from smc_core.methods.interface import Learner
-from smc_core.methods.learners import collapse, liu_west, random_walk
-from smc_core.methods.learners.fixed import Fixed
-from smc_core.methods.learners.online_em import OnlineEM
-from smc_core.methods.learners.score import Score
-from smc_core.methods.learners.storvik import Storvik
-from smc_core.methods.planning.planner import Plan, analyse_filter
+from smc_core.methods.filters import block
+from smc_core.methods.filters.marginalisation import FilterAnalysis
+from smc_core.methods.filters.state_mover import StateMover, Strategy
+from smc_core.methods.interface import Learner, Mover
+from smc_core.methods.learners import collapse
+from smc_core.methods.learners.method import Assembly
+from smc_core.methods.planning.learning_methods import LEARNING_METHODS
+from smc_core.methods.planning.planner import Plan, analyse_filter, needed_values
 
 
 def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
-    """The method, and whether one particle is enough for it."""
-    if plan.learning == "ibis":
-        # The engine only reweights; `estimators.ibis` resamples and moves.
+    """The plan's Feynman-Kac model, and whether one particle is enough for it.
+
+    One is enough if neither the step, the learners nor the reports involve a random draw.
+    """
+    if any(LEARNING_METHODS[name].own_resampling for name in plan.learned):
         config = config.model_copy(update={"ess_threshold": 0.0})
-    analysis = analyse_filter(model, plan.filter, plan.learned_by("storvik"), plan.learning)
-    if config.block > 1:
-        learners = _learners(model, config, plan, StateMover(model, Strategy()), samples=True)
-        blocks = BlockMover(model, config.block)
-        learners += [Rescoring(blocks)] if plan.learned_by("liu_west") else []
-        return FeynmanKac(model, config, blocks, learners), False
-    strategy = Strategy() if plan.filter == "bootstrap" else analysis.strategy
-    mover = StateMover(model, strategy, config.lag)
-    learners = _learners(model, config, plan, mover, analysis.random)
-    alike = not analysis.random and not any(learner.needs_particles for learner in learners)
+    mover, analysis = _mover(model, config, plan)
+    learners = _learners(Assembly(model, config, plan.filter, analysis, mover, plan.learned))
     method = FeynmanKac(model, config, mover, learners, auxiliary=plan.filter == "auxiliary")
+    if analysis.random or any(learner.needs_particles for learner in learners):
+        return method, False
     beliefs = mover.beliefs({name: symbol(name) for name in method.start})
-    mover.identical = alike
-    return method, alike and not is_random(*(belief.mean for belief in beliefs.values()))
+    mover.identical = True
+    return method, not is_random(*(belief.mean for belief in beliefs.values()))
 
 
-def _learners(
-    model: Model, config: Config, plan: Plan, mover: StateMover, samples: bool
-) -> list[Learner]:
-    learners: list[Learner] = []
-    if names := plan.learned_by("direct") + plan.learned_by("ibis"):
-        learners.append(Learner(names))
-    if names := plan.learned_by("fixed"):
-        # Block sampling keeps each particle's own copy of the parameters.
-        learners.append(Fixed(names) if config.block == 1 else Learner(names))
-    if names := plan.learned_by("random_walk"):
-        discount = config.discount or random_walk.DISCOUNT
-        learners.append(random_walk.ParameterDrift(model.params, names, discount))
-    conjugate = plan.learned_by("storvik")
-    redraws = plan.filter != "auxiliary"
-    storvik = Storvik(model, find_conjugacy(model, conjugate), config.forgetting, redraws)
-    if names := plan.learned_by("liu_west"):
-        followers = {
-            state: [root(state, basis) for basis in mover.bases[state]]
-            for state in mover.strategy.integrated
-        }
+def _mover(model: Model, config: Config, plan: Plan) -> tuple[Mover, FilterAnalysis]:
+    if config.block > 1:
+        return block.BlockMover(model, config.block), block.ANALYSIS
+    needed = needed_values(model, plan.learned)
+    smooths = any(LEARNING_METHODS[name].smooths for name in plan.learned)
+    if smooths and plan.filter not in ("kalman", "rao_blackwell"):
+        needed |= model.transition.keys()
+    analysis = analyse_filter(model, plan.filter, needed)
+    strategy = Strategy() if plan.filter == "bootstrap" else analysis.strategy
+    return StateMover(model, strategy, config.lag), analysis
+
+
+def _learners(assembly: Assembly) -> list[Learner]:
+    """The learners in the order in which their hooks run, which is the table's in reverse.
+
+    So Storvik's filter redraws its parameters last, given those that Liu-West has just jittered.
+    """
+    model, learned = assembly.model, assembly.learned
+    learners = [LEARNING_METHODS[m].build(assembly, learned[m]) for m in reversed([*learned])]
+
+    def degrading_by(cause: str) -> tuple[str, ...]:
+        methods = [m for m in learned if LEARNING_METHODS[m].degrades_by == cause]
+        return tuple(name for m in methods for name in learned[m])
+
+    jittered, drawn_once = degrading_by("jitter"), bool(degrading_by("single_draw"))
+    # With no states, sums along a path are the data's own, and resampling loses nothing.
+    if jittered or drawn_once or (degrading_by("path_sums") and model.transition):
+        limit = collapse.MERGING_SAMPLED if assembly.analysis.random else collapse.MERGING_EXACT
+        forgetting = assembly.config.forgetting
         learners.append(
-            liu_west.LiuWest(
-                model.params,
-                names,
-                not samples,
-                config.discount,
-                config.forgetting,
-                followers,
-                storvik.misfits,
-            )
+            collapse.CollapseCheck(model.params, jittered, drawn_once, limit, forgetting)
         )
-    if conjugate:
-        learners.append(storvik)
-    jittered, drawn_once = plan.learned_by("liu_west"), bool(plan.learned_by("direct"))
-    # With no states, Storvik's statistics are the data's own, and resampling loses nothing.
-    if jittered or drawn_once or (conjugate and model.transition):
-        limit = collapse.MERGING_SAMPLED if samples else collapse.MERGING_EXACT
-        learners.append(
-            collapse.CollapseCheck(model.params, jittered, drawn_once, limit, config.forgetting)
-        )
-    if plan.learned_by("score"):
-        learners.append(Score(mover, not samples, config.forgetting))
-    if plan.learned_by("online_em"):
-        learners.append(OnlineEM(model, config.forgetting))
+    if jittered and isinstance(assembly.mover, block.BlockMover):
+        learners.append(block.Rescoring(assembly.mover))
     return learners

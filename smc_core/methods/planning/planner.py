@@ -1,28 +1,21 @@
 """Choose the filter and the learners for a model, and refuse what does not apply."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from smc_core.config import Config
-from smc_core.distributions import support
 from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
-from smc_core.methods.analysis import differentiability
-from smc_core.methods.analysis.conjugacy import ADVICE, find_conjugacy
+from smc_core.methods.analysis.conjugacy import find_conjugacy
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
 from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
-from smc_core.methods.filters.state_mover import Strategy
-from smc_core.methods.learners import online_em, paris
-from smc_core.methods.planning.reasons import LEARNING_REASONS, filter_reasons, listed
-
-#: `ibis` keeps `history` readings, or this many transitions if that is fewer.
-IBIS_TRANSITIONS = 100_000
-#: With fewer, half of a sampler's particles say too little to tune the other half's moves on.
-FEWEST_PARTICLES = 20
-_POINT_LEARNERS = ("score", "online_em")
+from smc_core.methods.learners.method import LearningMethod, Names, Setup
+from smc_core.methods.planning.learning_methods import LEARNING_METHODS
+from smc_core.methods.planning.reasons import filter_reasons, listed
 
 
 @dataclass
@@ -35,8 +28,14 @@ class Plan:
     parameters: dict[str, str] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
 
-    def learned_by(self, method: str) -> tuple[str, ...]:
-        return tuple(name for name, own in self.parameters.items() if own == method)
+    @property
+    def learned(self) -> dict[str, Names]:
+        """The parameters of each learner in use, in the order of the learners' table."""
+        return {
+            method: names
+            for method in LEARNING_METHODS
+            if (names := tuple(name for name, own in self.parameters.items() if own == method))
+        }
 
 
 def refuse(key: str, config: Config, reason: str) -> ConfigError:
@@ -44,13 +43,14 @@ def refuse(key: str, config: Config, reason: str) -> ConfigError:
     return ConfigError(message, code="method_not_applicable", pointer=f"/{key}")
 
 
-def analyse_filter(
-    model: Model, name: str, storvik: tuple[str, ...], learning: str = ""
-) -> FilterAnalysis:
-    """How the filter called `name` treats the states, when Storvik learns these parameters."""
-    needed = find_conjugacy(model, storvik).reads if storvik else set()
+def needed_values(model: Model, learned: Mapping[str, Names]) -> set[str]:
+    """The variables that the filter must sample, for these learners of these parameters."""
+    return set().union(*(LEARNING_METHODS[m].needs_values(model, n) for m, n in learned.items()))
+
+
+def analyse_filter(model: Model, name: str, needed: Collection[str] = ()) -> FilterAnalysis:
+    """How the filter called `name` treats the states, if it must sample those in `needed`."""
     if name not in ("kalman", "rao_blackwell"):
-        needed |= model.transition.keys() if learning in _POINT_LEARNERS else set()
         return find(model, False, needed, proposals(model))
     analysis = find(model, True, needed)
     proposed = [each for each in proposals(model) if each not in analysis.strategy.integrated]
@@ -62,48 +62,40 @@ def analyse_filter(
 
 
 def choose(model: Model, config: Config) -> Plan:
+    """Settle the filter, then the learners. A setting that does not apply raises `ConfigError`."""
     if model.change_points:
         return _change_points(config)
-    plan = Plan()
-    if config.learning == "storvik" and model.params:
-        for name, reason in find_conjugacy(model, model.params).refusals.items():
-            raise refuse(
-                "learning",
-                config,
-                f"'{name}' is not conjugate, because {reason}. {ADVICE}. With learning 'auto', "
-                "Liu-West learns the others",
-            )
-    if config.block > 1:
-        return _block_plan(model, config)
-    analysis = _choose_filter(model, config, plan)
+    asked = (
+        LEARNING_METHODS[config.learning] if model.params and config.learning != "auto" else None
+    )
+    if asked and (why := asked.model_obstacle(model)):
+        raise refuse("learning", config, why)
+    setup, reasons = (_choose_blocks if config.block > 1 else _choose_filter)(model, config, asked)
+    plan = Plan(setup.filter, reasons=reasons)
     if model.params:
-        _choose_learning(model, config, plan, analysis)
-    _check_settings(model, config, plan, analysis)
+        _choose_learning(setup, plan, asked)
+    _check_settings(setup, plan)
     return plan
 
 
-def _choose_filter(model: Model, config: Config, plan: Plan) -> FilterAnalysis:
-    storvik = tuple(model.params) if config.learning == "storvik" else ()
+def _choose_filter(
+    model: Model, config: Config, asked: LearningMethod | None
+) -> tuple[Setup, list[str]]:
+    needed = asked.needs_values(model, tuple(model.params)) if asked else ()
     name: str = config.filter
-    # A point learner differentiates the Kalman filter, or else looks back over sampled states.
-    point = config.learning if model.params and config.learning in _POINT_LEARNERS else ""
     if name == "auto":
         name = "rao_blackwell"
-        analysis = analyse_filter(model, name, storvik)
-        samples = point == "online_em" or (point and analysis.random)
+        analysis = analyse_filter(model, name, needed)
+        samples = asked and not asked.allows_integration(analysis)
         if not analysis.strategy.groups or samples or (config.moves and not analysis.random):
-            analysis = analyse_filter(model, "guided", storvik)
+            analysis = analyse_filter(model, "guided", needed)
             name = "guided" if analysis.informed else "bootstrap"
         elif not analysis.random:
             name = "kalman"
     else:
-        analysis = analyse_filter(model, name, storvik)
+        analysis = analyse_filter(model, name, needed)
         _check_filter(model, config, analysis)
-    if point:
-        _check_point_learner(model, config, name, analysis)
-    plan.filter = name
-    plan.reasons += filter_reasons(model, name, analysis)
-    return analysis
+    return Setup(model, config, name, analysis), filter_reasons(model, name, analysis)
 
 
 def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> None:
@@ -127,96 +119,78 @@ def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> Non
         )
 
 
-def _check_point_learner(model: Model, config: Config, name: str, analysis: FilterAnalysis) -> None:
-    if reason := differentiability.obstacle(model):
-        raise refuse("learning", config, f"{reason}; use 'auto'")
-    if name in ("kalman", "rao_blackwell") and (analysis.random or config.learning == "online_em"):
-        reason = f"it looks back over sampled states, and filter '{name}' integrates them out"
-        raise refuse("learning", config, f"{reason}; leave filter at 'auto'")
-    if (analysis.random or config.learning == "online_em") and (reason := paris.obstacle(model)):
-        advice = "use 'auto', or for a linear and normal model 'score' with filter 'kalman'"
-        raise refuse("learning", config, f"{reason}; {advice}")
-    if config.learning == "online_em" and (reason := online_em.obstacle(model)):
-        raise refuse("learning", config, f"{reason}; 'score' needs none")
-    if config.moves:
-        raise refuse("moves", config, f"learning '{config.learning}' cannot redo a step's sums")
-
-
-def _block_plan(model: Model, config: Config) -> Plan:
+def _choose_blocks(
+    model: Model, config: Config, asked: LearningMethod | None
+) -> tuple[Setup, list[str]]:
     if reason := block.obstacle(model, config.block):
         raise refuse("block", config, reason)
     clashes = {
         "filter": config.filter not in ("auto", "bootstrap", "guided"),
-        "learning": model.params and config.learning in ("storvik", "ibis", *_POINT_LEARNERS),
+        "learning": asked and not asked.allows_block,
         "moves": config.moves,
         "lag": config.lag,
     }
     for key in filter(clashes.get, clashes):
         reason = f"it draws past states anew, so it cannot run with {key} {getattr(config, key)!r}"
         raise refuse("block", config, reason)
-    plan = Plan("guided" if config.filter == "auto" else config.filter)
-    plan.reasons.append(
+    name = "guided" if config.filter == "auto" else config.filter
+    reason = (
         f"Each particle draws its latest {config.block} states anew at every reading, from a "
         "normal approximation of their law given the readings."
     )
-    analysis = FilterAnalysis(Strategy(), informed=True, random=True, obstacles={})
-    if model.params:
-        _choose_learning(model, config, plan, analysis)
-    _check_settings(model, config, plan, analysis)
-    return plan
+    return Setup(model, config, name, block.ANALYSIS), [reason]
 
 
-def _choose_learning(model: Model, config: Config, plan: Plan, analysis: FilterAnalysis) -> None:
-    discrete = [name for name, prior in model.params.items() if not is_continuous(prior)]
-    if config.learning != "auto":
-        if discrete and config.learning in ("liu_west", "random_walk"):
-            reason = f"'{discrete[0]}' is discrete and cannot be jittered; use 'auto' or 'direct'"
-            raise refuse("learning", config, reason)
-        if config.learning == "ibis" and (why := ibis_obstacle(model, config, analysis)):
-            raise refuse("learning", config, why)
-        plan.parameters = dict.fromkeys(model.params, config.learning)
-        refusals = {}
+def _choose_learning(setup: Setup, plan: Plan, asked: LearningMethod | None) -> None:
+    config = setup.config
+    remarks: list[str] = []
+    if asked is None:
+        plan.parameters, remarks = _auto_learning(setup)
+    elif why := asked.obstacle(setup):
+        raise refuse("learning", config, why)
     else:
-        kept = analysis.strategy.integrated if plan.filter in ("kalman", "rao_blackwell") else ()
-        hidden = frozenset([*kept, *map(previous, kept), *_lets_between(model, kept)])
-        refusals = find_conjugacy(model, model.params, hidden).refusals
-        if config.block > 1:
-            refusals = dict.fromkeys(model.params, "block sampling draws past states anew")
-        for name in model.params:
-            fallback = "direct" if name in discrete else "liu_west"
-            plan.parameters[name] = fallback if name in refusals else "storvik"
-        # Hardly a draw from a vague prior is of use, and only tempering finds the posterior then.
-        vague = any(map(centre_if_vague, model.params.values()))
-        if refusals and (vague or not model.states) and not ibis_obstacle(model, config, analysis):
-            plan.parameters = dict.fromkeys(model.params, "ibis")
-    used = [method for method in LEARNING_REASONS if method in plan.parameters.values()]
-    plan.learning = "+".join(used) or config.learning
-    plan.reasons += [LEARNING_REASONS[m].format(listed(plan.learned_by(m))) for m in used]
-    plan.reasons += [
-        f"Storvik's filter cannot learn '{name}', because {why}." for name, why in refusals.items()
-    ]
+        plan.parameters = dict.fromkeys(setup.model.params, config.learning)
+    plan.learning = "+".join(plan.learned)
+    for name, parameters in plan.learned.items():
+        method = LEARNING_METHODS[name]
+        if config.moves and method.moves_obstacle:
+            raise refuse("moves", config, f"learning '{name}' {method.moves_obstacle}")
+        plan.reasons.append(method.reason.format(listed(parameters)))
+    plan.reasons += remarks
 
 
-def ibis_obstacle(model: Model, config: Config, analysis: FilterAnalysis) -> str:
-    """Why MCMC on the exact likelihood cannot learn the parameters; empty if it can."""
-    if analysis.random:
-        why = "".join(f"; '{name}' must be sampled: {w}" for name, w in analysis.obstacles.items())
-        return (
-            "it needs the exact likelihood, of a static model or of a linear-Gaussian one under "
-            f"the Kalman filter{why}. Use 'liu_west' online, or a `pmmh` or `smc2` job"
-        )
-    for name, prior in model.params.items():
-        if not is_continuous(prior) and not support(prior).integer:
-            return f"the prior of '{name}' is part discrete and part continuous"
-    if config.forgetting < 1:
-        return "it cannot forget; use 'liu_west', or leave forgetting at 1"
-    if config.particles < FEWEST_PARTICLES:
-        return f"it needs at least {FEWEST_PARTICLES} particles"
-    return ""
+def _auto_learning(setup: Setup) -> tuple[dict[str, str], list[str]]:
+    """The policy of `learning: auto`: each parameter's learner, and remarks for the plan.
+
+    1. Storvik's filter, if every parameter is conjugate.
+    2. Otherwise IBIS where it applies, if the model is static or has a vague prior.
+    3. Otherwise Storvik's for the conjugate ones, and Liu-West for the rest (`direct` if discrete).
+    """
+    model = setup.model
+    unfit = _not_conjugate(setup)
+    remarks = [f"Storvik's filter cannot learn '{n}', because {why}." for n, why in unfit.items()]
+    if not unfit:
+        return dict.fromkeys(model.params, "storvik"), remarks
+    # Hardly a draw from a vague prior is of use, and only tempering finds the posterior then.
+    vague = any(map(centre_if_vague, model.params.values()))
+    if (vague or not model.states) and not LEARNING_METHODS["ibis"].obstacle(setup):
+        return dict.fromkeys(model.params, "ibis"), remarks
+    fallback = jittered_or_kept(model)
+    return {n: fallback[n] if n in unfit else "storvik" for n in model.params}, remarks
+
+
+def _not_conjugate(setup: Setup) -> dict[str, str]:
+    """Why Storvik's filter cannot learn a parameter without undoing the choice of filter."""
+    model = setup.model
+    if setup.config.block > 1:
+        return dict.fromkeys(model.params, "block sampling draws past states anew")
+    kept = setup.analysis.strategy.integrated
+    hidden = frozenset([*kept, *map(previous, kept), *_lets_between(model, kept)])
+    return find_conjugacy(model, model.params, hidden).refusals
 
 
 def jittered_or_kept(model: Model) -> dict[str, str]:
-    """The learners that take over from `ibis`."""
+    """Learners that suit any model: Liu-West for each continuous parameter, else `direct`."""
     return {n: "liu_west" if is_continuous(p) else "direct" for n, p in model.params.items()}
 
 
@@ -239,20 +213,21 @@ def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:
     return found
 
 
-def _check_settings(model: Model, config: Config, plan: Plan, analysis: FilterAnalysis) -> None:
-    methods = set(plan.parameters.values())
+def _check_settings(setup: Setup, plan: Plan) -> None:
+    model, config, analysis = setup.model, setup.config, setup.analysis
+    methods = [LEARNING_METHODS[name] for name in plan.learned]
     if config.moves and not (model.states and (analysis.random or plan.filter == "bootstrap")):
         raise refuse("moves", config, "no state is sampled, so there is nothing to move")
     if config.lag and not model.states:
         raise refuse("lag", config, "it has no `state` statement, so nothing to smooth")
-    if config.forgetting < 1 and methods & {"direct", "random_walk"}:
+    if config.forgetting < 1 and not all(method.forgets for method in methods):
         reason = f"learning '{plan.learning}' cannot forget; use 'storvik' or 'liu_west'"
         raise refuse("forgetting", config, reason)
     # These do no harm, and one config may serve with `params` that fix what it would learn.
     idle = {
         "learning": not methods,
         "forgetting": not methods,
-        "discount": not methods & {"liu_west", "random_walk", "ibis"},
+        "discount": not any(method.uses_discount for method in methods),
     }
     why = "only Liu-West and the random walk use it" if methods else "no parameter is unknown"
     for key in filter(idle.get, idle):

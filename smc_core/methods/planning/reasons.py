@@ -40,17 +40,3 @@ def filter_reasons(model: Model, name: str, analysis: FilterAnalysis) -> list[st
     if name == "auxiliary":
         reasons.append("Particles are resampled by how well they foresee the coming reading.")
     return reasons
-
-
-LEARNING_REASONS = {
-    "storvik": "Storvik's filter learns {}: given the states, a few running sums hold all that "
-    "the data say.",
-    "liu_west": "Liu-West learns {}, by shrinking and jittering the particles after resampling.",
-    "random_walk": "A random walk lets {} drift.",
-    "ibis": "IBIS learns {} exactly: after resampling, MCMC moves the particles in view of every "
-    "past reading. After `history` readings, or 100,000 transitions, it goes on as Liu-West.",
-    "direct": "The particles draw {} once from the prior, and only reweight the draws.",
-    "score": "Recursive maximum likelihood gives a point estimate of {}, by a step along each "
-    "reading's score.",
-    "online_em": "Online EM gives a point estimate of {}, from smoothed sufficient statistics.",
-}

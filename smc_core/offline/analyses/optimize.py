@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from smc_core.methods.planning.planner import FEWEST_PARTICLES
+from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.offline.analyses.static import Posterior, SamplerOptions, listed, require_likelihood
 from smc_core.offline.kind import Count, Kind
 from smc_core.offline.problem import AnalysisError, Problem

@@ -15,7 +15,8 @@ from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import recipe_for
 from smc_core.graph.nodes import symbols
 from smc_core.graph.program import evaluate
-from smc_core.methods.planning.planner import FEWEST_PARTICLES, analyse_filter, ibis_obstacle
+from smc_core.methods.learners.ibis import FEWEST_PARTICLES, ibis_obstacle
+from smc_core.methods.planning.planner import analyse_filter
 from smc_core.offline.kind import Count, Options
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.readings.row import channel_fields
