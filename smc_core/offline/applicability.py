@@ -1,8 +1,6 @@
 """What the analyses need of a model. Each refusal names a kind that works."""
 
-from smc_core.distributions import Distribution
-from smc_core.distributions.transforms import is_continuous
-from smc_core.graph.nodes import Node, ordered, symbols
+from smc_core.methods.analysis.differentiability import whole_series_obstacle
 from smc_core.offline.problem import Problem
 from smc_core.offline.smoothing.densities import Densities
 
@@ -36,29 +34,6 @@ def require_free_parameters(problem: Problem, instead: str = "'pmmh' or 'smc2'")
 
 
 def require_derivatives(problem: Problem) -> None:
-    model = problem.model
-    laws = [*model.init.values(), *model.transition.values(), *model.observations.values()]
-    graphs = [node for law in laws for node in ([law] if isinstance(law, Node) else law.nodes())]
-    jumps = [n for n in ordered(graphs) if n.op in ("less", "less_equal", "equal", "floor", "mod")]
-    terms = Densities(model).terms
-    edges = [edge for term in terms for edge in _edges(term.law, term.value)]
-    for name, prior in model.params.items():
-        if not is_continuous(prior):
-            why = "is discrete"
-        elif name in symbols(*jumps):
-            why = "is compared or rounded"
-        elif name in symbols(*edges):
-            why = "moves the edge of a distribution's support"
-        else:
-            continue
-        raise problem.refusal(
-            f"'{name}' {why}, so it has no usable derivative. Use 'pmmh' or 'smc2'"
-        )
-
-
-def _edges(law: Distribution, value: Node) -> list[Node]:
-    """What decides whether `value` is in the support of `law`."""
-    if law.parts:
-        return [edge for part in law.parts for edge in _edges(part, value)]
-    own = {"uniform": law.args, "binomial": law.args[:1]}.get(law.name, ())
-    return [*own, *([] if law.name in ("normal", "student_t", "laplace", "von_mises") else [value])]
+    densities = [(term.name, term.law, term.value) for term in Densities(problem.model).terms]
+    if reason := whole_series_obstacle(problem.model, densities):
+        raise problem.refusal(f"{reason}. Use 'pmmh' or 'smc2'")

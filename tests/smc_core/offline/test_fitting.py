@@ -35,7 +35,7 @@ REFUSALS = [
         for k in ("em", "score", "particle_gibbs")
     ),
     ("em", SCALE + "init x = a\nstate x ~ normal(prev(x), 1)\nobserve y ~ normal(x, 1)", "formula"),
-    ("score", SCALE + WALK + "observe y ~ uniform(x - 9 * a, x + 9 * a)", "edge"),
+    ("score", SCALE + WALK + "observe y ~ uniform(x - 9 * a, x + 9 * a)", "range of a uniform"),
     ("score", SCALE + WALK + "observe y ~ normal(x > a, 1)", "compared"),
     ("em", "param n ~ poisson(3)\nobserve y ~ normal(n, 1)", "discrete"),
     *(
