@@ -2,14 +2,16 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import orjson
 
+from smc_core.columns import flattened
+
 
 class Table:
-    """Its columns are those of the latest estimate, which has every part that any has."""
+    """A CSV table with the columns of the latest estimate, which include every earlier one's."""
 
     def __init__(self, latest: bytes | None) -> None:
         self._columns = list(_cells(orjson.loads(latest))) if latest else ["seq", "t"]
@@ -25,16 +27,7 @@ class Table:
 def _cells(estimate: dict[str, Any]) -> dict[str, Any]:
     estimate.pop("stream", None)
     estimate["resampled"] = int(estimate["resampled"])
-    estimate["warnings"] = " ".join(warning["code"] for warning in estimate["warnings"])
-    return dict(leaves("", estimate))
-
-
-def leaves(path: str, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in fields.items():
-        if isinstance(value, dict):
-            yield from leaves(f"{path}{key}.", value)
-        elif path or key != "smoothed":
-            yield path + key, value
+    return flattened(estimate)
 
 
 def _lines(rows: Iterable[list[Any]]) -> str:

@@ -1,6 +1,6 @@
 """Arrays and data frames into observations, and estimates into columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,11 @@ from smc_core.estimate import Estimate
 
 
 def observations_of(data: Any, names: Sequence[str]) -> list[Any]:
-    """`names` are the channels and inputs, in the order of a 2-D array's columns."""
+    """One observation for each row of a list, array, series, data frame or mapping of columns.
+
+    `names` are the channels and inputs, in the order of a 2-D array's columns. A pandas index of
+    date-times becomes `t`, unless there is such a column. NaN and NA cells become None.
+    """
     if hasattr(data, "to_frame") and hasattr(data, "index"):
         data = data.to_frame(names[0])
     if hasattr(data, "columns"):
@@ -45,22 +49,35 @@ def _missing_as_none(value: Any) -> Any:
     return None if missing or type(value).__name__ == "NAType" else value
 
 
-def columns_of(estimates: Sequence[Estimate]) -> dict[str, NDArray[Any]]:
-    """A column for each number, named by its path in the JSON, as in `state.level.mean`."""
-    columns: dict[str, list[Any]] = {}
+def leaves(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value in nested dicts, with its keys joined by dots: `("state.level.mean", 1.5)`.
 
-    def add(position: int, path: str, value: Any) -> None:
+    An estimate's `smoothed` is left out while it is None, since it later becomes a dict.
+    """
+    for key, value in fields.items():
         if isinstance(value, dict):
-            for key, inner in value.items():
-                add(position, f"{path}.{key}" if path else key, inner)
-        elif path != "smoothed":
+            yield from leaves(value, f"{prefix}{key}.")
+        elif prefix or key != "smoothed":
+            yield prefix + key, value
+
+
+def flattened(estimate: Mapping[str, Any]) -> dict[str, Any]:
+    """An estimate's JSON as one row, by path. `warnings` is their codes, joined by spaces."""
+    codes = " ".join(warning["code"] for warning in estimate["warnings"])
+    return dict(leaves({**estimate, "warnings": codes}))
+
+
+def columns_of(estimates: Sequence[Estimate]) -> dict[str, NDArray[Any]]:
+    """An array of shape (len(estimates),) for each path of `flattened`.
+
+    Where an estimate lacks a value, a column of numbers has NaN and a column of text has None.
+    """
+    columns: dict[str, list[Any]] = {}
+    for position, estimate in enumerate(estimates):
+        for path, value in flattened(estimate.to_dict()).items():
             if path not in columns:
                 columns[path] = [None] * len(estimates)
             columns[path][position] = value
-
-    for position, estimate in enumerate(estimates):
-        codes = " ".join(warning["code"] for warning in estimate.warnings)
-        add(position, "", estimate.to_dict() | {"warnings": codes})
     return {path: _array(values) for path, values in columns.items()}
 
 

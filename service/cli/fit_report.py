@@ -4,7 +4,7 @@ import csv
 import io
 from typing import Any
 
-from service.estimate_table import leaves
+from smc_core.columns import leaves
 
 #: What every result has. Anything else is a kind's own.
 _COMMON = {"kind", "params", "loglik", "estimates", "draws", "paths", "diagnostics", "readings"}
@@ -13,16 +13,16 @@ _COMMON |= {"options", "warnings", "trace", "profile"}
 
 def report(result: dict[str, Any]) -> str:
     if result["estimates"] and (result["kind"] == "smooth" or not result["params"]):
-        return _csv([dict(leaves("", estimate)) for estimate in result["estimates"]])
+        return _csv([dict(leaves(estimate)) for estimate in result["estimates"]])
     parts = []
     if result["params"]:
-        rows = [{"parameter": n, **dict(leaves("", s))} for n, s in result["params"].items()]
+        rows = [{"parameter": n, **dict(leaves(s))} for n, s in result["params"].items()]
         parts.append(_aligned([list(rows[0]), *(list(row.values()) for row in rows)]))
     if profile := result.get("profile"):
         columns = zip(profile["values"], profile["loglik"], profile["sd"], strict=True)
         parts.append(_aligned([[profile["param"], "loglik", "sd"], *map(list, columns)]))
     own = {key: value for key, value in result.items() if key not in _COMMON}
-    facts = {"loglik": result["loglik"], **dict(leaves("", own | result["diagnostics"]))}
+    facts = {"loglik": result["loglik"], **dict(leaves(own | result["diagnostics"]))}
     brief = [[key, value] for key, value in facts.items() if value is not None and _is_brief(value)]
     return "\n".join([*parts, _aligned(brief)])
 

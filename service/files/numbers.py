@@ -30,8 +30,8 @@ def find_decimal(cells: Iterable[str]) -> str | None:
 class Numbers:
     """Reads the cells of one column.
 
-    With no `decimal`, the first clear cell sets it. Until then 1,500 is refused, and so is 1.500
-    if the file is `continental`, which semicolons suggest.
+    With no `decimal`, the first unambiguous cell sets it. Until then 1,500 is refused, and so is
+    1.500 if the file is `continental`, which semicolons suggest.
     """
 
     def __init__(self, decimal: str | None, missing: Sequence[str], continental: bool) -> None:

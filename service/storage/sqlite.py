@@ -3,14 +3,15 @@
 import asyncio
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
 from service.storage.group_commit import GroupCommit
-from service.storage.sqlite_file import FILE_NAME, FORMAT, connect, open_directory
+from service.storage.sqlite_file import FILE_NAME, FORMAT, open_directory
+from service.storage.sqlite_setup import connect, store_errors
 from service.storage.store import (
     CREATE,
     DELETE,
@@ -161,18 +162,8 @@ class SqliteStore(Store):
         return await self._on_reader(lambda: self._reader.execute(select, values).fetchall())
 
     async def _on_reader(self, fetch: Callable[[], Result]) -> Result:
-        with _read_errors():
+        with store_errors():
             return await asyncio.get_running_loop().run_in_executor(self._read_thread, fetch)
-
-
-@contextmanager
-def _read_errors() -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise StoreUnavailable(str(error)) from error
-    except sqlite3.DatabaseError as error:
-        raise Damaged(str(error)) from error
 
 
 def _head_crc(stream: str, record: Record) -> int:

@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+from service.storage.sqlite_setup import FileFormat, connect, inspecting, write_ahead_log
 from service.storage.store import StoreRefused
 
 FILE_NAME = "motes.db"
@@ -12,8 +13,7 @@ JOBS_FILE_NAME = "jobs.db"
 APPLICATION_ID = 0x6D6F7465  # "mote"
 FORMAT = 1
 
-_SCHEMA = f"""
-BEGIN;
+_SCHEMA = """
 CREATE TABLE streams (id TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE log (
     stream TEXT NOT NULL, position INTEGER NOT NULL, kind TEXT NOT NULL, seq INTEGER NOT NULL,
@@ -32,30 +32,15 @@ BEGIN
     DELETE FROM streams WHERE id = new.stream;
     INSERT INTO streams SELECT new.stream WHERE new.kind != 'delete';
 END;
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
 
 _WRITER_PRAGMAS = """
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = FULL;
-PRAGMA fullfsync = ON;
 PRAGMA secure_delete = OFF;
 PRAGMA temp_store = MEMORY;
 PRAGMA wal_autocheckpoint = 4000;
 PRAGMA journal_size_limit = 33554432;
 """
-
-
-def connect(path: Path, options: str = "mode=ro") -> sqlite3.Connection:
-    return sqlite3.connect(
-        f"{path.resolve().as_uri()}?{options}",
-        uri=True,
-        isolation_level=None,
-        check_same_thread=False,
-        cached_statements=256,
-    )
+_FILE = FileFormat(APPLICATION_ID, FORMAT, _SCHEMA, _WRITER_PRAGMAS)
 
 
 def open_directory(directory: Path) -> tuple[sqlite3.Connection, sqlite3.Connection]:
@@ -65,10 +50,7 @@ def open_directory(directory: Path) -> tuple[sqlite3.Connection, sqlite3.Connect
         directory.mkdir(parents=True, exist_ok=True, mode=0o700)
         _inspect(path)
         lock = _lock(directory)
-        writer = connect(path, "mode=rwc")
-        writer.executescript(_WRITER_PRAGMAS)
-        if writer.execute("PRAGMA user_version").fetchone()[0] == 0:
-            writer.executescript(_SCHEMA)
+        writer = _FILE.open_writer(path)
     except (OSError, sqlite3.Error) as error:
         raise StoreRefused(f"cannot keep data in {directory}: {error}") from None
     return lock, writer
@@ -108,33 +90,22 @@ def _copy(source: Path, target: Path) -> None:
 
 def _inspect(path: Path) -> bool:
     """Whether there is a store. Refuses one that this release cannot use, writing nothing."""
-    has_wal = (wal := path.with_name(f"{path.name}-wal")).exists()
+    wal = write_ahead_log(path)
     advice = "It was not changed. Restore a backup, or give another --data-dir."
     if not path.exists() or path.stat().st_size == 0:
-        if has_wal and wal.stat().st_size:
+        if wal.exists() and wal.stat().st_size:
             raise StoreRefused(f"{path} is missing or empty, but {wal.name} is there. {advice}")
         return False
-    try:
-        # Without `immutable`, even a reader would leave a write-ahead log behind.
-        with closing(connect(path, "mode=ro" if has_wal else "immutable=1")) as reader:
-            application = reader.execute("PRAGMA application_id").fetchone()[0]
-            version = reader.execute("PRAGMA user_version").fetchone()[0]
-            tables = reader.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
-            if (application, version, tables) == (0, 0, 0):
-                return False
-            if application != APPLICATION_ID or version < 1:
-                raise StoreRefused(f"{path} is not a motes store. It was not changed.")
-            if version > FORMAT:
-                raise StoreRefused(
-                    f"{path} has format {version}, from a newer release; this one reads up to"
-                    f" format {FORMAT}. It was not changed. Upgrade motes."
-                )
-            reader.execute("SELECT count(*) FROM streams").fetchall()
-            for table in ("log", "snapshots"):
-                reader.execute(f"SELECT max(rowid) FROM {table}").fetchall()
-                reader.execute(f"SELECT max(stream) FROM {table}").fetchall()
-    except sqlite3.Error as error:
-        raise StoreRefused(f"{path} is damaged or unreadable ({error}). {advice}") from None
+    with inspecting(path, advice) as (reader, header):
+        if not any(header):
+            return False
+        if header.application_id != APPLICATION_ID or header.version < 1:
+            raise StoreRefused(f"{path} is not a motes store. It was not changed.")
+        _FILE.refuse_newer(path, header)
+        reader.execute("SELECT count(*) FROM streams").fetchall()
+        for table in ("log", "snapshots"):
+            reader.execute(f"SELECT max(rowid) FROM {table}").fetchall()
+            reader.execute(f"SELECT max(stream) FROM {table}").fetchall()
     return True
 
 

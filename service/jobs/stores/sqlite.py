@@ -6,37 +6,28 @@ import sqlite3
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 from service.jobs.job import FORMAT, Job
 from service.jobs.stores.store import Claim, JobStore
-from service.storage.sqlite_file import JOBS_FILE_NAME, connect
-from service.storage.store import Conflict, Damaged, StoreRefused, StoreUnavailable
+from service.storage.sqlite_file import JOBS_FILE_NAME
+from service.storage.sqlite_setup import FileFormat, inspecting, store_errors
+from service.storage.store import Conflict, Damaged, StoreRefused
 
 Result = TypeVar("Result")
 
 APPLICATION_ID = 0x6D6F746A  # "motj"
 
-_SCHEMA = f"""
-PRAGMA auto_vacuum = FULL;
-BEGIN;
+_SCHEMA = """
 CREATE TABLE parts (
     job TEXT NOT NULL, part TEXT NOT NULL, crc INTEGER NOT NULL, data BLOB NOT NULL,
     PRIMARY KEY (job, part)
 );
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
-_PRAGMAS = """
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = FULL;
-PRAGMA fullfsync = ON;
-PRAGMA journal_size_limit = 4194304;
-"""
+_PRAGMAS = "PRAGMA journal_size_limit = 4194304;"
+_FILE = FileFormat(APPLICATION_ID, FORMAT, _SCHEMA, _PRAGMAS, auto_vacuum=True)
 
 log = logging.getLogger("motes")
 
@@ -47,7 +38,7 @@ class SqliteJobStore(JobStore):
     def __init__(self, directory: Path | None) -> None:
         self._thread = ThreadPoolExecutor(1, "motes-jobs")
         self._memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-        self._memory.executescript(_SCHEMA)
+        self._memory.executescript(f"PRAGMA auto_vacuum = FULL; {_SCHEMA}")
         self._path = directory and directory / JOBS_FILE_NAME
         self._file: sqlite3.Connection | None = None
         self._jobs: dict[str, Job] = {}
@@ -119,25 +110,14 @@ class SqliteJobStore(JobStore):
     def _load(self, path: Path) -> None:
         """Read every job's head. A file that this release cannot use is refused, untouched."""
         advice = "It was not changed. Restore a backup, or move it away to start with no jobs."
-        # Without `immutable`, even a reader would leave a write-ahead log behind.
-        mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "immutable=1"
-        try:
-            with closing(connect(path, mode)) as reader:
-                application = reader.execute("PRAGMA application_id").fetchone()[0]
-                version = reader.execute("PRAGMA user_version").fetchone()[0]
-                if not reader.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                    return
-                if application != APPLICATION_ID:
-                    raise StoreRefused(f"{path} does not hold motes jobs. {advice}")
-                if version > FORMAT:
-                    raise StoreRefused(
-                        f"{path} has format {version}, from a newer release; this one reads up to"
-                        f" format {FORMAT}. It was not changed. Upgrade motes."
-                    )
-                select = "SELECT job, crc, CAST(data AS BLOB) FROM parts WHERE part = 'head'"
-                heads = sorted(reader.execute(select))
-        except sqlite3.Error as error:
-            raise StoreRefused(f"{path} is damaged or unreadable ({error}). {advice}") from None
+        with inspecting(path, advice) as (reader, header):
+            if not header.schema_entries:
+                return
+            if header.application_id != APPLICATION_ID:
+                raise StoreRefused(f"{path} does not hold motes jobs. {advice}")
+            _FILE.refuse_newer(path, header)
+            select = "SELECT job, crc, CAST(data AS BLOB) FROM parts WHERE part = 'head'"
+            heads = sorted(reader.execute(select))
         for job_id, crc, data in heads:
             try:
                 job = Job.decode(_checked("head", crc, data), 0)
@@ -154,15 +134,7 @@ class SqliteJobStore(JobStore):
         if self._path is None or job_id in self._passing:
             return self._memory
         if self._file is None:
-            file = connect(self._path, "mode=rwc")
-            try:
-                if file.execute("PRAGMA user_version").fetchone()[0] == 0:
-                    file.executescript(_SCHEMA)
-                file.executescript(_PRAGMAS)
-            except sqlite3.Error:
-                file.close()
-                raise
-            self._file = file
+            self._file = _FILE.open_writer(self._path)
         return self._file
 
     async def _write(self, job_id: str, parts: dict[str, bytes | None]) -> None:
@@ -187,12 +159,8 @@ class SqliteJobStore(JobStore):
 
     async def _on_thread(self, job_id: str, work: Callable[[sqlite3.Connection], Result]) -> Result:
         loop = asyncio.get_running_loop()
-        try:
+        with store_errors(sqlite3.DataError):  # a result too large for SQLite is not damage
             return await loop.run_in_executor(self._thread, lambda: work(self._connection(job_id)))
-        except (sqlite3.OperationalError, sqlite3.DataError) as error:
-            raise StoreUnavailable(str(error)) from error
-        except sqlite3.DatabaseError as error:
-            raise Damaged(str(error)) from error
 
 
 def _checked(part: str, crc: int, data: bytes) -> bytes:

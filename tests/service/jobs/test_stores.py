@@ -98,3 +98,16 @@ async def test_a_newer_or_damaged_file_is_refused_and_left_alone(tmp_path):
         with pytest.raises(StoreRefused, match=message):
             SqliteJobStore(tmp_path)
         assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], content)
+
+
+async def test_the_file_has_its_marks_and_shrinks_when_a_job_is_removed(tmp_path):
+    job_store = SqliteJobStore(tmp_path)
+    job = await job_store.add(new_job(), bytes(1_000_000))
+    await job_store.remove(job.id)
+    await job_store.close()
+    path = tmp_path / "jobs.db"
+    with closing(sqlite3.connect(path)) as file:
+        pragmas = "application_id", "user_version", "journal_mode"
+        found = [file.execute(f"PRAGMA {name}").fetchone()[0] for name in pragmas]
+    assert found == [int.from_bytes(b"motj"), 1, "wal"]
+    assert path.stat().st_size < 100_000
