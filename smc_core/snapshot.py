@@ -33,6 +33,11 @@ def encode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
 
 
 def decode(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the named arrays that `encode` was given. The arrays are views of `data`.
+
+    Raises `SnapshotError` if the bytes are not a snapshot, have a newer format or fail their
+    checksum.
+    """
     if len(data) < _OPENING.size + 4 or data[: len(_MAGIC)] != _MAGIC:
         raise SnapshotError("these bytes are not a motes snapshot")
     _, version, length = _OPENING.unpack_from(data)

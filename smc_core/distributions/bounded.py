@@ -24,6 +24,7 @@ class Uniform(Family):
     rules = (REAL, REAL)
 
     def constant_problem(self, name: str) -> Problem | None:
+        """A constant bound that is not finite, `high <= low`, or a width that overflows."""
         low, high = (bound.value for bound in self.args)
         if problem := super().constant_problem(name):
             return problem
@@ -75,6 +76,11 @@ class Beta(Family):
         return clip(logistic(log_odds), TINY, BELOW_ONE)
 
     def log_density(self, x: Node) -> Node:
+        """log f(x) = (a - 1) log x + (b - 1) log(1 - x) - log B(a, b), for 0 < x < 1.
+
+        f(0) is b if a = 1, and f(1) is a if b = 1; otherwise f is 0 at the ends, as it is outside.
+        Unless a and b are constants with a + b <= 100, it is computed in the saddle-point form.
+        """
         a, b = map(positive, self.args)
         rest, log_x, log_rest = complement(x), log(x), log_complement(x)
         if a.value + b.value <= 100:  # Constants too small for the plain form to lose digits.

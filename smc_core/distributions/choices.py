@@ -36,6 +36,7 @@ class Categorical(Family):
         return [log(weight) - log_whole for weight in self.args]
 
     def constant_problem(self, name: str) -> Problem | None:
+        """A constant weight that is negative or not finite, or a sum that is 0 or overflows."""
         weights = "probabilities" if name == "categorical" else "weights"
         for index, weight in enumerate(self.args):
             if message := broken(weight, NONNEGATIVE):
@@ -71,7 +72,11 @@ class Categorical(Family):
 
 
 class Mixture(Family):
-    """Where parts are of both kinds, the density adds probabilities and densities as they are."""
+    """The density sum_k p_k f_k(x), for parts f_k and normalised weights p_k.
+
+    If some parts are discrete and some continuous, their probabilities and densities are added as
+    they are.
+    """
 
     def __init__(self, *weights: Node, parts: Sequence[Family], circular: bool) -> None:
         super().__init__(*weights)
@@ -101,6 +106,11 @@ class Mixture(Family):
         return total(where(equal(p, 0), 0, p * value) for p, value in pairs)
 
     def moments(self) -> Pair:
+        """The mean m = sum_k p_k m_k, and the variance sum_k p_k (v_k + (m_k - m)^2).
+
+        Part k has probability p_k, mean m_k and variance v_k. On the circle they are arg z and -2
+        log |z|, for z = sum_k p_k exp(i m_k - v_k / 2).
+        """
         moments = [part.moments() for part in self.parts]
         if self.circular:
             east, north = (

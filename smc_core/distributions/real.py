@@ -67,6 +67,11 @@ class StudentT(Family):
         return loc + nonnegative(scale) * noise.normal(label) / sqrt(precision)
 
     def log_density(self, x: Node) -> Node:
+        """log f(x) = c - log(scale) - (df + 1) / 2 log(1 + z^2 / df), for z = (x - loc) / scale.
+
+        c = log Gamma((df + 1) / 2) - log Gamma(df / 2) - log(pi df) / 2, in a form that keeps its
+        digits at a large df.
+        """
         df, loc, scale = self.args
         half = positive(df) / 2
         # log(gamma(half + 1/2) / gamma(half) / sqrt(half)), which tends to zero as df grows.

@@ -18,6 +18,7 @@ class Support:
     parts: tuple[Support, ...] = ()
 
     def contains(self, x: float) -> bool:
+        """Whether `x` is finite, within the bounds and, if need be, whole; or in any part."""
         if self.parts:
             return any(part.contains(x) for part in self.parts)
         return (
@@ -46,6 +47,10 @@ class Support:
 
 
 def union(supports: list[Support]) -> Support:
+    """The support of a mixture: the values that any of `supports` contains.
+
+    Its `low` and `high` are the outermost bounds, and `parts` records any gaps between them.
+    """
     parts = tuple(dict.fromkeys(part for each in supports for part in each.parts or (each,)))
     if Support() in parts:
         return Support()

@@ -84,7 +84,7 @@ def poisson_term(count: Node, rate: Node, log_rate: Node) -> Node:
 
 
 def binomial_term(counts: Pair, chances: Pair, log_chances: Pair) -> Node:
-    """The log probability of so many (successes, failures), which may be any real numbers."""
+    """log(C(s + f, s) p^s q^f), for real `counts` (s, f) and `chances` (p, q = 1 - p)."""
     successes, failures = counts
     trials = successes + failures
     surplus = failures * chances[0] - successes * chances[1]

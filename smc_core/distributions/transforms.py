@@ -60,7 +60,7 @@ class _Logarithm(_Line):
         return excess if self.low is ZERO else self.low + maximum(excess, _margin(self.low))
 
     def log_jacobian(self, z: Node) -> Node:
-        # It falls where `from_real` has stopped rising, so that a density of z stays proper.
+        # z, but decreasing beyond the clip in `from_real`, so that a density of z stays proper.
         return minimum(z, 2 * _LOG_HUGE - z)
 
 

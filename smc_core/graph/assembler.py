@@ -15,12 +15,12 @@ Place = tuple[Region | Frame, int]
 _SHARES = {"dot": 2, "largest": 1, "moments": 3}
 
 
-def _operand(space: int, index: int) -> int:
-    return index << 3 | space
+def _operand(region: int, index: int) -> int:
+    return index << 3 | region
 
 
 class Assembly:
-    """`sections` holds each section's words, and `sizes` how many places each space needs."""
+    """`sections` holds each section's words, and `sizes` how many places each region needs."""
 
     def __init__(
         self, schedule: Schedule, inputs: Mapping[str, Place], outputs: Sequence[Place], cells: int
@@ -44,9 +44,9 @@ class Assembly:
                 if not unread[arg] and self._places[arg] & 7 == Region.REGISTER:
                     self._free.append(self._places[arg])
 
-    def _take(self, space: Region, count: int = 1) -> int:
-        self.sizes[space] += count
-        return _operand(space, self.sizes[space] - count)
+    def _take(self, region: Region, count: int = 1) -> int:
+        self.sizes[region] += count
+        return _operand(region, self.sizes[region] - count)
 
     def _allocate(self, value: Value) -> int:
         if value.op == "constant":
@@ -58,9 +58,9 @@ class Assembly:
             return self._take(Region.PARTIAL, _SHARES[value.op])
         if not value.varies:
             return self._take(Region.SCALAR)
-        for space, index in self._outputs.get(value, ()):
-            if space is Region.TARGET:
-                return _operand(space, index)
+        for region, index in self._outputs.get(value, ()):
+            if region is Region.TARGET:
+                return _operand(region, index)
         if value.whole:
             return self._take(Region.SPILL)
         return self._free.pop() if self._free else self._take(Region.REGISTER)
@@ -90,10 +90,10 @@ class Assembly:
             self._write(section, Op.CELL, out, args, self._cells)
         elif op not in ("constant", "column"):
             self._write(section, Op[op.upper()], out, args[:3], *args[3:])
-        for space, index in self._outputs.get(value, ()):
-            if space is not Region.TARGET:
+        for region, index in self._outputs.get(value, ()):
+            if region is not Region.TARGET:
                 if value.varies:
                     raise ValueError(f"{value.node!r} differs between particles: it needs a column")
-                self._write(section, Op.WRITE, 0, [out], index << 6 | space)
-            elif out != _operand(space, index):
-                self._write(max(section, 0) | 1, Op.COPY, _operand(space, index), [out])
+                self._write(section, Op.WRITE, 0, [out], index << 6 | region)
+            elif out != _operand(region, index):
+                self._write(max(section, 0) | 1, Op.COPY, _operand(region, index), [out])

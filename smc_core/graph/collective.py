@@ -41,7 +41,7 @@ def quantile(weights: Node, x: Node, sd: Node, probability: float) -> Node:
 
 
 def ancestors(label: str, weights: Node, scheme: str) -> Node:
-    """For each particle, the index of the one that it is to be a copy of."""
+    """Resampling: for each new particle, the index of its ancestor, drawn by `weights`."""
     return make("ancestors", (weights, constant(SCHEMES.index(scheme))), label)
 
 

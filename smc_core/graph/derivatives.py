@@ -42,7 +42,7 @@ def gradient(root: Node, names: Sequence[str]) -> list[Node]:
         if node.op not in _STEPS and not varying.isdisjoint(node.args):
             varying.add(node)
 
-    # What a node has been passed, by the condition (0 or 1) under which it counts. The condition
+    # Each node's adjoints, keyed by the condition (0 or 1) under which each counts. The condition
     # is applied only where paths meet, because multiplying by it would turn 0 * NaN into NaN.
     passed: dict[Node, dict[Node, Node]] = {root: {ONE: ONE}}
     found: dict[str, Node] = {}
@@ -61,10 +61,10 @@ def gradient(root: Node, names: Sequence[str]) -> list[Node]:
 
 
 def tangents(roots: Sequence[Node], rates: Mapping[str, Node]) -> list[Node]:
-    """How fast each of `roots` changes, when the symbols change at these `rates`.
+    """Forward mode: sum_s (d root / d s) rates[s] for each of `roots`, over the symbols s.
 
-    One pass serves any number of roots. It is for first derivatives only: where a rate is zero
-    the result is zero, even under a square root of zero, and has no derivative of its own.
+    One pass serves any number of roots. It is for first derivatives only: where a rate is zero the
+    result is zero, even under a square root of zero, and has no derivative of its own.
     """
     found: dict[Node, Node] = {symbol(name): rate for name, rate in rates.items()}
     for node in ordered(roots):
@@ -89,7 +89,7 @@ def _merge(shares: dict[Node, Node]) -> tuple[Node, Node]:
 
 
 def _share(node: Node, index: int, taken: Node, adjoint: Node) -> tuple[Node, Node] | None:
-    """When `node` passes something to its argument `index`, and what."""
+    """The condition under which `node`'s argument `index` gets an adjoint, and that adjoint."""
     match node.op, index:
         case ("where", 0) | ("guard", 1):
             return None

@@ -119,6 +119,7 @@ def in_any_order(root: Node) -> Node:
 
 
 def log_sum_exp(terms: Sequence[Node]) -> Node:
+    """log(sum_k exp(terms[k])), without overflow."""
     if len(terms) == 1:
         return terms[0]
     # The floor keeps a sum of zeros at -inf, where the subtraction would give NaN.

@@ -19,7 +19,10 @@ def reciprocal(x: Node) -> Node:
 
 
 def cholesky(lower: Matrix) -> Matrix:
-    """The rows of the lower factor, from the rows of a covariance's lower triangle."""
+    """L such that L L^T = C, from C's lower triangle. Row i of each has i + 1 entries.
+
+    A pivot of at most 1e-12 of its diagonal entry of C counts as zero.
+    """
     factor: Matrix = []
     for entries in lower:
         row = solve_lower(factor, entries[:-1])
@@ -29,6 +32,7 @@ def cholesky(lower: Matrix) -> Matrix:
 
 
 def solve_lower(factor: Matrix, right: Sequence[Node]) -> list[Node]:
+    """x such that L x = `right`, for the lower triangular `factor` L."""
     solution: list[Node] = []
     for row, value in zip(factor, right, strict=True):
         solution.append((value - inner(row, solution)) * reciprocal(row[-1]))
@@ -36,7 +40,7 @@ def solve_lower(factor: Matrix, right: Sequence[Node]) -> list[Node]:
 
 
 def solve_upper(factor: Matrix, right: Sequence[Node]) -> list[Node]:
-    """Solve with the transpose of the lower `factor`."""
+    """x such that L^T x = `right`, for the lower triangular `factor` L."""
     solution = list(right)
     for i in reversed(range(len(factor))):
         later = total(factor[j][i] * solution[j] for j in range(i + 1, len(factor)))
@@ -45,7 +49,7 @@ def solve_upper(factor: Matrix, right: Sequence[Node]) -> list[Node]:
 
 
 def rotate_in(upper: Matrix, row: Sequence[Node]) -> Matrix:
-    """The triangular factor of `upper` with `row` stacked under it, by Givens rotations.
+    """Upper triangular R with R^T R = U^T U + r r^T, for U `upper` and r `row` (Givens rotations).
 
     Row i of `upper` starts at its diagonal.
     """

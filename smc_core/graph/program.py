@@ -40,7 +40,7 @@ class Program:
         tables: Array = NO_TABLES,
         shared_bytes: int = 0,
     ) -> None:
-        columns = {name for name, (space, _) in inputs.items() if space is Region.SOURCE}
+        columns = {name for name, (region, _) in inputs.items() if region is Region.SOURCE}
         schedule = Schedule([node for _, node in outputs], columns)
         if len(schedule.values) > MAX_INSTRUCTIONS:
             raise too_large()

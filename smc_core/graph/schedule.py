@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from smc_core.graph import noise
 from smc_core.graph.nodes import ONE, ZERO, Node, ordered
 
-#: Sums over particles: the instruction for a tile's share, and the one that joins the shares.
+#: Sums over particles: the instruction for a tile's partial sum, and the one that joins them.
 _SUMS = {
     "dot": ("dot", "join_sum"),
     "largest": ("largest", "join_largest"),

@@ -34,12 +34,13 @@ from smc_core.kernels.vectors import (
 
 @inline
 def _address(frame: Pointer, operand: int) -> int:
-    space = operand & 7
-    return int(frame[Frame.CURSOR + space] + (operand >> 3) * frame[Frame.STRIDE + space])
+    region = operand & 7
+    return int(frame[Frame.CURSOR + region] + (operand >> 3) * frame[Frame.STRIDE + region])
 
 
 @inline
 def _moves(operand: int) -> int:
+    """An operand's mask: all ones if it has a value for each particle, and else zero."""
     return -1 if operand & 7 >= Region.REGISTER else 0
 
 

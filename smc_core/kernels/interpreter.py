@@ -27,8 +27,8 @@ def column_bytes(particles: int) -> int:
 
 @inline
 def _seek(frame: Pointer, tile: int) -> None:
-    for space in range(Region.SOURCE.value, Region.SPILL + 1):
-        frame[Frame.CURSOR + space] = frame[Frame.BASE + space] + 8 * TILE * tile
+    for region in range(Region.SOURCE.value, Region.SPILL + 1):
+        frame[Frame.CURSOR + region] = frame[Frame.BASE + region] + 8 * TILE * tile
     partials = frame[Frame.BASE + Region.PARTIAL]
     frame[Frame.CURSOR + Region.PARTIAL] = partials + VECTOR_BYTES * tile
 
@@ -59,16 +59,16 @@ def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: 
     bases = (header[Header.CONSTANTS.value], scratch, partials, registers, source, target, spills)
     vectors = VECTOR_BYTES * tiles
     strides = (VECTOR_BYTES, VECTOR_BYTES, vectors, REGISTER_BYTES, column, column, column)
-    for space in range(len(bases)):
-        frame[Frame.BASE + space] = frame[Frame.CURSOR + space] = bases[space]
-        frame[Frame.STRIDE + space] = strides[space]
+    for region in range(len(bases)):
+        frame[Frame.BASE + region] = frame[Frame.CURSOR + region] = bases[region]
+        frame[Frame.STRIDE + region] = strides[region]
     frame[Frame.WORK.value] = spills + column * header[Header.SPILLS.value]
     frame[Frame.TABLES.value] = header[Header.TABLES.value]
 
 
 @entry
 def run(frame_address: int, program: int, scratch: int, column: int) -> int:
-    """Run `program` as the frame describes, with the crew's help if the frame names one.
+    """Run `program` as the frame describes, on the thread pool if the frame names one.
 
     Returns 0; or, having done nothing, how many more bytes are needed before the frame's limit.
     """
@@ -99,7 +99,10 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
 
 @entry
 def assist(pool: int, frame_address: int, helper: int) -> None:
-    """Take tiles from other threads' runs, in a frame of our own, for as long as they come."""
+    """A pool thread's loop: claim tiles of the leader's runs and compute them, until none come.
+
+    `helper` is the thread's number, which chooses its own block of registers.
+    """
     frame = words(frame_address)
     while True:
         part, leader, start, end = wait_for_work(pool)

@@ -75,7 +75,11 @@ def _apply(op: int, function: int, x: float, y: float, z: float) -> Any:
 def fill_lanewise(
     op: int, function: int, out: int, operands: tuple[int, int, int, int, int, int], count: int
 ) -> None:
-    """`operands` holds three addresses, each followed by the mask that moves along it."""
+    """out[i] = op(a[i], b[i], c[i]) for `count` particles, one at a time.
+
+    `operands` holds the addresses of a, b and c, each followed by its mask. `function` is the
+    address of the SciPy function that a CALL operation calls.
+    """
     a, a_moves, b, b_moves, c, c_moves = operands
     last, value = (0, 0, 0), 0.0
     for i in range(count):

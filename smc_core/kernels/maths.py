@@ -73,6 +73,7 @@ def exp_or_zero(x: Vector) -> Vector:
 
 @inline
 def exp(x: Vector) -> Vector:
+    """exp(x) = 2^k exp(r), with k = round(x / log 2), r = x - k log 2, and a series for exp(r)."""
     if not any_lane((absolute(x) > 700.0) | (x != x)):
         value, power = _split_exp(x)
         return from_bits(to_bits(value) + (power << 52))
@@ -102,7 +103,7 @@ def log_of_normal(x: Vector) -> Vector:
 
 @inline
 def rough_minus_log(x: Vector) -> Vector:
-    """-log(x) for such a number, to ten digits."""
+    """-log(x) to ten digits, for an x that is positive, finite and not subnormal."""
     power, s = _split_log(x)
     return fma(power, -math.log(2), (s * -1.0) * fma(_rough_atanh_series(s * s), s * s, 2.0))
 

@@ -1,7 +1,7 @@
 """The instruction set, and the memory layout that the compiler and the kernels share.
 
 An instruction is `WIDTH` words: operation, destination, three operands and one more word.
-An operand is `index << 3 | space`.
+An operand is `index << 3 | region`.
 """
 
 from enum import IntEnum, auto
@@ -90,7 +90,7 @@ class Region(IntEnum):
 class Frame(IntEnum):
     """The words at the start of a thread's scratch memory, which describe the current run."""
 
-    BASE = 0  # of each space
+    BASE = 0  # of each region
     CURSOR = 8  # the same, at the current tile
     STRIDE = 16
     PARTICLES = 24

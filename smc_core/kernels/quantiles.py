@@ -65,7 +65,12 @@ def _solve(work: int, gap: int, size: int, wanted: float, low: float, high: floa
 def quantile(
     columns: tuple[int, int, int], size: int, probability: float, work: int, gap: int
 ) -> float:
-    """`columns` holds the addresses of the weights, the means and the standard deviations."""
+    """The least x with sum_i w_i Phi((x - m_i) / s_i) >= probability * sum_i w_i.
+
+    `columns` holds the addresses of the weights w, the means m and the sds s, each `size` long. An
+    sd of 0 is a point mass. Particles with no weight, or a NaN mean or sd, are left out, and the
+    result is NaN if none is left. `work` has three columns of scratch, `gap` bytes apart.
+    """
     weights, means, sds = floats(work), floats(work + gap), floats(work + 2 * gap)
     kept, total, widest, low, high = 0, 0.0, 0.0, math.inf, -math.inf
     for i in range(size):

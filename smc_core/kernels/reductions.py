@@ -22,9 +22,14 @@ from smc_core.kernels.vectors import (
 def reduce_tile(
     op: int, out: int, gap: int, operands: tuple[int, int, int, int, int, int], count: int
 ) -> None:
-    """Sums stand `gap` bytes apart.
+    """One tile's part of a reduction over particles, as vectors `gap` bytes apart from `out`.
 
-    A dot leaves those of a * b and of a; moments, of the weights, the offsets and their squares.
+    `operands` holds the addresses of a, b and c, each followed by its mask. Over `count` particles,
+    lane by lane:
+
+        LARGEST   max a, ignoring NaN
+        DOT       sum a b, sum a
+        MOMENTS   sum a, sum a (b - c), sum a (b - c)^2, over those where a (b - c) is not NaN
     """
     a, a_moves, b, b_moves, c, _ = operands
     last = (count - 1) // LANES * VECTOR_BYTES

@@ -53,7 +53,12 @@ def _count_multinomial(ends: Pointer, size: int, draws: int, work: int, source: 
 def choose_ancestors(
     scheme: int, out: int, count: int, column: int, size: int, work: int, gap: int, source: Source
 ) -> None:
-    """Write `count` ancestors, in order, for `size` weights. Work columns are `gap` bytes apart."""
+    """Write to `out` the ancestors, in order, of `count` new particles, as doubles.
+
+    `column` holds `size` weights w. Under every scheme, particle i has count * w_i / sum(w)
+    offspring on average. `scheme` indexes `SCHEMES`. `work` has three columns of scratch, `gap`
+    bytes apart.
+    """
     weights, ends, points, firsts = floats(column), floats(work), work + gap, words(work + 2 * gap)
     while size > 1 and not weights[size - 1] > 0:
         size -= 1
@@ -104,7 +109,7 @@ def _spread(
     for i in range(size - 1):
         number += 1.0
         floats(marks)[words(ends)[i]] = number
-    # In floats, since a running maximum of integers compiles to a branch that cannot be foreseen.
+    # In floats, since a running maximum of integers compiles to a branch that is mispredicted.
     ancestor = 0.0
     for j in range(count):
         mark = floats(marks)[j]

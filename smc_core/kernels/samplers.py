@@ -45,7 +45,11 @@ def fill_uniform(out: int, source: Source, first: int, count: int) -> None:
 def fill_normal(
     out: int, law: tuple[int, int, int, int], source: Source, first: int, count: int
 ) -> None:
-    """`law` holds the addresses of the mean and the sd, each followed by its mask."""
+    """out[i] = mean[i] + sd[i] z_i, with z_i standard normal, for `count` particles.
+
+    `law` holds the addresses of the mean and the sd, each followed by its mask. `first` is the
+    number of the tile's first particle.
+    """
     mean, mean_moves, sd, sd_moves = law
     # Two short loops keep the processor busier than one long chain of dependent steps.
     for i in range(0, count, 4 * LANES):
@@ -84,6 +88,12 @@ def _try_gamma(d: Vector, c: Vector, z: Vector, u: Vector) -> Vector:
 
 @kernel
 def fill_gamma(out: int, shapes: int, moves: int, source: Source, first: int, count: int) -> None:
+    """out[i] ~ gamma(a_i, rate 1) for `count` particles. `moves` is the mask of the shapes a.
+
+    With d = a - 1/3, z standard normal and u uniform, v = (1 + z / sqrt(9 d))^3 is accepted if log
+    u < z^2 / 2 + d (1 - v + log v), and the draw is d v. For a < 1 it is a draw at shape a + 1,
+    times u^(1/a) for a new u.
+    """
     shape_a, d_a, c_a = shape_b, d_b, c_b = _prepare_gamma(shapes)
     for i in range(0, count, 2 * LANES):
         at = 8 * i
@@ -204,7 +214,11 @@ def _try_von_mises(kappa: float, u: float, v: float) -> float:
 def fill_by_rejection(
     op: int, out: int, operands: tuple[int, int, int, int], source: Source, first: int, count: int
 ) -> None:
-    """`operands` holds two addresses, each followed by the mask that moves along it."""
+    """out[i] ~ poisson(a_i), binomial(a_i, b_i) or von_mises(0, a_i), as `op` says.
+
+    `operands` holds the addresses of a and b, each followed by its mask. Each of the `count`
+    particles is tried with new random numbers until a draw is accepted.
+    """
     a, a_moves, b, b_moves = operands
     for start in range(0, count, LANES):
         store(out + 8 * start, _REJECTED)

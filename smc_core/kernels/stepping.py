@@ -63,10 +63,12 @@ STEPS, PENDING = 0, 1
 #: The first numbers of a record: whether the reading was believed, and its log density.
 BELIEVED, INCREMENT = 0, 1
 #: A row is (transitions, t, dt, *channels, *inputs); programs see BELIEVED in place of the first.
-_T, _DT, _CHANNELS = 1, 2, 3
+#: These repeat readings/row.py, since the kernels' cache is keyed by this folder's text alone.
+#: tests/smc_core/readings/test_row.py holds the two equal.
+ROW_TRANSITIONS, ROW_T, ROW_DT, ROW_CHANNELS = range(4)
 
 #: Why the loop stopped early. A positive status is the number of bytes of scratch lacking.
-NO_PARTICLE_LEFT, NEEDS_PROGRAM = -1, -2  # the latter less the program's role
+NO_PARTICLE_LEFT, NEEDS_PROGRAM = -1, -2  # the status is NEEDS_PROGRAM - role
 
 
 @kernel
@@ -86,19 +88,23 @@ def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -
 
 @kernel
 def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: int) -> int:
-    """Take the cloud at `kept` through one reading."""
+    """Take the cloud at `kept` through the row `given`: its transitions, then its reading.
+
+    The result is the frame's target, and `kept` is not written. Returns a status, as `advance`
+    does.
+    """
     frame = words(frame_address)
     row = floats(frame[Frame.ROW.value])
-    transitions = int(given[0])
+    transitions = int(given[ROW_TRANSITIONS])
     phase = Phase.MOVE if transitions > 0 else Phase.SAME if transitions == 0 else Phase.FIRST
     missing = row[BELIEVED] == 0
     for channel in range(job[Job.CHANNELS.value]):
-        missing |= math.isnan(row[_CHANNELS + channel])
+        missing |= math.isnan(row[ROW_CHANNELS + channel])
     frame[Frame.TARGET.value] = kept
     left, auxiliary = max(transitions, 1), job[Job.AUXILIARY.value] != 0 and transitions > 0
     while left > 0:
         frame[Frame.TRANSITION.value] = left
-        row[_T] = given[_T] - (left - 1) * given[_DT]
+        row[ROW_T] = given[ROW_T] - (left - 1) * given[ROW_DT]
         role = int(floats(frame[Frame.TARGET.value])[PENDING])
         if role == 0 and left == 1 and auxiliary:
             role, auxiliary = Role.FIRST_STAGE + missing, False
@@ -113,6 +119,7 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
 
 @inline
 def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
+    """Copy the cloud at `cloud` back to the filter's own memory, unless it is there already."""
     frame, home, size = words(frame_address), job[Job.CLOUD.value], job[Job.CLOUD_BYTES.value]
     if cloud == home:
         return
@@ -127,7 +134,13 @@ def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
 
 @entry
 def advance(job_address: int, frame_address: int) -> int:
-    """Apply the job's rows, leaving a record for each. A row is applied whole or not at all."""
+    """Apply the job's rows, leaving a record for each. A row is applied whole or not at all.
+
+    The rows are (LEFT, ROW_WIDTH) doubles, and the records (LEFT, RECORD_WIDTH). A reading whose
+    log predictive density is NaN, +inf or below `IMPOSSIBLE` is applied again as missing, with
+    `BELIEVED` 0. Returns 0 when every row is applied; otherwise `NO_PARTICLE_LEFT`, `NEEDS_PROGRAM
+    - role`, or the number of bytes of scratch lacking.
+    """
     job, frame = words(job_address), words(frame_address)
     width = job[Job.ROW_WIDTH.value]
     frame[Frame.ROW.value] = frame_address + 8 * Frame.SIZE

@@ -15,7 +15,7 @@ from smc_core.kernels.cache import inline
 from smc_core.kernels.vectors import primitive, words
 
 MOST_THREADS = 8
-#: Turns of a waiting loop, of about a nanosecond each: for a part that is overdue, and for the
+#: Spins of a waiting loop, of about a nanosecond each: for a part that is overdue, and for the
 #: leader's next call, which in a loop over readings comes sooner than a thread can be woken.
 _PATIENCE, _LINGER = 1_000_000, 200_000
 _BACK = 1 << 32
@@ -28,7 +28,7 @@ class Board(IntEnum):
     END = 3
     OPEN = 4  # set by the leader for as long as it wants help
     UNFINISHED = 16
-    STALLS = 32  # times that the leader waited for a helper who had lost its core
+    STALLS = 32  # times that the leader waited for a helper that had lost its core
     SIZE = 48
 
 
@@ -54,6 +54,7 @@ def _swap_if(builder: Any, address: Any, expected: Any, value: Any) -> Any:
 
 @inline
 def post(pool: int, frame: int, start: int, end: int, parts: int) -> None:
+    """Offer the instructions from `start` to `end` to the pool, in `parts` groups of tiles."""
     board = words(pool)
     board[Board.FRAME.value], board[Board.START.value], board[Board.END.value] = frame, start, end
     _add(pool + 8 * Board.UNFINISHED, parts)
@@ -79,10 +80,10 @@ def finish(pool: int, parts: int) -> None:
 
 @inline
 def wait_until_done(pool: int) -> None:
-    turns = 0
+    spins = 0
     while _read(pool + 8 * Board.UNFINISHED) > 0:
-        turns += 1
-    words(pool)[Board.STALLS.value] += turns > _PATIENCE
+        spins += 1
+    words(pool)[Board.STALLS.value] += spins > _PATIENCE
 
 
 @inline

@@ -62,6 +62,11 @@ class Checker:
                 self._translator.names[name] = Meaning(symbol(label), frozenset({name}))
 
     def model(self) -> Model:
+        """Translate every statement, check what it reads, and put them in dependency order.
+
+        Fixed parameters and every `let` that is not random are substituted where they are read.
+        Raises `ModelError` at the first fault.
+        """
         of = self._statements.of
         inlined = self._inline()
         constants = {name: inlined[name].value for name in of("param") if name in inlined}

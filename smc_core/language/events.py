@@ -35,6 +35,10 @@ def check_alone(statement: Statement, statements: Sequence[Statement]) -> None:
 
 
 def events_model(statement: Statement, args: Sequence[Node], constants: dict[str, float]) -> Model:
+    """The model of `observe NAME ~ change_points(*args)`: one channel, of 0 or 1, and no state.
+
+    Raises `ModelError` unless each argument is a constant within its range in `ARGUMENTS`.
+    """
     body = statement.body
     assert body
     if len(args) != len(ARGUMENTS):

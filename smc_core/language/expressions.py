@@ -65,6 +65,10 @@ class Translator:
         self._operations = 0
 
     def distribution(self, term: Term, observed: bool = False) -> Distribution:
+        """The distribution that the call `term` names, with its constant arguments checked.
+
+        `observed` says that it is the whole of an `observe`, the only place for `when(...)`.
+        """
         token, name = term.token, term.token.text
         if term.kind != "call" or name in FUNCTIONS or name in ("prev", "lookup"):
             raise token.error(

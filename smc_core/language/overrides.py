@@ -12,6 +12,11 @@ from smc_core.language.wording import pointer, shown, suggestion
 
 
 def override(statements: list[Statement], params: Mapping[str, float | str]) -> list[Statement]:
+    """The statements, with each `param` that `params` names replaced.
+
+    A number fixes the parameter, and a text such as "uniform(0, 1)" becomes its prior. Any other
+    value, or a name that is not a parameter, raises `ConfigError`.
+    """
     declared = [statement.name.text for statement in statements if statement.keyword == "param"]
     for name in params:
         if name not in declared:

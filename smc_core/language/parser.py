@@ -55,7 +55,7 @@ def parse_expression(text: str, pointer: str) -> Term:
 
 class _Parser:
     def __init__(self, text: str, pointer: str) -> None:
-        # Cut in full first: a bracket left open is then reported where it opens.
+        # Tokenize it all first, so that an unclosed bracket is reported where it opens.
         self._tokens = list(tokenize(text, pointer))[::-1]
         self.next = self._tokens.pop()
         self._depth = 0
@@ -72,6 +72,10 @@ class _Parser:
         return self.next
 
     def statement(self) -> Statement:
+        """Parse `keyword name`, `keyword name = body` or `keyword name ~ body`.
+
+        Raises `ModelError` at the first token that does not fit the keyword's forms.
+        """
         first = self.take()
         keyword = first.text
         if keyword not in _FORMS:

@@ -18,7 +18,7 @@ _MAPPINGS = (dict, Mapping)
 
 def as_float(value: Any) -> float | None:
     """A number of any type as a float. Booleans and strings are not numbers."""
-    # Asking the abstract class is slow, so the two usual types do not.
+    # isinstance on an abstract class is slow, so the two usual types are tested first.
     usual = type(value) is float or type(value) is int
     if not usual and (isinstance(value, bool | np.timedelta64) or not isinstance(value, Real)):
         return None

@@ -29,7 +29,7 @@ class Reader:
         self._tick = timeline.tick if timeline.counts else 0
         self._step = timeline.step
         _, low, high, self._whole = fields.bounds[self.channels[0]]
-        #: The bare numbers that are an observation by themselves; none if more must be filled in.
+        #: A bare number between these is a whole observation. With several fields, none is.
         self._low = max(low, -TOO_LARGE) if len(fields.blank) == 1 else math.inf
         self._high = min(high, TOO_LARGE)
 
@@ -44,8 +44,8 @@ class Reader:
 
         `now` is in seconds since 1970. In a batch, `arrival` comes from `arrivals`.
         """
-        # This runs for every reading, so the usual cases are settled in line. Whatever is in
-        # doubt goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
+        # This runs for every reading, so the usual cases are handled inline. Every other
+        # case goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
         t: Any = None
         values: Sequence[float]
         if type(observation) is dict and self._complete:

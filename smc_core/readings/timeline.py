@@ -71,7 +71,11 @@ class Timeline:
         return Position(DATE_TIME, time, text) if isinstance(t, str) else _dated(time)
 
     def unstamped(self, last: Position, arrival: int | None, now: float | None) -> Position:
-        """The position of an observation with no `t`."""
+        """The position of an observation with no `t`.
+
+        On the counting clock it is `last` plus a tick, starting at 1. Otherwise it is `arrival`, or
+        else `now`, but never earlier than `last`.
+        """
         if self.counts:
             return self.after(last, self.tick) if last.kind else _numbered(1)
         if last.kind == NUMBER:
@@ -103,7 +107,11 @@ class Timeline:
         return position
 
     def arrivals(self, count: int, last: Position, now: float | None) -> Sequence[int | None]:
-        """When each of a batch's readings counts as having arrived, in nanoseconds."""
+        """The times of arrival of a batch's `count` readings, in nanoseconds since 1970.
+
+        They are evenly spaced after `last` and end at `now`; in a first batch, one time unit apart.
+        Each is None where the time of arrival is not used.
+        """
         if self.counts or now is None or last.kind == NUMBER:
             return [None] * count
         end = _instant(now)
@@ -112,7 +120,13 @@ class Timeline:
         return [end - span * later // count // 1000 * 1000 for later in range(count - 1, -1, -1)]
 
     def cross(self, last: Position, new: Position) -> Crossing:
-        """How the state gets from `last` to `new`."""
+        """The (transitions, t, dt) that take the state from `last` to `new`.
+
+        For a gap g, transitions = max(1, round(g / step)), or 1 with no `step`, and dt = g /
+        transitions. In place of the count stand `FIRST`, `SAME_INSTANT` if g = 0, and
+        `GAP_TOO_LONG`, with dt = g, past `max_transitions`. A time that is earlier than `last`, or
+        of the other kind, raises `ObservationError`.
+        """
         unit = self._unit if new.kind == DATE_TIME else 1
         t = new.time / unit
         if last.kind is None:
