@@ -4,21 +4,19 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from smc_core.distributions import Distribution
+from smc_core.distributions.joint_prior import given, in_order
 from smc_core.distributions.transforms import from_real, to_real
 from smc_core.graph import collective
 from smc_core.graph.functions import minimum
 from smc_core.graph.matrices import Matrix, solve_lower
-from smc_core.graph.nodes import Node, apply, substitute
+from smc_core.graph.nodes import Node, apply
 from smc_core.methods.interface import Cloud
 
 Priors = Mapping[str, Distribution]
 
-#: The least share of such a prior that can lie below a particle, so that none reaches zero.
+#: The least share of a half-normal or exponential prior that can lie below a particle, so that
+#: none reaches zero.
 _LEAST = 1e-14
-
-
-def _prior(priors: Priors, cloud: Cloud, name: str) -> Distribution:
-    return priors[name].map(lambda node: substitute(node, cloud))
 
 
 # A prior whose mode is zero has a long left tail on the log scale. Jitter as wide as that tail
@@ -43,7 +41,8 @@ def _from_line(prior: Distribution, z: Node) -> Node:
 
 
 def unbounded(priors: Priors, cloud: Cloud, names: Sequence[str]) -> list[Node]:
-    return [_to_line(_prior(priors, cloud, name), cloud[name]) for name in names]
+    """The coordinate z of each of `names`, on a scale that covers the whole real line."""
+    return [_to_line(given(priors[name], cloud), cloud[name]) for name in names]
 
 
 def bounded(
@@ -53,15 +52,21 @@ def bounded(
     point: Sequence[Node],
     inverse: Callable[[Distribution, Node], Node] = _from_line,
 ) -> Cloud:
-    """The parameters at `point`, taken in order, since one may bound the next."""
-    values: Cloud = {}
-    for name, coordinate in zip(names, point, strict=True):
-        values[name] = inverse(_prior(priors, cloud | values, name), coordinate)
-    return values
+    """The inverse of `unbounded`: the parameters `names` at the coordinates `point`.
+
+    They are taken in order, since one may bound the next. `cloud` gives any other parameter that
+    their priors read.
+    """
+    at = dict(zip(names, point, strict=True))
+    chosen = {name: priors[name] for name in names}
+    return in_order(chosen, lambda name, prior: inverse(prior, at[name]), cloud)
 
 
 def moments(weights: Node, point: Sequence[Node]) -> tuple[list[Node], Matrix]:
-    """The mean, and the rows of the covariance's lower triangle."""
+    """The weighted mean m = sum(w z) and covariance C = sum(w (z - m)(z - m)') of `point`.
+
+    The sums are over the particles, with `weights` w. Row i of C has its first i + 1 entries.
+    """
     means = [collective.mean(weights, coordinate) for coordinate in point]
     offsets = [coordinate - mean for coordinate, mean in zip(point, means, strict=True)]
     rows = [
@@ -71,4 +76,5 @@ def moments(weights: Node, point: Sequence[Node]) -> tuple[list[Node], Matrix]:
 
 
 def standardised(point: Sequence[Node], means: Sequence[Node], factor: Matrix) -> list[Node]:
+    """L^-1 (z - m), for the `point` z, the `means` m and the covariance's Cholesky `factor` L."""
     return solve_lower(factor, [value - mean for value, mean in zip(point, means, strict=True)])

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from smc_core.distributions import draw, log_density, support
-from smc_core.distributions.transforms import from_real, is_continuous, log_jacobian, to_real
+from smc_core.distributions import support
+from smc_core.distributions.joint_prior import coordinates, joint_draw
+from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.functions import floor
-from smc_core.graph.nodes import ZERO, Node, substitute, symbol
+from smc_core.graph.nodes import ZERO, symbol
 from smc_core.graph.program import Array, evaluate
 from smc_core.language.model import Model
 from smc_core.offline.problem import Problem
@@ -39,25 +40,21 @@ class Space:
     def __init__(self, model: Model) -> None:
         self.names, self._model = tuple(model.params), model
         self.coordinates = [f"{name}.real" for name in self.names]
-        #: Each parameter, and the log density of the point, as graphs of the coordinates.
-        self.graphs: dict[str, Node] = {}
-        self.prior_graph = ZERO
-        inverses = []
-        for (name, given), coordinate in zip(model.params.items(), self.coordinates, strict=True):
-            prior, z = given.map(lambda node: substitute(node, self.graphs)), symbol(coordinate)
-            smooth = is_continuous(prior)
-            self.graphs[name] = from_real(prior, z) if smooth else floor(z + 0.5)
-            self.prior_graph += log_density(prior, self.graphs[name])
-            self.prior_graph += log_jacobian(prior, z) if smooth else 0
-            inverses.append(to_real(given, symbol(name)) if smooth else symbol(name))
-        self.whole = np.array([not is_continuous(p) for p in model.params.values()], bool)
+        point = dict(zip(self.names, map(symbol, self.coordinates), strict=True))
+        found = coordinates(model.params, point, lambda z: floor(z + 0.5))
+        #: Each parameter, as a graph of the coordinates.
+        self.graphs = {name: each.value for name, each in found.items()}
+        terms = (term for each in found.values() for term in (each.log_prior, each.log_jacobian))
+        self.whole = np.array([each.is_whole for each in found.values()], bool)
         #: Whether a coordinate is a logarithm or the like, on which 1 is a long way.
         self.warped = np.array([self.graphs[n].op != "symbol" for n in self.names], bool)
         size, tables = len(self.names), model.table_data
         forward = Formulas(self.coordinates, size + 1, tables)
         self.values = forward.compile(list(self.graphs.values()))
-        self._log_prior = forward.compile([self.prior_graph])
-        self.point = Formulas(self.names, size + 1, tables).compile(inverses)
+        self._log_prior = forward.compile([sum(terms, ZERO)])
+        self.point = Formulas(self.names, size + 1, tables).compile(
+            [each.position for each in found.values()]
+        )
 
     def log_prior(self, point: Array) -> float:
         density = float(self._log_prior(point)[0])
@@ -65,11 +62,8 @@ class Space:
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Points from the prior, with the shape (count, parameter)."""
-        drawn: dict[str, Node] = {}
-        for name, prior in self._model.params.items():
-            drawn[name] = draw(prior.map(lambda node: substitute(node, drawn)), name)
         seed = int(generator.integers(2**63))
-        columns = evaluate(list(drawn.values()), {}, count, seed, self._model.table_data)
+        columns = evaluate(joint_draw(self._model.params), {}, count, seed, self._model.table_data)
         points = np.array([self.point(row) for row in np.reshape(columns, (-1, count)).T])
         jittered: Array = points + self.whole * generator.uniform(-0.5, 0.5, points.shape)
         return jittered
