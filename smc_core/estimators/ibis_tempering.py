@@ -46,7 +46,7 @@ def temper_in(
     with np.errstate(all="ignore"):
         targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), KEEP)
         cloud = WeightedSample.of(positions, targets.evaluate(positions, 0), log_weights)
-        cloud, stages = _at_most(STAGES_WITHIN, sampler, targets, cloud)
+        cloud, stages = sampler.run_at_most(STAGES_WITHIN, targets, cloud)
         if stages[-1].level == 1:
             return _tempered(cloud, stages, 0)
 
@@ -55,7 +55,7 @@ def temper_in(
         fresh = parameters.encode(parameters.draw(len(positions), rng), rng)
         try:
             start = WeightedSample.of(fresh, targets.evaluate(fresh, 0))
-            cloud, stages = _at_most(STAGES_AFRESH, sampler, targets, start)
+            cloud, stages = sampler.run_at_most(STAGES_AFRESH, targets, start)
             if stages[-1].level == 1:
                 return _tempered(cloud, stages, evidence)
         except SamplerError:
@@ -64,20 +64,8 @@ def temper_in(
         return _by_mcmc(sampler, targets, cloud, evidence)
 
 
-def _at_most(
-    count: int, sampler: Sampler, targets: Tempering, cloud: WeightedSample
-) -> tuple[WeightedSample, list[Stage]]:
-    stages: list[Stage] = []
-    level = 0.0
-    while len(stages) < count and (new := targets.next_level(cloud, level)) is not None:
-        cloud, stage = sampler.advance(targets, cloud, level, new)
-        level = new
-        stages.append(stage)
-    return cloud, stages
-
-
 def _tempered(cloud: WeightedSample, stages: list[Stage], evidence: float) -> TemperedReading:
-    increment = sum(stage.log_normaliser for stage in stages) - evidence
+    increment = stages[-1].log_normaliser - evidence
     lowest = min(stage.ess for stage in stages)
     return TemperedReading(cloud.positions, increment, lowest, stages[-1].correlation < STUCK)
 

@@ -53,18 +53,32 @@ class Sampler:
     tuning: Tuning = field(default_factory=dict)
 
     def run(self, targets: Targets, cloud: WeightedSample) -> tuple[WeightedSample, list[Stage]]:
-        """From a cloud that stands for the first target to one that stands for the last."""
+        """From a sample of the first target to one of the last, with a record of each stage.
+
+        Raises SamplerError if that takes more than `max_stages`.
+        """
+        cloud, stages = self.run_at_most(self.max_stages, targets, cloud)
+        with np.errstate(all="ignore"):
+            if stages and targets.next_level(cloud, stages[-1].level) is not None:
+                raise SamplerError(
+                    f"the last target was not reached in {self.max_stages} stages, which got "
+                    f"to level {stages[-1].level:.6g} and a log normalising constant of "
+                    f"{stages[-1].log_normaliser:.6g}",
+                    code="out_of_reach",
+                )
+        return cloud, stages
+
+    def run_at_most(
+        self, count: int, targets: Targets, cloud: WeightedSample
+    ) -> tuple[WeightedSample, list[Stage]]:
+        """Advance from the first target until the last is reached, or for `count` stages.
+
+        Each record's `log_normaliser` is the sum of the stages' log ratios so far.
+        """
         stages: list[Stage] = []
         level, log_normaliser = targets.first_level, 0.0
         with np.errstate(all="ignore"):
-            while (new := targets.next_level(cloud, level)) is not None:
-                if len(stages) == self.max_stages:
-                    raise SamplerError(
-                        f"the last target was not reached in {self.max_stages} stages, which got "
-                        f"to level {level:.6g} and a log normalising constant of "
-                        f"{log_normaliser:.6g}",
-                        code="out_of_reach",
-                    )
+            while len(stages) < count and (new := targets.next_level(cloud, level)) is not None:
                 cloud, stage = self.advance(targets, cloud, level, new)
                 level, log_normaliser = new, log_normaliser + stage.log_normaliser
                 stages.append(replace(stage, log_normaliser=log_normaliser))

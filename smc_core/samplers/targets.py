@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample, log_sum
+from smc_core.samplers.tempering import tempering_step
+from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample
 
 #: From positions (n, dimensions) to terms (n, 2 or more). Column 0 is a base log density, -inf
 #: outside its support. Column 1 is what the level acts on. Further columns are carried along.
@@ -68,32 +69,6 @@ class Listed(Targets):
         return (level + 1) / len(self._evaluations)
 
 
-def tempering_step(cloud: WeightedSample, longest: float, keep: float) -> float:
-    """The rise in temperature that keeps the share `keep` of the ESS, by bisection.
-
-    This is the conditional ESS, which is the plain one when
-    the weights are equal. Particles that any rise would kill are left out of the count.
-    """
-    alive = (cloud.terms[:, 1] > -np.inf) & (cloud.log_weights > -np.inf)
-    if not alive.any():
-        return longest
-    values = cloud.terms[alive, 1] - cloud.terms[alive, 1].max()
-    log_weights = cloud.log_weights[alive] - log_sum(cloud.log_weights[alive])
-
-    def is_safe(step: float) -> bool:
-        first, second = (log_sum(log_weights + power * step * values) for power in (1, 2))
-        return 2 * first - second >= math.log(keep)
-
-    if is_safe(longest):
-        return longest
-    # The step can be of any size, so halve its logarithm's bracket.
-    low, high = math.log(-math.log(keep) / 2) - math.log(-values.min()), math.log(longest)
-    while high - low > 1e-3:
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_safe(math.exp(middle)) else (low, middle)
-    return math.exp(low)
-
-
 class Tempering(Targets):
     """base * likelihood ** level, for levels from 0 to 1."""
 
@@ -105,7 +80,7 @@ class Tempering(Targets):
     def next_level(self, cloud: WeightedSample, level: float) -> float | None:
         if level >= 1:
             return None
-        step = tempering_step(cloud, 1 - level, self._keep)
+        step = tempering_step(cloud.log_weights, cloud.terms[:, 1], 1 - level, self._keep)
         self._first = self._first or step
         return 1.0 if step >= 1 - level else level + step
 
@@ -142,7 +117,7 @@ class Annealing(Targets):
         finite = cloud.terms[np.isfinite(cloud.terms[:, 1]), 1]
         gaps = finite.max(initial=-np.inf) - finite
         longest = 10 / float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-        return level + tempering_step(cloud, longest, self._keep)
+        return level + tempering_step(cloud.log_weights, cloud.terms[:, 1], longest, self._keep)
 
     def progress(self, cloud: WeightedSample, level: float) -> float:
         spread = min(max(self._spread(cloud), self._tolerance), 1)

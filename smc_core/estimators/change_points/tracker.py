@@ -15,18 +15,17 @@ import numpy as np
 
 from smc_core.estimators.change_points.moves import Moves
 from smc_core.estimators.change_points.paths import Paths, RatePrior
-from smc_core.samplers.targets import tempering_step
+from smc_core.samplers.tempering import tempering_step
 from smc_core.samplers.weighted_sample import (
     Array,
-    WeightedSample,
     draw_ancestors,
     effective_size,
     equal_log_weights,
     log_sum,
 )
 
-#: A silence is crossed in at most this many stages.
-MAX_STAGES = 40
+#: A silence is crossed in at most this many stages, each of which keeps this share of the ESS.
+MAX_STAGES, KEEP = 40, 0.5
 #: Extra rounds of moves, while one shifts the mean log rate by over DRIFT standard errors.
 MAX_SETTLING, DRIFT = 5, 2.0
 
@@ -135,10 +134,7 @@ class Tracker:
         now, rates = self.paths.now, self.paths.rates
         if not self.settings.likelihood or (end - now) * np.ptp(rates) < 1:
             return end
-        terms = np.column_stack([rates, -rates])
-        step = tempering_step(
-            WeightedSample.of(terms[:, :1], terms, self.log_weights), end - now, 0.5
-        )
+        step = tempering_step(self.log_weights, -rates, end - now, KEEP)
         return end if step >= end - now else now + step
 
     def resample(self, rng: np.random.Generator) -> None:

@@ -22,10 +22,14 @@ from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.smoother import smooth_over
 from smc_core.offline.space import Space, require_parameters
+from smc_core.samplers.tempering import longest_safe_step
+from smc_core.samplers.weighted_sample import effective_size
 
 #: The share of the particles that stay effective in a stage, and that must then move.
 _KEEP, _MOVED = 0.5, 0.9
 _MOST_SWEEPS, _MOST_STAGES = 30, 1000
+#: A fraction of a reading is at least 1e-300, and is found to this relative error.
+_LOG_SHORTEST_STEP, _STEP_TOLERANCE = math.log(1e-300), 1e-6
 #: How many increments are held at a time.
 _CELLS = 4_000_000
 
@@ -41,10 +45,7 @@ class Smc2Options(PathOptions):
 def _share(log_weights: Array) -> float:
     """The effective share of the particles that have any weight."""
     alive = log_weights[log_weights > -np.inf]
-    if not alive.size:
-        return 0.0
-    weights = np.exp(alive - alive.max())
-    return float(weights.sum() ** 2 / (weights @ weights) / len(alive))
+    return effective_size(alive) / alive.size if alive.size else 0.0
 
 
 class Population:
@@ -91,18 +92,18 @@ class Population:
             t = self._filters.problem.times[self.whole]
             raise AnalysisError(f"no particle explains the reading at t = {t}; use more `draws`")
         rest = 1 - self._part
-        if _share(log_weights + rest * increments) >= _KEEP:
-            log_weights += rest * increments
-            self.whole, self._part = self.whole + 1, 0.0
-            return bool(np.isfinite(log_weights).mean() >= _KEEP)
-        low, high = math.log(1e-300), math.log(rest)
-        for _ in range(30):
-            middle = (low + high) / 2
-            bears = _share(log_weights + math.exp(middle) * increments) >= _KEEP
-            low, high = (middle, high) if bears else (low, middle)
-        log_weights += math.exp(low) * increments
-        self._part += math.exp(low)
-        return False
+        step = longest_safe_step(
+            lambda step: _share(log_weights + step * increments) >= _KEEP,
+            _LOG_SHORTEST_STEP,
+            rest,
+            _STEP_TOLERANCE,
+        )
+        log_weights += step * increments
+        if step < rest:
+            self._part += step
+            return False
+        self.whole, self._part = self.whole + 1, 0.0
+        return bool(np.isfinite(log_weights).mean() >= _KEEP)
 
     def _move(self) -> None:
         # The last stage's factor is far too wide to lean on, but it keeps this one from vanishing.
