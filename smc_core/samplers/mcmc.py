@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from smc_core.samplers.fitted_normal import FittedNormal
+from smc_core.samplers.proposals import draw_student_t, student_t_log_ratio, walk_scale
 from smc_core.samplers.weighted_sample import Array, SamplerError
 
 #: draw(x, level, rng) -> y, both (n, dimensions).
@@ -101,7 +102,7 @@ class RandomWalk(MarkovKernel):
     """Metropolis steps with the particles' covariance, scaled to accept three in ten."""
 
     def _propose(self, x: Array, context: Context) -> Candidate:
-        scale = context.tuning.setdefault(self, np.array([2.38 / np.sqrt(x.shape[1])]))
+        scale = context.tuning.setdefault(self, np.array([walk_scale(x.shape[1])]))
 
         def tune(acceptance: Array, jumps: Array) -> None:
             scale[:] = np.clip(scale * _rescaling(acceptance.mean(keepdims=True), 0.3), 1e-12, 10)
@@ -134,12 +135,9 @@ class Independent(MarkovKernel):
     """Metropolis proposals from a Student t fitted to the particles. Suits one round mode."""
 
     def _propose(self, x: Array, context: Context) -> Candidate:
-        count, dimensions = x.shape
-        freedom, fitted = 8 + 2 * dimensions, context.fitted
-        white = context.rng.standard_normal(x.shape)
-        white /= np.sqrt(context.rng.chisquare(freedom, (count, 1)) / freedom)
-        here, there = (np.log1p(np.square(z).sum(1) / freedom) for z in (fitted.whiten(x), white))
-        log_ratio = (freedom + dimensions) / 2 * (there - here)
+        degrees, fitted = 8 + 2 * x.shape[1], context.fitted
+        white = draw_student_t(x.shape, degrees, context.rng)
+        log_ratio = student_t_log_ratio(fitted.whiten(x), white, degrees)
         return Candidate(fitted.mean + fitted.colour(white), log_ratio)
 
 
@@ -148,7 +146,7 @@ class Difference(MarkovKernel):
 
     def _propose(self, x: Array, context: Context) -> Candidate:
         first, second = context.rng.integers(len(context.peers), size=(2, len(x)))
-        short = 2.38 / np.sqrt(2 * x.shape[1])
+        short = walk_scale(2 * x.shape[1])
         lengths = np.where(context.rng.random((len(x), 1)) < 0.5, 1.0, short)
         return Candidate(x + lengths * (context.peers[first] - context.peers[second]))
 

@@ -14,11 +14,11 @@ from smc_core.graph.program import Array
 from smc_core.offline.filter_runs import Filters
 from smc_core.offline.kind import Kind
 from smc_core.offline.mcmc.chains import ChainOptions, run_chains
-from smc_core.offline.mcmc.proposals import Proposal, chance, fitted_factor
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.smoother import smooth_over
 from smc_core.offline.space import Space, require_parameters
+from smc_core.samplers.proposals import ChainProposal, acceptance_chance, fitted_factor
 
 _SWEEPS = 50
 
@@ -33,7 +33,7 @@ class MarginalChains:
         self._tune_particles(self._points[0])
         self._proposals = []
         for done, point in enumerate(self._points, 1):
-            self._proposals.append(Proposal(np.diag(self._climb(point))))
+            self._proposals.append(ChainProposal(np.diag(self._climb(point))))
             problem.progress(0.05 * done / options.chains)
         self._targets = [self._target(point) for point in self._points]
         self._history: list[Array] = []
@@ -62,7 +62,7 @@ class MarginalChains:
             for index, axis in enumerate(np.eye(len(point))):
                 candidate = point + axis * scales[index] * self._generator.standard_normal()
                 target = self._target(candidate)
-                odds = chance(target - current)
+                odds = acceptance_chance(target - current)
                 scales[index] *= math.exp((odds - 0.44 * self._ceiling) * 30 / (10 + sweep))
                 if self._generator.random() < odds:
                     point[:], current = candidate, target
@@ -76,7 +76,7 @@ class MarginalChains:
             else:
                 candidate, correction = proposal.draw(point, self._generator)
             target = self._target(candidate)
-            odds = chance(target - self._targets[chain] + correction)
+            odds = acceptance_chance(target - self._targets[chain] + correction)
             if self._generator.random() < odds:
                 point[:], self._targets[chain] = candidate, target
                 self.accepted[chain] += 1
@@ -93,7 +93,7 @@ class MarginalChains:
         widest = max(self._proposals, key=lambda each: np.linalg.slogdet(each.factor)[1])
         factor = fitted_factor(within, widest.factor)
         centre = means[np.argmax(self._targets)] if count < 3 else np.median(means, axis=0)
-        self._proposals = [Proposal(factor, centre) for _ in range(count)]
+        self._proposals = [ChainProposal(factor, centre) for _ in range(count)]
         self._tune_particles(means[np.argmax(self._targets)])
         self._targets = [self._target(point) for point in self._points]
         self._history, self.accepted = [], np.zeros(count)

@@ -17,11 +17,11 @@ from smc_core.kernels.resampling import resample
 from smc_core.offline.filter_runs import Filters, log_mean
 from smc_core.offline.kind import Count, Kind, Particles, PathOptions
 from smc_core.offline.mcmc.convergence import ChainDiagnostics, posterior
-from smc_core.offline.mcmc.proposals import Proposal, chance, fitted_factor
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.smoother import smooth_over
 from smc_core.offline.space import Space, require_parameters
+from smc_core.samplers.proposals import ChainProposal, acceptance_chance, fitted_factor
 from smc_core.samplers.tempering import longest_safe_step
 from smc_core.samplers.weighted_sample import effective_size
 
@@ -108,7 +108,7 @@ class Population:
     def _move(self) -> None:
         # The last stage's factor is far too wide to lean on, but it keeps this one from vanishing.
         self._factor = fitted_factor(self.points, 0.1 * self._factor)
-        proposal, generator = Proposal(self._factor, self.points.mean(axis=0)), self._generator
+        proposal, generator = ChainProposal(self._factor, self.points.mean(axis=0)), self._generator
         priors = [self._space.log_prior(point) for point in self.points]
         moves = np.zeros(len(priors))
         sweeps = 0
@@ -121,7 +121,7 @@ class Population:
                 )
                 prior = self._space.log_prior(candidate)
                 gain = float(prior + loglik) - float(priors[i] + self._logliks[i])
-                if generator.random() < chance(gain + correction):
+                if generator.random() < acceptance_chance(gain + correction):
                     self.points[i], self._seeds[i] = candidate, seed
                     self._logliks[i], priors[i] = loglik, prior
                     moves[i] += 1

@@ -1,1 +1,1 @@
-"""Markov chains over the parameters: their proposals, their running and their diagnostics."""
+"""Markov chains over the parameters: their conditional draws, running and diagnostics."""

@@ -6,10 +6,10 @@ import numpy as np
 
 from smc_core.distributions import Distribution
 from smc_core.graph.program import Array
-from smc_core.offline.mcmc.proposals import chance
 from smc_core.offline.problem import Problem
 from smc_core.offline.smoothing.closed_forms import Form, find_forms
 from smc_core.offline.smoothing.complete import CompleteData
+from smc_core.samplers.proposals import acceptance_chance
 
 _WALKS = 2
 
@@ -94,7 +94,7 @@ class Conditionals:
         for index in self._walkers * _WALKS:
             candidate = point.copy()
             candidate[index] += scales[index] * self._generator.standard_normal()
-            odds = chance((proposed := target(candidate)) - current)
+            odds = acceptance_chance((proposed := target(candidate)) - current)
             if self._generator.random() < odds:
                 point[:], current = candidate, proposed
             if tuning:
