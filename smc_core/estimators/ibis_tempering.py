@@ -45,41 +45,41 @@ def temper_in(
     """From weighted particles given all but the last row, whose log evidence is `evidence`."""
     with np.errstate(all="ignore"):
         targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), KEEP)
-        cloud = WeightedSample.of(positions, targets.evaluate(positions, 0), log_weights)
-        cloud, stages = sampler.run_at_most(STAGES_WITHIN, targets, cloud)
+        sample = WeightedSample.of(positions, targets.evaluate(positions, 0), log_weights)
+        sample, stages = sampler.run_at_most(STAGES_WITHIN, targets, sample)
         if stages[-1].level == 1:
-            return _tempered(cloud, stages, 0)
+            return _tempered(sample, stages, 0)
 
         targets = Tempering(partial(likelihood.terms, rows=rows), 0.5)
         parameters, rng = likelihood.parameters, sampler.rng
         fresh = parameters.encode(parameters.draw(len(positions), rng), rng)
         try:
             start = WeightedSample.of(fresh, targets.evaluate(fresh, 0))
-            cloud, stages = sampler.run_at_most(STAGES_AFRESH, targets, start)
+            sample, stages = sampler.run_at_most(STAGES_AFRESH, targets, start)
             if stages[-1].level == 1:
-                return _tempered(cloud, stages, evidence)
+                return _tempered(sample, stages, evidence)
         except SamplerError:
             # No draw from the prior explains every reading, but the old particles do.
-            cloud = WeightedSample.of(cloud.positions, targets.evaluate(cloud.positions, 1))
-        return _by_mcmc(sampler, targets, cloud, evidence)
+            sample = WeightedSample.of(sample.positions, targets.evaluate(sample.positions, 1))
+        return _by_mcmc(sampler, targets, sample, evidence)
 
 
-def _tempered(cloud: WeightedSample, stages: list[Stage], evidence: float) -> TemperedReading:
+def _tempered(sample: WeightedSample, stages: list[Stage], evidence: float) -> TemperedReading:
     increment = stages[-1].log_normaliser - evidence
     lowest = min(stage.ess for stage in stages)
-    return TemperedReading(cloud.positions, increment, lowest, stages[-1].correlation < STUCK)
+    return TemperedReading(sample.positions, increment, lowest, stages[-1].correlation < STUCK)
 
 
 def _by_mcmc(
-    sampler: Sampler, targets: Tempering, cloud: WeightedSample, evidence: float
+    sampler: Sampler, targets: Tempering, sample: WeightedSample, evidence: float
 ) -> TemperedReading:
     """Move until the density stops rising, and take the evidence from a Gaussian fit."""
     height = -math.inf
     for _ in range(STAGES_OF_MCMC):
-        cloud, _stage = sampler.advance(targets, cloud, 1, 1)
-        before, height = height, float(targets.log_density(cloud.terms, 1).mean())
+        sample, _stage = sampler.advance(targets, sample, 1, 1)
+        before, height = height, float(targets.log_density(sample.terms, 1).mean())
         if height - before < 0.2:
             break
-    x = cloud.positions
-    ratios = FittedNormal.fit(x).log_conditional(x[:, :0], x) - targets.log_density(cloud.terms, 1)
+    x = sample.positions
+    ratios = FittedNormal.fit(x).log_conditional(x[:, :0], x) - targets.log_density(sample.terms, 1)
     return TemperedReading(x, math.log(len(x)) - log_sum(ratios) - evidence, len(x), trusted=False)

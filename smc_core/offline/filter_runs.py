@@ -23,8 +23,8 @@ from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Phase, Present, common
 from smc_core.methods.learners.fixed import Fixed
 from smc_core.methods.planning.planner import analyse_filter, choose
+from smc_core.offline.parameter_space import ParameterSpace
 from smc_core.offline.problem import AnalysisError, Problem
-from smc_core.offline.space import Space
 from smc_core.readings.row import channel_fields, steps_of
 
 #: The settings that shape only the online estimates.
@@ -53,7 +53,7 @@ class _Compressed(StateMover):
         )
 
 
-class Filters:
+class FilterRuns:
     """`values` are the unknown parameters in the model's order, on their own scale.
 
     A reading whose log density is below -1e12 has none. But a sampler that `roams` a vague prior
@@ -147,7 +147,7 @@ class Filters:
             done += len(rows)
             self.problem.progress(0)
         means = records[-1, [estimator.record["params", name, 0] for name in self.model.params]]
-        whole = Space(self.model).whole
+        whole = ParameterSpace(self.model).whole
         return np.where(whole, np.round(means), means), np.concatenate(ruled_out)
 
     def settle(self, given: Mapping[str, float]) -> Array:
@@ -170,7 +170,7 @@ class Filters:
         pairs = zip(self.model.params, values.tolist(), strict=True)
         return {name: {"mean": value, "sd": 0.0} for name, value in pairs}
 
-    def survey(self, space: Space, count: int, with_prior: bool = True) -> Array:
+    def survey(self, space: ParameterSpace, count: int, with_prior: bool = True) -> Array:
         """The `count` best of many points, best first: the online estimate, and the prior's."""
         learned, ruled_out = self._online
         kept, size = self.particles, max(100, 4 * count)

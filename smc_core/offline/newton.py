@@ -18,7 +18,8 @@ from smc_core.offline.applicability import (
     require_free_parameters,
     require_transition_density,
 )
-from smc_core.offline.filter_runs import Filters, log_mean, spread_of
+from smc_core.offline.filter_runs import FilterRuns, log_mean, spread_of
+from smc_core.offline.parameter_space import ParameterSpace, require_parameters
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.backward import BackwardSampler, plenty, require_room
@@ -29,7 +30,6 @@ from smc_core.offline.smoothing.smoother import (
     smoothing_particles,
 )
 from smc_core.offline.smoothing.steps import Steps
-from smc_core.offline.space import Space, require_parameters
 
 #: In standard errors: the noise to which the score is averaged, and the information's.
 _SLOPE_NOISE, _CURVATURE_NOISE = 0.06, 0.12
@@ -39,13 +39,13 @@ _MOST_ROUNDS = 128
 def check_maximum(problem: Problem) -> None:
     require_parameters(problem)
     require_derivatives(problem)
-    if not Filters(problem).exact:
+    if not FilterRuns(problem).exact:
         require_transition_density(problem)
         require_free_parameters(problem)
 
 
 @dataclass
-class Verdict:
+class NewtonStep:
     #: Newton's step.
     step: Array
     #: The step's length in standard errors, and the noise in that length.
@@ -59,28 +59,34 @@ class Verdict:
     at_peak: bool
 
 
-class Surface:
+class Newton:
     def __init__(self, problem: Problem, particles: int | None) -> None:
-        self.problem, self.filters, self.space = problem, Filters(problem), Space(problem.model)
-        self.filters.use(particles or plenty(problem, 1.5e6, 5000))
-        self.exact = self.filters.exact
-        require_room(problem, self.filters.particles)
-        self.start = self.filters.survey(self.space, 1, with_prior=False)[0]
+        self.problem, self.filter_runs, self.space = (
+            problem,
+            FilterRuns(problem),
+            ParameterSpace(problem.model),
+        )
+        self.filter_runs.use(particles or plenty(problem, 1.5e6, 5000))
+        self.exact = self.filter_runs.exact
+        require_room(problem, self.filter_runs.particles)
+        self.start = self.filter_runs.survey(self.space, 1, with_prior=False)[0]
         self.steps = Steps(problem)
         if not self.exact:
-            self.sampler = BackwardSampler(self.steps, self.filters.particles)
-            densities, count = self.sampler.densities, self.filters.particles
+            self.sampler = BackwardSampler(self.steps, self.filter_runs.particles)
+            densities, count = self.sampler.densities, self.filter_runs.particles
             self.complete = CompleteData(self.steps, densities, self.space, count)
         spread = self.space.spread(problem.generator)
         self._longest = np.where(self.space.warped, 2.0, 1e4 * spread)
         self._axes = np.diag([self._width(axis) for axis in np.diag(spread)])
 
     def loglik(self, point: Array) -> float:
-        return self.filters.loglik(self.space.values(point))
+        return self.filter_runs.loglik(self.space.values(point))
 
     def _width(self, axis: Array) -> float:
         floor = (
-            self.loglik(self.start) - 1 - 3 * self.filters.noise(self.space.values(self.start), 8)
+            self.loglik(self.start)
+            - 1
+            - 3 * self.filter_runs.noise(self.space.values(self.start), 8)
         )
         for _ in range(40):
             if self.loglik(self.start + axis) + self.loglik(self.start - axis) > 2 * floor:
@@ -108,7 +114,7 @@ class Surface:
             rows = [self._slope(point - h) - self._slope(point + h) for h in reach * self._axes.T]
             return slope, (np.array(rows) + np.transpose(rows)) / (4 * reach)
 
-    def examine(self, point: Array, tolerance: float) -> Verdict:
+    def examine(self, point: Array, tolerance: float) -> NewtonStep:
         """Average until the peak is plainly over `tolerance` away, or the numbers are precise."""
         samples: list[tuple[Array, Array]] = []
         rescalings = 0
@@ -146,7 +152,7 @@ class Surface:
             ):
                 step = axes @ (slope / sizes)
                 step *= min(1, self._room(step[:, None])[0])
-                return Verdict(step, distance, noise, curvatures, axes, resolution, near)
+                return NewtonStep(step, distance, noise, curvatures, axes, resolution, near)
 
     def _room(self, axes: Array) -> Array:
         """The factor by which each column may grow."""
@@ -159,55 +165,57 @@ class Surface:
             "density is zero or infinite along some paths. Use more particles, or 'pmmh'"
         )
 
-    def conclude(self, point: Array, verdict: Verdict, trace: list[Array], paths: int) -> Result:
+    def conclude(
+        self, point: Array, newton_step: NewtonStep, trace: list[Array], paths: int
+    ) -> Result:
         problem, names, values = self.problem, self.space.names, self.space.values(point)
-        logliks = self.filters.repeat(values, 24)
+        logliks = self.filter_runs.repeat(values, 24)
         result = Result(loglik=log_mean(logliks))
-        covariance = self._covariance(point, verdict)
+        covariance = self._covariance(point, newton_step)
         for name, value, variance in zip(names, values, np.diag(covariance), strict=True):
             result.params[name] = {"mean": float(value), "sd": _root(variance)}
         history = np.array([self.space.values(each) for each in trace])
         result.details = {"trace": dict(zip(names, history.T, strict=True))}
         result.diagnostics = {
-            "converged": verdict.at_peak,
+            "converged": newton_step.at_peak,
             "iterations": len(trace) - 1,
-            "distance": verdict.distance,
-            "noise": verdict.noise,
+            "distance": newton_step.distance,
+            "noise": newton_step.noise,
             "covariance": covariance,
-            "particles": self.filters.particles,
+            "particles": self.filter_runs.particles,
             "loglik_sd": spread_of(logliks),
         }
-        if not verdict.at_peak:
+        if not newton_step.at_peak:
             problem.warnings["not_converged"] = (
                 f"after {len(trace) - 1:,} iterations the maximum is still about "
-                f"{verdict.distance:.2g} standard errors away. Allow more `iterations`"
+                f"{newton_step.distance:.2g} standard errors away. Allow more `iterations`"
                 + (", or use 'score', which needs far fewer" if problem.kind == "em" else "")
             )
-        if spread_of(logliks) > 1.5 or verdict.noise > 0.5:
+        if spread_of(logliks) > 1.5 or newton_step.noise > 0.5:
             problem.warnings["noisy_likelihood"] = (
                 f"the log-likelihood has an sd of {spread_of(logliks):.2g} between runs, and the "
-                f"maximum is located only to {verdict.noise:.2g} standard errors. The estimate "
+                f"maximum is located only to {newton_step.noise:.2g} standard errors. The estimate "
                 "may be biased; use more particles"
             )
         if self.exact and problem.model.states:
-            smooth_exactly(self.filters, result, values, paths)
+            smooth_exactly(self.filter_runs, result, values, paths)
         elif not self.exact:
             # Where memory is what limits the particles, there is none for a second sampler.
             many = smoothing_particles(problem)
-            larger = many > max(self.filters.particles, problem.config.particles)
+            larger = many > max(self.filter_runs.particles, problem.config.particles)
             sampler = BackwardSampler(self.steps, many) if larger else self.sampler
             smooth_by_sampling(sampler, result, values, paths)
         return result
 
-    def _covariance(self, point: Array, verdict: Verdict) -> Array:
+    def _covariance(self, point: Array, newton_step: NewtonStep) -> Array:
         """On the parameters' own scale; NaN for those along which the likelihood is flat."""
-        axes, firm = verdict.axes, verdict.curvatures > max(verdict.resolution, 0.02)
+        axes, firm = newton_step.axes, newton_step.curvatures > max(newton_step.resolution, 0.02)
         shares = (axes**2 / (axes**2).sum(axis=1, keepdims=True))[:, ~firm].sum(axis=1)
-        errors = axes[:, firm] / np.sqrt(verdict.curvatures[firm])
+        errors = axes[:, firm] / np.sqrt(newton_step.curvatures[firm])
         values = self.space.values
         own = [(values(point + h) - values(point - h)) / 2e-4 for h in 1e-4 * errors.T]
         factor = np.reshape(own, (-1, len(point))).T
-        if (flat := shares > 0.05).any() and verdict.at_peak:
+        if (flat := shares > 0.05).any() and newton_step.at_peak:
             self.problem.warnings["flat_likelihood"] = (
                 f"the likelihood has no clear peak in {', '.join(np.array(self.space.names)[flat])}"
                 ", so there is no standard error: the maximum is at the edge of the prior's "

@@ -15,7 +15,7 @@ from smc_core.samplers.prior import Function, as_prior
 from smc_core.samplers.results import Draws, Minimum, RareEvent, draws_of, rare_event_of
 from smc_core.samplers.sampler import Sampler, Stage
 from smc_core.samplers.targets import Annealing, Evaluate, Listed, NestedSets, Targets, Tempering
-from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample
+from smc_core.samplers.weighted_sample import BASE, STATISTIC, Array, SamplerError, WeightedSample
 
 
 class Options(TypedDict, total=False):
@@ -140,10 +140,10 @@ class _Run:
     def evaluation(self, function: Function, name: str, may_be_infinite: bool = False) -> Evaluate:
         def evaluate(x: Array) -> Array:
             terms = np.full((len(x), 2), -np.inf)
-            terms[:, 0] = self._call(self.prior.log_density, x, "the prior's log density", False)
-            inside = terms[:, 0] > -np.inf
+            terms[:, BASE] = self._call(self.prior.log_density, x, "the prior's log density", False)
+            inside = terms[:, BASE] > -np.inf
             if inside.any():
-                terms[inside, 1] = self._call(function, x[inside], name, may_be_infinite)
+                terms[inside, STATISTIC] = self._call(function, x[inside], name, may_be_infinite)
             return terms
 
         return evaluate
@@ -158,8 +158,8 @@ class _Run:
             )
         with np.errstate(all="ignore"):
             terms = targets.evaluate(x, targets.first_level)
-        if (terms[:, 0] == -np.inf).any():
-            point = x[terms[:, 0].argmin()].tolist()
+        if (terms[:, BASE] == -np.inf).any():
+            point = x[terms[:, BASE].argmin()].tolist()
             raise SamplerError(f"the prior's density is zero at {point}, which it drew")
         return self.sampler.run(targets, WeightedSample.of(x, terms))
 

@@ -25,7 +25,7 @@ from smc_core.methods.filters.state_mover import StateMover
 from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
 from smc_core.readings.row import CHANNELS, Row
 from smc_core.samplers.parameters import Parameters
-from smc_core.samplers.weighted_sample import Array
+from smc_core.samplers.weighted_sample import BASE, STATISTIC, Array
 
 #: Each particle's log likelihood of the latest reading, and of all those before it.
 LAST, PAST = ".loglik_last", ".loglik_past"
@@ -75,9 +75,9 @@ class Likelihood:
 
     def terms(self, positions: Array, rows: Array, only_last: bool = False) -> Array:
         """The terms for tempering in all of `rows`, or in the last one given the others."""
-        values, log_prior, log_stretch = self.parameters.decode(positions)
+        values, log_prior, log_jacobian = self.parameters.decode(positions)
         system = self.run(values, rows)
-        base, last, past = log_prior + log_stretch, system[LAST], system[PAST]
+        base, last, past = log_prior + log_jacobian, system[LAST], system[PAST]
         return stacked(base + past, last) if only_last else stacked(base, past + last)
 
 
@@ -85,7 +85,7 @@ def stacked(base: Array, statistic: Array) -> Array:
     """A sampler's terms, in which a particle that is invalid has no density."""
     terms = np.column_stack([base, statistic])
     terms[~np.isfinite(terms)] = -np.inf
-    terms[terms[:, 0] == -np.inf, 1] = -np.inf
+    terms[terms[:, BASE] == -np.inf, STATISTIC] = -np.inf
     return terms
 
 

@@ -58,7 +58,7 @@ class Minimum:
     warnings: list[dict[str, str]]
 
 
-def draws_of(cloud: WeightedSample, stages: list[Stage], warnings: list[dict[str, str]]) -> Draws:
+def draws_of(sample: WeightedSample, stages: list[Stage], warnings: list[dict[str, str]]) -> Draws:
     error = stages[-1].standard_error
     warnings = list(warnings)
     if error > IMPRECISE:
@@ -74,8 +74,8 @@ def draws_of(cloud: WeightedSample, stages: list[Stage], warnings: list[dict[str
             "close to where they were; compare seeds, and allow more moves or particles"
         )
         warnings.append({"code": "poor_mixing", "message": message})
-    weights = normalised(cloud.log_weights)
-    return Draws(cloud.positions, weights, stages[-1].log_normaliser, error, stages, warnings)
+    weights = normalised(sample.log_weights)
+    return Draws(sample.positions, weights, stages[-1].log_normaliser, error, stages, warnings)
 
 
 def rare_event_of(draws: Draws) -> RareEvent:

@@ -1,6 +1,6 @@
 """The SMC sampler (Del Moral, Doucet and Jasra 2006).
 
-It carries a cloud of particles through a sequence of targets, and estimates the ratio of the last
+It carries a sample of particles through a sequence of targets, and estimates the ratio of the last
 normalising constant to the first. Tempering, rare events, annealing and `ibis` differ only in
 their targets.
 """
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from smc_core.samplers.mcmc import Context, MarkovKernel, Tuning
 from smc_core.samplers.targets import Targets
 from smc_core.samplers.weighted_sample import (
+    STATISTIC,
     Array,
     SamplerError,
     WeightedSample,
@@ -52,24 +53,24 @@ class Sampler:
     progress: Callable[[float], None] | None = None
     tuning: Tuning = field(default_factory=dict)
 
-    def run(self, targets: Targets, cloud: WeightedSample) -> tuple[WeightedSample, list[Stage]]:
+    def run(self, targets: Targets, sample: WeightedSample) -> tuple[WeightedSample, list[Stage]]:
         """From a sample of the first target to one of the last, with a record of each stage.
 
         Raises SamplerError if that takes more than `max_stages`.
         """
-        cloud, stages = self.run_at_most(self.max_stages, targets, cloud)
+        sample, stages = self.run_at_most(self.max_stages, targets, sample)
         with np.errstate(all="ignore"):
-            if stages and targets.next_level(cloud, stages[-1].level) is not None:
+            if stages and targets.next_level(sample, stages[-1].level) is not None:
                 raise SamplerError(
                     f"the last target was not reached in {self.max_stages} stages, which got "
                     f"to level {stages[-1].level:.6g} and a log normalising constant of "
                     f"{stages[-1].log_normaliser:.6g}",
                     code="out_of_reach",
                 )
-        return cloud, stages
+        return sample, stages
 
     def run_at_most(
-        self, count: int, targets: Targets, cloud: WeightedSample
+        self, count: int, targets: Targets, sample: WeightedSample
     ) -> tuple[WeightedSample, list[Stage]]:
         """Advance from the first target until the last is reached, or for `count` stages.
 
@@ -78,62 +79,62 @@ class Sampler:
         stages: list[Stage] = []
         level, log_normaliser = targets.first_level, 0.0
         with np.errstate(all="ignore"):
-            while len(stages) < count and (new := targets.next_level(cloud, level)) is not None:
-                cloud, stage = self.advance(targets, cloud, level, new)
+            while len(stages) < count and (new := targets.next_level(sample, level)) is not None:
+                sample, stage = self.advance(targets, sample, level, new)
                 level, log_normaliser = new, log_normaliser + stage.log_normaliser
                 stages.append(replace(stage, log_normaliser=log_normaliser))
                 if self.progress:
-                    self.progress(targets.progress(cloud, level))
-        return cloud, stages
+                    self.progress(targets.progress(sample, level))
+        return sample, stages
 
     def advance(
-        self, targets: Targets, cloud: WeightedSample, old: float, new: float
+        self, targets: Targets, sample: WeightedSample, old: float, new: float
     ) -> tuple[WeightedSample, Stage]:
         """One stage. Its record holds the log ratio of just these two normalising constants."""
         if not self.kernel._is_invariant:
-            return self._move_and_weigh(targets, cloud, old, new)
-        terms = targets.terms_at(cloud, new)
-        increments = targets.log_increment(cloud, terms, old, new)
-        cloud, log_ratio = _reweighted(replace(cloud, terms=terms), increments, new)
-        error, ess = cloud.relative_error(), effective_size(cloud.log_weights)
-        cloud = cloud.resampled(self.resampling, self.rng)
-        memory = _Memory(cloud)
-        forgotten = FORGOTTEN + 1 / np.sqrt(len(cloud.positions))
+            return self._move_and_weigh(targets, sample, old, new)
+        terms = targets.terms_at(sample, new)
+        increments = targets.log_increment(sample, terms, old, new)
+        sample, log_ratio = _reweighted(replace(sample, terms=terms), increments, new)
+        error, ess = sample.relative_error(), effective_size(sample.log_weights)
+        sample = sample.resampled(self.resampling, self.rng)
+        memory = _Memory(sample)
+        forgotten = FORGOTTEN + 1 / np.sqrt(len(sample.positions))
         moves, last, accepted, waiting = 0, self.max_moves, 0.0, True
         while moves < last:
-            cloud, acceptance, _ = self._sweep(targets, cloud, new)
+            sample, acceptance, _ = self._sweep(targets, sample, new)
             moves, accepted = moves + 1, accepted + acceptance
-            if waiting and memory.correlations(cloud).max() < forgotten:
-                # To stop here would be to pick a cloud for its look, which biases the constant.
+            if waiting and memory.correlations(sample).max() < forgotten:
+                # To stop here would be to pick a sample for its look, which biases the constant.
                 last, waiting = min(last, moves + (moves + 1) // 2), False
-        correlation = float(memory.correlations(cloud)[-1])
-        return cloud, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
+        correlation = float(memory.correlations(sample)[-1])
+        return sample, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
 
     def _move_and_weigh(
-        self, targets: Targets, cloud: WeightedSample, old: float, new: float
+        self, targets: Targets, sample: WeightedSample, old: float, new: float
     ) -> tuple[WeightedSample, Stage]:
-        cloud = cloud.resampled(self.resampling, self.rng)
-        before = targets.log_density(cloud.terms, old)
-        cloud = replace(cloud, terms=targets.terms_at(cloud, new))
-        moved, acceptance, reached = self._sweep(targets, cloud, new)
+        sample = sample.resampled(self.resampling, self.rng)
+        before = targets.log_density(sample.terms, old)
+        sample = replace(sample, terms=targets.terms_at(sample, new))
+        moved, acceptance, reached = self._sweep(targets, sample, new)
         moved, log_ratio = _reweighted(moved, reached - before, new)
-        correlation = float(_Memory(cloud).correlations(moved)[-1])
+        correlation = float(_Memory(sample).correlations(moved)[-1])
         error, ess = moved.relative_error(), effective_size(moved.log_weights)
         return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation)
 
     def _sweep(
-        self, targets: Targets, cloud: WeightedSample, level: float
+        self, targets: Targets, sample: WeightedSample, level: float
     ) -> tuple[WeightedSample, float, Array]:
         """Move each half of the particles in turn, with a kernel tuned on the other half.
 
         Also gives the share that moved and, for a kernel that is not invariant, the numerator
         of each incremental weight.
         """
-        moved = replace(cloud, positions=cloud.positions.copy(), terms=cloud.terms.copy())
-        count = len(cloud.positions)
+        moved = replace(sample, positions=sample.positions.copy(), terms=sample.terms.copy())
+        count = len(sample.positions)
         first, second = slice(count // 2), slice(count // 2, count)
         # Particles that were moved with no test are yet to be weighed, and stand for no target.
-        peers = moved.positions if self.kernel._is_invariant else cloud.positions
+        peers = moved.positions if self.kernel._is_invariant else sample.positions
         accepted, reached = np.empty(count, dtype=np.bool_), np.empty(count)
         for own, other in ((first, second), (second, first)):
             context = Context(peers[other], level, self.rng, self.tuning)
@@ -168,9 +169,9 @@ class Sampler:
 
 
 def _reweighted(
-    cloud: WeightedSample, increments: Array, level: float
+    sample: WeightedSample, increments: Array, level: float
 ) -> tuple[WeightedSample, float]:
-    log_weights = np.where(cloud.log_weights > -np.inf, cloud.log_weights + increments, -np.inf)
+    log_weights = np.where(sample.log_weights > -np.inf, sample.log_weights + increments, -np.inf)
     log_ratio = log_sum(log_weights)
     if not np.isfinite(log_ratio):
         raise SamplerError(
@@ -178,21 +179,21 @@ def _reweighted(
             "outside the one before it, or is too small a part of it",
             code="out_of_reach",
         )
-    return replace(cloud, log_weights=log_weights - log_ratio), log_ratio
+    return replace(sample, log_weights=log_weights - log_ratio), log_ratio
 
 
 class _Memory:
     """How much of where they began the particles still show, in each coordinate and term."""
 
-    def __init__(self, cloud: WeightedSample) -> None:
-        watched = self._watched(cloud)
+    def __init__(self, sample: WeightedSample) -> None:
+        watched = self._watched(sample)
         # Clipping keeps a few far particles from deciding a correlation.
         self._low, self._high = np.quantile(watched, [0.01, 0.99], axis=1, keepdims=True)
         self._start = self._standardised(watched)
 
     @staticmethod
-    def _watched(cloud: WeightedSample) -> Array:
-        return np.vstack([cloud.positions.T, np.clip(cloud.terms[:, 1], -1e150, 1e150)])
+    def _watched(sample: WeightedSample) -> Array:
+        return np.vstack([sample.positions.T, np.clip(sample.terms[:, STATISTIC], -1e150, 1e150)])
 
     def _standardised(self, watched: Array) -> Array:
         centred = np.clip(watched, self._low, self._high) - self._low
@@ -201,6 +202,6 @@ class _Memory:
         scaled: Array = centred / np.where(lengths > 0, lengths, 1)
         return scaled
 
-    def correlations(self, cloud: WeightedSample) -> Array:
-        products: Array = (self._start * self._standardised(self._watched(cloud))).sum(axis=1)
+    def correlations(self, sample: WeightedSample) -> Array:
+        products: Array = (self._start * self._standardised(self._watched(sample))).sum(axis=1)
         return products

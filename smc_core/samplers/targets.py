@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from smc_core.samplers.tempering import tempering_step
-from smc_core.samplers.weighted_sample import Array, SamplerError, WeightedSample
+from smc_core.samplers.weighted_sample import BASE, STATISTIC, Array, SamplerError, WeightedSample
 
-#: From positions (n, dimensions) to terms (n, 2 or more). Column 0 is a base log density, -inf
-#: outside its support. Column 1 is what the level acts on. Further columns are carried along.
+#: From positions (n, dimensions) to terms (n, 2 or more): BASE, STATISTIC, and any further columns,
+#: which are carried along.
 Evaluate = Callable[[Array], Array]
 
 
@@ -23,24 +23,24 @@ class Targets(ABC):
     def evaluate(self, positions: Array, level: float) -> Array:
         return self._evaluate(positions)
 
-    def terms_at(self, cloud: WeightedSample, level: float) -> Array:
-        """The cloud's terms under a new level."""
-        return cloud.terms
+    def terms_at(self, sample: WeightedSample, level: float) -> Array:
+        """The sample's terms under a new level."""
+        return sample.terms
 
     def log_density(self, terms: Array, level: float) -> Array:
         """Not normalised."""
-        return terms[:, 0] + level * terms[:, 1] if level else terms[:, 0]
+        return terms[:, BASE] + level * terms[:, STATISTIC] if level else terms[:, BASE]
 
-    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
-        """The log ratio of two targets at the cloud's positions; `terms` are those at `new`."""
-        return (new - old) * terms[:, 1]
+    def log_increment(self, sample: WeightedSample, terms: Array, old: float, new: float) -> Array:
+        """The log ratio of two targets at the sample's positions; `terms` are those at `new`."""
+        return (new - old) * terms[:, STATISTIC]
 
     @abstractmethod
-    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
+    def next_level(self, sample: WeightedSample, level: float) -> float | None:
         """None once `level` is the last."""
 
     @abstractmethod
-    def progress(self, cloud: WeightedSample, level: float) -> float:
+    def progress(self, sample: WeightedSample, level: float) -> float:
         """A rough share of the work that is done."""
 
 
@@ -53,19 +53,19 @@ class Listed(Targets):
     def evaluate(self, positions: Array, level: float) -> Array:
         return self._evaluations[int(level)](positions)
 
-    def terms_at(self, cloud: WeightedSample, level: float) -> Array:
-        return self.evaluate(cloud.positions, level)
+    def terms_at(self, sample: WeightedSample, level: float) -> Array:
+        return self.evaluate(sample.positions, level)
 
     def log_density(self, terms: Array, level: float) -> Array:
-        return terms[:, 1]
+        return terms[:, STATISTIC]
 
-    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
-        return terms[:, 1] - cloud.terms[:, 1]
+    def log_increment(self, sample: WeightedSample, terms: Array, old: float, new: float) -> Array:
+        return terms[:, STATISTIC] - sample.terms[:, STATISTIC]
 
-    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
+    def next_level(self, sample: WeightedSample, level: float) -> float | None:
         return level + 1 if level + 1 < len(self._evaluations) else None
 
-    def progress(self, cloud: WeightedSample, level: float) -> float:
+    def progress(self, sample: WeightedSample, level: float) -> float:
         return (level + 1) / len(self._evaluations)
 
 
@@ -77,14 +77,14 @@ class Tempering(Targets):
         self._keep = keep
         self._first = 0.0
 
-    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
+    def next_level(self, sample: WeightedSample, level: float) -> float | None:
         if level >= 1:
             return None
-        step = tempering_step(cloud.log_weights, cloud.terms[:, 1], 1 - level, self._keep)
+        step = tempering_step(sample.log_weights, sample.terms[:, STATISTIC], 1 - level, self._keep)
         self._first = self._first or step
         return 1.0 if step >= 1 - level else level + step
 
-    def progress(self, cloud: WeightedSample, level: float) -> float:
+    def progress(self, sample: WeightedSample, level: float) -> float:
         return 1.0 if level >= 1 else 1 - math.log(level) / math.log(self._first)
 
 
@@ -100,27 +100,32 @@ class Annealing(Targets):
 
     def evaluate(self, positions: Array, level: float) -> Array:
         terms = super().evaluate(positions, level)
-        best = terms[:, 1].argmax()
-        if terms[best, 1] > self.best_value:
-            self.best_value, self.best_position = float(terms[best, 1]), positions[best].copy()
+        best = terms[:, STATISTIC].argmax()
+        if terms[best, STATISTIC] > self.best_value:
+            self.best_value, self.best_position = (
+                float(terms[best, STATISTIC]),
+                positions[best].copy(),
+            )
         return terms
 
-    def _spread(self, cloud: WeightedSample) -> float:
-        values = cloud.terms[:, 1]
+    def _spread(self, sample: WeightedSample) -> float:
+        values = sample.terms[:, STATISTIC]
         best = float(values.max())
         return (best - float(values.min())) / (1 + abs(best)) if best > -np.inf else math.inf
 
-    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
-        if self._spread(cloud) <= self._tolerance:
+    def next_level(self, sample: WeightedSample, level: float) -> float | None:
+        if self._spread(sample) <= self._tolerance:
             return None
         # Ties for the best value would make any step look safe, and so end the search at once.
-        finite = cloud.terms[np.isfinite(cloud.terms[:, 1]), 1]
+        finite = sample.terms[np.isfinite(sample.terms[:, STATISTIC]), STATISTIC]
         gaps = finite.max(initial=-np.inf) - finite
         longest = 10 / float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-        return level + tempering_step(cloud.log_weights, cloud.terms[:, 1], longest, self._keep)
+        return level + tempering_step(
+            sample.log_weights, sample.terms[:, STATISTIC], longest, self._keep
+        )
 
-    def progress(self, cloud: WeightedSample, level: float) -> float:
-        spread = min(max(self._spread(cloud), self._tolerance), 1)
+    def progress(self, sample: WeightedSample, level: float) -> float:
+        spread = min(max(self._spread(sample), self._tolerance), 1)
         return math.log(spread) / math.log(self._tolerance)
 
 
@@ -136,15 +141,15 @@ class NestedSets(Targets):
         self._first = math.nan
 
     def log_density(self, terms: Array, level: float) -> Array:
-        return np.where(terms[:, 1] > level, terms[:, 0], -np.inf)
+        return np.where(terms[:, STATISTIC] > level, terms[:, BASE], -np.inf)
 
-    def log_increment(self, cloud: WeightedSample, terms: Array, old: float, new: float) -> Array:
-        return np.where(terms[:, 1] > new, 0.0, -np.inf)
+    def log_increment(self, sample: WeightedSample, terms: Array, old: float, new: float) -> Array:
+        return np.where(terms[:, STATISTIC] > new, 0.0, -np.inf)
 
-    def next_level(self, cloud: WeightedSample, level: float) -> float | None:
+    def next_level(self, sample: WeightedSample, level: float) -> float | None:
         if level >= self._threshold:
             return None
-        scores = np.sort(cloud.terms[:, 1])
+        scores = np.sort(sample.terms[:, STATISTIC])
         new = float(scores[max(round((1 - self._keep) * len(scores)) - 1, 0)])
         if new == scores[-1] and scores[0] < new <= self._threshold:
             # Most particles tie for the best score: cut below them.
@@ -161,7 +166,7 @@ class NestedSets(Targets):
             self._first = new
         return new
 
-    def progress(self, cloud: WeightedSample, level: float) -> float:
+    def progress(self, sample: WeightedSample, level: float) -> float:
         if level >= self._threshold or not math.isfinite(self._first):
             return float(level >= self._threshold)
         return ((level - self._first) / (self._threshold - self._first)) ** 2

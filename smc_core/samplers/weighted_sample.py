@@ -15,6 +15,10 @@ from smc_core.kernels.resampling import resample
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+#: The first columns of a sample's `terms`: a base log density, which is -inf outside its support,
+#: and what a level acts on, such as a log-likelihood or a score.
+BASE, STATISTIC = 0, 1
+
 
 class SamplerError(FilterError):
     """A sampler cannot give an answer: its functions misbehave, or its target is out of reach."""

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smc_core.estimators.change_points.paths import Paths, RatePrior, draw_heights, log_marginal
+from smc_core.estimators.change_points.paths import (
+    HEIGHT,
+    START,
+    Paths,
+    RatePrior,
+    draw_heights,
+    log_marginal,
+)
 from smc_core.samplers.weighted_sample import Array, Indices
 
 #: Knots are proposed at every scale, from a segment's length down to this share of it.
@@ -61,7 +68,7 @@ class Moves:
         end, until_end, following = paths.cells(rows, columns - 1)
         own_start, _, own_height = paths.cells(rows, columns)
         start, until_start, old_height = paths.cells(rows, columns + dying)
-        mean = paths.cells(rows, columns + dying + 1)[2]
+        mean = paths.cells(rows, columns + dying + 1)[HEIGHT]
 
         # In the newest segment, half of the births are close to the present.
         room = end - np.maximum(start, self.horizon)
@@ -93,14 +100,14 @@ class Moves:
         accepted = self._accepts(np.where(inside, np.where(dying, -log_odds, log_odds), -np.inf))
         born, dead = accepted[~dying[accepted]], accepted[dying[accepted]]
         paths.remove(rows[dead], columns[dead])
-        paths.table[2, rows[accepted], columns[accepted]] = fresh[accepted]
+        paths.table[HEIGHT, rows[accepted], columns[accepted]] = fresh[accepted]
         paths.insert(rows[born], columns[born], np.array([knot, until_knot, newer])[:, born])
 
     def _shift_knot(self, paths: Paths, rows: Indices, columns: Indices) -> None:
         """A random walk of a segment's start, between its neighbours."""
         possible = columns < paths.segments[rows]
         rows, columns = rows[possible], columns[possible]
-        end = paths.cells(rows, columns - 1)[0]
+        end = paths.cells(rows, columns - 1)[START]
         old, until_old, newer = paths.cells(rows, columns)
         start, _, older = paths.cells(rows, columns + 1)
         start = np.maximum(start, self.horizon)
@@ -110,15 +117,15 @@ class Moves:
         log_odds = (until_new - until_old) * np.log(older / newer)
         log_odds -= self.exposure * (new - old) * (older - newer)
         accepted = self._accepts(np.where((start < new) & (new < end), log_odds, -np.inf))
-        paths.table[:2, rows[accepted], columns[accepted]] = new[accepted], until_new[accepted]
+        paths.table[:HEIGHT, rows[accepted], columns[accepted]] = new[accepted], until_new[accepted]
 
     def _redraw_height(self, paths: Paths, rows: Indices, columns: Indices) -> None:
         """Propose from a height's posterior given the one before: Gibbs, for the newest."""
         end, until_end, following = paths.cells(rows, columns - 1)
         start, until_start, old = paths.cells(rows, columns)
-        shape, mean = self.prior.shapes(start), paths.cells(rows, columns + 1)[2]
+        shape, mean = self.prior.shapes(start), paths.cells(rows, columns + 1)[HEIGHT]
         exposure = self.exposure * (end - start)
         new = draw_heights(self.rng, shape + until_end - until_start, shape / mean + exposure)
         log_odds = self._log_link(columns, new, following) - self._log_link(columns, old, following)
         accepted = self._accepts(log_odds)
-        paths.table[2, rows[accepted], columns[accepted]] = new[accepted]
+        paths.table[HEIGHT, rows[accepted], columns[accepted]] = new[accepted]

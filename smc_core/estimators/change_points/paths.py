@@ -11,6 +11,8 @@ from smc_core.samplers.weighted_sample import Array, Indices
 
 #: Heights are held within these bounds, so that a long chain of them cannot reach 0 or infinity.
 LOWEST, HIGHEST = 1e-100, 1e100
+#: The fields of a segment: when it starts, how many events came up to then, and its rate.
+START, EVENTS, HEIGHT = range(3)
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,19 @@ class Paths:
     @staticmethod
     def drawn(prior: RatePrior, count: int, rng: np.random.Generator) -> Paths:
         table = np.zeros((3, count, 4))
-        table[2] = prior.first_mean
+        table[HEIGHT] = prior.first_mean
         rates = np.full(count, prior.first_shape / prior.first_mean)
-        table[2, :, 1] = draw_heights(rng, prior.first_shape, rates)
+        table[HEIGHT, :, 1] = draw_heights(rng, prior.first_shape, rates)
         return Paths(table, np.ones(count, dtype=np.intp))
 
     @property
     def now(self) -> float:
-        return float(self.table[0, 0, 0])
+        return float(self.table[START, 0, 0])
 
     @property
     def rates(self) -> Array:
         """The present rate."""
-        return self.table[2, :, 1]
+        return self.table[HEIGHT, :, 1]
 
     def copy(self) -> Paths:
         return Paths(self.table.copy(), self.segments.copy())
@@ -88,7 +90,7 @@ class Paths:
         return cells
 
     def count_event(self) -> None:
-        self.table[1, :, 0] += 1
+        self.table[EVENTS, :, 0] += 1
 
     def insert(self, rows: Indices, columns: Indices | int, cells: Array) -> None:
         """Put a new segment at `columns`, and move the older ones along."""
@@ -119,18 +121,20 @@ class Paths:
             old = self.rates[rows]
             new = draw_heights(rng, prior.steadiness, prior.steadiness / old)
             integrals[rows] += (new - old) * (end - knots)
-            self.insert(rows, 1, np.array([knots, self.table[1, rows, 0], new]))
-        self.table[0, :, 0] = end
+            self.insert(rows, 1, np.array([knots, self.table[EVENTS, rows, 0], new]))
+        self.table[START, :, 0] = end
         return integrals
 
     def segments_after(self, time: float) -> Indices:
         """How many segments of each path start after `time`."""
         live = np.arange(1, self.table.shape[2]) <= self.segments[:, None]
-        counts: Indices = ((self.table[0, :, 1:] > time) & live).sum(axis=1)
+        counts: Indices = ((self.table[START, :, 1:] > time) & live).sum(axis=1)
         return counts
 
     def rates_at(self, time: float) -> Array:
-        rates: Array = self.table[2, np.arange(len(self.segments)), self.segments_after(time) + 1]
+        rates: Array = self.table[
+            HEIGHT, np.arange(len(self.segments)), self.segments_after(time) + 1
+        ]
         return rates
 
     def forget(self, horizon: float) -> Indices:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smc_core.estimators.change_points.moves import Moves
-from smc_core.estimators.change_points.paths import Paths, RatePrior
+from smc_core.estimators.change_points.paths import EVENTS, START, Paths, RatePrior
 from smc_core.samplers.tempering import tempering_step
 from smc_core.samplers.weighted_sample import (
     Array,
@@ -46,7 +46,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Record:
+class Outcome:
     """What one reading did."""
 
     loglik_increment: float
@@ -79,7 +79,7 @@ class Tracker:
 
     @property
     def event_count(self) -> float:
-        return float(self.paths.table[1, 0, 0])
+        return float(self.paths.table[EVENTS, 0, 0])
 
     def columns(self) -> dict[str, Array]:
         """The whole state, as named arrays of floats."""
@@ -102,7 +102,7 @@ class Tracker:
         self.log_weights, self.horizon = columns["log_weights"], float(columns["horizon"][0])
         self.events, self.forgotten = columns["events"], columns["forgotten"]
 
-    def advance(self, end: float, event: bool, rng: np.random.Generator) -> Record:
+    def advance(self, end: float, event: bool, rng: np.random.Generator) -> Outcome:
         """No event until the time `end`, and then one if `event`."""
         increment, lowest, resampled = 0.0, math.inf, False
         for stage in range(MAX_STAGES):
@@ -127,7 +127,7 @@ class Tracker:
             resampled |= due
             if stop == end:
                 break
-        return Record(increment, lowest, resampled)
+        return Outcome(increment, lowest, resampled)
 
     def _next_stop(self, end: float) -> float:
         """How far a silence can be crossed before it tells the particles' rates too far apart."""
@@ -171,7 +171,7 @@ class Tracker:
             horizon = float(self.events[len(self.events) // 2])
         if paths.segments.max() > settings.max_knots:
             column = int(settings.max_knots * 0.75)
-            horizon = max(horizon, paths.table[0, paths.segments > column, column].max())
+            horizon = max(horizon, paths.table[START, paths.segments > column, column].max())
         if horizon > self.horizon or len(self.events) > settings.max_events:
             self.horizon = float(horizon)
             self.events = self.events[self.events > horizon]

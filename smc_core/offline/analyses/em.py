@@ -14,9 +14,9 @@ from pydantic import Field
 
 from smc_core.graph.program import Array
 from smc_core.offline.applicability import require_free_parameters
-from smc_core.offline.filter_runs import Filters
+from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.kind import Count, Kind, Particles, PathOptions
-from smc_core.offline.newton import Surface, check_maximum
+from smc_core.offline.newton import Newton, check_maximum
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.closed_forms import Form, find_forms
@@ -95,21 +95,21 @@ def _maximum(form: Form, sums: Array, values: Array) -> Array:
 
 def _check(problem: Problem, options: EmOptions) -> None:
     check_maximum(problem)
-    if Filters(problem).exact:
+    if FilterRuns(problem).exact:
         require_free_parameters(problem, "'score' or 'pmmh'")
 
 
 def _run(problem: Problem, options: EmOptions) -> Result:
-    surface = Surface(problem, options.particles)
-    space, trace = surface.space, [surface.start]
-    if surface.exact:
-        expect = ExactSmoother(surface.steps, surface.filters.mover, pairs=True)
-        complete = CompleteData(surface.steps, Densities(problem.model), space, expect.count)
+    newton = Newton(problem, options.particles)
+    space, trace = newton.space, [newton.start]
+    if newton.exact:
+        expect = ExactSmoother(newton.steps, newton.filter_runs.mover, pairs=True)
+        complete = CompleteData(newton.steps, Densities(problem.model), space, expect.count)
         paths = expect.points
     else:
-        complete, paths = surface.complete, surface.sampler.paths
+        complete, paths = newton.complete, newton.sampler.paths
     # A sampled check costs as much as hundreds of steps, so it is made seldom.
-    maximiser, length = Maximiser(problem, complete), 20 if surface.exact else 160
+    maximiser, length = Maximiser(problem, complete), 20 if newton.exact else 160
     while True:
         length = min(length, options.iterations + 1 - len(trace))
         for _ in range(length):
@@ -117,12 +117,12 @@ def _run(problem: Problem, options: EmOptions) -> Result:
             trace.append(maximiser.step(trace[-1]))
             problem.progress(0.9 * len(trace) / (len(trace) + 200))
         # A mean over the latest steps has less of their noise.
-        point = trace[-1] if surface.exact else np.mean(trace[-(length // 2 or 1) :], axis=0)
-        verdict = surface.examine(point, 1e-4 if surface.exact else 0.1)
-        if verdict.at_peak or len(trace) > options.iterations:
+        point = trace[-1] if newton.exact else np.mean(trace[-(length // 2 or 1) :], axis=0)
+        newton_step = newton.examine(point, 1e-4 if newton.exact else 0.1)
+        if newton_step.at_peak or len(trace) > options.iterations:
             break
         length = min(2 * length, 320)
-    result = surface.conclude(point, verdict, trace, options.paths)
+    result = newton.conclude(point, newton_step, trace, options.paths)
     result.diagnostics["m_step"] = maximiser.kinds
     return result
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from smc_core.graph.program import Array
 from smc_core.offline import applicability
-from smc_core.offline.filter_runs import Filters
+from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.kind import Kind
 from smc_core.offline.mcmc.chains import ChainOptions, Thinned, run_chains
 from smc_core.offline.mcmc.conditionals import Conditionals
+from smc_core.offline.parameter_space import ParameterSpace, require_mappable
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.backward import BackwardSampler, Paths, require_room
@@ -16,21 +17,20 @@ from smc_core.offline.smoothing.conditional import ConditionalFilter
 from smc_core.offline.smoothing.smoother import affordable_paths, put_paths
 from smc_core.offline.smoothing.steps import Steps
 from smc_core.offline.smoothing.summaries import at_readings
-from smc_core.offline.space import Space, require_mappable
 
 
 class GibbsChains:
     def __init__(self, problem: Problem, options: ChainOptions) -> None:
-        self._problem, self._space, model = problem, Space(problem.model), problem.model
+        self._problem, self._space, model = problem, ParameterSpace(problem.model), problem.model
         ancestors, length = problem.kind == "pgas", len(problem.rows)
         # Without ancestor sampling, the particles must grow with the length of the series.
         self.particles = options.particles or (32 if ancestors else int(np.clip(length, 100, 1000)))
         require_room(problem, self.particles)
-        filters = Filters(problem)
+        filter_runs = FilterRuns(problem)
         if model.params:
-            self._points = filters.survey(self._space, options.chains)
+            self._points = filter_runs.survey(self._space, options.chains)
         else:
-            self._points = np.tile(filters.settle({}), (options.chains, 1))
+            self._points = np.tile(filter_runs.settle({}), (options.chains, 1))
         self._steps = steps = Steps(problem)
         self._paths = self._first_paths()
         self._filter = ConditionalFilter(steps, self.particles, ancestors)
@@ -61,7 +61,7 @@ class GibbsChains:
         for chain, point in enumerate(self._points):
             old = self._paths[chain]
             self._paths[chain] = new = self._filter.rejuvenate(self._space.values(point), old)
-            self._renewed += np.any([new[name] != old[name] for name in new], axis=0)[:, 0]
+            self._changes += np.any([new[name] != old[name] for name in new], axis=0)[:, 0]
             if len(point):
                 self._complete.load(new)
                 self.conditionals.update(chain, point, tuning)
@@ -75,7 +75,7 @@ class GibbsChains:
 
     def retune(self) -> None:
         self._kept, self._kept_values = Thinned(self._most), Thinned(self._most)
-        self._renewed = np.zeros(len(self._steps) - 1)
+        self._changes = np.zeros(len(self._steps) - 1)
         self.conditionals.accepted[:] = self.conditionals.tried[:] = 0
 
     def paths(self) -> Paths:
@@ -83,9 +83,9 @@ class GibbsChains:
         named = dict(zip(self._problem.model.states, kept, strict=True))
         return at_readings(self._steps, named, np.concatenate(self._kept_values.items))
 
-    def renewal(self) -> Array:
+    def change_rates(self) -> Array:
         """At each reading, the share of iterations that changed the path."""
-        return np.asarray(self._renewed[self._steps.ends] / (self._kept.seen * len(self._points)))
+        return np.asarray(self._changes[self._steps.ends] / (self._kept.seen * len(self._points)))
 
 
 def _check(problem: Problem, options: ChainOptions) -> None:
@@ -108,7 +108,7 @@ def _run(problem: Problem, options: ChainOptions) -> Result:
         else np.ones(options.chains),
         "particles": chains.particles,
         "updates": moves.kinds,
-        "renewal": chains.renewal(),
+        "renewal": chains.change_rates(),
     }
     return result
 

@@ -8,11 +8,11 @@ from pydantic import Field
 
 from smc_core.errors import ConfigError
 from smc_core.graph.program import Array
-from smc_core.offline.filter_runs import Filters, check_names, log_mean, spread_of
+from smc_core.offline.filter_runs import FilterRuns, check_names, log_mean, spread_of
 from smc_core.offline.kind import Count, FixedValues, Kind, Options, Particles
+from smc_core.offline.parameter_space import ParameterSpace, require_mappable
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
-from smc_core.offline.space import Space, require_mappable
 
 _GRID = 21
 
@@ -42,14 +42,14 @@ def _check(problem: Problem, options: LikelihoodOptions) -> None:
     elif options.values:
         message = "'values' needs 'profile', which names the parameter that takes them"
         raise ConfigError(message, code="invalid_options", pointer="/values")
-    Filters(problem)
+    FilterRuns(problem)
 
 
 def _run(problem: Problem, options: LikelihoodOptions) -> Result:
-    filters = Filters(problem)
-    filters.use(options.particles or filters.particles)
-    values = filters.settle(options.params)
-    logliks = filters.repeat(values, options.runs)
+    filter_runs = FilterRuns(problem)
+    filter_runs.use(options.particles or filter_runs.particles)
+    values = filter_runs.settle(options.params)
+    logliks = filter_runs.repeat(values, options.runs)
     sd = spread_of(logliks)
     if sd > 2:
         problem.warnings["noisy_likelihood"] = (
@@ -57,15 +57,15 @@ def _run(problem: Problem, options: LikelihoodOptions) -> Result:
             "probably too low. Use more particles"
         )
     # The variance of the estimate's logarithm falls as one over the number of particles.
-    needed = max(filters.particles * (sd / options.target_sd) ** 2, 1)
+    needed = max(filter_runs.particles * (sd / options.target_sd) ** 2, 1)
     problem.progress(0.1)
     return Result(
-        params=filters.held(values),
+        params=filter_runs.held(values),
         loglik=log_mean(logliks),
-        details={"profile": options.profile and _profile(filters, values, options)},
+        details={"profile": options.profile and _profile(filter_runs, values, options)},
         diagnostics={
-            "filter": filters.name,
-            "particles": filters.particles,
+            "filter": filter_runs.name,
+            "particles": filter_runs.particles,
             "runs": logliks,
             "mean": float(logliks.mean()),
             "sd": sd,
@@ -74,30 +74,30 @@ def _run(problem: Problem, options: LikelihoodOptions) -> Result:
     )
 
 
-def _profile(filters: Filters, values: Array, options: LikelihoodOptions) -> dict[str, Any]:
-    index = list(filters.model.params).index(options.profile or "")
-    grid = np.array(options.values) if options.values else _grid(filters, values, index)
+def _profile(filter_runs: FilterRuns, values: Array, options: LikelihoodOptions) -> dict[str, Any]:
+    index = list(filter_runs.model.params).index(options.profile or "")
+    grid = np.array(options.values) if options.values else _grid(filter_runs, values, index)
     runs, moved = [], values.copy()
     for done, moved[index] in enumerate(grid):
-        runs.append(filters.repeat(moved, options.runs))
-        filters.problem.progress(0.1 + 0.9 * done / len(grid))
+        runs.append(filter_runs.repeat(moved, options.runs))
+        filter_runs.problem.progress(0.1 + 0.9 * done / len(grid))
     logliks, sds = list(map(log_mean, runs)), list(map(spread_of, runs))
     return {"param": options.profile, "values": grid, "loglik": logliks, "sd": sds}
 
 
-def _grid(filters: Filters, values: Array, index: int) -> Array:
+def _grid(filter_runs: FilterRuns, values: Array, index: int) -> Array:
     """Out to where the log-likelihood has fallen by about 5, within a few of the prior's sds."""
-    space = Space(filters.model)
-    centre, reach = space.point(values), 6 * space.spread(filters.problem.generator)[index]
+    space = ParameterSpace(filter_runs.model)
+    centre, reach = space.point(values), 6 * space.spread(filter_runs.problem.generator)[index]
     axis = np.eye(len(values))[index]
 
     def value(offset: float) -> float:
         return float(space.values(centre + offset * axis)[index])
 
     def loglik(offset: float) -> float:
-        return filters.loglik(np.where(axis, value(offset), values))
+        return filter_runs.loglik(np.where(axis, value(offset), values))
 
-    ends, floor = [], filters.loglik(values) - 5 - 3 * filters.noise(values)
+    ends, floor = [], filter_runs.loglik(values) - 5 - 3 * filter_runs.noise(values)
     for end in (-reach, reach):
         for _ in range(80):
             if loglik(0.7 * end) > floor:

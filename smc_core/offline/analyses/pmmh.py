@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import erfc
 
 from smc_core.graph.program import Array
-from smc_core.offline.filter_runs import Filters
+from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.kind import Kind
 from smc_core.offline.mcmc.chains import ChainOptions, run_chains
+from smc_core.offline.parameter_space import ParameterSpace, require_parameters
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.smoother import smooth_over
-from smc_core.offline.space import Space, require_parameters
 from smc_core.samplers.proposals import ChainProposal, acceptance_chance, fitted_factor
 
 _SWEEPS = 50
@@ -25,11 +25,14 @@ _SWEEPS = 50
 
 class MarginalChains:
     def __init__(self, problem: Problem, options: ChainOptions) -> None:
-        self.filters, self._space = Filters(problem, roams=True), Space(problem.model)
+        self.filter_runs, self._space = (
+            FilterRuns(problem, roams=True),
+            ParameterSpace(problem.model),
+        )
         self.names, self._generator = self._space.names, problem.generator
         self._tunes = options.particles is None
-        self.filters.use(options.particles or self.filters.particles)
-        self._points = self.filters.survey(self._space, options.chains)
+        self.filter_runs.use(options.particles or self.filter_runs.particles)
+        self._points = self.filter_runs.survey(self._space, options.chains)
         self._tune_particles(self._points[0])
         self._proposals = []
         for done, point in enumerate(self._points, 1):
@@ -41,15 +44,19 @@ class MarginalChains:
 
     @property
     def cost(self) -> float:
-        return self.filters.cost + 3e-5
+        return self.filter_runs.cost + 3e-5
 
     def _target(self, point: Array) -> float:
         prior = self._space.log_prior(point)
-        return prior + self.filters.loglik(self._space.values(point)) if prior > -np.inf else prior
+        return (
+            prior + self.filter_runs.loglik(self._space.values(point)) if prior > -np.inf else prior
+        )
 
     def _tune_particles(self, point: Array) -> None:
         values = self._space.values(point)
-        self.noise = self.filters.tune(values) if self._tunes else self.filters.noise(values)
+        self.noise = (
+            self.filter_runs.tune(values) if self._tunes else self.filter_runs.noise(values)
+        )
         #: The share of moves that the noise lets through, however short they are.
         self._ceiling = float(erfc(min(self.noise, 2.5) / 2))
 
@@ -66,7 +73,7 @@ class MarginalChains:
                 scales[index] *= math.exp((odds - 0.44 * self._ceiling) * 30 / (10 + sweep))
                 if self._generator.random() < odds:
                     point[:], current = candidate, target
-            self.filters.problem.progress(0)
+            self.filter_runs.problem.progress(0)
         return np.asarray(np.maximum(scales / 2.4, 0.3 * self._space.whole))
 
     def step(self, tuning: bool) -> Array:
@@ -101,23 +108,23 @@ class MarginalChains:
 
 def _run(problem: Problem, options: ChainOptions) -> Result:
     chains = MarginalChains(problem, options)
-    filters = chains.filters
+    filter_runs = chains.filter_runs
     advice = "or check the priors: ones far from the readings' scale can give several modes"
     advice = advice if chains.noise < 2 else "and more `particles`"
     result = run_chains(problem, chains, options, advice)
     result.diagnostics |= {
         "acceptance": chains.accepted / result.diagnostics["iterations"],
-        "filter": filters.name,
-        "particles": filters.particles,
+        "filter": filter_runs.name,
+        "particles": filter_runs.particles,
         "loglik_sd": chains.noise,
     }
     if chains.noise > 2.5:
         problem.warnings["noisy_likelihood"] = (
-            f"with {filters.particles:,} particles the log-likelihood has an sd of "
+            f"with {filter_runs.particles:,} particles the log-likelihood has an sd of "
             f"{chains.noise:.3g} between runs, so the chains stick. Use more particles, or 'pgas'"
         )
     if problem.model.states:
-        smooth_over(filters, result, options.paths)
+        smooth_over(filter_runs, result, options.paths)
     return result
 
 

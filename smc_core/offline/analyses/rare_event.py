@@ -90,19 +90,19 @@ def run(problem: Problem, options: RareEventOptions) -> Result:
     if posterior.is_prior:
         positions = posterior.from_prior()
     else:
-        cloud, stages = posterior.tempered(start := 0.3)
-        posterior.heed(cloud, stages)
-        positions, loglik = cloud.positions, stages[-1].log_normaliser
+        sample, stages = posterior.tempered(start := 0.3)
+        posterior.copy_warnings(sample, stages)
+        positions, loglik = sample.positions, stages[-1].log_normaliser
     targets = NestedSets(terms, 0.5, options.threshold)
-    cloud, stages = posterior.run(targets, positions, lambda done: start + (1 - start) * done)
-    posterior.heed(cloud, stages)
+    sample, stages = posterior.run(targets, positions, lambda done: start + (1 - start) * done)
+    posterior.copy_warnings(sample, stages)
     probability = math.exp(stages[-1].log_normaliser)
     return Result(
         loglik=loglik,
         details={
             "probability": probability,
             "standard_error": probability * stages[-1].standard_error,
-            "given_event": posterior.summaries(cloud.positions)[1],
+            "given_event": posterior.summaries(sample.positions)[1],
         },
         diagnostics={"stages": listed(stages)},
     )

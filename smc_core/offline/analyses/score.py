@@ -4,7 +4,7 @@ from pydantic import Field
 
 from smc_core.offline.filter_runs import spread_of
 from smc_core.offline.kind import Count, Kind, Particles, PathOptions
-from smc_core.offline.newton import Surface, check_maximum
+from smc_core.offline.newton import Newton, check_maximum
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 
@@ -15,22 +15,22 @@ class ScoreOptions(PathOptions):
 
 
 def _run(problem: Problem, options: ScoreOptions) -> Result:
-    surface = Surface(problem, options.particles)
-    trace, tolerance = [surface.start], 1e-3 if surface.exact else 0.1
+    newton = Newton(problem, options.particles)
+    trace, tolerance = [newton.start], 1e-3 if newton.exact else 0.1
     for iteration in range(options.iterations):
         point = trace[-1]
-        verdict = surface.examine(point, tolerance)
-        logliks = surface.filters.repeat(surface.space.values(point), 6)
-        floor, step = logliks.min() - 2 * spread_of(logliks), verdict.step
+        newton_step = newton.examine(point, tolerance)
+        logliks = newton.filter_runs.repeat(newton.space.values(point), 6)
+        floor, step = logliks.min() - 2 * spread_of(logliks), newton_step.step
         for _ in range(30):
-            if surface.loglik(point + step) >= floor:
+            if newton.loglik(point + step) >= floor:
                 break
             step = step / 2
         trace.append(point + step)
         problem.progress(0.9 - 0.8 * 0.7**iteration)
-        if verdict.at_peak:
+        if newton_step.at_peak:
             break
-    return surface.conclude(trace[-1], verdict, trace, options.paths)
+    return newton.conclude(trace[-1], newton_step, trace, options.paths)
 
 
 KIND = Kind(

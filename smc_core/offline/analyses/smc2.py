@@ -14,13 +14,13 @@ from pydantic import Field
 
 from smc_core.graph.program import Array
 from smc_core.kernels.resampling import resample
-from smc_core.offline.filter_runs import Filters, log_mean
+from smc_core.offline.filter_runs import FilterRuns, log_mean
 from smc_core.offline.kind import Count, Kind, Particles, PathOptions
 from smc_core.offline.mcmc.convergence import ChainDiagnostics, posterior
+from smc_core.offline.parameter_space import ParameterSpace, require_parameters
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing.smoother import smooth_over
-from smc_core.offline.space import Space, require_parameters
 from smc_core.samplers.proposals import ChainProposal, acceptance_chance, fitted_factor
 from smc_core.samplers.tempering import longest_safe_step
 from smc_core.samplers.weighted_sample import effective_size
@@ -51,8 +51,12 @@ def _share(log_weights: Array) -> float:
 class Population:
     """Its target has the first `whole` readings, and the next to the power `part`."""
 
-    def __init__(self, filters: Filters, space: Space, size: int) -> None:
-        self._filters, self._space, self._generator = filters, space, filters.problem.generator
+    def __init__(self, filter_runs: FilterRuns, space: ParameterSpace, size: int) -> None:
+        self._filter_runs, self._space, self._generator = (
+            filter_runs,
+            space,
+            filter_runs.problem.generator,
+        )
         self.points = space.draw(size, self._generator)
         self._seeds = self._generator.integers(2**63, size=size)
         self._factor = np.diag(space.spread(self._generator))
@@ -64,22 +68,22 @@ class Population:
     def _increments(self, point: Array, seed: int, stop: int) -> Array:
         if self._space.log_prior(point) == -np.inf:
             return np.full(stop, -np.inf)
-        return self._filters.increments(self._space.values(point), int(seed), stop)
+        return self._filter_runs.increments(self._space.values(point), int(seed), stop)
 
     def advance(self) -> None:
         """Take in readings until the weights are uneven, then resample and move."""
-        length, size = len(self._filters.problem.rows), len(self.points)
+        length, size = len(self._filter_runs.problem.rows), len(self.points)
         log_weights = np.zeros(size)
         while self.whole < length:
             stop = min(length, self.whole + min(2 * self.whole + 8, _CELLS // size))
             pairs = zip(self.points, self._seeds, strict=True)
             ahead = np.array([self._increments(p, s, stop)[self.whole :] for p, s in pairs]).T
-            self._filters.problem.progress(0)
+            self._filter_runs.problem.progress(0)
             if not all(self._take(log_weights, increments) for increments in ahead):
                 break
         self.evidence += log_mean(log_weights)
         weights = np.exp(log_weights - log_weights.max())
-        chosen = resample(weights, "systematic", self._filters.problem.new_seed())
+        chosen = resample(weights, "systematic", self._filter_runs.problem.new_seed())
         # Copies must not stand together, where they would look like a trend along a chain.
         self._generator.shuffle(chosen)
         self.points, self._seeds = self.points[chosen], self._seeds[chosen]
@@ -89,7 +93,7 @@ class Population:
     def _take(self, log_weights: Array, increments: Array) -> bool:
         """Add as much of a reading as the weights bear. Returns whether to go on."""
         if (log_weights + increments == -np.inf).all():
-            t = self._filters.problem.times[self.whole]
+            t = self._filter_runs.problem.times[self.whole]
             raise AnalysisError(f"no particle explains the reading at t = {t}; use more `draws`")
         rest = 1 - self._part
         step = longest_safe_step(
@@ -126,16 +130,20 @@ class Population:
                     self._logliks[i], priors[i] = loglik, prior
                     moves[i] += 1
             sweeps += 1
-            self._filters.problem.progress(0)
+            self._filter_runs.problem.progress(0)
         self.stages.append((float(moves.mean() / sweeps), float((moves > 0).mean())))
 
 
 def _run(problem: Problem, options: Smc2Options) -> Result:
-    filters, space, length = Filters(problem, roams=True), Space(problem.model), len(problem.rows)
-    filters.use(options.particles or filters.particles)
-    likely = space.values(filters.survey(space, 1)[0])
-    noise = filters.noise(likely) if options.particles else filters.tune(likely)
-    populations = [Population(filters, space, options.draws) for _ in range(options.chains)]
+    filter_runs, space, length = (
+        FilterRuns(problem, roams=True),
+        ParameterSpace(problem.model),
+        len(problem.rows),
+    )
+    filter_runs.use(options.particles or filter_runs.particles)
+    likely = space.values(filter_runs.survey(space, 1)[0])
+    noise = filter_runs.noise(likely) if options.particles else filter_runs.tune(likely)
+    populations = [Population(filter_runs, space, options.draws) for _ in range(options.chains)]
     for done, population in enumerate(populations):
         while population.whole < length:
             if len(population.stages) == _MOST_STAGES:
@@ -167,12 +175,12 @@ def _run(problem: Problem, options: Smc2Options) -> Result:
         "loglik_error": error,
         "acceptance": [each.stages[-1][0] for each in populations],
         "stages": [len(each.stages) for each in populations],
-        "filter": filters.name,
-        "particles": filters.particles,
+        "filter": filter_runs.name,
+        "particles": filter_runs.particles,
         "loglik_sd": noise,
     }
     if problem.model.states:
-        smooth_over(filters, result, options.paths)
+        smooth_over(filter_runs, result, options.paths)
     return result
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from smc_core.offline.applicability import require_states, require_transition_density
-from smc_core.offline.filter_runs import Filters, check_names
+from smc_core.offline.filter_runs import FilterRuns, check_names
 from smc_core.offline.kind import Count, FixedValues, Kind, Particles, PathOptions
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
@@ -29,24 +29,28 @@ class SmoothOptions(PathOptions):
 def _check(problem: Problem, options: SmoothOptions) -> None:
     require_states(problem)
     check_names(problem, options.params, "params")
-    if not Filters(problem).exact:
+    if not FilterRuns(problem).exact:
         require_transition_density(problem)
 
 
 def _run(problem: Problem, options: SmoothOptions) -> Result:
-    filters = Filters(problem)
-    filters.use(max(options.particles or smoothing_particles(problem), options.paths))
-    require_room(problem, filters.particles)
-    values = filters.settle(options.params)
-    result = Result(params=filters.held(values), loglik=filters.loglik(values))
+    filter_runs = FilterRuns(problem)
+    filter_runs.use(max(options.particles or smoothing_particles(problem), options.paths))
+    require_room(problem, filter_runs.particles)
+    values = filter_runs.settle(options.params)
+    result = Result(params=filter_runs.held(values), loglik=filter_runs.loglik(values))
     problem.progress(0.3)
-    if filters.exact:
-        smooth_exactly(filters, result, values, options.paths)
+    if filter_runs.exact:
+        smooth_exactly(filter_runs, result, values, options.paths)
         result.diagnostics = {"method": "kalman"}
     else:
-        sampler = BackwardSampler(Steps(problem), filters.particles, options.moves)
+        sampler = BackwardSampler(Steps(problem), filter_runs.particles, options.moves)
         least = smooth_by_sampling(sampler, result, values, options.paths)
-        result.diagnostics = {"method": "ffbs", "particles": filters.particles, "least_ess": least}
+        result.diagnostics = {
+            "method": "ffbs",
+            "particles": filter_runs.particles,
+            "least_ess": least,
+        }
     return result
 
 

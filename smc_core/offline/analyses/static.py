@@ -94,12 +94,12 @@ class Posterior:
     def densities(self, positions: Array) -> tuple[Columns, Array, Array, Array]:
         """The values, and the logs of their prior, the positions' prior, and the likelihood."""
         self._problem.progress(0)
-        values, log_prior, log_stretch = self.unknowns.decode(positions)
+        values, log_prior, log_jacobian = self.unknowns.decode(positions)
         loglik = np.zeros(len(positions))
         if not self.is_prior:
             system = self._likelihood.run(values, self._rows)
             loglik = system[PAST] + system[LAST]
-        return values, log_prior, log_prior + log_stretch, loglik
+        return values, log_prior, log_prior + log_jacobian, loglik
 
     def from_prior(self) -> Array:
         rng = self._problem.generator
@@ -123,9 +123,9 @@ class Posterior:
         except SamplerError as error:
             raise AnalysisError(str(error)) from None
 
-    def heed(self, cloud: WeightedSample, stages: list[Stage]) -> None:
+    def copy_warnings(self, sample: WeightedSample, stages: list[Stage]) -> None:
         """Pass on what the sampler doubts about a run."""
-        for warning in draws_of(cloud, stages, []).warnings:
+        for warning in draws_of(sample, stages, []).warnings:
             self._problem.warnings[warning["code"]] = warning["message"]
 
     def summaries(self, positions: Array) -> tuple[Columns, dict[str, Any], dict[str, Any]]:

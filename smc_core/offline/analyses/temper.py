@@ -8,10 +8,10 @@ from smc_core.offline.result import Result
 
 def run(problem: Problem, options: SamplerOptions) -> Result:
     posterior = Posterior(problem, options)
-    cloud, stages = posterior.tempered(1)
-    posterior.heed(cloud, stages)
+    sample, stages = posterior.tempered(1)
+    posterior.copy_warnings(sample, stages)
     # Relatives stand together after resampling, and a reader may take only the first draws.
-    values, params, reports = posterior.summaries(problem.generator.permutation(cloud.positions))
+    values, params, reports = posterior.summaries(problem.generator.permutation(sample.positions))
     return Result(
         params=params,
         loglik=stages[-1].log_normaliser,

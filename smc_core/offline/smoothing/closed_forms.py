@@ -16,7 +16,7 @@ from smc_core.language.model import Model
 from smc_core.offline.smoothing.complete import applies
 from smc_core.offline.smoothing.densities import Densities, Term
 
-Sites = list[tuple[Node, Term]]
+Cases = list[tuple[Node, Term]]
 
 
 @dataclass(frozen=True)
@@ -43,21 +43,21 @@ def find_forms(model: Model, densities: Densities) -> list[Form]:
         and not symbols(*prior.nodes())
         and not support(prior).integer
     ]
-    sites = list(_sites(densities, set(free)))
+    split = list(_cases(densities, set(free)))
     forms: list[Form] = []
     for name in free:
         earlier = [f for f in forms if f.kind == "coefficients"]
-        joined = [(f, _coefficients(sites, (*f.names, name))) for f in earlier]
+        joined = [(f, _coefficients(split, (*f.names, name))) for f in earlier]
         if pair := next(((old, new) for old, new in joined if new), None):
             forms[forms.index(pair[0])] = pair[1]
             continue
-        scale = _scale(sites, name) if support(model.params[name]).low >= 0 else None
-        if form := _coefficients(sites, (name,)) or _probability(sites, name) or scale:
+        scale = _scale(split, name) if support(model.params[name]).low >= 0 else None
+        if form := _coefficients(split, (name,)) or _probability(split, name) or scale:
             forms.append(form)
     return forms
 
 
-def _sites(densities: Densities, names: set[str]) -> Iterator[tuple[Node, Term]]:
+def _cases(densities: Densities, names: set[str]) -> Iterator[tuple[Node, Term]]:
     """Each term, split where its last argument chooses between parameters."""
     for term in densities.terms:
         *others, last = term.law.args
@@ -66,11 +66,11 @@ def _sites(densities: Densities, names: set[str]) -> Iterator[tuple[Node, Term]]
             yield applies(term) * active, replace(term, law=law)
 
 
-def _reading(sites: Sites, names: tuple[str, ...]) -> Sites:
-    """The sites that read `names`; none if one of them decides where a site applies."""
-    if any(symbols(active) & set(names) for active, _ in sites):
+def _reading(split: Cases, names: tuple[str, ...]) -> Cases:
+    """The split that read `names`; none if one of them decides where a site applies."""
+    if any(symbols(active) & set(names) for active, _ in split):
         return []
-    return [s for s in sites if symbols(s[1].value, *s[1].law.nodes()) & set(names)]
+    return [s for s in split if symbols(s[1].value, *s[1].law.nodes()) & set(names)]
 
 
 def _residual(term: Term) -> Node:
@@ -83,9 +83,9 @@ def _summed(rows: list[tuple[Node, list[Node]]]) -> list[Node]:
     return [total(column) for column in zip(*masked, strict=True)]
 
 
-def _coefficients(sites: Sites, names: tuple[str, ...]) -> Form | None:
+def _coefficients(split: Cases, names: tuple[str, ...]) -> Form | None:
     rows, seen = [], set[str]()
-    for active, term in _reading(sites, names):
+    for active, term in _reading(split, names):
         if term.law.name not in ("normal", "lognormal"):
             return None
         try:
@@ -100,9 +100,9 @@ def _coefficients(sites: Sites, names: tuple[str, ...]) -> Form | None:
     return Form("coefficients", names, _summed(rows)) if seen == set(names) else None
 
 
-def _scale(sites: Sites, name: str) -> Form | None:
+def _scale(split: Cases, name: str) -> Form | None:
     rows, exponents = [], set()
-    for active, term in _reading(sites, (name,)):
+    for active, term in _reading(split, (name,)):
         (*others, last), value = term.law.args, term.value
         exponent = power(last, name)
         if not exponent or term.law.parts or name in symbols(value, *others):
@@ -120,9 +120,9 @@ def _scale(sites: Sites, name: str) -> Form | None:
     return Form("scale", (name,), _summed(rows), exponents.pop()) if len(exponents) == 1 else None
 
 
-def _probability(sites: Sites, name: str) -> Form | None:
+def _probability(split: Cases, name: str) -> Form | None:
     rows = []
-    for active, term in _reading(sites, (name,)):
+    for active, term in _reading(split, (name,)):
         (*others, last), value = term.law.args, term.value
         if term.law.name not in ("bernoulli", "binomial") or name in symbols(value, *others):
             return None

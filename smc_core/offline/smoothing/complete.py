@@ -15,13 +15,13 @@ from smc_core.graph.nodes import ZERO, Node, rewrite, symbol, symbols
 from smc_core.graph.program import Array
 from smc_core.language.model import previous
 from smc_core.methods.interface import Phase
+from smc_core.offline.parameter_space import ParameterSpace
 from smc_core.offline.smoothing.backward import Paths
 from smc_core.offline.smoothing.densities import Densities, Term
 from smc_core.offline.smoothing.steps import Steps
 from smc_core.offline.smoothing.tape import Formulas
-from smc_core.offline.space import Space
 
-#: The mean over paths of some sums over time, as a function of a point of the `Space`.
+#: The mean over paths of some sums over time, as a function of a point of the `ParameterSpace`.
 Sums = Callable[[Array], Array]
 
 _PHASE = ".phase"
@@ -38,7 +38,9 @@ def applies(term: Term) -> Node:
 class CompleteData:
     """`load` gives it `count` paths."""
 
-    def __init__(self, steps: Steps, densities: Densities, space: Space, count: int) -> None:
+    def __init__(
+        self, steps: Steps, densities: Densities, space: ParameterSpace, count: int
+    ) -> None:
         self.densities, self.space, self._model = densities, space, steps.model
         self._length, size = len(steps) - 1, len(space.names)
         room = max(1, _CHUNK // self._length)

@@ -2,7 +2,7 @@
 
 It leaves the smoothing distribution invariant with any number of particles (Andrieu, Doucet and
 Holenstein 2010). With ancestor sampling, particle 0 also draws a new past at each step (Lindsten,
-Jordan and Schon 2014), so that early states are renewed too.
+Jordan and Schon 2014), so that early states are redrawn too.
 """
 
 import math

@@ -7,7 +7,7 @@ from smc_core.graph.functions import sqrt
 from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.graph.program import Array
-from smc_core.offline.filter_runs import Filters
+from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing import summaries
@@ -36,15 +36,15 @@ def _keep(result: Result, paths: Paths, wanted: int) -> None:
         result.paths[name] = values.T[np.arange(min(wanted, count)) * count // min(wanted, count)]
 
 
-def smooth_exactly(filters: Filters, result: Result, values: Array, wanted: int = 0) -> None:
-    problem, model = filters.problem, filters.model
+def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wanted: int = 0) -> None:
+    problem, model = filter_runs.problem, filter_runs.model
     steps = Steps(problem)
-    cloud = {name: symbol(name) for name in (*filters.mover.start(), *model.params)}
-    beliefs = filters.mover.beliefs(cloud)
+    cloud = {name: symbol(name) for name in (*filter_runs.mover.start(), *model.params)}
+    beliefs = filter_runs.mover.beliefs(cloud)
     # A report that is not affine in the states is summarised from paths.
     normal = {name: belief for name, belief in beliefs.items() if not is_random(belief.mean)}
     count = max(wanted, affordable_paths(steps, 4000) if len(normal) < len(beliefs) else 0)
-    smoother = ExactSmoother(steps, filters.mover, count)
+    smoother = ExactSmoother(steps, filter_runs.mover, count)
     known = {name: column[steps.ends] for name, column in smoother.smooth(values).items()}
     known |= steps.at_readings | dict(zip(model.params, values, strict=True))
     shape = (1, len(steps.ends))
@@ -83,17 +83,20 @@ def smooth_by_sampling(
     return float(variety.min())
 
 
-def smooth_over(filters: Filters, result: Result, wanted: int) -> None:
+def smooth_over(filter_runs: FilterRuns, result: Result, wanted: int) -> None:
     """Pool paths under some of the result's draws."""
-    problem, draws = filters.problem, np.column_stack([d.ravel() for d in result.draws.values()])
+    problem, draws = (
+        filter_runs.problem,
+        np.column_stack([d.ravel() for d in result.draws.values()]),
+    )
     try:
         steps = Steps(problem)
-        runs = int(np.clip(10 / (4 * filters.cost), 50, 400))
+        runs = int(np.clip(10 / (4 * filter_runs.cost), 50, 400))
         each = max(1, max(affordable_paths(steps, 4000), wanted + runs) // runs)
         smoother = (
-            ExactSmoother(steps, filters.mover, each)
-            if filters.exact
-            else BackwardSampler(steps, max(filters.particles, each, 500))
+            ExactSmoother(steps, filter_runs.mover, each)
+            if filter_runs.exact
+            else BackwardSampler(steps, max(filter_runs.particles, each, 500))
         )
         chosen = draws[np.linspace(0, len(draws) - 1, runs).astype(np.intp)]
         parts: list[Paths] = []

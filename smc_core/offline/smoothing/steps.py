@@ -12,7 +12,7 @@ from smc_core.methods import memories
 from smc_core.methods.interface import Phase
 from smc_core.offline.problem import Problem
 from smc_core.offline.smoothing.tape import Tape, earlier, require_memory
-from smc_core.readings.row import DT, FIRST, TRANSITIONS, T, channel_fields, steps_of
+from smc_core.readings.row import DT, FIRST, SAME_INSTANT, TRANSITIONS, T, channel_fields, steps_of
 
 
 class Steps:
@@ -31,12 +31,12 @@ class Steps:
         table[:, T] -= np.maximum(left, 0) * table[:, DT]
         table[left != 0, channel_fields(len(channels))] = np.nan
         table[-1, TRANSITIONS] = FIRST
-        kinds = [table[:, TRANSITIONS] > 0, table[:, TRANSITIONS] == 0]
+        kinds = [table[:, TRANSITIONS] > 0, table[:, TRANSITIONS] == SAME_INSTANT]
         self.phases = np.select(kinds, [Phase.MOVE, Phase.SAME], Phase.FIRST)
         self.present = {name: equal(symbol(name), symbol(name)) for name in channels}
         #: What is known at each step, whatever the parameters and states.
         self.known: dict[str, Array] = dict(
-            zip(("t", "dt", *channels, *self.model.inputs), table.T[1:], strict=True)
+            zip(("t", "dt", *channels, *self.model.inputs), table.T[T:], strict=True)
         )
         #: The same at each reading, with the memories as they are after it.
         self.at_readings = {name: column[self.ends] for name, column in self.known.items()}

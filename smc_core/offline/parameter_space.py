@@ -31,7 +31,7 @@ def require_mappable(problem: Problem) -> None:
             )
 
 
-class Space:
+class ParameterSpace:
     """A `point` has a coordinate for each parameter; its `values` are on the model's own scale.
 
     A whole number is the coordinate rounded, so that the same moves serve it.
