@@ -112,7 +112,7 @@ class Adoption:
                 inner.advance(self._rows[: self._fitted])
             except NoParticleLeftError:
                 continue
-            # A draw has its weight already: the readings choose only among its own states.
+            # The draws already reflect these readings, so weights apply only within a draw's run.
             weights = inner[WEIGHT] if samples else np.isfinite(inner[LOG_WEIGHT]) * 1.0
             kept = resample(weights, "systematic", int(generator.integers(2**63)), -(-size // runs))
             names = method.start.keys() - fresh

@@ -60,9 +60,10 @@ class Layout:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
         self.levels = [repr(level) for level in config.quantiles]
-        self.believed, self.added, self.loglik, self.ess, self.resampled, self.doubt = (
-            record[name,] for name in ("believed", "added", "loglik", "ess", "resampled", "doubt")
+        self.believed, self.added, self.loglik, self.ess, self.resampled = (
+            record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
         )
+        self.collapse_score = record["collapse_score",]
         #: For each group of summaries, where each name's numbers start.
         self.starts: dict[str, dict[str, int]] = {
             group: {
@@ -72,9 +73,9 @@ class Layout:
         }
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         #: Fewer effective particles than this cannot describe a distribution.
-        self.collapse = min(max(0.01 * self.particles, 3), 50, max(self.particles / 2, 1.5))
+        self.least_ess = min(max(0.01 * self.particles, 3), 50, max(self.particles / 2, 1.5))
         if exact and self.particles == 1:
-            self.collapse = 0
+            self.least_ess = 0
 
     def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
         summaries: dict[str, dict[str, Any]] = {}
@@ -86,6 +87,7 @@ class Layout:
         return summaries
 
     def observed(self, record: Record, row: Row) -> dict[str, dict[str, Any]]:
+        """Each channel's value in `row` and its prediction in `record`; None if not finite."""
         observed = {}
         for position, name in enumerate(self.channels, CHANNELS):
             at = self.starts["observed"][name]
@@ -99,6 +101,7 @@ class Layout:
         return observed
 
     def warnings(self, record: Record, row: Row) -> list[dict[str, str]]:
+        """The `code` and `message` of each warning that this record and its row call for."""
         found = {}
         for code, at in self.notices.items():
             if record[at]:
@@ -113,13 +116,13 @@ class Layout:
                 f"the model cannot explain this reading, so it was treated as missing: "
                 f"{_expectations(self.observed(record, row))}"
             )
-        if record[self.ess] < self.collapse:
+        if record[self.ess] < self.least_ess:
             found["degenerate"] = (
                 f"only {record[self.ess]:.1f} of {self.particles:,} particles count, so this "
                 "estimate is unreliable. The reading is far from what the model expected, or far "
                 "more precise: check the model's noise, or use more particles"
             )
-        if record[self.doubt] > 1:
+        if record[self.collapse_score] > 1:
             found["parameters_collapsed"] = (
                 "the learned parameters may be further off than their sd says. Check that the "
                 "priors suit the readings' scale. Run a `pmmh` job on the history and adopt its "
@@ -207,6 +210,7 @@ class Estimate:
         return self._layout.warnings(self._record, self._row)
 
     def to_dict(self) -> dict[str, Any]:
+        """The estimate as JSON's types. It has `smoothed` only if the config has a `lag`."""
         layout, record, row = self._layout, self._record, self._row
         estimate: dict[str, Any] = {
             "seq": self.seq,

@@ -60,7 +60,7 @@ class Filter:
         self._recipe, self._estimator = recipe, estimator or estimator_for(recipe, self._config)
         self._layout = Layout(self._estimator, self._config, self.channels, recipe.exact)
 
-    def _stand_at(self, position: Position, seq: int) -> None:
+    def _set_position(self, position: Position, seq: int) -> None:
         self._position, self._seq = position, seq
         #: The estimator's steps that `seq` does not count: those before a reset.
         self._uncounted = self._estimator.steps - seq
@@ -154,14 +154,14 @@ class Filter:
         except NoParticleLeftError as failure:
             index, _, position = read[failure.done]
             _reject(batch, index, _failure(position), on_error)
-            with self._on_trial():
+            with self._rolled_back_on_error():
                 return self._update_singly(observations, arrivals, now)
         return batch
 
     def _update_one(
         self, observation: Any, now: float | None, on_error: str, max_work: float | None
     ) -> Batch:
-        """Most of a service's batches are one reading, which needs none of a batch's care."""
+        """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
         try:
             row, position = self._reader.read(observation, self._position, None, now)
             if max_work is not None and max(row[TRANSITIONS], 1) * self._estimator.cost > max_work:
@@ -190,12 +190,12 @@ class Filter:
     def _apply(self, read: list[tuple[Row, Position]]) -> list[Estimate]:
         if not read:
             return []
-        with self._on_trial():
+        with self._rolled_back_on_error():
             records = self._estimator.advance(np.array([row for row, _ in read])).tolist()
             return [self._accept(new, *each) for new, each in zip(records, read, strict=True)]
 
     @contextmanager
-    def _on_trial(self) -> Iterator[None]:
+    def _rolled_back_on_error(self) -> Iterator[None]:
         """Work on copies, and go back to the originals after any exception."""
         kept = self._estimator, self._position, self._seq, self._times
         try:
@@ -279,7 +279,7 @@ class Filter:
             self._estimator.restart()
         else:
             self._use(self._own)
-        self._stand_at(START, 0)
+        self._set_position(START, 0)
         self._times = deque(maxlen=self._config.lag) if self._config.lag else None
 
     def adopt(
@@ -316,7 +316,7 @@ class Filter:
         adoption = Adoption(self._config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
         self._use(adoption.recipe, adoption.system(self._seq, loglik, max_work))
-        self._stand_at(self._position, self._seq)
+        self._set_position(self._position, self._seq)
         if self._times is not None:
             self._times = deque(times, self._times.maxlen)
 
@@ -343,7 +343,7 @@ class Filter:
         if own:
             restored._use(recipe_for(restored._config, Plan(**header["plan"])))
         restored._estimator.load(arrays)
-        restored._stand_at(Position(*header["position"]), header["seq"])
+        restored._set_position(Position(*header["position"]), header["seq"])
         if restored._times is not None:
             restored._times.extend(header["times"])
         return restored

@@ -62,8 +62,8 @@ class ParticleSystem:
         )
         self._pack = struct.Struct(f"3q{width}d").pack_into
         self._unpack = struct.Struct(f"{len(self.record)}d").unpack_from
-        self._words, self._alone = job.data, particles < SHARED_FROM
-        if not self._alone:
+        self._words, self._single_threaded = job.data, particles < SHARED_FROM
+        if not self._single_threaded:
             programs.require(Role.KEEP)
 
     @property
@@ -80,7 +80,7 @@ class ParticleSystem:
 
     def step(self, row: Row) -> Record:
         self._pack(self._buffer, _ROWS_AT, self._own_row, self._own_record, 1, *row)
-        if not self._alone or advance(self._address, WORKSPACE.address):
+        if not self._single_threaded or advance(self._address, WORKSPACE.address):
             self._finish()
         return self._unpack(self._buffer, self._record_at)
 
@@ -106,14 +106,14 @@ class ParticleSystem:
                 self.programs.require(NEEDS_PROGRAM - status)
 
     def _run(self) -> int:
-        if self._alone:
+        if self._single_threaded:
             return advance(self._address, WORKSPACE.address)
-        self._words[_THREAD_POOL] = board = THREAD_POOL.hire()
+        self._words[_THREAD_POOL] = board = THREAD_POOL.acquire()
         try:
             return advance(self._address, WORKSPACE.address)
         finally:
             if board:
-                THREAD_POOL.dismiss()
+                THREAD_POOL.release()
 
     def __getitem__(self, name: str) -> Array:
         """A column, or a shared number as an array of one, to be read or written in place."""
@@ -136,6 +136,11 @@ class ParticleSystem:
         return twin
 
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """Weights that sum to one, and a value of each state and parameter, all of shape (N,).
+
+        What a particle holds as a law is drawn, with a seed fixed by the step. N is the number of
+        particles, or `wanted` if there is only one.
+        """
         method = self.programs.method
         size = self.particles if self.particles > 1 else wanted
 

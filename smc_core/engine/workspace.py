@@ -29,7 +29,7 @@ class Workspace(threading.local):
 
 
 class ThreadPool:
-    """Threads that lend a hand with one large cloud at a time."""
+    """Threads that share the work on one large cloud at a time."""
 
     def __init__(self) -> None:
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
@@ -42,8 +42,8 @@ class ThreadPool:
         self._asleep: list[threading.Lock] = []
         self._started = self._resting = 0
 
-    def hire(self) -> int:
-        """The address of an open board, to be given back by `dismiss`; or 0 if none is free."""
+    def acquire(self) -> int:
+        """The address of the pool's shared `Board`, held until `release`; 0 if it is not free."""
         self._resting = max(self._resting - 1, 0)
         if self._helpers < 1 or self._resting or not self._busy.acquire(blocking=False):
             return 0
@@ -51,12 +51,12 @@ class ThreadPool:
         while self._started < self._helpers:
             self._started += 1
             arguments = (self._started,)
-            threading.Thread(None, self._serve, "motes-crew", arguments, daemon=True).start()
+            threading.Thread(None, self._serve, "motes-pool", arguments, daemon=True).start()
         while self._asleep:
             self._asleep.pop().release()
         return int(self._address)
 
-    def dismiss(self) -> None:
+    def release(self) -> None:
         self._board[_OPEN] = 0
         if self._board[_STALLS]:
             # The cores are busy, and then helpers cost more than they give.

@@ -78,7 +78,7 @@ class Ibis:
         record = self._weigh(row, self._rows[: self._count + 1])
         self._count, self._transitions = self._count + 1, transitions
         self._evidence += record[self.record["added",]]
-        record[self.record["doubt",]] = self._doubt
+        record[self.record["collapse_score",]] = self._doubt
         return record
 
     def _weigh(self, row: Row, rows: Array) -> list[float]:

@@ -15,10 +15,10 @@ from smc_core.methods import memories, summaries
 from smc_core.methods.filters.auxiliary import first_stage_weight
 from smc_core.methods.filters.resample_move import ResampleMove
 from smc_core.methods.interface import (
-    DOUBT,
+    COLLAPSE_SCORE,
     LOG_WEIGHT,
+    NOT_CONVERGED,
     STEPS,
-    UNSETTLED,
     WEIGHT,
     Cloud,
     Learner,
@@ -50,7 +50,28 @@ class Graphs:
 
 @dataclass
 class FeynmanKac:
-    """With no `summarises`, it only gives the likelihood."""
+    """A filter as a Feynman-Kac model (Del Moral 2004): a move M_t and a weight G_t.
+
+    A particle z holds states, parameters and whatever else the mover and the learners keep. With N
+    particles, normalised weights W and the reading y_t, one step is, for each particle i:
+
+        move:    z_t^i ~ M_t(z_{t-1}^i, .)
+        weight:  w_t^i = W_{t-1}^i G_t(z_{t-1}^i, z_t^i),    W_t^i = w_t^i / sum_j w_t^j
+        log p(y_t | y_1, ..., y_{t-1}) is estimated by log sum_i w_t^i
+
+    M_t is, in order, each learner's `diffuse`, one learner's `propose` if any has one, the mover's
+    `move`, and each learner's `learn`. log G_t is the sum of the proposal's and the move's
+    `log_weight`. For a mover that draws states x from q, under transition f and observation law g,
+
+        G_t = g(y_t | x_t) f(x_t | x_{t-1}) / q(x_t | x_{t-1}, y_t).
+
+    If then ESS < `ess_threshold` * N, the next step starts by resampling: ancestors are drawn in
+    proportion to W, the weights become 1 / N, `moves` sweeps are made, and each learner
+    `rejuvenate`s. With `auxiliary`, the test and the draw use W^i eta^i instead, where eta is the
+    first-stage weight for the coming reading, and a copy of particle a has weight 1 / (N eta^a).
+
+    With `summarises` off, a record has the likelihood and the ESS but no estimates or predictions.
+    """
 
     model: Model
     config: Config
@@ -81,6 +102,11 @@ class FeynmanKac:
         self.start = cloud
 
     def graphs(self, role: int) -> Graphs:
+        """The program for a `Role`, over the symbols of the cloud's entries and of `row`.
+
+        START draws the parameters from their priors, DRIFT is a transition with no reading,
+        FIRST_STAGE computes eta, RESAMPLE resamples, STEP moves and weighs, and KEEP copies.
+        """
         if role == Role.START:
             return Graphs(self.start)
         cloud = {name: symbol(name) for name in self.start}
@@ -115,11 +141,16 @@ class FeynmanKac:
             return Move(move.cloud | proposal.cloud, weight, move.values)
 
         for learner in self.learners:
-            full, cautious = (learner.propose(cloud, present, scales) for scales in (True, False))
-            if full and cautious:
-                # A scale can stretch to fit any reading, however absurd: ask those that did not.
+            full, fixed_scales = (
+                learner.propose(cloud, present, scales) for scales in (True, False)
+            )
+            if full and fixed_scales:
+                # A scale drawn in view of a reading fits it however absurd it is. So whether the
+                # reading is impossible is judged with the scales left as they were.
                 move = after(full)
-                move.log_weight += log(collective.largest(after(cautious).log_weight) >= IMPOSSIBLE)
+                move.log_weight += log(
+                    collective.largest(after(fixed_scales).log_weight) >= IMPOSSIBLE
+                )
                 return move
         return self.mover.move(cloud, phase, present)
 
@@ -149,15 +180,15 @@ class FeynmanKac:
     def _first_stage(self, cloud: Cloud, present: Present) -> Graphs:
         factor = first_stage_weight(self.mover, cloud, present)
         due = self._is_due(cloud[WEIGHT] * factor)
-        looked = {_FIRST_STAGE: factor, _RESAMPLED: due, PENDING: due * cloud[_RESAMPLING_ROLE]}
-        # After resampling, the cloud would already lean towards the reading.
+        changed = {_FIRST_STAGE: factor, _RESAMPLED: due, PENDING: due * cloud[_RESAMPLING_ROLE]}
+        # Predict now: after this resampling the particles depend on the reading.
         return Graphs(
-            cloud | looked, self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
+            cloud | changed, self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
         )
 
     def _resample(self, cloud: Cloud, phase: Phase) -> Graphs:
-        favour = cloud[_FIRST_STAGE] if self.auxiliary else ONE
-        ancestors = collective.ancestors("", cloud[WEIGHT] * favour, self.config.resampling)
+        first_stage = cloud[_FIRST_STAGE] if self.auxiliary else ONE
+        ancestors = collective.ancestors("", cloud[WEIGHT] * first_stage, self.config.resampling)
         after = {name: collective.gather(node, ancestors) for name, node in cloud.items()}
         after |= {PENDING: ZERO, **_equal_weights()}
         if self.auxiliary:
@@ -182,7 +213,7 @@ class FeynmanKac:
         peak = collective.largest(log_weights)
         weights = collective.scaled_weight(log_weights, peak)
         increment = peak + log(collective.dot(weights))
-        # With nothing read, all that can count is the share of particles that became invalid.
+        # With no channel read, the likelihood changes only by the weight of invalid particles.
         counts = (total(present.values()) > 0) + (increment < -1e-9) * symbol(BELIEVED)
         added = where(counts, increment, 0)
         after = before | move.cloud | {STEPS: cloud[STEPS] + 1, LOGLIK: cloud[LOGLIK] + added}
@@ -193,9 +224,9 @@ class FeynmanKac:
         after |= self.mover.shift_lags(after)
         after |= memories.update(self.model, before, present)
 
-        looked = self.auxiliary and phase == Phase.MOVE
+        after_first_stage = self.auxiliary and phase == Phase.MOVE
         if self.auxiliary:
-            resampled = cloud[_RESAMPLED] if looked else ZERO
+            resampled = cloud[_RESAMPLED] if after_first_stage else ZERO
             after[_RESAMPLING_ROLE] = self._resampling_role(phase)
         else:
             resampled = self._is_due(weights)
@@ -206,10 +237,10 @@ class FeynmanKac:
             ("loglik",): after[LOGLIK],
             ("ess",): effective_sample_size(weights),
             ("resampled",): resampled,
-            ("doubt",): after.get(DOUBT, ZERO),
+            ("collapse_score",): after.get(COLLAPSE_SCORE, ZERO),
         }
-        record |= {("not_converged",): after[UNSETTLED]} if UNSETTLED in after else {}
-        record |= {} if looked else self._predictions(before, phase)
+        record |= {("not_converged",): after[NOT_CONVERGED]} if NOT_CONVERGED in after else {}
+        record |= {} if after_first_stage else self._predictions(before, phase)
         return Graphs(after, record | self._summaries(after))
 
     def _predictions(self, cloud: Cloud, phase: Phase) -> dict[Key, Node]:

@@ -4,6 +4,10 @@ Both are pure functions from graphs to graphs, run when a program is compiled. A
 each name that is kept between readings to the node that gives its value. A name that starts
 with "@" is one number for all particles; any other is a column. Snapshots store them by name.
 The reading itself is in the symbols `t`, `dt`, and the model's channels and inputs.
+
+Shapes: a `Node` stands for one number for each of the N particles, shape (N,), or for one that they
+share. A vector is a list of nodes and a matrix a list of rows; a symmetric or lower triangular one
+may keep only its lower triangle. The operations of `graph.collective` reduce over the particles.
 """
 
 from abc import ABC, abstractmethod
@@ -40,15 +44,15 @@ Prediction = list[tuple[Node, Distribution]]
 #: Readings so far; the particles' weights, the largest of which is 1; and their logarithms, to
 #: within a constant.
 STEPS, WEIGHT, LOG_WEIGHT = "@steps", ".weight", ".log_weight"
-#: Below 1 while the learned parameters' spread can be trusted.
-DOUBT = "@doubt"
+#: Above 1 when the learned parameters' spread cannot be trusted: see `learners/collapse.py`.
+COLLAPSE_SCORE = "@doubt"
 #: 1 while a point estimate is plainly short of the maximum.
-UNSETTLED = "@.unsettled"
+NOT_CONVERGED = "@.unsettled"
 
 
 @dataclass(frozen=True)
 class Belief:
-    """What one particle says of a quantity: a normal distribution, or a point."""
+    """A quantity's law given one particle: a normal distribution, or a point."""
 
     mean: Node
     variance: Node = ZERO
@@ -58,6 +62,8 @@ class Belief:
 
 @dataclass
 class Move:
+    """One step of every particle: where it went, and its incremental weight."""
+
     #: The entries of the cloud that change.
     cloud: Cloud
     #: The log of the incremental weight; NaN or -inf for a particle that is invalid.
@@ -145,7 +151,7 @@ class Learner:
         return {}
 
     def diffuse(self, cloud: Cloud) -> Cloud:
-        """Let time pass: called before each transition."""
+        """Forget or drift: called before each transition."""
         return {}
 
     def propose(self, cloud: Cloud, present: Present, scales: bool) -> Move | None:
@@ -156,14 +162,14 @@ class Learner:
         return None
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
-        """Take in a move. At a reading `after` has the new weights; within a gap, the old."""
+        """Update from a move. At a reading `after` has the new weights; within a gap, the old."""
         return {}
 
     def belief(self, cloud: Cloud, name: str) -> Belief:
         return Belief(cloud[name])
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
-        """Restore variety: `after` is `before` resampled."""
+        """Make duplicated particles distinct again: `after` is `before` resampled."""
         return {}
 
     def adopt(self, cloud: Cloud) -> Cloud:
@@ -177,4 +183,5 @@ def common(parameter: str) -> str:
 
 
 def effective_sample_size(weights: Node) -> Node:
+    """ESS = (sum_i w_i)^2 / sum_i w_i^2, for weights w of any scale."""
     return collective.dot(weights) ** 2 / collective.dot(weights, weights)

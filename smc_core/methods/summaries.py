@@ -42,7 +42,12 @@ def _on_circle(weights: Node, parts: list[tuple[Node, Node, Node]]) -> tuple[Nod
 
 
 def summarise(weights: Node, belief: Belief, levels: Sequence[float], angle: bool) -> list[Node]:
-    """The mean, the sd and each quantile."""
+    """The mean, the sd and each quantile of the mixture sum_i W^i normal(m_i, v_i).
+
+    mean = sum_i W^i m_i, and sd^2 = sum_i W^i ((m_i - mean)^2 + v_i), where W are the normalised
+    `weights` times the belief's emphasis. An `angle` has the mean direction, and sd^2 = -2 log R
+    for the mean resultant length R.
+    """
     weights, value = weights * belief.emphasis, belief.mean
     if angle:
         mean, sd = _on_circle(weights, [(ONE, value, belief.variance)])
@@ -64,7 +69,11 @@ def only_if_defined(weights: Node, belief: Belief, numbers: list[Node]) -> list[
 
 
 def predict(weights: Node, prediction: Prediction, reading: Node | None) -> list[Node]:
-    """A channel's mean and sd, and the two-sided tail probability of `reading` if it is given."""
+    """A channel's mean and sd, over the particles and the parts of each one's `prediction`.
+
+    Given a `reading` y, it adds the tail probability min(1, 2 P(Y <= y), 2 P(Y >= y)); for an
+    angle, the chance of one further than y from the mean direction.
+    """
     parts = [(chance, *moments(law)) for chance, law in prediction]
     circular = all(is_circular(law) for _, law in prediction)
     if circular:

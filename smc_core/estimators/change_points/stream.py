@@ -28,7 +28,7 @@ _SCALARS = (
     "loglik",
     "ess",
     "resampled",
-    "doubt",
+    "collapse_score",
     "rate_restarted",
     "prior_mismatch",
 )

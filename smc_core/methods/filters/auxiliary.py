@@ -1,6 +1,7 @@
-"""The auxiliary filter (Pitt and Shephard 1999): look at the reading before resampling.
+"""The auxiliary filter (Pitt and Shephard 1999): use the reading to choose ancestors.
 
-Particles are resampled by how well they foresee it, and weighed down by as much afterwards.
+Particle i is resampled in proportion to W^i eta^i, where the first-stage weight eta^i approximates
+p(y_t | x_{t-1}^i). Its copies' weights are divided by eta^i, so any positive eta is valid.
 """
 
 from smc_core.graph import collective
@@ -10,11 +11,11 @@ from smc_core.methods.interface import WEIGHT, Cloud, Mover, Present
 
 
 def first_stage_weight(mover: Mover, cloud: Cloud, present: Present) -> Node:
-    """Each particle's first-stage factor, scaled to a weighted mean of 1.
+    """Each particle's eta, scaled to a weighted mean of 1.
 
-    Where the predictive density has a closed form, that is the factor: the filter is fully
-    adapted. Otherwise it is the density at the typical next state, half of it spread evenly, so
-    that a poor guess can at most double a weight.
+    With p the exponential of the mover's `log_predictive` and E the weighted mean, eta = p / E[p]
+    where p is exact: the filter is fully adapted. Otherwise eta = (1 + p / E[p]) / 2, so that a
+    poor guess can at most double a weight.
     """
     guess, exact = mover.log_predictive(cloud, present)
     guess = where(cloud[WEIGHT] > 0, guess, float("nan"))

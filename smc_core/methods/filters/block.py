@@ -23,7 +23,7 @@ from smc_core.methods.analysis.intervals import can_vanish
 from smc_core.methods.filters.bootstrap import statements
 from smc_core.methods.filters.delayed_sampling import Walk
 from smc_core.methods.filters.kalman import Gaussian
-from smc_core.methods.filters.laplace import Quadratic, Site
+from smc_core.methods.filters.laplace import LaplaceApproximation, Quadratic
 from smc_core.methods.filters.marginalisation import FilterAnalysis
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.filters.tail_cutoff import reading_density
@@ -99,7 +99,7 @@ def _kept(name: str, age: int) -> str:
 
 
 class BlockMover(Mover):
-    """Its window has a slot for each transition, and for each further reading of one instant."""
+    """Keeps the latest `length` steps, each in a slot: a transition, or a repeat at one time."""
 
     def __init__(self, model: Model, length: int) -> None:
         self.model, self._length = model, length
@@ -109,7 +109,9 @@ class BlockMover(Mover):
         self._first = Phase.SAME if isinstance(steps[Phase.FIRST], str) else Phase.FIRST
         linear = [step for step in steps if isinstance(step, Linear)]
         self._step = _either([step if isinstance(step, Linear) else linear[-1] for step in steps])
-        self._site = Site(model.states, total(map(_log_density, model.observations.items())))
+        self._laplace = LaplaceApproximation(
+            model.states, total(map(_log_density, model.observations.items()))
+        )
         #: What a slot holds: its reading, and each state's centre, where the quadratic is fitted.
         self._fields = [_PHASE, "t", "dt", *model.inputs, *model.observations, *model.states]
         self._fields += map(remembered, model.memories)
@@ -127,6 +129,15 @@ class BlockMover(Mover):
         return dict.fromkeys([*names, *(_kept(name, 1) for name in self.model.params)], ZERO)
 
     def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        """Draw the latest L = `length` states anew, given the state before them and their readings.
+
+        With transition f, observation law g, and q the normal proposal for the block, state k has
+
+            r_k = log g(y_k | x_k) + log f(x_k | x_{k-1}) - log q(x_k | x_{k-1}, y_k, ..., y_t),
+            log G_t = (sum of r_k over the L new states) - (sum over the L - 1 that they replace).
+
+        With no channel read, the block gains a draw from the transition and is otherwise kept.
+        """
         states, ages = self.model.states, range(self._length)
         plain = self._plain.move(cloud, phase, present)
         parameters = {name: cloud[name] for name in self.model.params}
@@ -137,13 +148,14 @@ class BlockMover(Mover):
         if read is not ZERO:
             typical = {n: collective.mean(cloud[WEIGHT], node) for n, node in parameters.items()}
             guess = [plain.cloud[name] for name in states]
-            mode = self._site.mode(slots[0] | typical, guess, cloud[WEIGHT], plain.log_weight)
+            mode = self._laplace.mode(slots[0] | typical, guess, cloud[WEIGHT], plain.log_weight)
             slots[0] |= dict(zip(states, mode, strict=True))
             known = [slot | parameters for slot in slots]
             drawn = self._drawn(known, path[-1])
             centres = self._drawn(known, path[-1], typical=True) if parameters else path
             gain = total(drawn[age][_RATIO] - path[age][_RATIO] for age in ages)
-            # A proposal can stretch to fit any reading, however absurd: ask those that did not.
+            # A block drawn in view of a reading fits it however absurd it is. So whether the
+            # reading is impossible is judged by draws from the transition.
             possible = log(collective.largest(plain.log_weight) >= IMPOSSIBLE)
             log_weight = where(read, gain + possible, log_weight)
             for old, new in zip(path, drawn, strict=False):
@@ -191,7 +203,15 @@ class BlockMover(Mover):
         return [{n: cloud[self._entry(n, age)] for n in self._fields} for age in ages]
 
     def rescored(self, cloud: Cloud) -> Cloud:
-        """The kept ratios, about as they would be had the block been drawn at new parameters."""
+        """Correct the kept ratios r_k of `move` for a change in the parameters from old to new.
+
+            r_t += clip(R(new) - R(old), -1, 1)
+
+        R(theta) is the sum of the r_k of the block drawn with no noise at theta. The next move
+        subtracts only the sum of the r_k, so the newest can take the whole change. It is exact if
+        the readings are linear and normal, where that sum does not depend on the noise, and the
+        clip is not reached. It is used only after Liu-West's jitter, which is itself approximate.
+        """
         slots = self._slots(cloud)
         anchor = {name: cloud[_kept(name, self._length - 1)] for name in self.model.states}
         then = {name: cloud[_kept(name, 1)] for name in self.model.params}
@@ -217,7 +237,7 @@ class BlockMover(Mover):
             )
             means = rewrite(self._step.mean, known)
             drift = [mean - slot[name] for mean, name in zip(means, states, strict=True)]
-            future += self._site.expansion(slot)
+            future += self._laplace.expansion(slot)
             by_noise = future.through(loadings)
             factor = by_noise.noise_factor()
             pull = solve_lower(factor, by_noise.slope)
@@ -247,7 +267,7 @@ class BlockMover(Mover):
                 each + inner(row, shocks) for each, row in zip(expected, loadings, strict=True)
             ]
             state = {name: slot[name] + each for name, each in zip(states, offset, strict=True)}
-            ratio = self._site.at(slot | state) - total(log(row[-1]) for row in factor)
+            ratio = self._laplace.at(slot | state) - total(log(row[-1]) for row in factor)
             ratio += 0.5 * (inner(draws, draws) - inner(shocks, shocks))
             block.append(state | {_RATIO: guard(ratio, total(offset))})
         return block[::-1]

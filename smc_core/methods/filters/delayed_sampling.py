@@ -1,8 +1,8 @@
-"""One walk through a model's statements, sampling each variable only when something needs it.
+"""Delayed sampling: run a model's statements, drawing a variable only when something needs it.
 
 A normal variable whose mean is affine in other such variables stays a distribution. Readings
 that are affine in it condition it exactly; anything else forces a draw, from its law given all
-that came before (delayed sampling: Murray, Lunden, Kudlicka, Broman and Schon 2018). Drawing at
+that came before (Murray, Lunden, Kudlicka, Broman and Schon 2018). Drawing at
 once is the bootstrap filter, drawing last is the optimal proposal, and never is Kalman's.
 """
 
@@ -20,9 +20,17 @@ from smc_core.methods.interface import Present
 
 
 class Walk:
-    """`choices` fixes discrete variables and mixtures' parts, whose chances go to `log_prior`.
+    """One pass over the statements of one step, in order, as an interpreter walks a program.
 
-    A `typical` walk takes each variable's mean in place of a draw.
+    It is no random walk. The caller loads what is known, then calls `define` for each `state` or
+    `let` and `observe` for each channel. At any time a variable is in one of two places: `points`,
+    if it has a value, or `normals`, if it is still part of a joint normal law. `realise` moves it
+    from the second to the first. `log_weight` sums the readings' log densities and the proposals'
+    corrections.
+
+    Without `delays`, normal variables are drawn at once. `choices` fixes discrete variables and
+    mixtures' parts, whose log probabilities go to `log_prior`. A `typical` walk takes each
+    variable's mean in place of a draw.
     """
 
     def __init__(self, delays: bool, choices: Mapping[str, int], typical: bool = False) -> None:
@@ -37,7 +45,10 @@ class Walk:
         self._delays, self._choices, self._typical = delays, choices, typical
 
     def realise(self, name: str, reader: str = "") -> None:
-        """Draw `name` if it is still a distribution, and condition the others on the draw."""
+        """If `name` is still normal(m, s^2), draw it as m + s e with e ~ normal(0, 1).
+
+        The other normals are conditioned on the draw. `reader` is the statement that asked.
+        """
         if name in self.normals:
             target, others = self.normals.pop(name), list(self.normals.values())
             value = self.standard_normal(name)
@@ -53,7 +64,11 @@ class Walk:
         return substitute(node, self.points)
 
     def gaussian(self, node: Node, reader: str) -> Gaussian:
-        """`node` as a normal distribution, after drawing what it is not affine in."""
+        """`node` as a normal distribution, after drawing what it is not affine in.
+
+        For c + sum_k a_k x_k, the mean is c + sum_k a_k m_k and the loadings are sum_k a_k L_k,
+        where x_k has mean m_k and loadings L_k.
+        """
         while True:
             try:
                 found = slopes(node, self.normals)
@@ -81,6 +96,11 @@ class Walk:
         return law.parts[choice] if law.parts else constant(choice)
 
     def define(self, name: str, law: Law) -> None:
+        """Run the statement `name ~ law`, or `name = law` for a formula.
+
+        With `delays`, normal(mean, sd) is kept as `gaussian(mean)` plus a new source with loading
+        sd: this is the Kalman prediction. Any other distribution is drawn.
+        """
         law = self.chosen(name, law)
         if isinstance(law, Node):
             result = self.gaussian(law, name)
@@ -99,7 +119,10 @@ class Walk:
         return moments(law)[0] if self._typical else draw(law, label)
 
     def propose(self, name: str, law: Distribution, guide: Distribution, present: Present) -> None:
-        """Draw from `guide` when the channels that it reads are there, and otherwise from `law`."""
+        """Draw x from the proposal q, `guide`, and add log f(x) - log q(x), where f is `law`.
+
+        If a channel that q reads is missing, x is drawn from f and the weight stays.
+        """
         usable = ONE
         for channel in sorted(symbols(*guide.nodes()) & set(present)):
             usable *= present[channel]
@@ -127,6 +150,16 @@ class Walk:
         return reading
 
     def observe(self, channel: str, law: Distribution, present: Node) -> None:
+        """Weigh by the channel's reading y, where `present` is 1.
+
+        If `law` is normal and its mean is affine in variables not yet drawn, y is normal(m, s^2)
+        with those integrated out, and each of them, x, gets the Kalman update:
+
+            k = cov(x, y) / s,    mean(x) += k (y - m) / s,    var(x) -= k^2
+            log_weight += log normal(y; m, s^2)
+
+        Otherwise what `law` reads is drawn, and log_weight += log law(y).
+        """
         value = symbol(channel)
         if law.name == "normal":
             reading = self.predictive(channel, law, present)

@@ -18,6 +18,8 @@ Loadings = dict[str, Node]
 
 @dataclass
 class Gaussian:
+    """x = mean + sum_s loadings[s] e_s, for independent standard normal sources e_s."""
+
     mean: Node
     loadings: Loadings
 
@@ -38,7 +40,8 @@ class Gaussian:
 def split_off(target: Gaussian, others: Iterable[Gaussian], active: Node = ONE) -> list[Node]:
     """Take out of `others` what `target` explains, wherever `active` is 1.
 
-    Returns each one's loading on the standardised `target`.
+    With u the target's loadings over its sd, each other's loadings l become l - k u, where k = l.u
+    is its covariance with the standardised target. Returns each k.
     """
     scale = reciprocal(target.sd) * active
     direction = {source: weight * scale for source, weight in target.loadings.items()}
@@ -61,7 +64,7 @@ def eliminate(target: Gaussian, others: Sequence[Gaussian]) -> tuple[Node, list[
 
 
 def shift(others: Iterable[Gaussian], shares: Iterable[Node], value: Node) -> None:
-    """Give a source that was split off its value."""
+    """mean += k * value: condition `others` on the value of a source that was split off."""
     for other, share in zip(others, shares, strict=True):
         if share is not ZERO:
             other.mean = other.mean + share * value

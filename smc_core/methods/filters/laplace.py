@@ -56,8 +56,11 @@ def _gram(left: Sequence[Sequence[Node]], right: Sequence[Sequence[Node]]) -> Ma
     return [[inner(left[max(i, j)], right[min(i, j)]) for j in indices] for i in indices]
 
 
-class Site:
-    """`log_density` reads the symbols `states`, and others that each call binds as well."""
+class LaplaceApproximation:
+    """A reading's log density l(x), as a function of the D states x.
+
+    `log_density` reads the symbols `states`, and others that each call binds as well.
+    """
 
     def __init__(self, states: Sequence[str], log_density: Node) -> None:
         self._states, self._log_density = states, log_density
@@ -71,15 +74,20 @@ class Site:
         return substitute(self._log_density, values)
 
     def expansion(self, values: Cloud) -> Quadratic:
-        """In the states' offsets from their `values`. It is flat where it does not exist."""
+        """l(x0 + d) - l(x0) to second order in d, around the states x0 in `values`.
+
+        The slope (D,) is l' and the curvature (D, D) is -l'', made positive semi-definite. Both are
+        zero where either is not finite.
+        """
         numbers, size = rewrite(self._numbers, values), len(self._states)
         slope, *curvature = (numbers[i : i + size] for i in range(0, len(numbers), size))
         return Quadratic(slope, curvature)
 
     def mode(self, values: Cloud, draws: list[Node], weights: Node, fit: Node) -> list[Node]:
-        """The most probable states after the reading, if the `draws` before it were normal.
+        """The x, shape (D,), that maximises l(x) - (x - m)' C^-1 (x - m) / 2, approximately.
 
-        Damped Newton steps start from the draws' mean, reweighted by their log densities `fit`.
+        m and C are the mean and covariance of the `draws` under `weights`. A few damped Newton
+        steps start from the draws' mean once they are reweighted by their log densities `fit`.
         """
         centre, covariance = moments(weights, draws)
         root = cholesky(covariance)

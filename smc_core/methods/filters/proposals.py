@@ -37,6 +37,11 @@ def proposals(model: Model) -> dict[str, Distribution]:
 
 
 def _guide(name: str, law: Distribution, readers: dict[str, Distribution]) -> Distribution:
+    """0.9 normal(x, v + d^2) + 0.1 `law`, for a transition `law` of normal(m, s^2).
+
+    From x = m, each step is d = v (U(x) - (x - m) / s^2), clipped, with v = 1 / (I(x) + 1 / s^2).
+    U and I are the counts' score and Fisher information.
+    """
     scores, informations = [], []
     for channel, reader in readers.items():
         expected, variance = moments(reader)

@@ -21,6 +21,11 @@ _STEPS = [(1 + math.sqrt(5)) / 2, *map(math.sqrt, (2, 3, 7, 11, 13))]
 
 
 def describe(walk: Walk, name: str, report: Node, on_lattice: bool) -> Belief:
+    """A particle's normal law for `report`, given draws of the states that it is not affine in.
+
+    `on_lattice`, each draw is a lattice point z. The first `_WIDENED` of them have sd c =
+    `_WIDENING`, so the particle's weight is multiplied by exp((c^-2 - 1) |z|^2 / 2) over those.
+    """
     points: list[Node] = []
 
     def lattice(label: str) -> Node:

@@ -35,7 +35,11 @@ class ResampleMove:
         return copies | {_LAST: log_weight}
 
     def sweep(self, cloud: Cloud, step: Move) -> Cloud:
-        """`step` is the latest step, over the symbols of the cloud and the reading."""
+        """The particles after the sweeps, each of which offers them their latest step drawn anew.
+
+        An offer is accepted with probability min(1, G' / G), the ratio of its incremental weight to
+        the present one's. `step` is that step, over the symbols of the cloud and the reading.
+        """
         bindings = {name: cloud[copy] for name, copy in self._copies.items()}
         again = {name: node for name, node in step.cloud.items() if not name.startswith("@")}
         again[_LAST] = step.log_weight

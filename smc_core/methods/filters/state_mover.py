@@ -119,7 +119,7 @@ class StateMover(Mover):
     ) -> Iterator[tuple[Walk, dict[str, Distribution]]]:
         """A walk up to the reading for each choice of what is summed, and the channels' laws.
 
-        With no `present`, the reading is not looked at.
+        With no `present`, no proposal uses the reading.
         """
         model, strategy = self.model, self.strategy
         laws = bootstrap.statements(model, phase)
@@ -154,6 +154,17 @@ class StateMover(Mover):
             yield walk
 
     def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
+        """Take each particle through one step, and weigh it.
+
+        With sampled states x, transition f, proposal q and reading y, and the integrated states
+        averaged out of each density by the Kalman recursion,
+
+            G = p(y | x_t, past) f(x_t | past) / q(x_t | past, y).
+
+        That is g(y | x_t) for the bootstrap filter, and p(y | past) if every draw waits for the
+        reading. Where outcomes c are summed over, G = sum_c P(c) G_c, and the particle takes branch
+        c with probability P(c) G_c / G. A `typical` move takes means in place of draws.
+        """
         if self.strategy.is_bootstrap and not typical:
             known = self.load(Walk(False, {}), cloud, phase).points
             values = bootstrap.move(self.model, known, phase)
@@ -173,7 +184,11 @@ class StateMover(Mover):
         return Move(pick([m.cloud for m in moves]), whole, pick([m.values for m in moves]))
 
     def close(self, walk: Walk) -> Move:
-        """Bring the integrated states back to triangular form."""
+        """A finished walk as a `Move`, with log weight `log_prior + log_weight`.
+
+        The loadings of each group of D integrated states, on any number of sources, are reduced
+        by Gram-Schmidt to a lower triangular L, shape (D, D), with the same covariance L L'.
+        """
         witness = walk.witness([*self.model.transition])
         cloud = self.start() | {name: walk.points.get(name, ZERO) for name in self._past}
         cloud |= {name: walk.points.get(name, ZERO) for name in self.model.states}
@@ -202,6 +217,11 @@ class StateMover(Mover):
         return moved
 
     def predict(self, cloud: Cloud, phase: Phase) -> dict[str, Prediction]:
+        """Each channel's law given the particle, before the reading: a part for each branch.
+
+        A normal channel has the normal variables that its mean is affine in integrated out.
+        Whatever else a channel reads is drawn from the transition.
+        """
         predictions: dict[str, Prediction] = {name: [] for name in self.model.observations}
         for walk, laws in self.branches(cloud, phase, None):
             for channel in sorted(laws, key=lambda name: not walk.is_linear(laws[name])):

@@ -1,4 +1,4 @@
-"""A reading's log density, with no room for a reading that is absurd.
+"""A reading's log density, with heavy tails cut off so that absurd values are impossible.
 
 A light tail puts a sensor's 3.4e38 far below the density at which a reading counts as impossible.
 A heavy tail does not: it would take that one value as proof of the fattest tail or the widest
@@ -18,6 +18,11 @@ _SIGMAS = 10
 
 
 def reading_density(law: Distribution, value: Node) -> Node:
+    """log law(value), or -inf far out in a Student t, lognormal or inverse gamma tail.
+
+    Far out is both over `REACH` in size and over `REACH` scales from the centre; for a lognormal,
+    log(value) - mu > log(REACH) + `_SIGMAS` sigma. Each part of a mixture is cut off by itself.
+    """
     if not _has_heavy_tail(law):
         return log_density(law, value)
     if law.name == "when":

@@ -1,8 +1,18 @@
 """Signs that a learner's reported spread can no longer be trusted.
 
-Each sign is scaled so that 1 is its limit, and the largest is the cloud's doubt. They are looked
-at whenever the cloud is resampled. The limits were set against exact posteriors of real and
-simulated series; docs/learning.md has the table.
+Three signs are computed at each resampling, and scaled so that 1 is their limit. The largest is the
+collapse score, and above 1 an estimate warns `parameters_collapsed`. With N particles:
+
+    merging:   sum over resamplings of (1 / ESS - 1 / N), over `MERGING_SAMPLED` or `MERGING_EXACT`
+    distinct:  `_FEWEST_DISTINCT` over the number of first draws that still have descendants
+    travel:    (d / s0) min(s / s0, 1) max(d / u, `_LEAST_DISTANCE`), over `_TRAVEL_LIMIT`
+
+Travel is taken for each jittered parameter, on its unbounded scale, against each of several earlier
+posteriors: d is the distance between the means then and now, s0 and s are the sds then and now, and
+u is the prior's sd, at most `_LOG_SCALE_UNIT` for a parameter with a lower bound.
+
+The signs are heuristics. Their limits were not derived, but set against exact posteriors of real
+and simulated series; docs/learning.md has the table.
 """
 
 from functools import reduce
@@ -13,20 +23,38 @@ from smc_core.graph.collective import COUNT, INDEX
 from smc_core.graph.functions import equal, maximum, minimum, sqrt, where
 from smc_core.graph.nodes import ONE, ZERO, Node
 from smc_core.methods.cloud_moments import Priors, unbounded
-from smc_core.methods.interface import DOUBT, STEPS, WEIGHT, Cloud, Learner, effective_sample_size
+from smc_core.methods.interface import (
+    COLLAPSE_SCORE,
+    STEPS,
+    WEIGHT,
+    Cloud,
+    Learner,
+    effective_sample_size,
+)
 
-#: The chance, summed over resamplings, that two particles merge: where they carry sampled paths,
-#: and where the likelihood is exact, so that even one survivor can start a new cloud.
-MERGING_SAMPLED, MERGING_EXACT = 0.08, 2.0
-#: Fewer distinct draws than this cannot describe a posterior.
-_FOUNDERS = 20
-#: Earlier posteriors that are remembered, each from twice as many readings as the one before.
-_MARKS = 10
-_STRAIN = 4
+#: The limit on merging where particles carry sampled paths, which nothing makes distinct again.
+#: At 0.15 it missed spreads that were too narrow on the pound/dollar returns with 1,000 particles.
+MERGING_SAMPLED = 0.08
+#: The limit where the likelihood is exact. It is higher because there the jitter can rebuild a
+#: cloud from a single survivor.
+MERGING_EXACT = 2.0
+#: The fewest distinct draws that can describe a posterior. With 20 of equal weight, the error of
+#: their mean is already 0.22 sds.
+_FEWEST_DISTINCT = 20
+#: How many earlier posteriors are remembered, and the least ratio of the readings behind one to
+#: those behind the one before. So the oldest had at most 1 / 512 of the newest one's readings.
+_CHECKPOINTS, _CHECKPOINT_RATIO = 10, 2
+#: On a logarithmic scale a likelihood changes shape over a distance of about this.
+_LOG_SCALE_UNIT = 1
+#: The limit on travel, and the least that d / u counts as. With the floor, a move of 4 * 3 = 12
+#: earlier sds at an unchanged spread warns however wide the prior is.
+_TRAVEL_LIMIT, _LEAST_DISTANCE = 4, 1 / 3
+#: The score when a spread of zero makes a sign NaN. Any number above 1 would do.
+_COLLAPSED = 2
 
 
 class CollapseCheck(Learner):
-    """It learns nothing: it watches the learners of `jittered` and `drawn_once` parameters."""
+    """Checks the travel of the `jittered`, and counts draws if `drawn_once`."""
 
     needs_particles = False
 
@@ -41,25 +69,25 @@ class CollapseCheck(Learner):
         super().__init__(())
         self._priors, self._drawn_once, self._limit = priors, drawn_once, merging_limit
         self._forgetting = forgetting
-        # A posterior that forgets is meant to travel.
+        # With forgetting the posterior is meant to move, so travel is no sign of collapse.
         self._jittered = jittered if forgetting == 1 else ()
 
     def start(self, cloud: Cloud) -> Cloud:
-        kept: Cloud = {DOUBT: ZERO, "@merged": ZERO, "@marked": ZERO}
+        """Zero the sums, number the first draws, and take u and every checkpoint from the prior."""
+        kept: Cloud = {COLLAPSE_SCORE: ZERO, "@merged": ZERO, "@marked": ZERO}
         if self._drawn_once:
             kept[".founder"] = INDEX
         for name, (_, sd) in self._posteriors(cloud).items():
-            # On a logarithmic scale a likelihood changes shape over a distance of about 1.
             free = support(self._priors[name]).low == -float("inf")
-            kept[f"@{name}.unit"] = sd if free else minimum(sd, 1)
+            kept[f"@{name}.unit"] = sd if free else minimum(sd, _LOG_SCALE_UNIT)
         return kept | self.adopt(cloud)
 
     def adopt(self, cloud: Cloud) -> Cloud:
         """Set every remembered posterior to the present one, so that no travel is counted."""
         return {
-            f"@{name}.{what}{mark}": number
+            f"@{name}.{what}{age}": number
             for name, numbers in self._posteriors(cloud).items()
-            for mark in range(_MARKS)
+            for age in range(_CHECKPOINTS)
             for what, number in zip(("mean", "sd"), numbers, strict=True)
         }
 
@@ -75,26 +103,30 @@ class CollapseCheck(Learner):
         return found
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
+        """The collapse score, by the module's formulas, and a new checkpoint if one is due."""
         merged = before["@merged"] + 1 / effective_sample_size(before[WEIGHT]) - 1 / COUNT
         signs = [merged / self._limit]
         if self._drawn_once:
-            # Resampling keeps the order, so a founder's descendants stand together.
+            # Resampling keeps the order, so the copies of a first draw are neighbours.
             same = equal(after[".founder"], collective.gather(after[".founder"], INDEX - 1))
-            signs.append(_FOUNDERS / collective.dot(ONE - same))
-        due = before[STEPS] >= 2 * before["@marked"]
+            signs.append(_FEWEST_DISTINCT / collective.dot(ONE - same))
+        due = before[STEPS] >= _CHECKPOINT_RATIO * before["@marked"]
         kept = {"@merged": merged, "@marked": where(due, before[STEPS], before["@marked"])}
         for name, (mean, sd) in self._posteriors(before).items():
             newer = mean, sd
-            for mark in range(_MARKS):
-                keys = f"@{name}.mean{mark}", f"@{name}.sd{mark}"
+            for age in range(_CHECKPOINTS):
+                keys = f"@{name}.mean{age}", f"@{name}.sd{age}"
                 then, sd_then = older = before[keys[0]], before[keys[1]]
-                # Jitter kept that posterior's middle but not its tails, which is where we are now.
+                # Jitter kept that posterior's mean and sd but not its tails, where the mean now is.
                 # The error, in today's sds, grows with the square of the distance travelled.
                 travel = abs(mean - then)
-                strain = travel / sd_then * minimum(sd / sd_then, 1)
-                signs.append(strain * maximum(travel / before[f"@{name}.unit"], 1 / 3) / _STRAIN)
+                in_sds = travel / sd_then * minimum(sd / sd_then, 1)
+                signs.append(
+                    in_sds
+                    * maximum(travel / before[f"@{name}.unit"], _LEAST_DISTANCE)
+                    / _TRAVEL_LIMIT
+                )
                 kept |= {k: where(due, a, b) for k, a, b in zip(keys, newer, older, strict=True)}
                 newer = older
-        doubt = reduce(maximum, signs)
-        # A spread of zero makes a sign NaN, and is the worst of them.
-        return kept | {DOUBT: where(equal(doubt, doubt), doubt, 2)}
+        score = reduce(maximum, signs)
+        return kept | {COLLAPSE_SCORE: where(equal(score, score), score, _COLLAPSED)}

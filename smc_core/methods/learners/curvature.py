@@ -16,7 +16,16 @@ from smc_core.methods.cloud_moments import moments, standardised
 
 
 def fitted_moments(log_weights: Node, point: Sequence[Node]) -> tuple[list[Node], Matrix, Node]:
-    """The mean, the covariance's lower triangle, and the variance that the fit leaves over."""
+    """The mean (P,), the covariance's lower triangle (P, P), and the variance that the fit leaves.
+
+    The unweighted `point` has mean c and covariance F F', and z = F^-1 (point - c). The log weights
+    are fitted as b'z + z'Hz / 2 plus a constant, with b = E[h z] and H = E[(h - b'z) z z'] for the
+    centred log weights h. Then
+
+        mean = c + F (I - H)^-1 b,    covariance = F (I - H)^-1 F'.
+
+    The variance left over is huge if I - H is not positive definite.
+    """
     centre, spread = moments(ONE, point)
     factor = cholesky(spread)
     z = standardised(point, centre, factor)

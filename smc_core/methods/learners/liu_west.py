@@ -31,10 +31,10 @@ from smc_core.methods.learners.storvik import sums_of_squares
 
 
 def falling_discount(steps: Node, exact: bool) -> Node:
-    """The default: moves grow bolder as the posterior comes closer to normal.
+    """The default discount after n readings: last + (first - last) * 200 / (200 + n).
 
-    Where states are sampled they stay small, or they would break the states' link with the
-    parameters.
+    A lower discount jitters more, which does less harm as the posterior comes closer to normal.
+    Where states are sampled it stays high, or jitter would break their link with the parameters.
     """
     first, last = (0.95, 0.5) if exact else (0.99, 0.9)
     return last + (first - last) * 200 / (200 + steps)
@@ -71,7 +71,11 @@ class LiuWest(Learner):
         }
 
     def diffuse(self, cloud: Cloud) -> Cloud:
-        """Forget: widen as the likelihood raised to a power would, so never past the prior."""
+        """Forget: u <- m + (u - m) / sqrt(lambda (1 - k) + k), for each unbounded coordinate u.
+
+        m is its mean, k its variance over the prior's, and lambda is `forgetting`. A normal
+        posterior widens so when its likelihood is raised to the power lambda: never past the prior.
+        """
         if self._forgetting == 1:
             return {}
         point = unbounded(self._priors, cloud, self.names)
@@ -84,6 +88,17 @@ class LiuWest(Learner):
         return bounded(self._priors, cloud, self.names, wider)
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
+        """Shrink and jitter the P parameters, as a vector u of shape (P,) on the unbounded scale.
+
+        With m and L L' the weighted mean and covariance before resampling, and delta the discount:
+
+            z = L^-1 (u - m),    a = (3 delta - 1) / (2 delta)
+            u <- m + L (a z + sqrt(1 - a^2) e),    e ~ normal(0, I)
+
+        If the new weights are equal, the bracket is first standardised over the particles, to
+        mean 0 and covariance I exactly. With an exact likelihood and the default discount, the m
+        and L of the last line are blended with those of `fitted_moments`.
+        """
         old, copied = (unbounded(self._priors, cloud, self.names) for cloud in (before, after))
         means, covariance = moments(before[WEIGHT], old)
         covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])
@@ -107,7 +122,7 @@ class LiuWest(Learner):
         new = [m + inner(row, end) for m, row in zip(means, cholesky(covariance), strict=True)]
         moved = bounded(self._priors, after, self.names, new)
         moved |= self._follow(before, after, old, copied, new)
-        # Equal weights have taught nothing, so the prior is to keep its exact shape.
+        # Equal weights carry no evidence, so the particles keep the prior's exact shape.
         learned = effective_sample_size(before[WEIGHT]) < COUNT * (1 - 1e-9)
         return {name: where(learned, node, after[name]) for name, node in moved.items()}
 
@@ -142,7 +157,7 @@ class LiuWest(Learner):
 def _steadied(
     cloud: Cloud, point: list[Node], means: list[Node], covariance: Matrix
 ) -> tuple[list[Node], Matrix]:
-    """Lean on the fitted moments as the posterior nears a normal, as far as the fit is good."""
+    """Blend in the fitted moments: more as readings add up, and less the worse the fit is."""
     fitted, spread, misfit = fitted_moments(cloud[LOG_WEIGHT], point)
     trust = cloud[STEPS] / (cloud[STEPS] + 200) / (1 + 10 * misfit)
 

@@ -12,7 +12,7 @@ from smc_core.graph.matrices import inner
 from smc_core.graph.nodes import ZERO, Node, rewrite, symbol
 from smc_core.language.model import Model
 from smc_core.methods.analysis import differentiability
-from smc_core.methods.interface import UNSETTLED, WEIGHT, Belief, Cloud, Move, Phase, Present
+from smc_core.methods.interface import NOT_CONVERGED, WEIGHT, Belief, Cloud, Move, Phase, Present
 from smc_core.methods.learners import paris
 from smc_core.methods.learners.method import LearningMethod, Setup
 from smc_core.methods.learners.paris import SmoothedSums, densities, finite
@@ -71,6 +71,16 @@ class OnlineEM(PointLearner):
         return super().start(cloud) | averages | sums
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
+        """One step of EM at reading n, for a log density sum_k f_k(theta) s_k(states, reading).
+
+            E:  S_k = the weighted mean over particles of their smoothed sums of s_k
+            M:  theta takes the best of a few Newton steps up sum_k f_k(theta) S_k
+            each particle's sums are multiplied by 1 - max(n^-FADING, 1 - forgetting)
+            average += max((RECENCY + 1) / (n + RECENCY), 1 - forgetting) (theta - average)
+
+        theta, shape (P,), is on the unbounded scale. Up to reading `BURN_IN` the sums only grow.
+        With no channel read they advance, and nothing else changes.
+        """
         read, count = any_read(seen), before[READINGS] + 1
         sums = self._sums.advanced(before, move, phase, seen)
         means = [collective.mean(after[WEIGHT], each) for each in sums]
@@ -80,8 +90,8 @@ class OnlineEM(PointLearner):
         size = total(abs(f * mean) for f, mean in zip(self._functions, means, strict=True))
         stepped = self.placed(point) | {READINGS: count}
         stepped[_SOUND] = where(size * fade < _MOST_CANCELLATION, 0, float("nan"))
-        stepped |= self.watched(before, self._score(before, means))
-        stepped[UNSETTLED] = where(equal(stepped[_SOUND], 0), stepped[UNSETTLED], 1)
+        stepped |= self.convergence_check(before, self._score(before, means))
+        stepped[NOT_CONVERGED] = where(equal(stepped[_SOUND], 0), stepped[NOT_CONVERGED], 1)
         for name, value in zip(self._averages, point, strict=True):
             stepped[name] = before[name] + minimum(share, 1) * (value - before[name])
         kept = 1 - where(read, fade, 0)

@@ -1,8 +1,8 @@
 """Running sums over the path of the states, averaged over all the paths that the readings allow.
 
 Each particle carries the expected sum given its present state. Passing that down from parent to
-child alone would degenerate, since all particles soon share one ancestor. So each also looks back
-at a few other possible parents, and averages by how likely each is to have been its own. This is
+child alone would degenerate, since all particles soon share one ancestor. So each also draws
+a few other possible parents, and averages by how likely each is to have been its own. This is
 the PaRIS recursion (Olsson and Westerborn 2017) with the backward draws replaced by importance
 weights around the true parent, which keeps the cost fixed and needs no bound on the density.
 """
@@ -63,19 +63,27 @@ class SmoothedSums:
         self._log_density = total(log_density(laws[name], symbol(name)) for name in self._moving)
 
     def advanced(self, before: Cloud, move: Move, phase: Phase, seen: Present) -> list[Node]:
-        """Each particle's sums after `move`. The law of the first state adds nothing."""
+        """Each particle's sums T after `move`, one node for each of the `columns`.
+
+            T^i <- sum_j b_j (T^j + s(x_{t-1}^j, x_t^i)) + r(x_t^i, y_t)
+            b_j is proportional to W^j f(x_t^i | x_{t-1}^j), and sum_j b_j = 1
+
+        j runs over the particle's own parent and `CANDIDATES` others, drawn uniformly. W are the
+        parents' weights, f is the transition density, and s and r are the `terms` of the transition
+        and of the channels that were read. The law of the first state adds nothing.
+        """
         sums = [before[column] for column in self.columns]
         if phase == Phase.FIRST:
             sums = [collective.mean(before[WEIGHT], each) for each in sums]
         elif phase == Phase.MOVE and self._moving:
-            sums = self._looking_back(before, move.values)
+            sums = self._averaged_over_parents(before, move.values)
         for channel, present in seen.items():
             terms = rewrite(self._terms[channel], move.values)
             sums = [old + where(present, new, 0) for old, new in zip(sums, terms, strict=True)]
         # Only a particle that has lost its weight can have a sum that is not finite.
         return [finite(each) for each in sums]
 
-    def _looking_back(self, before: Cloud, values: Cloud) -> list[Node]:
+    def _averaged_over_parents(self, before: Cloud, values: Cloud) -> list[Node]:
         added = [total(each) for each in zip(*map(self._terms.get, self._moving), strict=True)]
         logs, options = [], []
         for candidate in range(CANDIDATES + 1):

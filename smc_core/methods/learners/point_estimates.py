@@ -18,13 +18,13 @@ from smc_core.graph.program import evaluate
 from smc_core.language.model import Model
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.cloud_moments import bounded
-from smc_core.methods.interface import UNSETTLED, Belief, Cloud, Learner, Present, common
+from smc_core.methods.interface import NOT_CONVERGED, Belief, Cloud, Learner, Present, common
 
 #: How many readings have been learned from.
 READINGS = "@.readings"
 
-#: The pull on the estimate is summed over about the latest 1 / this of the readings, and is too
-#: steady for a maximum from this many standard errors on.
+#: Scores are summed over about the latest 1 / `_WINDOWS` of the readings. A sum over `_STEADY`
+#: standard errors from zero shows that the estimate is not at a maximum.
 _WINDOWS, _STEADY = 4, 5
 _PULLED = "@.pulled"
 
@@ -54,11 +54,15 @@ class PointLearner(Learner):
             self.strides.append(max(high - low, 1) if unbounded else 1)
 
     def start(self, cloud: Cloud) -> Cloud:
-        watched = [UNSETTLED, _PULLED, *(entry for pair in self._pulls for entry in pair)]
-        return self.placed(self.first) | dict.fromkeys([READINGS, *watched], ZERO)
+        checked = [NOT_CONVERGED, _PULLED, *(entry for pair in self._pulls for entry in pair)]
+        return self.placed(self.first) | dict.fromkeys([READINGS, *checked], ZERO)
 
-    def watched(self, cloud: Cloud, score: Sequence[Node]) -> Cloud:
-        """At a maximum the readings' scores cancel. Test whether the recent ones do."""
+    def convergence_check(self, cloud: Cloud, score: Sequence[Node]) -> Cloud:
+        """Test whether the recent readings' scores cancel, as they do at a maximum.
+
+        For each parameter's score s at reading n, A <- k A + s and V <- k^2 V + s^2, where
+        k = min(n / (n + _WINDOWS), forgetting). `NOT_CONVERGED` is 1 if any |A| > _STEADY sqrt(V).
+        """
         count = cloud[_PULLED] + 1
         kept = 1 - maximum(_WINDOWS / (count + _WINDOWS), 1 - self.forgetting)
         changed, steady = {_PULLED: count}, ZERO
@@ -67,7 +71,7 @@ class PointLearner(Learner):
             changed[pull] = kept * cloud[pull] + slope
             changed[variance] = square(kept) * cloud[variance] + square(slope)
             steady = maximum(steady, square(changed[pull]) > _STEADY**2 * changed[variance])
-        return changed | {UNSETTLED: steady}
+        return changed | {NOT_CONVERGED: steady}
 
     def values(self, point: Sequence[Node]) -> Cloud:
         """The parameters, by name, at a point on the unbounded scales."""
@@ -82,8 +86,10 @@ class PointLearner(Learner):
         return Belief(cloud[common(name)], constant(math.nan))
 
     def newton_step(self, curvature: Matrix, slope: Sequence[Node]) -> list[Node]:
-        """Solve for the step. One over the stride squared is added to the diagonal, so that a
-        parameter of which the readings have said little stays near where it is."""
+        """(C + diag(strides^-2))^-1 g, for a curvature C (P, P; lower triangle) and slope g (P,).
+
+        The added diagonal keeps a parameter near where it is while the readings say little of it.
+        """
         ridged = [
             [*row[:-1], row[-1] + stride**-2]
             for row, stride in zip(curvature, self.strides, strict=True)

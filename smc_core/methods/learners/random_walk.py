@@ -26,6 +26,7 @@ class ParameterDrift(Learner):
         }
 
     def diffuse(self, cloud: Cloud) -> Cloud:
+        """u <- u + sqrt((1 - discount) v) e: v is u's prior variance, and e ~ normal(0, 1)."""
         point = unbounded(self._priors, cloud, self.names)
         stepped = [
             value + cloud[f"@{name}.step_sd"] * noise.normal(f"{name} walk")

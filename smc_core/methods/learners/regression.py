@@ -14,6 +14,7 @@ from smc_core.graph.nodes import ONE, ZERO, Node, apply
 
 
 def prior_factor(priors: Sequence[Distribution]) -> Matrix:
+    """[T | r] of P independent priors: T = diag(1 / sd), r = mean / sd, and 0 for a uniform."""
     factor = []
     for i, prior in enumerate(priors):
         mean = prior.args[0] if prior.name == "normal" else ZERO
@@ -23,11 +24,12 @@ def prior_factor(priors: Sequence[Distribution]) -> Matrix:
 
 
 def residuals(factor: Matrix, values: Sequence[Node]) -> list[Node]:
+    """r - T b, for the coefficients b in `values`."""
     return [row[-1] - inner(row[:-1], values[i:]) for i, row in enumerate(factor)]
 
 
 def log_density(factor: Matrix, values: Sequence[Node]) -> Node:
-    """Up to a constant, for coefficients with no bounds."""
+    """log det T - |r - T b|^2 / 2: the log density of unbounded b, up to a constant."""
     misfit = total(map(square, residuals(factor, values)))
     return total(log(row[0]) for row in factor) - 0.5 * misfit
 
@@ -35,9 +37,10 @@ def log_density(factor: Matrix, values: Sequence[Node]) -> Node:
 def draw(
     factor: Matrix, priors: Sequence[Distribution], current: Sequence[Node], label: str
 ) -> list[Node]:
-    """A joint draw where it falls within the bounds; elsewhere a Gibbs sweep from `current`.
+    """b = T^-1 (r + e), with e ~ normal(0, I), shape (P,), if that is within the priors' bounds.
 
-    The chance of falling within does not depend on `current`, so the law is left invariant.
+    Otherwise it is one Gibbs sweep of truncated normals from `current`. The chance of falling
+    within does not depend on `current`, so the truncated law is left invariant.
     """
     joint: list[Node] = []
     for i, row in reversed(list(enumerate(factor))):

@@ -72,6 +72,15 @@ class Score(PointLearner):
         return super().start(cloud) | dict.fromkeys(kept, ZERO)
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
+        """One step at the n-th reading, for the P parameters theta on their unbounded scales.
+
+            s = d/d theta log p(y_n | y_1, ..., y_{n-1}, theta)               shape (P,)
+            J <- min(((n - 1) / n)^RECENCY, forgetting) J + s s'              shape (P, P)
+            theta <- theta + J^-1 s
+
+        A very large s is capped in J (`_CAP`) and sets n back (`_SETBACK`). The step is damped as
+        in `newton_step`, and is at most `_LONGEST` strides. With no channel read, theta stays.
+        """
         read = any_read(seen)
         if self._sums:
             sums = self._sums.advanced(before, move, phase, seen)
@@ -85,7 +94,7 @@ class Score(PointLearner):
             [finite(collective.mean(after[WEIGHT], each)) for each in numbers]
             for numbers in (score, expected)
         )
-        stepped = self._stepped(before, score, expected) | self.watched(before, score)
+        stepped = self._stepped(before, score, expected) | self.convergence_check(before, score)
         return changed | {name: where(read, node, before[name]) for name, node in stepped.items()}
 
     def _differentiated(
@@ -107,7 +116,7 @@ class Score(PointLearner):
         return changed, score, expected
 
     def _complete_information(self, move: Move, phase: Phase, seen: Present) -> list[Node]:
-        """What this step would say if the states were seen: more than the reading can."""
+        """The step's Fisher information if the states were seen, which bounds the reading's."""
         moved = ONE if phase == Phase.MOVE else ZERO
         laws = [(seen.get(name, moved), law) for name, law in densities(self.model).items()]
         return rewrite([_information(laws, rates) for rates in self._rates], move.values)

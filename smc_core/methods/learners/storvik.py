@@ -84,11 +84,17 @@ class Storvik(Learner):
         return dict.fromkeys([*self._sums, *self._roots], ZERO)
 
     def diffuse(self, cloud: Cloud) -> Cloud:
+        """Forget: multiply each sum by `forgetting`, and so each factor by its square root."""
         faded = {name: cloud[name] * self._forgetting for name in self._sums}
         return faded | {name: cloud[name] * math.sqrt(self._forgetting) for name in self._roots}
 
     def propose(self, cloud: Cloud, present: Present, scales: bool) -> Move | None:
-        """With no states, the reading can inform the draw; the weight is then the marginal's."""
+        """In a model with no states, draw the parameters in view of the reading.
+
+        With T the statistics before the reading and T' after it, theta ~ p(. | T') and
+        log w = log p(theta | T) - log p(theta | T'), a parameter or a group of coefficients at a
+        time. Where that is all of theta, w p(y | theta) = p(y | T), whatever was drawn.
+        """
         if not self._static:
             return None
         informed = cloud | self._absorb(cloud, cloud, Phase.SAME, present)
@@ -110,6 +116,7 @@ class Storvik(Learner):
         return Move(drawn, log_weight)
 
     def learn(self, before: Cloud, after: Cloud, move: Move, phase: Phase, seen: Present) -> Cloud:
+        """Add the step to the statistics T, then draw theta given T by one Gibbs sweep."""
         statistics = self._absorb(after, move.values, phase, seen)
         return statistics | self._sweep(after | statistics, "learned")
 

@@ -121,6 +121,7 @@ class _Separation:
         self._orders: dict[frozenset[tuple[Node, int]], Product] = {}
 
     def terms(self, root: Node) -> Terms:
+        """`root` as sum_k f_k(parameters) s_k(data), or else `NotSeparableError`."""
         found: dict[Node, Terms] = {}
         for node in ordered([root]):
             parts = [found[arg] for arg in node.args]

@@ -12,6 +12,7 @@ def listed(names: Iterable[str]) -> str:
 
 
 def filter_reasons(model: Model, name: str, analysis: FilterAnalysis) -> list[str]:
+    """A plan's sentences on what the filter `name` integrates out, proposes and sums over."""
     strategy, reasons = analysis.strategy, []
     if model.memories and not model.states:
         return ["The model's own `update` statements follow the readings: no state is sampled."]
