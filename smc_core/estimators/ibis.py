@@ -52,7 +52,7 @@ class Ibis:
 
     @property
     def cost(self) -> float:
-        """The mean. Any one reading can start a long renewal, so it is never called quick."""
+        """Mean seconds a reading. Any one can start a long replay, so none counts as quick."""
         if self._rows is None:
             return self._system.cost
         replays = _REPLAYS * len(self._recipe.model.params)
@@ -67,6 +67,11 @@ class Ibis:
         return self._system.steps
 
     def step(self, row: Row) -> Record:
+        """Take in one reading: W *= p(y | earlier readings, x) for each particle's parameters x.
+
+        If the ESS falls below the threshold, the reading is tempered in instead, with MCMC moves
+        over all the kept rows. Past the limit on rows, Liu-West takes the step.
+        """
         if self._rows is None:
             return self._as_liu_west(self._system, row, self._config.learning == "ibis")
         transitions = self._transitions + max(row[TRANSITIONS], 1)
@@ -176,7 +181,7 @@ class Ibis:
         self._system.restart()
 
     def save(self) -> dict[str, Array]:
-        """A stream that has readings and no `.readings` has passed its limit."""
+        """The particles' columns and, within the limit, the kept rows and their log evidence."""
         saved = self._system.save()
         if saved and self._rows is not None:
             saved[".readings"] = self._rows[: self._count].copy()
@@ -185,6 +190,9 @@ class Ibis:
         return saved
 
     def load(self, saved: Mapping[str, Array]) -> None:
+        """Restore what `save` gave. Without `.readings` the stream had passed its limit, and goes
+        on as Liu-West.
+        """
         if ".readings" in saved:
             self._rows, self._count = saved[".readings"].copy(), len(saved[".readings"])
             self._transitions = float(steps_of(self._rows).sum())

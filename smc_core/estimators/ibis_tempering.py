@@ -42,7 +42,12 @@ def temper_in(
     rows: Array,
     evidence: float,
 ) -> TemperedReading:
-    """From weighted particles given all but the last row, whose log evidence is `evidence`."""
+    """Draws from the posterior given all `rows`, and log p(last row | the others).
+
+    `positions` (particles, d) and their normalised `log_weights` stand for the posterior given all
+    but the last row, whose log evidence is `evidence`. The targets are that posterior times p(last
+    row | x, the others)^b, as b rises from 0 to 1.
+    """
     with np.errstate(all="ignore"):
         targets = Tempering(partial(likelihood.terms, rows=rows, only_last=True), KEEP)
         sample = WeightedSample.of(positions, targets.evaluate(positions, 0), log_weights)

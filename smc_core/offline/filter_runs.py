@@ -54,10 +54,11 @@ class _Compressed(StateMover):
 
 
 class FilterRuns:
-    """`values` are the unknown parameters in the model's order, on their own scale.
+    """Runs the filter at `values`: the unknown parameters in the model's order, on their own scale.
 
-    A reading whose log density is below -1e12 has none. But a sampler that `roams` a vague prior
-    may see only such densities at first, so an exact filter gives it their true size.
+    The engine treats a log density below -1e12 as impossible. A sampler that `roams` a vague prior
+    may at first see only such densities, and must tell them apart, so for it an exact filter
+    reports their true size.
     """
 
     def __init__(self, problem: Problem, roams: bool = False) -> None:
@@ -92,7 +93,11 @@ class FilterRuns:
         self.particles = 1 if self.exact else particles
 
     def increments(self, values: Array, seed: int | None = None, stop: int | None = None) -> Array:
-        """The log density of each reading before `stop`, given the earlier ones; -inf if none."""
+        """log p(y_i | y_1..y_(i-1), values) for each reading i before `stop`, or -inf where it is
+        impossible.
+
+        Unless the filter is exact these are estimates, which `seed` fixes.
+        """
         if self._system is None or self._system.particles != self.particles:
             self._system = ParticleSystem(self._programs, self.particles, 0)
         system, rows = self._system, self.problem.rows[:stop]
@@ -151,7 +156,11 @@ class FilterRuns:
         return np.where(whole, np.round(means), means), np.concatenate(ruled_out)
 
     def settle(self, given: Mapping[str, float]) -> Array:
-        """The values for an analysis that holds them fixed: as `given`, or as learned online."""
+        """The parameters' values, (d,), for an analysis that holds them fixed: as `given`, or else
+        the online filter's last means.
+
+        Readings that are impossible at those values become missing, with a warning.
+        """
         names = list(self.model.params)
         values = np.array([given.get(name, np.nan) for name in names], np.float64)
         if learned := [name for name in names if name not in given]:
@@ -171,7 +180,12 @@ class FilterRuns:
         return {name: {"mean": value, "sd": 0.0} for name, value in pairs}
 
     def survey(self, space: ParameterSpace, count: int, with_prior: bool = True) -> Array:
-        """The `count` best of many points, best first: the online estimate, and the prior's."""
+        """Starting points, (count, d), best first: the best of the online estimate and 100 or more
+        draws from the prior.
+
+        They are ranked by the log-likelihood, plus the log prior if `with_prior`. Readings that are
+        impossible at all of them become missing, with a warning.
+        """
         learned, ruled_out = self._online
         kept, size = self.particles, max(100, 4 * count)
         points = np.vstack([space.point(learned), space.draw(size, self.problem.generator)])

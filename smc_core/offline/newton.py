@@ -1,4 +1,4 @@
-"""The log-likelihood near a point: its slope, its curvature, and how far off its peak is.
+"""Newton's step on the log-likelihood, and standard errors at its maximum, for `score` and `em`.
 
 Where states are sampled, the slope is the particle score: by Fisher's identity, the mean over
 smoothed paths of the complete-data score (Poyiadjis, Doucet and Singh 2011). The observed
@@ -31,9 +31,60 @@ from smc_core.offline.smoothing.smoother import (
 )
 from smc_core.offline.smoothing.steps import Steps
 
-#: In standard errors: the noise to which the score is averaged, and the information's.
+# Lengths are in axes, which are kept about one standard error long. So a curvature is about 1.
+
+#: By default the particles fill this many numbers (12 MB), up to the second figure. An iteration
+#: runs the smoother dozens of times, so it takes fewer than `smooth` does.
+_TAPE_NUMBERS, _MOST_PARTICLES = 1.5e6, 5000
+
+#: The longest axis or step: 2 on a log or logit scale, a factor of 7. On a parameter's own scale
+#: it is this many prior sds, since the maximum may lie far outside the prior.
+_LONGEST_WARPED, _LONGEST_IN_PRIOR_SDS = 2.0, 1e4
+#: An axis that is too long is divided by this. Forty times covers 19 orders of magnitude.
+_SHRINK, _MOST_SHRINKS = 3, 40
+#: A first axis ends before the log-likelihood has fallen by this, 1.4 standard errors of a
+#: Gaussian, plus `_SURE` sds of its noise, which a few runs measure well enough.
+_FIRST_DROP, _NOISE_RUNS = 1, 8
+#: A difference of this many Monte Carlo errors is taken as real.
+_SURE = 3
+
+#: Half-widths of central differences. With an exact likelihood they are short, for a small bias,
+#: and the second is the longer, since it divides the first one's rounding error again.
+_SLOPE_REACH, _EXACT_REACH = 1e-3, 0.01
+#: A sampled score needs a long one, so that its change stands out from its noise.
+_SAMPLED_REACH = 0.6
+#: The map to the parameters' own scale is exact, so its derivative takes the shortest.
+_JACOBIAN_REACH = 1e-4
+#: Scores at the point itself in a round: the step needs them more precise than the curvature.
+_SCORES_A_ROUND = 4
+
+#: The noise to which the score is averaged, and the information's: about 6% in a standard error.
 _SLOPE_NOISE, _CURVATURE_NOISE = 0.06, 0.12
-_MOST_ROUNDS = 128
+#: Rounds come in batches of a third of those so far, and at least enough to show their noise.
+_FEWEST_ROUNDS, _BATCH_DIVISOR, _MOST_ROUNDS = 3, 3, 128
+#: Up to this many rounds the noise is itself too uncertain, so margins are wider.
+_FEW_ROUNDS = 6
+#: The peak may be here if it is within the tolerance plus this many errors: usually, and early on.
+_NEAR, _NEAR_EARLY = 2, 4
+
+#: A rescaling takes no curvature as less than this, so an axis grows at most fivefold.
+_FLATTEST = 0.04
+#: Rescaling discards the rounds so far, so it waits for a log factor of this: 2 in curvature.
+_WORTH_RESCALING = 0.35
+#: Along a flat direction axes never settle, so rescaling stops. Shrinking away from a score that
+#: is not finite goes on for longer, and then the analysis fails.
+_MOST_RESCALINGS, _MOST_RETREATS = 12, 20
+#: A curvature is told from zero at this many errors, and above the rounding of exact differences.
+_RESOLVED, _ROUNDING = 2, 1e-6
+
+#: A direction that still has less curvature than this, after rescaling, is flat. A parameter
+#: with over the second figure of its squared length along such directions has no standard error.
+_FLAT_CURVATURE, _FLAT_SHARE = 0.02, 0.05
+#: Runs for the final log-likelihood, which give its sd to about 15%.
+_FINAL_RUNS = 24
+#: Warn above this sd in the log-likelihood, where a few runs decide its mean, or above this noise
+#: in the maximum's place, which adds 12% to the estimate's error.
+_NOISY_LOGLIK, _NOISY_MAXIMUM = 1.5, 0.5
 
 
 def check_maximum(problem: Problem) -> None:
@@ -60,13 +111,14 @@ class NewtonStep:
 
 
 class Newton:
+    """Measures the score and the information at points of a `ParameterSpace`, along axes that it
+    keeps about one standard error long.
+    """
+
     def __init__(self, problem: Problem, particles: int | None) -> None:
-        self.problem, self.filter_runs, self.space = (
-            problem,
-            FilterRuns(problem),
-            ParameterSpace(problem.model),
-        )
-        self.filter_runs.use(particles or plenty(problem, 1.5e6, 5000))
+        self.problem, self.filter_runs = problem, FilterRuns(problem)
+        self.space = ParameterSpace(problem.model)
+        self.filter_runs.use(particles or plenty(problem, _TAPE_NUMBERS, _MOST_PARTICLES))
         self.exact = self.filter_runs.exact
         require_room(problem, self.filter_runs.particles)
         self.start = self.filter_runs.survey(self.space, 1, with_prior=False)[0]
@@ -76,80 +128,81 @@ class Newton:
             densities, count = self.sampler.densities, self.filter_runs.particles
             self.complete = CompleteData(self.steps, densities, self.space, count)
         spread = self.space.spread(problem.generator)
-        self._longest = np.where(self.space.warped, 2.0, 1e4 * spread)
+        self._longest = np.where(self.space.warped, _LONGEST_WARPED, _LONGEST_IN_PRIOR_SDS * spread)
         self._axes = np.diag([self._width(axis) for axis in np.diag(spread)])
 
     def loglik(self, point: Array) -> float:
         return self.filter_runs.loglik(self.space.values(point))
 
     def _width(self, axis: Array) -> float:
-        floor = (
-            self.loglik(self.start)
-            - 1
-            - 3 * self.filter_runs.noise(self.space.values(self.start), 8)
-        )
-        for _ in range(40):
+        """The length of a first axis: `axis`, shrunk until it lies within the peak."""
+        height = self.loglik(self.start)
+        noise = self.filter_runs.noise(self.space.values(self.start), _NOISE_RUNS)
+        floor = height - _FIRST_DROP - _SURE * noise
+        for _ in range(_MOST_SHRINKS):
             if self.loglik(self.start + axis) + self.loglik(self.start - axis) > 2 * floor:
                 break
-            axis = axis / 3
+            axis = axis / _SHRINK
         return float(axis.max())
 
     def _slope(self, point: Array) -> Array:
         """The score along each axis."""
         self.problem.progress(0)
         if self.exact:
-            shifts = 1e-3 * self._axes.T
-            return np.array(
-                [(self.loglik(point + h) - self.loglik(point - h)) / 2e-3 for h in shifts]
-            )
+            shifts = _SLOPE_REACH * self._axes.T
+            rises = [self.loglik(point + h) - self.loglik(point - h) for h in shifts]
+            return np.array(rises) / (2 * _SLOPE_REACH)
         with contextlib.suppress(AnalysisError):
             self.complete.load(self.sampler.paths(self.space.values(point)))
             return np.asarray(self.complete.score(point) @ self._axes)
         return np.full(len(point), np.nan)
 
     def _sample(self, point: Array) -> tuple[Array, Array]:
-        reach = 0.01 if self.exact else 0.6
+        """One round: the score (d,) and the symmetrised information (d, d), along the axes."""
+        reach, scores = (_EXACT_REACH, 1) if self.exact else (_SAMPLED_REACH, _SCORES_A_ROUND)
         with np.errstate(invalid="ignore"):
-            slope = np.mean([self._slope(point) for _ in range(1 if self.exact else 4)], axis=0)
+            slope = np.mean([self._slope(point) for _ in range(scores)], axis=0)
             rows = [self._slope(point - h) - self._slope(point + h) for h in reach * self._axes.T]
             return slope, (np.array(rows) + np.transpose(rows)) / (4 * reach)
 
     def examine(self, point: Array, tolerance: float) -> NewtonStep:
-        """Average until the peak is plainly over `tolerance` away, or the numbers are precise."""
+        """Newton's step I^-1 g from `point` (d,), and its length sqrt(g' I^-1 g) in standard
+        errors.
+
+        g is the score, and I the observed information with its eigenvalues made positive. Sampled
+        ones are averaged until the length is plainly over `tolerance`, or both are precise.
+        """
         samples: list[tuple[Array, Array]] = []
         rescalings = 0
         while True:
-            more = 1 if self.exact else max(3, len(samples) // 3)
+            more = 1 if self.exact else max(_FEWEST_ROUNDS, len(samples) // _BATCH_DIVISOR)
             samples += [self._sample(point) for _ in range(more)]
             slopes, informations = (np.array(each) for each in zip(*samples, strict=True))
             if not (np.isfinite(slopes).all() and np.isfinite(informations).all()):
-                if (rescalings := rescalings + 1) > 20:
+                if (rescalings := rescalings + 1) > _MOST_RETREATS:
                     raise self._no_score(point)
-                self._axes, samples = self._axes / 3, []
+                self._axes, samples = self._axes / _SHRINK, []
                 continue
-            slope_noise, blur = _noise(slopes), _noise(informations)
+            early = len(samples) <= _FEW_ROUNDS
+            slope_noise, curvature_noise = _noise(slopes), _noise(informations)
             curvatures, turn = np.linalg.eigh(informations.mean(axis=0))
             axes, sizes = self._axes @ turn, np.abs(curvatures)
             # Only what the noise cannot account for changes an axis's length.
             # It errs towards long axes: along a short one, noise would pass for flatness.
-            margin = (1 if len(samples) > 6 else 3) * blur
-            surely = np.clip(1, sizes - 3 * blur, sizes + margin)
-            stretch = np.minimum(np.maximum(surely, 0.04) ** -0.5, self._room(axes))
-            if np.abs(np.log(stretch)).max() > 0.35 and (rescalings := rescalings + 1) < 12:
+            margin = (_SURE if early else 1) * curvature_noise
+            surely = np.clip(1, sizes - _SURE * curvature_noise, sizes + margin)
+            stretch = np.minimum(np.maximum(surely, _FLATTEST) ** -0.5, self._room(axes))
+            ill_scaled = np.abs(np.log(stretch)).max() > _WORTH_RESCALING
+            if ill_scaled and (rescalings := rescalings + 1) < _MOST_RESCALINGS:
                 self._axes, samples = axes * stretch, []
                 continue
-            resolution = max(2 * blur, 1e-6)
+            resolution = max(_RESOLVED * curvature_noise, _ROUNDING)
             sizes, slope = np.maximum(sizes, min(resolution, 1)), slopes.mean(axis=0) @ turn
             distance = math.sqrt(slope**2 @ (1 / sizes))
             noise = slope_noise * math.sqrt((1 / sizes).sum())
-            near = distance < tolerance + (2 if len(samples) > 6 else 4) * noise
-            precise = slope_noise <= _SLOPE_NOISE and blur <= _CURVATURE_NOISE
-            if (
-                self.exact
-                or not near
-                or len(samples) >= _MOST_ROUNDS
-                or (precise and len(samples) > 6)
-            ):
+            near = distance < tolerance + (_NEAR_EARLY if early else _NEAR) * noise
+            precise = slope_noise <= _SLOPE_NOISE and curvature_noise <= _CURVATURE_NOISE
+            if self.exact or not near or len(samples) >= _MOST_ROUNDS or (precise and not early):
                 step = axes @ (slope / sizes)
                 step *= min(1, self._room(step[:, None])[0])
                 return NewtonStep(step, distance, noise, curvatures, axes, resolution, near)
@@ -168,8 +221,14 @@ class Newton:
     def conclude(
         self, point: Array, newton_step: NewtonStep, trace: list[Array], paths: int
     ) -> Result:
+        """The result for the estimate `point`, which the points in `trace` led to.
+
+        Its covariance is J I^-1 J', where I is the information in `newton_step` and J the
+        derivative of the parameters by their coordinates. The states are smoothed at the estimate,
+        and `paths` whole paths are kept.
+        """
         problem, names, values = self.problem, self.space.names, self.space.values(point)
-        logliks = self.filter_runs.repeat(values, 24)
+        logliks = self.filter_runs.repeat(values, _FINAL_RUNS)
         result = Result(loglik=log_mean(logliks))
         covariance = self._covariance(point, newton_step)
         for name, value, variance in zip(names, values, np.diag(covariance), strict=True):
@@ -191,7 +250,7 @@ class Newton:
                 f"{newton_step.distance:.2g} standard errors away. Allow more `iterations`"
                 + (", or use 'score', which needs far fewer" if problem.kind == "em" else "")
             )
-        if spread_of(logliks) > 1.5 or newton_step.noise > 0.5:
+        if spread_of(logliks) > _NOISY_LOGLIK or newton_step.noise > _NOISY_MAXIMUM:
             problem.warnings["noisy_likelihood"] = (
                 f"the log-likelihood has an sd of {spread_of(logliks):.2g} between runs, and the "
                 f"maximum is located only to {newton_step.noise:.2g} standard errors. The estimate "
@@ -209,13 +268,15 @@ class Newton:
 
     def _covariance(self, point: Array, newton_step: NewtonStep) -> Array:
         """On the parameters' own scale; NaN for those along which the likelihood is flat."""
-        axes, firm = newton_step.axes, newton_step.curvatures > max(newton_step.resolution, 0.02)
+        axes = newton_step.axes
+        firm = newton_step.curvatures > max(newton_step.resolution, _FLAT_CURVATURE)
         shares = (axes**2 / (axes**2).sum(axis=1, keepdims=True))[:, ~firm].sum(axis=1)
         errors = axes[:, firm] / np.sqrt(newton_step.curvatures[firm])
         values = self.space.values
-        own = [(values(point + h) - values(point - h)) / 2e-4 for h in 1e-4 * errors.T]
+        shifts = _JACOBIAN_REACH * errors.T
+        own = [(values(point + h) - values(point - h)) / (2 * _JACOBIAN_REACH) for h in shifts]
         factor = np.reshape(own, (-1, len(point))).T
-        if (flat := shares > 0.05).any() and newton_step.at_peak:
+        if (flat := shares > _FLAT_SHARE).any() and newton_step.at_peak:
             self.problem.warnings["flat_likelihood"] = (
                 f"the likelihood has no clear peak in {', '.join(np.array(self.space.names)[flat])}"
                 ", so there is no standard error: the maximum is at the edge of the prior's "

@@ -61,7 +61,7 @@ class ParameterSpace:
         return density if np.isfinite(density) else -np.inf
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
-        """Points from the prior, with the shape (count, parameter)."""
+        """Points from the prior, (count, parameter). A whole number is spread over its cell."""
         seed = int(generator.integers(2**63))
         columns = evaluate(joint_draw(self._model.params), {}, count, seed, self._model.table_data)
         points = np.array([self.point(row) for row in np.reshape(columns, (-1, count)).T])

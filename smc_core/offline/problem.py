@@ -1,4 +1,4 @@
-"""What an analysis is given, and how it reports progress and doubts."""
+"""What an analysis is given, and how it reports progress and warnings."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

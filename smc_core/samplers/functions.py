@@ -138,6 +138,10 @@ class _Run:
         return values
 
     def evaluation(self, function: Function, name: str, may_be_infinite: bool = False) -> Evaluate:
+        """A function from positions (n, d) to terms (n, 2): the log prior, and `function`, which is
+        called only inside the prior's support.
+        """
+
         def evaluate(x: Array) -> Array:
             terms = np.full((len(x), 2), -np.inf)
             terms[:, BASE] = self._call(self.prior.log_density, x, "the prior's log density", False)
@@ -149,6 +153,7 @@ class _Run:
         return evaluate
 
     def through(self, targets: Targets) -> tuple[WeightedSample, list[Stage]]:
+        """Draw the first particles from the prior, check them, and run through `targets`."""
         x = np.array(self.prior.draw(self.sampler.rng, self.particles), dtype=np.float64)
         x = x[:, None] if x.ndim == 1 else x
         if x.ndim != 2 or len(x) != self.particles or not x.size or not np.isfinite(x).all():

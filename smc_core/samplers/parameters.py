@@ -35,12 +35,16 @@ class Parameters:
         return dict(zip(self.names, self._draw({}, count, int(rng.integers(2**62))), strict=True))
 
     def encode(self, values: Mapping[str, Array], rng: np.random.Generator) -> Array:
-        """Positions, (particles, dimensions)."""
+        """Positions z, (particles, d), for the `values`. A whole number gets a random place in its
+        cell.
+        """
         count = len(values[self.names[0]])
         return np.ascontiguousarray(self._encode(values, count, int(rng.integers(2**62))).T)
 
     def decode(self, positions: Array) -> tuple[Columns, Array, Array]:
-        """The values, their log prior density, and what turns that into the positions' own."""
+        """For `positions` z (particles, d): the values x by name, log p(x), and log |dx/dz|. The
+        last two sum to the log prior density of z.
+        """
         columns = dict(zip(self.names, positions.T, strict=True))
         *values, log_prior, log_jacobian = self._decode(columns, len(positions))
         return dict(zip(self.names, values, strict=True)), log_prior, log_jacobian

@@ -59,6 +59,9 @@ class Minimum:
 
 
 def draws_of(sample: WeightedSample, stages: list[Stage], warnings: list[dict[str, str]]) -> Draws:
+    """A run's last sample as `Draws`, with warnings added if its normalising constant is imprecise
+    or its moves mixed poorly.
+    """
     error = stages[-1].standard_error
     warnings = list(warnings)
     if error > IMPRECISE:

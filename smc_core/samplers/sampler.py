@@ -90,7 +90,13 @@ class Sampler:
     def advance(
         self, targets: Targets, sample: WeightedSample, old: float, new: float
     ) -> tuple[WeightedSample, Stage]:
-        """One stage. Its record holds the log ratio of just these two normalising constants."""
+        """One stage, from the target g at level `old` to the target h at level `new`.
+
+        With an MCMC kernel, each weight W is multiplied by h(x) / g(x), and the particles are
+        resampled and moved until they forget where they began. Any other kernel K moves x to y
+        once, after resampling, and the factor is h(y) L(y, x) / (g(x) K(x, y)), for its backward
+        kernel L. The record's `log_normaliser` is log sum(W * factor), for this stage alone.
+        """
         if not self.kernel._is_invariant:
             return self._move_and_weigh(targets, sample, old, new)
         terms = targets.terms_at(sample, new)
@@ -98,16 +104,16 @@ class Sampler:
         sample, log_ratio = _reweighted(replace(sample, terms=terms), increments, new)
         error, ess = sample.relative_error(), effective_size(sample.log_weights)
         sample = sample.resampled(self.resampling, self.rng)
-        memory = _Memory(sample)
+        autocorrelation = _Autocorrelation(sample)
         forgotten = FORGOTTEN + 1 / np.sqrt(len(sample.positions))
         moves, last, accepted, waiting = 0, self.max_moves, 0.0, True
         while moves < last:
             sample, acceptance, _ = self._sweep(targets, sample, new)
             moves, accepted = moves + 1, accepted + acceptance
-            if waiting and memory.correlations(sample).max() < forgotten:
-                # To stop here would be to pick a sample for its look, which biases the constant.
+            if waiting and autocorrelation.correlations(sample).max() < forgotten:
+                # Stopping at once would select on the particles, which biases the constant.
                 last, waiting = min(last, moves + (moves + 1) // 2), False
-        correlation = float(memory.correlations(sample)[-1])
+        correlation = float(autocorrelation.correlations(sample)[-1])
         return sample, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
 
     def _move_and_weigh(
@@ -118,7 +124,7 @@ class Sampler:
         sample = replace(sample, terms=targets.terms_at(sample, new))
         moved, acceptance, reached = self._sweep(targets, sample, new)
         moved, log_ratio = _reweighted(moved, reached - before, new)
-        correlation = float(_Memory(sample).correlations(moved)[-1])
+        correlation = float(_Autocorrelation(sample).correlations(moved)[-1])
         error, ess = moved.relative_error(), effective_size(moved.log_weights)
         return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation)
 
@@ -127,7 +133,7 @@ class Sampler:
     ) -> tuple[WeightedSample, float, Array]:
         """Move each half of the particles in turn, with a kernel tuned on the other half.
 
-        Also gives the share that moved and, for a kernel that is not invariant, the numerator
+        Also gives the share that moved and, for a kernel that is not invariant, the log numerator
         of each incremental weight.
         """
         moved = replace(sample, positions=sample.positions.copy(), terms=sample.terms.copy())
@@ -182,8 +188,8 @@ def _reweighted(
     return replace(sample, log_weights=log_weights - log_ratio), log_ratio
 
 
-class _Memory:
-    """How much of where they began the particles still show, in each coordinate and term."""
+class _Autocorrelation:
+    """The correlation of each coordinate, and of the statistic, with its value before the moves."""
 
     def __init__(self, sample: WeightedSample) -> None:
         watched = self._watched(sample)

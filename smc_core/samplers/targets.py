@@ -99,6 +99,7 @@ class Annealing(Targets):
         self.best_position: Array = np.empty(0)
 
     def evaluate(self, positions: Array, level: float) -> Array:
+        """The terms at `positions`. It also keeps the best position that was ever tried."""
         terms = super().evaluate(positions, level)
         best = terms[:, STATISTIC].argmax()
         if terms[best, STATISTIC] > self.best_value:
@@ -114,6 +115,9 @@ class Annealing(Targets):
         return (best - float(values.min())) / (1 + abs(best)) if best > -np.inf else math.inf
 
     def next_level(self, sample: WeightedSample, level: float) -> float | None:
+        """The next inverse temperature, which keeps the share `keep` of the ESS. None once (max -
+        min) / (1 + |max|) of the objective is within the tolerance.
+        """
         if self._spread(sample) <= self._tolerance:
             return None
         # Ties for the best value would make any step look safe, and so end the search at once.
@@ -147,6 +151,9 @@ class NestedSets(Targets):
         return np.where(terms[:, STATISTIC] > new, 0.0, -np.inf)
 
     def next_level(self, sample: WeightedSample, level: float) -> float | None:
+        """The score that the share `keep` of the particles exceed, or the threshold if that is
+        lower. Raises SamplerError if no particle is above it.
+        """
         if level >= self._threshold:
             return None
         scores = np.sort(sample.terms[:, STATISTIC])

@@ -88,6 +88,7 @@ class WeightedSample:
         return WeightedSample(positions, terms, log_weights, np.arange(count))
 
     def resampled(self, scheme: str, rng: np.random.Generator) -> WeightedSample:
+        """n equally weighted particles, with on average n W copies of one of weight W."""
         ancestors = draw_ancestors(self.log_weights, scheme, rng)
         return WeightedSample(
             self.positions[ancestors],
@@ -97,10 +98,10 @@ class WeightedSample:
         )
 
     def relative_error(self) -> float:
-        """The normalising constant's relative standard error.
+        """The normalising constant's relative standard error, sqrt(sum (S_j - 1/n)^2).
 
-        The families of the first draws are nearly independent, so the spread of their shares
-        of the weight measures the error, whether or not the kernels mixed.
+        S_j is the share of the weight that descends from first draw j, of n. These families are
+        nearly independent, so their spread measures the error whether or not the kernels mixed.
         """
         count = len(self.origins)
         shares = np.bincount(self.origins, normalised(self.log_weights), minlength=count)

@@ -37,7 +37,12 @@ def draw_heights(rng: np.random.Generator, shapes: Array | float, rates: Array) 
 
 
 def log_marginal(shapes: Array | float, means: Array, events: Array, exposures: Array) -> Array:
-    """The log likelihood of a segment's events, with its height integrated over its prior."""
+    """The log likelihood of a segment's events, with its height integrated over its gamma prior.
+
+        log [Gamma(a + n) / Gamma(a) * b^a / (b + T)^(a + n)]
+
+    for the shape a, the rate b = a / mean, n events and the exposure T.
+    """
     rates = shapes / means
     marginal: Array = (
         special.gammaln(shapes + events)
@@ -110,7 +115,9 @@ class Paths:
         self.segments[rows] -= 1
 
     def extend(self, prior: RatePrior, end: float, rng: np.random.Generator) -> Array:
-        """Continue each path to `end` from the prior. Gives the integral of each over the gap."""
+        """Continue each path r from its prior, from now to `end`. Returns integral(r dt) over that
+        gap, (particles,).
+        """
         integrals = self.rates * (end - self.now)
         rows, knots = np.arange(len(integrals)), np.full(len(integrals), self.now)
         while True:

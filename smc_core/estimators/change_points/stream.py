@@ -81,6 +81,12 @@ class ChangePoints:
         return np.random.default_rng([self._steps, purpose, self._config.seed or 0])
 
     def step(self, row: Row) -> Record:
+        """Advance the paths over the row's `dt`, and give the estimate's numbers in the order of
+        `record`.
+
+        The first row, and one after a gap too long to cross, start the rate from its prior and add
+        nothing to the log-likelihood.
+        """
         rng, prior = self._rng(), self._settings.prior
         added, ess, resampled = 0.0, float(self.particles), False
         observed, too_long = [math.nan] * 3, is_too_long(row, prior)
@@ -107,7 +113,9 @@ class ChangePoints:
         return np.array([self.step(row) for row in rows.tolist()])
 
     def forecast(self, rows: Array) -> Array:
-        """Here an empty row says nothing, and the paths go on by their prior."""
+        """A record for each of `rows`, with the paths continued by their prior. Unlike in `step`, a
+        row with no event is no evidence.
+        """
         rng, records = self._rng(1), np.zeros((len(rows), len(self.record)))
         fresh = self._tracker is None or rows[0, TRANSITIONS] == FIRST
         tracker = (

@@ -103,7 +103,11 @@ class Tracker:
         self.events, self.forgotten = columns["events"], columns["forgotten"]
 
     def advance(self, end: float, event: bool, rng: np.random.Generator) -> Outcome:
-        """No event until the time `end`, and then one if `event`."""
+        """Take in a silence until the time `end`, and then an event if `event`.
+
+        Each path r is continued from its prior, and log w += -integral(r dt), plus log r(end) for
+        an event. A long silence is crossed in stages, each followed by resampling and MCMC moves.
+        """
         increment, lowest, resampled = 0.0, math.inf, False
         for stage in range(MAX_STAGES):
             stop = end if stage == MAX_STAGES - 1 else self._next_stop(end)
@@ -166,6 +170,11 @@ class Tracker:
             self.move(3, rng)
 
     def forget(self, rng: np.random.Generator) -> None:
+        """Once there are too many events or knots, move the horizon forward and drop what lies
+        before it.
+
+        The dropped knots still count in `changes`.
+        """
         settings, paths, horizon = self.settings, self.paths, self.horizon
         if len(self.events) > settings.max_events:
             horizon = float(self.events[len(self.events) // 2])

@@ -41,6 +41,12 @@ class Maximiser:
         self._derivatives: dict[tuple[str, ...], Sums] = {}
 
     def step(self, point: Array) -> Array:
+        """One M-step from `point` (d,): raise Q, the mean complete-data log density of the loaded
+        paths.
+
+        Each group with a closed form goes to its maximum given the others. A group whose maximum is
+        outside the support takes a Newton step, as do the remaining parameters together.
+        """
         for form, sums in self._forms:
             values, places = self._space.values(point), self._places(form.names)
             with np.errstate(all="ignore"):

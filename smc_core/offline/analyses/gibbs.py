@@ -57,6 +57,11 @@ class GibbsChains:
         ]
 
     def step(self, tuning: bool) -> Array:
+        """In each chain, draw a path given the parameters, then the parameters given that path.
+
+        Returns (chain, name): the parameters, then each state at the first, middle and last
+        reading.
+        """
         states, values = self._problem.model.states, []
         for chain, point in enumerate(self._points):
             old = self._paths[chain]

@@ -22,6 +22,9 @@ class OptimizeOptions(SamplerOptions):
 
 
 def run(problem: Problem, options: OptimizeOptions) -> Result:
+    """The x that maximises log p(x) + log p(readings | x). No Jacobian enters, so it is the mode on
+    the parameters' own scale.
+    """
     posterior = Posterior(problem, options)
 
     def terms(positions: Array) -> Array:

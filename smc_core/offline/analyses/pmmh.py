@@ -77,6 +77,12 @@ class MarginalChains:
         return np.asarray(np.maximum(scales / 2.4, 0.3 * self._space.whole))
 
     def step(self, tuning: bool) -> Array:
+        """One iteration of every chain. Returns the parameters' values, (chain, parameter).
+
+        A candidate y replaces x with probability min(1, p(y) L(y) q(x | y) / (p(x) L(x) q(y | x))),
+        for the prior p, the proposal q and the filter's estimate L, which is kept from when x was
+        accepted. While `tuning`, it only walks, and adapts the walk's scale.
+        """
         for chain, (point, proposal) in enumerate(zip(self._points, self._proposals, strict=True)):
             if tuning:
                 candidate, correction = proposal.walk(point, self._generator), 0.0
@@ -93,6 +99,9 @@ class MarginalChains:
         return np.array([self._space.values(point) for point in self._points])
 
     def retune(self) -> None:
+        """Fit the proposal to the last three quarters of the draws since the last call, choose the
+        number of particles again, and estimate each chain's likelihood afresh.
+        """
         history = np.array(self._history[len(self._history) // 4 :])
         means, count = history.mean(axis=0), len(self._points)
         # Each chain is centred by itself, so that one that lags does not widen the walk.

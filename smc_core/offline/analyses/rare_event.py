@@ -74,6 +74,12 @@ def check(problem: Problem, options: RareEventOptions) -> None:
 
 
 def run(problem: Problem, options: RareEventOptions) -> Result:
+    """P(expression > threshold), as the product over levels l of P(expression > l | it exceeds the
+    level before).
+
+    Each level is the particles' median. With readings, the particles are first tempered to the
+    posterior.
+    """
     node, channels = _score(problem, options)
     posterior = Posterior(problem, options, channels)
     score = Function([node], posterior.unknowns.names, tables=problem.model.table_data)

@@ -82,6 +82,9 @@ def _sampled(problem: Problem, settings: Settings, first: int, rows: Array) -> _
 
 
 def run(problem: Problem, options: RateOptions) -> Result:
+    """The posterior of the rate at each reading and at `points` even times, and of the number of
+    changes. Stretches between gaps too long to cross are independent.
+    """
     rows, config, levels = problem.rows, problem.config, problem.config.quantiles or BAND
     settings = replace(
         settings_for(problem.model.change_points, config),

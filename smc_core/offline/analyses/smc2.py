@@ -49,7 +49,9 @@ def _share(log_weights: Array) -> float:
 
 
 class Population:
-    """Its target has the first `whole` readings, and the next to the power `part`."""
+    """One sampler's particles. Its target is p(x) L_1 ... L_k L_(k+1)^f, where L_i is the filter's
+    estimate of the density of reading i given those before, k is `whole` and f is `_part`.
+    """
 
     def __init__(self, filter_runs: FilterRuns, space: ParameterSpace, size: int) -> None:
         self._filter_runs, self._space, self._generator = (
@@ -71,7 +73,11 @@ class Population:
         return self._filter_runs.increments(self._space.values(point), int(seed), stop)
 
     def advance(self) -> None:
-        """Take in readings until the weights are uneven, then resample and move."""
+        """One stage: take in readings until the ESS is half of the particles, then resample and
+        move.
+
+        The weights w are the product of what was taken in, and `evidence` gains log mean(w).
+        """
         length, size = len(self._filter_runs.problem.rows), len(self.points)
         log_weights = np.zeros(size)
         while self.whole < length:
@@ -91,7 +97,10 @@ class Population:
         self._move()
 
     def _take(self, log_weights: Array, increments: Array) -> bool:
-        """Add as much of a reading as the weights bear. Returns whether to go on."""
+        """Add to `log_weights` the largest fraction of a reading's `increments` that keeps the ESS.
+
+        Returns whether the stage can go on to the next reading.
+        """
         if (log_weights + increments == -np.inf).all():
             t = self._filter_runs.problem.times[self.whole]
             raise AnalysisError(f"no particle explains the reading at t = {t}; use more `draws`")

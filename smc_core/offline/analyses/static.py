@@ -68,7 +68,7 @@ class Posterior:
             self._likelihood, self._rows = likelihood_of(programs), self._possible_rows(programs)
 
     def _possible_rows(self, programs: Programs) -> Array:
-        """The rows, less the readings that a stream would treat as missing."""
+        """The rows, with the readings blanked that a stream would treat as missing."""
         problem, channels = self._problem, tuple(self._problem.model.observations)
         rows, blank = problem.rows.copy(), problem.rows.copy()
         blank[:, channel_fields(len(channels))] = np.nan
@@ -92,7 +92,9 @@ class Posterior:
         return rows
 
     def densities(self, positions: Array) -> tuple[Columns, Array, Array, Array]:
-        """The values, and the logs of their prior, the positions' prior, and the likelihood."""
+        """For `positions` z (particles, d): the values x by name, then log p(x), the log prior
+        density of z, and log p(readings | x), each (particles,).
+        """
         self._problem.progress(0)
         values, log_prior, log_jacobian = self.unknowns.decode(positions)
         loglik = np.zeros(len(positions))
@@ -113,6 +115,10 @@ class Posterior:
     def run(
         self, targets: Targets, positions: Array, share: Callable[[float], float]
     ) -> tuple[WeightedSample, list[Stage]]:
+        """Run the sampler through `targets`, from equally weighted `positions` (particles, d).
+
+        `share` maps the sampler's progress to the job's.
+        """
         problem, moves = self._problem, self._options.max_moves
         sampler = Sampler(default_kernel(), problem.generator, problem.config.resampling, moves)
         sampler.progress = lambda done: problem.progress(share(done))
@@ -124,7 +130,7 @@ class Posterior:
             raise AnalysisError(str(error)) from None
 
     def copy_warnings(self, sample: WeightedSample, stages: list[Stage]) -> None:
-        """Pass on what the sampler doubts about a run."""
+        """Copy the sampler's warnings into the result."""
         for warning in draws_of(sample, stages, []).warnings:
             self._problem.warnings[warning["code"]] = warning["message"]
 

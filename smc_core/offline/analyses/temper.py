@@ -7,6 +7,9 @@ from smc_core.offline.result import Result
 
 
 def run(problem: Problem, options: SamplerOptions) -> Result:
+    """Draws from p(x) p(readings | x)^b as b rises from 0 to 1. The log evidence is the sum of the
+    stages' log mean weights.
+    """
     posterior = Posterior(problem, options)
     sample, stages = posterior.tempered(1)
     posterior.copy_warnings(sample, stages)

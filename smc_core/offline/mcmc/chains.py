@@ -66,7 +66,12 @@ class Thinned:
 
 
 def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: str) -> Result:
-    """`advice` says what to try if they do not converge."""
+    """Warm `chains` up, then draw `options.draws`, or until R-hat and the ESS are good enough or
+    the budget is spent.
+
+    The result has the draws, (chain, draw), with their summaries and diagnostics. `advice` says
+    what to try if the chains do not converge.
+    """
     windows = {options.warmup // part for part in (8, 4, 2, 1)}
     for done in range(1, options.warmup + 1):
         chains.step(tuning=True)

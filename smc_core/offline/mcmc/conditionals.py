@@ -43,7 +43,9 @@ class Conditionals:
         self.accepted, self.tried = np.zeros(chains), np.zeros(chains)
 
     def update(self, chain: int, point: Array, tuning: bool) -> None:
-        """Change `point` in place."""
+        """Move `point` (d,) in place, leaving p(parameters | path, readings) invariant: a draw for
+        each conjugate form, then Metropolis steps along the other coordinates.
+        """
         for form, sums, places in self._forms:
             values = self._space.values(point)
             values[places] = self._draw(form, sums(point), values[places])
@@ -53,7 +55,9 @@ class Conditionals:
             self._walk(chain, point, tuning)
 
     def _draw(self, form: Form, sums: Array, current: Array) -> Array:
-        """NaN to stay: a draw outside the prior's bounds is a proposal that is refused."""
+        """A draw from the form's conditional posterior. NaN means no move: the draw was outside the
+        prior's bounds, or there was none.
+        """
         priors = [self._priors[name] for name in form.names]
         arguments = [[arg.value for arg in prior.args] for prior in priors]
         if not np.isfinite(sums).all():

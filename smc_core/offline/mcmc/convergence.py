@@ -22,7 +22,11 @@ class ChainDiagnostics:
 
     @classmethod
     def of(cls, draws: Array) -> "ChainDiagnostics":
-        """`draws` has the shape (chain, draw). A quantity that never varies has nothing to show."""
+        """The larger of the rank-normalised and the folded split R-hat, and the smaller of the bulk
+        and the tail ESS.
+
+        `draws` has the shape (chain, draw). A constant counts as converged.
+        """
         # ArviZ takes a second to import, which a service that only checks options need not pay.
         from arviz_stats.base import array_stats
 

@@ -81,7 +81,9 @@ class BackwardSampler:
         self._backward = tape.sweep(backward, steps.phases, backward=True)
 
     def filter(self, values: Array) -> float:
-        """Run forward, and return the log-likelihood."""
+        """Run the filter at the parameters `values`, keeping every step. Returns the
+        log-likelihood's estimate, the sum over the steps of log mean(w).
+        """
         problem = self.steps.problem
         self._tape.numbers[:, : len(values)] = values
         self._forward(problem.new_seed())
@@ -94,7 +96,9 @@ class BackwardSampler:
         return float(increments.sum())
 
     def sample(self) -> Paths:
-        """A path for each particle, once after each `filter`, which overwrites them."""
+        """Draw a path for each particle. This overwrites the filter's weights, so call it once
+        after each `filter`.
+        """
         self._backward(self.steps.problem.new_seed())
         return {name: self._tape[name][1:] for name in self.densities.variables}
 

@@ -2,6 +2,11 @@
 
 EM takes such a form's maximum, and particle Gibbs draws from it when the prior is conjugate.
 Statistics are taken around the current values, so no large sums of squares are subtracted.
+
+This is not `methods/analysis/conjugacy.py`, which must find statistics that hold no parameter, so
+that they can be summed online, and only under a conjugate prior. Here the paths are kept and summed
+again at each value. So a form may read other parameters, take any power of a scale, and have any
+prior: `normal(m, a * b)` has a form for `a` and one for `b`, and no online statistics.
 """
 
 from collections.abc import Iterator
@@ -35,6 +40,12 @@ class Form:
 
 
 def find_forms(model: Model, densities: Densities) -> list[Form]:
+    """A form for each continuous parameter that has one. Coefficients that are jointly linear share
+    a form.
+
+    A parameter has none if its prior reads another, another's prior reads it, or it scales a solved
+    `let`.
+    """
     linked = symbols(*(node for prior in model.params.values() for node in prior.nodes()))
     free = [
         name
@@ -43,16 +54,16 @@ def find_forms(model: Model, densities: Densities) -> list[Form]:
         and not symbols(*prior.nodes())
         and not support(prior).integer
     ]
-    split = list(_cases(densities, set(free)))
+    terms = list(_cases(densities, set(free)))
     forms: list[Form] = []
     for name in free:
         earlier = [f for f in forms if f.kind == "coefficients"]
-        joined = [(f, _coefficients(split, (*f.names, name))) for f in earlier]
+        joined = [(f, _coefficients(terms, (*f.names, name))) for f in earlier]
         if pair := next(((old, new) for old, new in joined if new), None):
             forms[forms.index(pair[0])] = pair[1]
             continue
-        scale = _scale(split, name) if support(model.params[name]).low >= 0 else None
-        if form := _coefficients(split, (name,)) or _probability(split, name) or scale:
+        scale = _scale(terms, name) if support(model.params[name]).low >= 0 else None
+        if form := _coefficients(terms, (name,)) or _probability(terms, name) or scale:
             forms.append(form)
     return forms
 
@@ -66,11 +77,11 @@ def _cases(densities: Densities, names: set[str]) -> Iterator[tuple[Node, Term]]
             yield applies(term) * active, replace(term, law=law)
 
 
-def _reading(split: Cases, names: tuple[str, ...]) -> Cases:
-    """The split that read `names`; none if one of them decides where a site applies."""
-    if any(symbols(active) & set(names) for active, _ in split):
+def _reading(terms: Cases, names: tuple[str, ...]) -> Cases:
+    """The terms that read `names`; none if one of them decides where a term applies."""
+    if any(symbols(active) & set(names) for active, _ in terms):
         return []
-    return [s for s in split if symbols(s[1].value, *s[1].law.nodes()) & set(names)]
+    return [s for s in terms if symbols(s[1].value, *s[1].law.nodes()) & set(names)]
 
 
 def _residual(term: Term) -> Node:
@@ -83,9 +94,9 @@ def _summed(rows: list[tuple[Node, list[Node]]]) -> list[Node]:
     return [total(column) for column in zip(*masked, strict=True)]
 
 
-def _coefficients(split: Cases, names: tuple[str, ...]) -> Form | None:
+def _coefficients(terms: Cases, names: tuple[str, ...]) -> Form | None:
     rows, seen = [], set[str]()
-    for active, term in _reading(split, names):
+    for active, term in _reading(terms, names):
         if term.law.name not in ("normal", "lognormal"):
             return None
         try:
@@ -100,9 +111,9 @@ def _coefficients(split: Cases, names: tuple[str, ...]) -> Form | None:
     return Form("coefficients", names, _summed(rows)) if seen == set(names) else None
 
 
-def _scale(split: Cases, name: str) -> Form | None:
+def _scale(terms: Cases, name: str) -> Form | None:
     rows, exponents = [], set()
-    for active, term in _reading(split, (name,)):
+    for active, term in _reading(terms, (name,)):
         (*others, last), value = term.law.args, term.value
         exponent = power(last, name)
         if not exponent or term.law.parts or name in symbols(value, *others):
@@ -120,9 +131,9 @@ def _scale(split: Cases, name: str) -> Form | None:
     return Form("scale", (name,), _summed(rows), exponents.pop()) if len(exponents) == 1 else None
 
 
-def _probability(split: Cases, name: str) -> Form | None:
+def _probability(terms: Cases, name: str) -> Form | None:
     rows = []
-    for active, term in _reading(split, (name,)):
+    for active, term in _reading(terms, (name,)):
         (*others, last), value = term.law.args, term.value
         if term.law.name not in ("bernoulli", "binomial") or name in symbols(value, *others):
             return None

@@ -86,7 +86,11 @@ class CompleteData:
                 self._tables[previous(name)][1:] = self._tables[name][:-1]
 
     def compile(self, summands: Sequence[Node]) -> Sums:
-        """`summands` may read the parameters by name."""
+        """A function from a point to the mean over the loaded paths of each summand's sum over the
+        steps.
+
+        `summands` may read the parameters by name.
+        """
         nodes = rewrite(summands, self.space.graphs)
         call = self._formulas.compile([collective.dot(node) / self._width for node in nodes])
         if len(self._starts) == 1:
@@ -113,7 +117,9 @@ class CompleteData:
 
     @cached_property
     def log_density(self) -> Sums:
-        """Less what no parameter affects."""
+        """The mean over the paths of log p(path, readings | parameters), less the terms that no
+        parameter affects.
+        """
         return self.compile([total(where(active, part, 0) for active, part in self._parts)])
 
     @cached_property

@@ -46,7 +46,11 @@ class ConditionalFilter:
         self.cost = 1e-9 * len(steps) * (1000 + 15 * each.length + particles * 20)
 
     def rejuvenate(self, values: Array, path: Paths) -> Paths:
-        """The next path of the chain. Each variable has the shape (step, 1)."""
+        """The chain's next path: run the filter at the parameters `values` with particle 0 held to
+        `path`, draw a last particle by its weight, and follow its ancestors back.
+
+        Each variable has the shape (step, 1).
+        """
         tape = self._tape
         tape.numbers[:, : len(values)] = values
         for name, column in path.items():

@@ -70,7 +70,12 @@ class ExactSmoother:
         return {name: self._tape[f"{name}.path"][:-1] for name in self._model.states}
 
     def points(self, values: Array) -> Paths:
-        """Points at each step whose mean of any quadratic is exact. They hold `prev` too."""
+        """Sigma points of each step's smoothed law of `prev`, the lets and the states: (step, 2k)
+        for each.
+
+        They are m + sqrt(k) a and m - sqrt(k) a, for the mean m and each of the k columns a of the
+        covariance's root. So their mean of any quadratic is exact.
+        """
         self.smooth(values)
         points = {}
         for name in self._variables:

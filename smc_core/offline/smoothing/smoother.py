@@ -37,6 +37,9 @@ def _keep(result: Result, paths: Paths, wanted: int) -> None:
 
 
 def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wanted: int = 0) -> None:
+    """Write the Rauch-Tung-Striebel smoother's estimates at the parameters `values` into `result`,
+    with `wanted` whole paths.
+    """
     problem, model = filter_runs.problem, filter_runs.model
     steps = Steps(problem)
     cloud = {name: symbol(name) for name in (*filter_runs.mover.start(), *model.params)}
@@ -67,7 +70,11 @@ def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wante
 def smooth_by_sampling(
     sampler: BackwardSampler, result: Result, values: Array, wanted: int = 0
 ) -> float:
-    """Returns the least effective number of particles under the paths."""
+    """Write the summaries of backward-sampled paths at the parameters `values` into `result`, with
+    `wanted` whole paths.
+
+    Returns the least effective number of particles that the paths pass through at any reading.
+    """
     steps, problem = sampler.steps, sampler.steps.problem
     paths = summaries.at_readings(steps, sampler.paths(values), values)
     problem.progress(0.7)
@@ -84,7 +91,12 @@ def smooth_by_sampling(
 
 
 def smooth_over(filter_runs: FilterRuns, result: Result, wanted: int) -> None:
-    """Pool paths under some of the result's draws."""
+    """Write estimates of the states that allow for the parameters' uncertainty into `result`.
+
+    p(states | readings) is the mean of p(states | readings, x) over the posterior of x, so paths
+    are pooled from 50 to 400 of the result's draws. If that fails, the result has a warning
+    instead.
+    """
     problem, draws = (
         filter_runs.problem,
         np.column_stack([d.ravel() for d in result.draws.values()]),

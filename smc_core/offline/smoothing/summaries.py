@@ -19,7 +19,10 @@ _CHUNK = 1 << 18
 
 
 def at_readings(steps: Steps, paths: Paths, values: Array) -> Paths:
-    """The states and reports at the readings. `values` has a row for each path, or is one row."""
+    """The states and reports at the readings, (reading, path), from `paths` (step, path).
+
+    `values` are the parameters: a row for each path, or one row for all.
+    """
     model = steps.model
     ends = slice(None) if len(steps.ends) == len(steps) - 1 else steps.ends
     found = {name: paths[name][ends] for name in model.states}
@@ -44,6 +47,10 @@ def evaluated(
 
 
 def of_paths(problem: Problem, paths: Paths) -> Summaries:
+    """The mean, sd and quantiles over the paths, from (reading, path) to (number, reading).
+
+    For an angle x the mean is m = arg mean(exp(ix)), and the sd is sqrt(-2 log mean(cos(x - m))).
+    """
     levels, summaries = problem.config.quantiles, {}
     with np.errstate(all="ignore"):
         for name, values in paths.items():
@@ -72,6 +79,7 @@ def summary(problem: Problem, numbers: Sequence[float]) -> dict[str, Any]:
 
 
 def estimates(problem: Problem, summaries: Summaries) -> list[dict[str, Any]]:
+    """A result's `estimates`: for each reading, its `seq`, `t` and each quantity's summary."""
     rows = {name: numbers.T.tolist() for name, numbers in summaries.items()}
     return [
         {

@@ -81,7 +81,10 @@ class Tape:
         return self._views[name]
 
     def compile(self, outputs: Mapping[str, Node]) -> Program:
-        """No output may be a place that the same program reads."""
+        """A program that writes each of `outputs` to the place of that name, at one step.
+
+        No output may be a place that the same program reads.
+        """
         places = [(self._writes[name], node) for name, node in outputs.items()]
         program = Program(places, self._reads, self._tables)
         frame = self._frames[0].copy()
@@ -127,6 +130,7 @@ class Formulas:
         self.tape = Tape(1, [*self._outputs, *inputs], columns, size, tables)
 
     def compile(self, outputs: Sequence[Node]) -> Callable[[ArrayLike], Array]:
+        """A function from a vector of the inputs' values to a vector of the `outputs`."""
         program = self.tape.compile(dict(zip(self._outputs[: len(outputs)], outputs, strict=True)))
         run, row = self.tape.sweep([program], [0]), self.tape.numbers[0]
         given = row[len(self._outputs) :]
