@@ -1,8 +1,8 @@
 """Several unknowns as one point z in R^d, where samplers and optimisers can move them freely.
 
 `priors` are in dependency order, since one unknown may set the bounds of the next. A continuous
-unknown is `from_real` of its coordinate. A whole number k takes up a cell of width 1, over which
-its probability is spread evenly, so that the same moves serve it.
+unknown is `from_real` of its coordinate. A whole number is its coordinate rounded: the probability
+of k is spread evenly over the cell from k - 1/2 to k + 1/2, so that the same moves serve it.
 """
 
 from collections.abc import Callable, Mapping
@@ -50,13 +50,11 @@ class Coordinate:
     is_whole: bool
 
 
-def coordinates(
-    priors: Priors, point: Mapping[str, Node], whole: Callable[[Node], Node] = floor
-) -> dict[str, Coordinate]:
+def coordinates(priors: Priors, point: Mapping[str, Node]) -> dict[str, Coordinate]:
     """The map between the unknowns and `point`, which has a coordinate for each of their names."""
 
     def value_of(name: str, prior: Distribution) -> Node:
-        return from_real(prior, point[name]) if is_continuous(prior) else whole(point[name])
+        return from_real(prior, point[name]) if is_continuous(prior) else floor(point[name] + 0.5)
 
     values, found = in_order(priors, value_of, {}), {}
     for name, prior in priors.items():

@@ -5,7 +5,6 @@ import numpy as np
 from smc_core.distributions import support
 from smc_core.distributions.joint_prior import coordinates, joint_draw
 from smc_core.distributions.transforms import is_continuous
-from smc_core.graph.functions import floor
 from smc_core.graph.nodes import ZERO, symbol
 from smc_core.graph.program import Array, evaluate
 from smc_core.language.model import Model
@@ -32,16 +31,16 @@ def require_mappable(problem: Problem) -> None:
 
 
 class ParameterSpace:
-    """A `point` has a coordinate for each parameter; its `values` are on the model's own scale.
+    """The map of `joint_prior`, compiled for one point at a time.
 
-    A whole number is the coordinate rounded, so that the same moves serve it.
+    A `point` (d,) has a coordinate for each parameter; its `values` are on the model's own scale.
     """
 
     def __init__(self, model: Model) -> None:
         self.names, self._model = tuple(model.params), model
         self.coordinates = [f"{name}.real" for name in self.names]
         point = dict(zip(self.names, map(symbol, self.coordinates), strict=True))
-        found = coordinates(model.params, point, lambda z: floor(z + 0.5))
+        found = coordinates(model.params, point)
         #: Each parameter, as a graph of the coordinates.
         self.graphs = {name: each.value for name, each in found.items()}
         terms = (term for each in found.values() for term in (each.log_prior, each.log_jacobian))

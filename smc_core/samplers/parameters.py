@@ -15,13 +15,13 @@ Columns = dict[str, Array]
 
 
 class Parameters:
-    """`priors` are in dependency order. A whole number k is spread evenly over k..k+1."""
+    """The map of `joint_prior`, compiled for many particles. `priors` are in dependency order."""
 
     def __init__(self, priors: Mapping[str, Distribution], tables: Array) -> None:
         self.names = tuple(priors)
         found = coordinates(priors, {name: symbol(name) for name in priors})
         positions = [
-            each.position + noise.uniform(f"{name} spread") if each.is_whole else each.position
+            each.position + (noise.uniform(f"{name} spread") - 0.5 if each.is_whole else 0)
             for name, each in found.items()
         ]
         values = [each.value for each in found.values()]
