@@ -151,7 +151,7 @@ class Newton:
         if self.exact:
             shifts = _SLOPE_REACH * self._axes.T
             rises = [self.loglik(point + h) - self.loglik(point - h) for h in shifts]
-            return np.array(rises) / (2 * _SLOPE_REACH)
+            return np.array([rise / (2 * _SLOPE_REACH) for rise in rises])
         with contextlib.suppress(AnalysisError):
             self.complete.load(self.sampler.paths(self.space.values(point)))
             return np.asarray(self.complete.score(point) @ self._axes)
