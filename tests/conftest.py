@@ -6,6 +6,8 @@ import pytest
 from tests.support.nats import Nats
 from tests.support.server import Server
 
+pytest_plugins = ["tests.support.skips"]
+
 _numbers = itertools.count()
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from smc_core.language import read_model
+from tests.support.programs import PROGRAMS, program
 from tests.support.server import ROOT, Server, environment
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -39,13 +40,16 @@ def test_the_examples_run(page, docs_server, tmp_path):
     variables = environment(MOTES_URL=docs_server.url, PATH=path, MPLBACKEND="agg")
     # A refusal is a failure, also where the page leaves out curl's flag for the sake of brevity.
     strict = 'set -euo pipefail\ncurl() { command curl --fail -sS "$@"; }\n'
-    for language, runner in (("sh", ["bash", "-c"]), ("python", [sys.executable, "-c"])):
+    for _, code in blocks(page, "sh"):
+        for name in PROGRAMS.keys() & re.findall(r"(?:^|[|(;&]) *([\w-]+) ", code, re.MULTILINE):
+            program(name)
+    for language, runner in (("sh", program("bash")), ("python", sys.executable)):
         script = "\n".join(code for _, code in blocks(page, language))
         if script:
             script = script.replace("localhost:8000", f"127.0.0.1:{docs_server.port}")
             script = strict + script if language == "sh" else script
             done = subprocess.run(
-                [*runner, script], cwd=tmp_path, env=variables, capture_output=True, text=True
+                [runner, "-c", script], cwd=tmp_path, env=variables, capture_output=True, text=True
             )
             assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-3000:]
 

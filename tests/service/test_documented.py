@@ -1,15 +1,14 @@
 """The operations and proxy pages say what the server does."""
 
 import re
-import shutil
 import subprocess
 
 import httpx
-import pytest
 from websockets.sync.client import connect
 
 from service.settings.server import Limits, load_settings
 from smc_core.config import Config
+from tests.support.programs import program
 from tests.support.server import ROOT, free_port, receive, wait_for_port
 
 
@@ -35,8 +34,8 @@ def test_the_example_config_file_loads(tmp_path):
     assert Config(**settings.templates["tank"]).time_unit == "min"
 
 
-@pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
 def test_the_nginx_block_carries_posts_sockets_and_events(start_server, tmp_path):
+    arguments = [program("nginx"), "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]
     server = start_server(env={"MOTES_TOKEN": "t", "MOTES_ROOT_PATH": "/motes"}, token="t")
     server.create("s")
     port = free_port()
@@ -54,7 +53,7 @@ def test_the_nginx_block_carries_posts_sockets_and_events(start_server, tmp_path
     origin = f"http://127.0.0.1:{port}"
     headers = server.headers | {"Origin": origin}
 
-    with subprocess.Popen(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]) as nginx:
+    with subprocess.Popen(arguments) as nginx:
         try:
             wait_for_port(port)
             url = f"ws://127.0.0.1:{port}/motes/v1/streams/s/ws"

@@ -1,7 +1,6 @@
 """`motes serve` and `motes backup` as processes."""
 
 import re
-import shutil
 import ssl
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import httpx
 import pytest
 from websockets import ConnectionClosed
 
+from tests.support.programs import program
 from tests.support.server import LEARNED_LEVEL, command, environment, problem, receive, wait_until
 
 
@@ -85,12 +85,11 @@ def test_sigterm_does_not_wait_for_a_step_that_takes_minutes(start_server):
     problem(batch.result(), 503, "shutting_down")
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
 def test_tls(start_server, tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=motes"
+    make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=motes"
     names = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key]
-    subprocess.run([*make.split(), *names], check=True, capture_output=True)
+    subprocess.run([program("openssl"), *make.split(), *names], check=True, capture_output=True)
     server = start_server("--tls-cert", cert, "--tls-key", key)
     trust = ssl.create_default_context(cafile=cert)
     url = f"https://127.0.0.1:{server.port}/readyz"

@@ -1,15 +1,12 @@
 """Chromium, driven by Playwright, with a record of all that a page does wrong."""
 
-import shutil
 from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.programs import program
 from tests.support.server import wait_until
-
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
-ABSENT = "chromium is not on PATH, so the dashboard is not tested in a browser"
 
 _FLAGS = [
     "--disable-background-networking",
@@ -25,9 +22,10 @@ _PATIENCE = 60_000
 
 @contextmanager
 def chromium():
+    path = program("chromium")
     expect.set_options(timeout=_PATIENCE)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=_FLAGS)
+        browser = playwright.chromium.launch(executable_path=path, args=_FLAGS)
         yield browser
         browser.close()
 

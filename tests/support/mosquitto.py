@@ -1,27 +1,23 @@
 """A real Mosquitto on a free loopback port."""
 
 import getpass
-import os
-import shutil
 import socket
 import subprocess
 import threading
 from contextlib import contextmanager
 
-import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from tests.support.programs import program
 from tests.support.server import wait_until
-
-PROGRAM = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
-needs_mosquitto = pytest.mark.skipif(PROGRAM is None, reason="mosquitto is not installed")
 
 
 class Mosquitto:
     """Sessions and queued messages survive `stop` and `start`. `listener` adds to its config."""
 
     def __init__(self, directory, listener="allow_anonymous true"):
+        self._program = program("mosquitto")
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.url = f"mqtt://127.0.0.1:{self.port}"
@@ -33,7 +29,8 @@ class Mosquitto:
 
     def start(self):
         with self._log.open("w") as log:
-            self._process = subprocess.Popen([PROGRAM, "-c", self._config], stdout=log, stderr=log)
+            arguments = [self._program, "-c", self._config]
+            self._process = subprocess.Popen(arguments, stdout=log, stderr=log)
         wait_until(self._is_running, "mosquitto to start")
         return self
 

@@ -5,13 +5,13 @@ import json
 import os
 import shutil
 import subprocess
-import sysconfig
 from contextlib import suppress
 from pathlib import Path
 
 import httpx
 
 from service.settings.server import Settings
+from tests.support.programs import program
 from tests.support.server import ROOT, free_port, wait_for_port, wait_until
 
 PASSWORD = "only-for-tests"
@@ -23,14 +23,6 @@ jetstream { store_dir: $NATS_STORE }
 """
 _LOGIN = f'authorization {{ user: motes, password: "{PASSWORD}" }}'
 _names = itertools.count()
-
-
-def program(name):
-    """An installed program, wherever pip or Debian put it."""
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin"])
-    found = shutil.which(name, path=path)
-    assert found, f"the tests need {name}"
-    return found
 
 
 class Nats:

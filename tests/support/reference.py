@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,16 @@ import pytest
 FOLDER = Path(__file__).parent.parent / "reference"
 #: A stream's case holds on the average over these; a job's on one run.
 SEEDS = (1, 2, 3, 4, 5)
+NO_DATA = "needs real data: set MOTES_TEST_DATA to the folder that holds it"
 
 
 def data_file(name):
-    """A file of real data. The test is skipped when there is none."""
+    """A file of real data. The test skips if no folder is named, and fails if that lacks it."""
     if not os.environ.get("MOTES_TEST_DATA"):
-        pytest.skip(f"needs {name}: set MOTES_TEST_DATA to the folder that holds it")
-    return Path(os.environ["MOTES_TEST_DATA"]) / name
+        pytest.skip(NO_DATA)
+    path = Path(os.environ["MOTES_TEST_DATA"]) / name
+    assert path.exists(), f"MOTES_TEST_DATA has no {name}"
+    return path
 
 
 def cases(*groups):
@@ -34,6 +38,10 @@ def observations(case):
     given = case["observations"]
     if isinstance(given, list):
         return given
+    if "statsmodels" in given:
+        table = import_module(f"statsmodels.datasets.{given['statsmodels']}").load_pandas().data
+        columns = {key: table[name] for key, name in given["columns"].items()}
+        return table.assign(**columns)[list(columns)].astype(float).to_dict("records")
     folder, name = given["file"].split("/")
     with (data_file(name) if folder == "data" else FOLDER / name).open() as file:
         return [

@@ -10,7 +10,7 @@ import pytest
 from websockets.sync.client import connect
 
 from tests.support.mosquitto import Mosquitto
-from tests.support.nats import program
+from tests.support.programs import program
 from tests.support.server import (
     LEVEL,
     ROOT,

@@ -14,7 +14,7 @@ import yaml
 from service.settings.server import load_settings
 from smc_core.engine import warm_up
 from smc_core.kernels import cache
-from tests.support.nats import program
+from tests.support.programs import program
 from tests.support.server import ROOT, environment, free_port, wait_until
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -72,7 +72,8 @@ def image(tmp_path):
 
     def start(*arguments):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        return subprocess.Popen(["entrypoint", *arguments], env=environment(**variables), **pipes)
+        command = [binaries / "entrypoint", *arguments]
+        return subprocess.Popen(command, env=environment(**variables), **pipes)
 
     def run(*arguments):
         with start(*arguments) as process:

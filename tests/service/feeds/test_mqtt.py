@@ -1,6 +1,5 @@
 import json
 import queue
-import shutil
 import sqlite3
 import subprocess
 import threading
@@ -9,10 +8,9 @@ from contextlib import closing
 import pytest
 
 from tests.support.feeds import seq, status, values, wait_for_broker
-from tests.support.mosquitto import Mosquitto, needs_mosquitto
+from tests.support.mosquitto import Mosquitto
+from tests.support.programs import program
 from tests.support.server import wait_until
-
-pytestmark = needs_mosquitto
 
 
 @pytest.fixture
@@ -136,18 +134,16 @@ def test_overload_makes_messages_wait_and_http_senders_retry(broker, start_serve
     assert (refused.status_code, refused.headers["Retry-After"]) == (503, "1")
 
 
-@pytest.mark.skipif(
-    not (shutil.which("openssl") and shutil.which("mosquitto_passwd")),
-    reason="openssl or mosquitto_passwd is not installed",
-)
 def test_tls_and_passwords(tmp_path, start_server):
     cert, key, passwords = (str(tmp_path / name) for name in ("cert.pem", "key.pem", "passwords"))
-    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext"
     request += " subjectAltName=IP:127.0.0.1"
     subprocess.run(
-        [*request.split(), "-out", cert, "-keyout", key], check=True, capture_output=True
+        [program("openssl"), *request.split(), "-out", cert, "-keyout", key],
+        check=True,
+        capture_output=True,
     )
-    subprocess.run(["mosquitto_passwd", "-b", "-c", passwords, "me", "s3cret"], check=True)
+    subprocess.run([program("mosquitto_passwd"), "-b", "-c", passwords, "me", "s3cret"], check=True)
 
     required = f"require_certificate true\npassword_file {passwords}"
     files = {"tls_ca": cert, "tls_cert": cert, "tls_key": key}

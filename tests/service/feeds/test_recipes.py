@@ -7,10 +7,8 @@ import re
 import pytest
 
 from tests.support.feeds import seq, values, wait_for_broker
-from tests.support.mosquitto import Mosquitto, needs_mosquitto
+from tests.support.mosquitto import Mosquitto
 from tests.support.server import ROOT, Server, wait_until
-
-pytestmark = needs_mosquitto
 
 PAGE = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
 UPLINK = {

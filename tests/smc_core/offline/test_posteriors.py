@@ -153,7 +153,7 @@ def test_chains_in_different_modes_are_reported():
 
 def test_draws_load_into_arviz_which_agrees_on_the_diagnostics():
     with warnings.catch_warnings(action="ignore"):
-        arviz = pytest.importorskip("arviz")
+        import arviz
     config = TRACK_CONFIG | {"params": {"q": "inv_gamma(6, 2)"}}
     result = fit("pmmh", config, TRACK_READINGS, chains=3, draws=700).to_dict()
     data = arviz.convert_to_dataset(

@@ -1,13 +1,11 @@
 import pytest
 
-from tests.support.browser import ABSENT, CHROMIUM, chromium, watched_page
+from tests.support.browser import chromium, watched_page
 
 
 # Not of session scope: while Playwright is open, its event loop bars any other from this thread.
 @pytest.fixture(scope="module")
 def browser():
-    if CHROMIUM is None:
-        pytest.skip(ABSENT)
     with chromium() as running:
         yield running
 

@@ -2,12 +2,14 @@
 
 import csv
 import re
+import shlex
 import subprocess
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import button, drawn, wait_for_trace
+from tests.support.programs import program
 from tests.support.server import LEARNED_LEVEL, LEVEL, wait_until
 
 
@@ -180,7 +182,8 @@ def test_the_empty_page_offers_a_demo_and_a_curl_line_that_both_work(visit, star
 
     line = page.get_by_text(re.compile("^curl"))
     expect(line).to_be_visible()
-    subprocess.run(f"{line.inner_text()} --noproxy '*' -sSf", shell=True, check=True)
+    name, *arguments = shlex.split(line.inner_text())
+    subprocess.run([program(name), *arguments, "--noproxy", "*", "-sSf"], check=True)
     expect(page.get_by_role("row", name=re.compile("^tank"))).to_contain_text("21.5")
 
 
