@@ -94,10 +94,28 @@ def commands():
         yield from (f"command {name} {flag}" for flag in flags)
 
 
+def documented_codes():
+    """Those in the docs' tables that have a column headed `code`."""
+    for page in ROOT.glob("docs/**/*.md"):
+        for table in re.findall(r"(?:^\|.*\n)+", page.read_text("utf-8"), re.MULTILINE):
+            header, *rows = (line.split(" | ") for line in table.replace("\n|", "\n").splitlines())
+            header = [cell.strip("| ") for cell in header]
+            if "`code`" in header:
+                cells = (row[header.index("`code`")] for row in rows)
+                yield from re.findall(r"`(\w+)`", "".join(cells))
+
+
+def source():
+    files = (*ROOT.glob("service/**/*.py"), *ROOT.glob("smc_core/**/*.py"))
+    return "".join(file.read_text("utf-8") for file in files)
+
+
 def error_codes():
-    pattern = r'Refusal\(\s*\d+,\s*"(\w+)"|\bcode ?= ?"(\w+)"'
-    for file in (*ROOT.glob("service/**/*.py"), *ROOT.glob("smc_core/**/*.py")):
-        yield from (f"code {a or b}" for a, b in re.findall(pattern, file.read_text("utf-8")))
+    """Those that are raised in the usual ways, and documented ones however they are raised."""
+    text = source()
+    codes = re.findall(r'(?:[({ ][45]\d\d[,:]|\bcode ?=|\bFailure\(|\.failed\()\s*"(\w+)"', text)
+    codes += [code for code in documented_codes() if f'"{code}"' in text]
+    return {f"code {code}" for code in codes}
 
 
 def job_options():
@@ -124,6 +142,12 @@ def test_every_error_code_and_flag_is_in_the_docs():
     names = {line.split()[-1] for line in (*error_codes(), *commands())}
     names.remove("invalid")  # The base class's, which nothing raises.
     assert [name for name in sorted(names) if not re.search(rf"[` ]{name}[` =]", docs)] == []
+
+
+def test_every_error_code_in_the_docs_is_in_the_source():
+    documented, text = set(documented_codes()), source()
+    assert {"storage_unavailable", "time_limit"} <= documented
+    assert [code for code in sorted(documented) if f'"{code}"' not in text] == []
 
 
 if __name__ == "__main__":

@@ -2,11 +2,18 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from smc_core import Filter, snapshot
+
 STORES = sorted(Path(__file__).parent.glob("*/motes.db"))
+#: How many Monte Carlo errors a sampled stream may be off. A store has hundreds of figures.
+ERRORS = 5
 
 
 def holds(now, then):
@@ -14,6 +21,42 @@ def holds(now, then):
     if isinstance(then, dict):
         return all(key in now and holds(now[key], value) for key, value in then.items())
     return now == then
+
+
+def figures(estimate):
+    """The log-likelihood, and each mean and sd. A point estimate has no sd."""
+    found = {"loglik": estimate["loglik"]}
+    for part in ("state", "params"):
+        for name, summary in estimate[part].items():
+            numbers = (key for key in ("mean", "sd") if summary[key] is not None)
+            found |= {f"{part}.{name}.{key}": summary[key] for key in numbers}
+    return found
+
+
+def other_draws(store, name, reading, seeds):
+    """The figures after `reading`, from the stream's last stored cloud with other seeds."""
+    rows = "SELECT position, kind, data FROM {} WHERE stream = :name"
+    query = f"{rows.format('log')} UNION ALL {rows.format('snapshots')} ORDER BY position, kind"
+    with closing(sqlite3.connect(store)) as database:
+        records = database.execute(query, {"name": name}).fetchall()
+    last = max(index for index, (_, kind, _) in enumerate(records) if kind != "readings")
+    header, arrays = snapshot.decode(records[last][2])
+    tail = [each for *_, data in records[last + 1 :] for each in json.loads(data.split(b"\n")[0])]
+    tail.append({key: value for key, value in reading.items() if key != "id"})
+    for seed in seeds:
+        header["config"]["seed"] = seed
+        twin = Filter.restore(snapshot.encode(header, arrays))
+        yield figures(twin.update_many(tail).estimates[-1].to_dict())
+
+
+def monte_carlo_errors(store, name, reading):
+    """The sd of the difference between two draws, for each figure.
+
+    On another CPU or release, the readings after the last snapshot are replayed with other random
+    numbers. The stored cloud itself is the same, so its own error is not allowed for.
+    """
+    draws = list(other_draws(store, name, reading, range(100, 200)))
+    return {key: np.sqrt(2) * np.std([draw[key] for draw in draws], ddof=1) for key in draws[0]}
 
 
 def test_the_first_releases_store_is_kept():
@@ -24,6 +67,7 @@ def test_the_first_releases_store_is_kept():
 def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
     for file in (store, store.with_name("jobs.db")):
         shutil.copy(file, tmp_path)
+    untouched = shutil.copy(store, tmp_path / "untouched.db")
     server = start_server("--data-dir", tmp_path, durable=None)
     for job in json.loads(store.with_name("jobs.json").read_text()):
         assert holds(server.http.get(f"/v1/jobs/{job['id']}").json(), job), job["kind"]
@@ -37,17 +81,12 @@ def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
         if kept["repeat"]:
             assert server.post(name, kept["repeat"]) == kept["history"][-1] | {"duplicate": True}
 
-        # On another CPU or release the tail's replay is another draw with 48 particles, so the
-        # next estimate is only near. A filter that had started again would miss in `loglik`,
-        # which holds every earlier reading's term.
         then, now = kept["answer"], server.post(name, kept["next"])
         assert (now["seq"], now["t"]) == (then["seq"], then["t"]), name
-        if kept["history"]:
-            assert now["loglik"] == pytest.approx(then["loglik"], abs=1, rel=0.15), name
-        for part in ("state", "params"):
-            assert now[part].keys() == then[part].keys(), name
-            for key, old in then[part].items():
-                new = now[part][key]
-                # A point estimate has no sd.
-                spread = abs(old["mean"]) / 2 if old["sd"] is None else old["sd"] + new["sd"]
-                assert abs(new["mean"] - old["mean"]) <= spread + 1e-9, (name, key)
+        old, new = figures(then), figures(now)
+        assert new.keys() == old.keys(), name
+        exact = kept["stream"]["plan"]["particles"] == 1
+        errors = {} if exact else monte_carlo_errors(untouched, name, kept["next"])
+        for key, value in old.items():
+            allowance = ERRORS * errors.get(key, 0) + 1e-9 * (1 + abs(value))
+            assert abs(new[key] - value) <= allowance, (name, key)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from smc_core.offline import fit
+from tests.support.exact import assert_near
 from tests.support.posteriors import (
     TRACK_CONFIG,
     TRACK_READINGS,
@@ -20,14 +21,28 @@ from tests.support.reference import assert_holds, cases, observations
 KINDS = ["pmmh", "pgas", "particle_gibbs", "smc2"]
 
 
+def fit_with_errors(kind, config, readings):
+    """SMC² reports no ESS. It runs as many independent samplers, whose scatter gives its error."""
+    return fit(kind, config, readings, **({"chains": 16, "draws": 250} if kind == "smc2" else {}))
+
+
+def assert_moments(result, name, mean, sd):
+    """Within about 4 Monte Carlo standard errors. From an ESS, that of the sd takes kurtosis 9."""
+    found, draws = result.params[name], result.draws[name]
+    if result.kind == "smc2":
+        assert (found["mean"], found["sd"]) == pytest.approx((draws.mean(), draws.std()), rel=1e-3)
+        scores = (draws - mean) / sd
+        assert_near(scores.mean(axis=1), 0, within=0.125)
+        assert_near((scores**2).mean(axis=1), 1, within=0.35)
+    else:
+        assert abs(found["mean"] - mean) < 4 * sd / np.sqrt(found["ess"]), name
+        assert abs(found["sd"] / sd - 1) < 4 * np.sqrt(2 / found["ess"]), name
+
+
 def assert_posterior(result, log_density, **grids):
-    """Means within 4 Monte Carlo standard errors; sds within as many, at a kurtosis of 9."""
     assert result.diagnostics["converged"]
     for name, grid in grids.items():
-        found, (mean, sd) = result.params[name], moments(log_density, grid)
-        ess = found.get("ess", 1000)
-        assert abs(found["mean"] - mean) < 4 * sd / np.sqrt(ess), name
-        assert abs(found["sd"] / sd - 1) < 4 * np.sqrt(2 / ess), name
+        assert_moments(result, name, *moments(log_density, grid))
 
 
 @pytest.mark.parametrize("case", cases("offline"))
@@ -52,7 +67,9 @@ def track():
 def test_an_awkward_series_with_a_bootstrap_filter(kind, track):
     log_density, q, gain, positions = track
     priors = {"q": "inv_gamma(6, 2)", "gain": "normal(0.5, 0.6)"}
-    result = fit(kind, TRACK_CONFIG | {"params": priors, "filter": "bootstrap"}, TRACK_READINGS)
+    result = fit_with_errors(
+        kind, TRACK_CONFIG | {"params": priors, "filter": "bootstrap"}, TRACK_READINGS
+    )
     assert_posterior(result, log_density, q=q, gain=gain)
     mean = special.softmax(log_density) @ positions
     assert np.abs((column(result, "x") - mean) / column(result, "x", "sd")).max() < 0.15
@@ -82,7 +99,7 @@ def test_discrete_states_with_conjugate_whole_and_other_parameters(kind):
         on = on * stats.poisson.pmf(a, rate) * stats.poisson.pmf(b, low + extra)
     prior = stats.beta(2, 6).pdf(flip) * stats.gamma(6, scale=1 / 1.5).pdf(rate)
     prior *= stats.lognorm(0.5).pdf(low) * stats.binom(3, 0.3).pmf(extra)
-    result = fit(kind, {"source": source, "seed": 1}, {"y": y, "z": z})
+    result = fit_with_errors(kind, {"source": source, "seed": 1}, {"y": y, "z": z})
     assert_posterior(result, np.log(prior * (off + on)), flip=flip, rate=rate, low=low, extra=extra)
     if kind == "pgas":
         assert list(result.diagnostics["updates"].values()) == 2 * ["conjugate"] + 2 * [
@@ -119,14 +136,11 @@ def test_vague_priors_and_a_narrow_ridge(kind):
     precision = design.T @ design / 0.01 + np.eye(2) / 1e10
     covariance = np.linalg.inv(precision)
     mean = np.linalg.lstsq(design, y)[0]
-    options = {"draws": 250, "chains": 3} if kind == "smc2" else {}
-    result = fit(kind, {"source": source, "seed": 1}, {"t": t, "y": y}, **options)
+    result = fit_with_errors(kind, {"source": source, "seed": 1}, {"t": t, "y": y})
     assert not result.warnings
-    for found, centre, variance in zip(
-        result.params.values(), mean, np.diag(covariance), strict=True
-    ):
-        assert abs(found["mean"] - centre) < 4 * np.sqrt(variance / 1000)
-        assert found["sd"] == pytest.approx(np.sqrt(variance), rel=0.1)
+    for name, centre, sd in zip("ab", mean, np.sqrt(np.diag(covariance)), strict=True):
+        assert_moments(result, name, centre, sd)
+        assert result.params[name]["sd"] == pytest.approx(sd, rel=0.1)
     if kind == "smc2":
         fits = (
             stats.norm(design @ mean, 0.1).logpdf(y).sum() + stats.norm(0, 1e5).logpdf(mean).sum()
@@ -138,7 +152,7 @@ def test_vague_priors_and_a_narrow_ridge(kind):
 @pytest.mark.parametrize("kind", ["pmmh", "smc2"])
 def test_values_that_rule_a_reading_out_get_no_weight(kind):
     source = "param top ~ uniform(1, 10)\nobserve y ~ uniform(0, top)"
-    result = fit(kind, {"source": source, "seed": 1}, [1, 3, 2.5, 0.2])
+    result = fit_with_errors(kind, {"source": source, "seed": 1}, [1, 3, 2.5, 0.2])
     top = np.linspace(3.0005, 9.9995, 7000)
     assert result.draws["top"].min() >= 3
     assert_posterior(result, -4 * np.log(top), top=top)
