@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint bench
+# With COVERAGE=yes, every Python process of the tests records the lines that it runs.
+TRACE = $(if $(COVERAGE),COVERAGE_ROOT="$(CURDIR)" COVERAGE_PROCESS_START="$(CURDIR)/pyproject.toml")
+
+.PHONY: run test coverage lowest lint bench
 
 run: .venv/ready
 	$(BIN)/motes serve $(ARGS)
@@ -10,7 +13,18 @@ run: .venv/ready
 # The two workers fill the cores, so the linear algebra's own threads would only spin.
 test: .venv/ready-to-test
 	$(BIN)/python -c "from smc_core.engine import warm_up; warm_up()"
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	$(if $(COVERAGE),rm -rf build/coverage)
+	OPENBLAS_NUM_THREADS=1 $(TRACE) $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	$(if $(COVERAGE),$(BIN)/coverage combine --quiet && $(BIN)/coverage report)
+
+coverage: COVERAGE = yes
+coverage: test
+
+lowest: .venv/ready-to-test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
+		--requirements pyproject.toml --extra cluster --extra plot
+	.venv-lowest/bin/python -m tests.lowest_versions
 
 lint: .venv/ready-to-test
 	$(BIN)/ruff check .

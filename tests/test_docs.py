@@ -31,6 +31,7 @@ def docs_server(tmp_path_factory):
         yield running
 
 
+@pytest.mark.untraced
 @pages_with("python", "sh")
 def test_the_examples_run(page, docs_server, tmp_path):
     for stream in docs_server.http.get("/v1/streams").json()["streams"]:

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.reference import data_file
 
+pytestmark = pytest.mark.untraced
+
 FOLDER = Path(__file__).parents[2] / "examples"
 FILES = {
     "sir": "boarding_school_flu_1978.csv",

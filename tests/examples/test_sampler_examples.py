@@ -13,6 +13,8 @@ import pytest
 import rare_event
 from scipy import special, stats
 
+pytestmark = pytest.mark.untraced
+
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):

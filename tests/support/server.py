@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -161,6 +162,10 @@ class Server:
         return self.start()
 
     def __exit__(self, *_):
+        if "COVERAGE_PROCESS_START" in self.env:  # A process that is killed saves no coverage.
+            self.process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(3)
         self.kill()
         self.http.close()
 

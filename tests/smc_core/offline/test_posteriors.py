@@ -45,6 +45,7 @@ def assert_posterior(result, log_density, **grids):
         assert_moments(result, name, *moments(log_density, grid))
 
 
+@pytest.mark.untraced
 @pytest.mark.parametrize("case", cases("offline"))
 def test_reference_case(case):
     result = fit(case["job"]["kind"], case["config"] | {"seed": 1}, observations(case))
@@ -125,6 +126,7 @@ def test_a_coefficient_keeps_to_its_priors_bounds():
     assert_posterior(result, log_density, a=a, precision=precision)
 
 
+@pytest.mark.untraced
 @pytest.mark.parametrize("kind", ["pmmh", "smc2"])
 def test_vague_priors_and_a_narrow_ridge(kind):
     source = (

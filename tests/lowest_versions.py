@@ -1,0 +1,42 @@
+"""A short use of motes, which `make lowest` runs on the lowest versions that pyproject.toml allows.
+
+It needs none of the tests' packages.
+"""
+
+import importlib
+import pkgutil
+import subprocess
+import tempfile
+
+from smc_core.offline import fit
+from tests.support.server import LEARNED_LEVEL, ROOT, Server, command, environment, receive
+
+
+def import_everything():
+    for package in ("motes", "service", "smc_core"):
+        for module in pkgutil.walk_packages([ROOT / package], f"{package}."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
+
+
+def serve():
+    subprocess.run(command("serve", "--help"), env=environment(), check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as scratch, Server(scratch, durable=True) as server:
+        assert server.post("kitchen", 21.4, create="sensor")["state"]["level"]["mean"] == 21.4
+        with server.socket("/v1/streams/kitchen/ws?after=0") as socket:
+            assert [receive(socket)["type"] for _ in range(2)] == ["hello", "estimate"]
+        for path in ("/", "/docs", "/openapi.json", "/metrics"):
+            server.http.get(path).raise_for_status()
+        assert server.stop() == 0, server.log
+
+
+def analyse():
+    result = fit("pmmh", {"source": LEARNED_LEVEL, "seed": 1}, [0.5, -0.3, 1.2], draws=200)
+    assert result.params["q"]["ess"] > 0
+
+
+if __name__ == "__main__":
+    import_everything()
+    serve()
+    analyse()
+    print("motes runs on the lowest versions")
