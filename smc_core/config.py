@@ -15,7 +15,9 @@ from pydantic import (
     model_validator,
 )
 
+from smc_core import validity
 from smc_core.errors import ConfigError
+from smc_core.language import Model, read_model
 from smc_core.language.catalogue import built_in_models
 from smc_core.language.wording import pointer, shown, suggestion
 
@@ -23,6 +25,8 @@ __all__ = ["Config", "resolve"]
 
 DEFAULT_MODEL = "sensor"
 MAX_TABLE_CELLS = 4_000_000
+#: The length of a second in each `time_unit`.
+_SECOND = {"ms": 1000.0, "s": 1.0, "min": 1 / 60, "h": 1 / 3600, "d": 1 / 86_400}
 
 #: The table of learners. Each row names a module of `methods/learners/` that defines `METHOD`.
 #: Where learners share a model, a plan names them in this order and their hooks run in reverse.
@@ -178,6 +182,16 @@ class Config(BaseModel):
         le=1000,
         description="Add `smoothed`: the estimate of the state this many observations ago.",
     )
+    valid: Annotated[dict[str, Any] | None, BeforeValidator(validity.checked)] = Field(
+        default=None,
+        description='Any of {"min": -40, "max": 80, "codes": [-127, 85]}, or a map from channel '
+        "to such an object. A reading outside the range or among the codes counts as missing.",
+    )
+    sends: Literal["samples", "changes"] = Field(
+        default="samples",
+        description="`changes`: the sender reports only when its value changes, so a reading is "
+        "believed at once and holds until the next.",
+    )
     clock: Literal["count", "arrival"] = Field(
         default="count",
         description="The time of an observation with no `t`: the previous one plus 1 "
@@ -250,6 +264,22 @@ def resolve(raw: Mapping[str, Any]) -> Config:
     elif config.model is not None:
         raise ConfigError("give either 'source' or 'model', not both", pointer="/model")
     return config.model_copy(update=settled)
+
+
+def model_of(config: Config) -> Model:
+    """The model of a resolved config, which is told the settings that a text may read."""
+    changes = config.sends == "changes"
+    given = {"second": _SECOND[config.time_unit], "sends_changes": float(changes)}
+    model = read_model(config.source or "", config.params, config.tables, given)
+    if changes and "sends_changes" not in model.given:
+        raise ConfigError(
+            "sends 'changes' does not apply to this model: its text takes every reading as a "
+            "noisy sample. Use today's built-in sensor, counter, direction or position, or read "
+            "`sends_changes` in the text",
+            code="method_not_applicable",
+            pointer="/sends",
+        )
+    return model
 
 
 def _validated(raw: Mapping[str, Any]) -> Config:

@@ -8,7 +8,7 @@ from typing import Any
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
 from smc_core.readings import GAP_TOO_LONG
-from smc_core.readings.row import CHANNELS, TRANSITIONS, Row
+from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
 
 Time = float | str
 
@@ -39,7 +39,7 @@ class Summary:
 
 @dataclass(frozen=True, slots=True)
 class Observed:
-    """A channel's reading (None if missing), and what was expected before it was seen."""
+    """A channel's reading as sent (None if missing), and what was expected before it was seen."""
 
     value: float | None
     predicted: float | None
@@ -88,7 +88,7 @@ class Layout:
 
     def observed(self, record: Record, row: Row) -> dict[str, dict[str, Any]]:
         """Each channel's value in `row` and its prediction in `record`; None if not finite."""
-        observed = {}
+        observed, row = {}, as_sent(row)
         for position, name in enumerate(self.channels, CHANNELS):
             at = self.starts["observed"][name]
             observed[name] = {
@@ -111,6 +111,8 @@ class Layout:
                 f"the gap before this reading is over {self.config.max_transitions:,} transitions, "
                 "so the state restarted from `init`; what was learned is kept"
             )
+        if type(row) is InvalidRow:
+            found["invalid_reading"] = f"{row.fault}, so it was treated as missing"
         if not record[self.believed]:
             found["impossible_observation"] = (
                 f"the model cannot explain this reading, so it was treated as missing: "

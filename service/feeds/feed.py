@@ -12,6 +12,7 @@ from service.access import Principal
 from service.feeds.parsed import EXPECTED, Drop, Item, Parsed
 from service.metrics import counter
 from service.refusal import Refusal
+from service.settings.feeds import FeedConfig
 from service.streams import Streams
 from service.timestamps import rfc3339
 
@@ -41,13 +42,18 @@ class Delivery:
 
 
 class Feed:
-    def __init__(self, kind: str, name: str, model: str, streams: Streams) -> None:
-        self.kind, self.name, self.model = kind, name, model
+    def __init__(self, kind: str, name: str, config: FeedConfig, streams: Streams) -> None:
+        self.kind, self.name, self.model = kind, name, config.model
+        self.stream_keys = config.stream_keys
         self.streams = streams
         self._totals: Counter[str] = Counter()
         self._dropped: Counter[str] = Counter()
         self._latest_drops: deque[dict[str, str]] = deque(maxlen=20)
         self._last_message: str | None = None
+
+    def new_stream(self) -> dict[str, Any]:
+        """The config of a stream that this feed creates."""
+        return self.streams.template(self.model, arrival=True) | self.stream_keys
 
     def status(self) -> dict[str, Any]:
         """What the feed has taken and dropped since the server started."""
@@ -101,7 +107,7 @@ class Feed:
         stream, observations = items[0].stream, [item.observation for item in items]
         try:
             outcome = await self.streams.ingest(
-                principal, stream, observations, on_error="skip", create=self.model, arrival=True
+                principal, stream, observations, on_error="skip", create=self.new_stream()
             )
         except Refusal as refusal:
             if refusal.status == 503:

@@ -47,7 +47,7 @@ class MqttFeed(Feed):
     def __init__(
         self, name: str, config: MqttConfig, streams: Streams, own_topics: Sequence[str]
     ) -> None:
-        super().__init__("mqtt", f"mqtt.{name}", config.model, streams)
+        super().__init__("mqtt", f"mqtt.{name}", config, streams)
         self._config, self._own_topics = config, tuple(own_topics)
         self._reader = MessageReader(config, "{topic}")
         default_id = f"motes-{socket.gethostname()}-{streams.settings.port}-{name}"

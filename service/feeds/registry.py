@@ -15,10 +15,10 @@ class FeedRegistry:
     def __init__(self, streams: Streams) -> None:
         self._streams, self._config = streams, streams.settings.feeds
         config = self._config
-        self.influx = Feed("influx", "influx", config.influx.model, streams)
-        self.senml = Feed("senml", "senml", config.senml.model, streams)
+        self.influx = Feed("influx", "influx", config.influx, streams)
+        self.senml = Feed("senml", "senml", config.senml, streams)
         self.hooks = {
-            name: (Feed("hook", f"hooks.{name}", hook.model, streams), MessageReader(hook, name))
+            name: (Feed("hook", f"hooks.{name}", hook, streams), MessageReader(hook, name))
             for name, hook in config.hooks.items()
         }
         own = [f"{feed.publish.rstrip('/')}/" for feed in config.mqtt.values() if feed.publish]
@@ -34,7 +34,8 @@ class FeedRegistry:
         mapped = [{}, {}, *(c.channels for c in self._config.hooks.values())]
         mapped += [config.channels for config in self._config.mqtt.values()]
         for feed, channels in zip(self.feeds, mapped, strict=True):
-            if channels or feed.model != "sensor" or "sensor" in self._streams.settings.templates:
+            is_plain = feed.model == "sensor" and "sensor" not in self._streams.settings.templates
+            if channels or feed.stream_keys or not is_plain:
                 await self._check(feed, set(channels))
         async with AsyncExitStack() as stack:
             for feed in self._mqtt:
@@ -43,7 +44,7 @@ class FeedRegistry:
 
     async def _check(self, feed: Feed, mapped: set[str]) -> None:
         try:
-            model = await self._streams.check(self._streams.template(feed.model, arrival=True))
+            model = await self._streams.check(feed.new_stream())
         except Refusal as refusal:
             raise SettingsError(f"feed {feed.name}: {refusal.detail}") from None
         known = [*model.channels, *model.inputs]

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -66,6 +66,14 @@ class _Table(BaseModel):
 
 class FeedConfig(_Table):
     model: str = "sensor"
+    #: Keys of a stream's config, checked as such when the server starts.
+    valid: dict[str, Any] | None = None
+    sends: Literal["samples", "changes"] | None = None
+
+    @property
+    def stream_keys(self) -> dict[str, Any]:
+        """What the feed's new streams get over and above `model`'s config."""
+        return self.model_dump(include={"valid", "sends"}, exclude_none=True)
 
 
 class SenmlConfig(FeedConfig):

@@ -64,13 +64,14 @@ class Streams:
         observations: list[Any],
         *,
         on_error: OnError = "abort",
-        create: str | None = None,
+        create: str | dict[str, Any] | None = None,
         arrival: bool = False,
     ) -> Outcome:
         """Apply observations after the stream's earlier ones, and return once they are durable.
 
-        `create` names the template for a missing stream, which `arrival` puts on that clock unless
-        the template sets one. If the caller is cancelled, they may or may not have been applied.
+        `create` is the config for a missing stream, or the name of its template, which `arrival`
+        puts on that clock unless it sets one. If the caller is cancelled, the observations may or
+        may not have been applied.
         """
         request = self._request(principal, stream_id, observations, on_error, create, arrival, None)
         return await self.ingest_queue.take(stream_id, request)
@@ -82,7 +83,7 @@ class Streams:
         observations: list[Any],
         *,
         on_error: OnError = "abort",
-        create: str | None = None,
+        create: str | dict[str, Any] | None = None,
         arrival: bool = False,
         sender: Subscription | None = None,
     ) -> asyncio.Future[Outcome]:
@@ -252,7 +253,7 @@ class Streams:
         stream_id: str,
         observations: list[Any],
         on_error: OnError,
-        create: str | None,
+        create: str | dict[str, Any] | None,
         arrival: bool,
         sender: Subscription | None,
     ) -> Request:
@@ -260,7 +261,7 @@ class Streams:
         if len(observations) > self.limits.batch:
             detail = f"{len(observations):,} observations are over this server's"
             raise Refusal(413, "batch_too_long", f"{detail} {self.limits.batch:,} (limits.batch)")
-        config = None if create is None else self.template(create, arrival)
+        config = self.template(create, arrival) if isinstance(create, str) else create
         future = asyncio.get_running_loop().create_future()
         return Request(observations, on_error, config, time.time(), sender, future)
 

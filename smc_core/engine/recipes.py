@@ -4,19 +4,19 @@ import functools
 import json
 from dataclasses import asdict, dataclass
 
-from smc_core.config import Config
+from smc_core.config import Config, model_of
 from smc_core.engine.estimator import Estimator
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
-from smc_core.language import Model, read_model
+from smc_core.language import Model
 from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.planning.assembly import assemble
 from smc_core.methods.planning.planner import Plan, choose
 
 #: The settings that no program depends on.
-_FREE = {"seed", "particles", "history", "clock", "time_unit", "max_transitions", "model"}
+_FREE = {"seed", "particles", "history", "clock", "valid", "max_transitions", "model"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def recipe_for(config: Config, plan: Plan | None = None) -> Recipe:
 
 def _recipe(settings: str, chosen: str | None) -> Recipe:
     config = Config.model_validate(json.loads(settings))
-    model = read_model(config.source or "", config.params, config.tables)
+    model = model_of(config)
     with at_most(MAX_NODES):
         plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
         method, exact = assemble(model, config, plan)

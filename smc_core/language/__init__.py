@@ -14,17 +14,24 @@ from smc_core.language.parser import parse_expression, parse_model
 
 __all__ = ["Model", "read_expression", "read_model"]
 
+#: Facts about the stream that any text may read as constants, unless it declares the name itself.
+GIVEN = {"second": 1.0, "sends_changes": 0.0}
+
 
 def read_model(
     source: str,
     params: Mapping[str, float | str] | None = None,
     tables: Mapping[str, ArrayLike] | None = None,
+    given: Mapping[str, float] | None = None,
 ) -> Model:
-    """Parse and check `source`, with a config's `params` and (already validated) `tables`."""
+    """Parse and check `source`, with a config's `params` and (already validated) `tables`.
+
+    `given` has the stream's own values for any of `GIVEN`.
+    """
     statements = override(parse_model(source), params or {})
     # Sorted, so that a config gives one program whatever became of its keys' order.
     arrays = {name: np.array((tables or {})[name], np.float64) for name in sorted(tables or {})}
-    return Checker(statements, arrays).model()
+    return Checker(statements, arrays, {**GIVEN, **(given or {})}).model()
 
 
 def read_expression(text: str, model: Model, pointer: str = "") -> Node:
@@ -35,7 +42,7 @@ def read_expression(text: str, model: Model, pointer: str = "") -> Node:
     translator = Translator(model.states, model.tables)
     for name in (*model.params, *model.inputs, *model.transition, *model.observations):
         translator.names[name] = Meaning.of_symbol(name)
-    constants = {name: constant(value) for name, value in model.constants.items()}
+    constants = {name: constant(value) for name, value in (model.given | model.constants).items()}
     memories = {name: symbol(remembered(name)) for name in model.memories}
     for name, node in (constants | memories | model.lets | model.reports).items():
         translator.names[name] = Meaning(node)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from smc_core.distributions import support
 from smc_core.distributions.law import Distribution
-from smc_core.graph.nodes import ZERO, Node, symbol
+from smc_core.graph.nodes import ZERO, Node, constant, symbol
 from smc_core.language import events
 from smc_core.language.declarations import Declarations
 from smc_core.language.expressions import Meaning, Translator
@@ -41,12 +41,20 @@ _REASONS = {
 
 class Checker:
     def __init__(
-        self, statements: list[Statement], tables: Mapping[str, NDArray[np.float64]]
+        self,
+        statements: list[Statement],
+        tables: Mapping[str, NDArray[np.float64]],
+        given: Mapping[str, float],
     ) -> None:
         self._statements = Declarations(statements)
+        read = {token.text for each in statements if each.body for token in each.body.names()}
+        read -= self._statements.declared.keys()
+        self._given = {name: value for name, value in given.items() if name in read}
         self._tables = dict(tables)
         states = self._statements.of("state")
         self._translator = Translator(states, tables)
+        for name, value in self._given.items():
+            self._translator.names[name] = Meaning(constant(value))
         self._kinds = {"t": "t", "dt": "dt", **{previous(name): "prev" for name in states}}
         #: The names that stand for an expression, and are replaced by it.
         self._inlined: dict[str, Statement] = {}
@@ -108,6 +116,7 @@ class Checker:
             normal_reports={
                 name: self._normal(each) for name, each in of("report").items() if each.random
             },
+            given=self._given,
         )
 
     def _inline(self) -> dict[str, Node]:

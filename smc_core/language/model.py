@@ -57,5 +57,7 @@ class Model:
     updates: dict[str, Node] = field(default_factory=dict)
     #: The mean and sd of each `report n ~ normal(mean, sd)`, which read no state or parameter.
     normal_reports: dict[str, tuple[Node, Node]] = field(default_factory=dict)
+    #: Those of the stream's facts, `language.GIVEN`, that the text reads.
+    given: dict[str, float] = field(default_factory=dict)
     #: The arguments of `change_points(...)`. Such a model has no laws that a method could use.
     change_points: tuple[float, ...] = ()

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from smc_core.config import Config
+from smc_core.config import Config, model_of
 from smc_core.errors import ConfigError, FilterError, ObservationError
 from smc_core.graph.program import Array
-from smc_core.language import Model, read_model
+from smc_core.language import Model
 from smc_core.readings import GAP_TOO_LONG, START, Reader
-from smc_core.readings.row import TRANSITIONS, width
+from smc_core.readings.row import TRANSITIONS, InvalidRow, width
 
 #: Called with the share of the work that is done, from 0 to 1. To cancel, raise from it.
 Progress = Callable[[float], None]
@@ -43,7 +43,7 @@ class Problem:
 
     @cached_property
     def model(self) -> Model:
-        return read_model(self.config.source or "", self.config.params, self.config.tables)
+        return model_of(self.config)
 
     @cached_property
     def _read(self) -> tuple[Array, list[Any]]:
@@ -57,6 +57,12 @@ class Problem:
                 raise
             rows.append(row)
             times.append(position.echo)
+            if isinstance(row, InvalidRow):
+                self.warnings.setdefault(
+                    "invalid_reading",
+                    f"at t = {position.echo} {row.fault}, so it was treated as missing, as was "
+                    "any other such reading",
+                )
             if row[TRANSITIONS] == GAP_TOO_LONG:
                 self.warnings.setdefault(
                     "gap_too_long",

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from smc_core.distributions import Support, support
-from smc_core.errors import ObservationError
+from smc_core.errors import ConfigError, ObservationError
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.readings.row import CHANNELS, InvalidRow, Row
+from smc_core.validity import Rule, is_by_channel
 
 MAX_ID = 256
 _MAPPINGS = (dict, Mapping)
@@ -31,7 +33,7 @@ def as_float(value: Any) -> float | None:
 class Fields:
     """Checks an observation's fields against a model, and puts them in the model's order."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, valid: Mapping[str, Any] | None = None) -> None:
         self.channels = tuple(model.observations)
         self.inputs = tuple(model.inputs)
         self._supports = [support(law) for law in model.observations.values()]
@@ -39,6 +41,8 @@ class Fields:
         self._slots = {name: slot for slot, name in enumerate(self._names)}
         if len(self.channels) == 1:
             self._slots.setdefault("value", 0)
+        #: The `valid` rule of each channel that has one, by slot.
+        self.rules = self._rules(valid or {})
         #: The values of an empty observation.
         self.blank = [math.nan] * len(self.channels)
         self.blank += [math.nan if value is None else value for value in model.inputs.values()]
@@ -46,6 +50,36 @@ class Fields:
         #: Each name's slot, an open interval of floats that are valid, and whether only whole ones.
         supports = self._supports + [Support()] * len(self.inputs)
         self.bounds = {name: (slot, *_surely(supports[slot])) for name, slot in self._slots.items()}
+
+    def _rules(self, valid: Mapping[str, Any]) -> dict[int, Rule]:
+        if not is_by_channel(valid):
+            return dict.fromkeys(range(len(self.channels)), Rule.of(valid)) if valid else {}
+        rules = {}
+        for name, rule in valid.items():
+            slot, where = self._slots.get(name, len(self.channels)), pointer("valid", name)
+            if slot >= len(self.channels):
+                advice = suggestion(name, self.channels, "channels")
+                raise ConfigError(f"the model has no channel {shown(name)}{advice}", pointer=where)
+            if slot in rules:
+                raise ConfigError(
+                    f"'value' is another name for '{self.channels[0]}'; give `valid` only one",
+                    pointer=where,
+                )
+            rules[slot] = Rule.of(rule)
+        return rules
+
+    def screened(self, row: Row) -> Row:
+        """`row`; or, if a channel breaks its rule, an `InvalidRow` in which it is missing."""
+        faults = {
+            slot: f"{self.channels[slot]} was {value:.15g}, which is {rule.fault(value)}"
+            for slot, rule in self.rules.items()
+            if not (rule.allows(value := row[CHANNELS + slot]) or math.isnan(value))
+        }
+        if not faults:
+            return row
+        invalid = InvalidRow(math.nan if at in faults else x for at, x in enumerate(row, -CHANNELS))
+        invalid.sent, invalid.fault = row, "; ".join(faults.values())
+        return invalid
 
     def read(self, observation: object) -> tuple[list[float], object]:
         """The channels (NaN where missing) and inputs, and `t` as it was sent."""
@@ -97,6 +131,8 @@ class Fields:
                 f"'{key}' must be a finite number, found {shown(value)}{advice}",
                 pointer=pointer(key),
             )
+        if slot in self.rules and not self.rules[slot].allows(number):
+            return number  # An error code, such as -1 for a count, need not be in the support.
         if is_channel and not self._supports[slot].contains(number):
             raise ObservationError(
                 f"'{key}' must be {self._supports[slot].describe()}, found {shown(value)}",

@@ -10,7 +10,7 @@ from smc_core.errors import ObservationError
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.readings.fields import Fields, as_float
-from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, TRANSITIONS, Row
+from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, TRANSITIONS, Row, as_sent
 from smc_core.readings.timeline import NUMBER, TOO_LARGE, Position, Timeline
 
 MAX_FORECAST_STEPS = 10_000
@@ -20,11 +20,12 @@ _new_tuple = tuple.__new__
 
 class Reader:
     def __init__(self, model: Model, config: Config) -> None:
-        self._fields = fields = Fields(model)
+        self._fields = fields = Fields(model, config.valid)
         self._timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs
         self._bounds = fields.bounds
         self._blank = fields.blank
+        self._screens = bool(fields.rules)
         self._complete = not fields.required
         self._tick = timeline.tick if timeline.counts else 0
         self._step = timeline.step
@@ -83,17 +84,20 @@ class Reader:
             if (type(time) is int or type(time) is float) and last < time < TOO_LARGE:
                 gap = time - last + 0.0
                 if self._step is None or gap == self._step:
-                    row = (1.0, time + 0.0, gap, *values)
+                    row: Row = (1.0, time + 0.0, gap, *values)
+                    if self._screens:
+                        row = self._fields.screened(row)
                     return row, _new_tuple(Position, (NUMBER, time, time))
 
         timeline = self._timeline
         new = timeline.unstamped(position, arrival, now) if t is None else timeline.stamped(t, now)
-        return (*timeline.cross(position, new), *values), new
+        row = (*timeline.cross(position, new), *values)
+        return self._fields.screened(row) if self._screens else row, new
 
     def resolved(self, row: Sequence[float], position: Position) -> dict[str, Any]:
         """The observation that gives `row` again with no clock, from what `read` returned."""
         observation: dict[str, Any] = {"t": position.echo}
-        for name, value in zip(self.channels + self.inputs, row[CHANNELS:], strict=True):
+        for name, value in zip(self.channels + self.inputs, as_sent(row)[CHANNELS:], strict=True):
             observation[name] = None if math.isnan(value) else value
         return observation
 

@@ -19,6 +19,19 @@ CHANNELS = 3
 SAME_INSTANT, FIRST, GAP_TOO_LONG = 0.0, -1.0, -2.0
 
 
+class InvalidRow(tuple[float, ...]):
+    """A row in which channels that break the config's `valid` are missing."""
+
+    #: The row with the channels as they were sent.
+    sent: Row
+    #: What was wrong, as in "value was 85, which is above the `valid` max of 80".
+    fault: str
+
+
+def as_sent(row: Row) -> Row:
+    return row.sent if type(row) is InvalidRow else row
+
+
 def width(channels: Sequence[str], inputs: Sequence[str]) -> int:
     return CHANNELS + len(channels) + len(inputs)
 
