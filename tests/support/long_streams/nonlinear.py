@@ -96,15 +96,19 @@ def _share_filter(columns, centre, steadiness, fineness=1):
 
 def _jumps(random, size, scale, sd):
     steps = scale * random.standard_t(2, size)
+    # However short the series, it has one leap far out in the tail.
+    steps[size // 2] = 100 * scale
     steps[0] = random.normal(0, 5)
     return {"y": random.normal(np.cumsum(steps), sd)}
 
 
 def _jumps_filter(columns, scale, sd, fineness=1):
-    y, spacing = columns["y"], max(min(scale / 2, sd), sd / 20) / fineness
+    y, spacing = columns["y"], max(min(scale / 2, sd), sd / 50) / fineness
     reach = int((np.abs(np.diff(y)).max(initial=0) + 16 * sd) / spacing) + 5
     # Student's t with 2 degrees of freedom has the density (2 + z^2)^(-3/2).
     steps = spacing / scale * (2 + (spacing / scale * np.arange(-reach, reach + 1)) ** 2) ** -1.5
+    # Far out in the prior, a scale below the least spacing must not make probability.
+    steps /= max(steps.sum(), 1)
     loglik, *state = recursions.jumping_walk(y, sd, 5.0, spacing, steps)
     return loglik, {"x": state}
 

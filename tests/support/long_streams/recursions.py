@@ -77,7 +77,8 @@ def random_walk(nodes, first, sds, reading, rows):
     for k, row in enumerate(rows):
         if k:
             reach = min(int(8 * sds[k] / spacing) + 1, len(nodes))
-            kernel = spacing * _normal(spacing * np.arange(-reach, reach + 1), 0.0, sds[k])
+            kernel = _normal(spacing * np.arange(-reach, reach + 1), 0.0, sds[k])
+            kernel /= kernel.sum()
             spread = np.zeros(len(now) + 2 * reach)
             for source, mass in enumerate(now):
                 targets = spread[source:]
