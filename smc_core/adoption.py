@@ -29,7 +29,13 @@ from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
 from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.learners.fixed import Frozen
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
-from smc_core.methods.planning.planner import Plan, analyse_filter, jittered_or_kept, needed_values
+from smc_core.methods.planning.planner import (
+    Plan,
+    analyse_filter,
+    jittered_or_kept,
+    needed_values,
+    rewritten_filter,
+)
 from smc_core.methods.planning.reasons import listed
 from smc_core.readings.row import steps_of
 
@@ -87,7 +93,8 @@ class Adoption:
     def _fill(self, system: ParticleSystem, length: float, budget: float, limit: Any) -> None:
         plan, method, size = self.recipe.plan, system.programs.method, system.particles
         needed = needed_values(method.model, plan.learned)
-        samples = analyse_filter(method.model, plan.filter, needed).random
+        rewritten = rewritten_filter(method.model, self._config, plan.filter)
+        samples = not rewritten and analyse_filter(method.model, plan.filter, needed).random
         config = method.config.model_copy(update={"ess_threshold": 0.5 if samples else 0.0})
         frozen = [Frozen(learner) for learner in method.learners]
         programs = Programs(replace(method, config=config, learners=frozen, summarises=False))

@@ -132,9 +132,9 @@ class Config(BaseModel):
     particles: _Count = Field(
         default=1000, ge=1, le=10_000_000, description="How many particles to use."
     )
-    filter: Literal["auto", "bootstrap", "guided", "auxiliary", "kalman", "rao_blackwell"] = Field(
-        default="auto", description="How the states are filtered."
-    )
+    filter: Literal[
+        "auto", "bootstrap", "guided", "auxiliary", "kalman", "rao_blackwell", "grid"
+    ] = Field(default="auto", description="How the states are filtered.")
     learning: Literal["auto", LearnerName] = Field(
         default="auto", description="How the unknown parameters are learned."
     )

@@ -18,7 +18,9 @@ import numpy as np
 from smc_core.errors import SnapshotError
 from smc_core.graph.program import Array
 
-FORMAT = 1
+#: Format 2 has the same layout as 1. Its plans may name methods that a reader of 1 would mistake
+#: for others: `grid`, and `kalman` in logarithms.
+FORMAT = 2
 
 _MAGIC = b"motes\0"
 _OPENING = struct.Struct("<6sHQ")

@@ -11,14 +11,15 @@ may keep only its lower triangle. The operations of `graph.collective` reduce ov
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from smc_core.distributions import Distribution
 from smc_core.graph import collective
-from smc_core.graph.nodes import ONE, ZERO, Node
+from smc_core.graph.functions import exp, square, total, where
+from smc_core.graph.nodes import ONE, ZERO, Node, apply
 from smc_core.graph.program import Array
 from smc_core.kernels.stepping import Phase
 from smc_core.language.model import Model
@@ -29,6 +30,7 @@ __all__ = [
     "Learner",
     "Move",
     "Mover",
+    "MoverAround",
     "Phase",
     "Prediction",
     "Present",
@@ -52,12 +54,36 @@ NOT_CONVERGED = "@.unsettled"
 
 @dataclass(frozen=True)
 class Belief:
-    """A quantity's law given one particle: a normal distribution, or a point."""
+    """A quantity's law given one particle: normal or a point, unless it is given another shape."""
 
     mean: Node
     variance: Node = ZERO
     #: A factor on the particle's weight, for this quantity alone.
     emphasis: Node = ONE
+    #: For a discrete law, each (probability, value).
+    atoms: tuple[tuple[Node, Node], ...] = ()
+    #: For a lognormal law, the mean and variance of the logarithm.
+    logarithm: tuple[Node, Node] | None = None
+
+    @staticmethod
+    def discrete(chances: Sequence[Node], values: Sequence[Node]) -> "Belief":
+        """The law with these probabilities. A value that has none may be NaN or infinite."""
+        joined: dict[Node, Node] = {}
+        for chance, value in zip(chances, values, strict=True):
+            joined[value] = joined.get(value, ZERO) + chance
+        if len(joined) == 1:
+            return Belief(values[0])
+        atoms = tuple(
+            (p, x if abs(x.value) < np.inf else where(p > 0, x, 0)) for x, p in joined.items()
+        )
+        mean = total(p * x for p, x in atoms)
+        return Belief(mean, total(p * square(x - mean) for p, x in atoms), atoms=atoms)
+
+    def exponential(self) -> "Belief":
+        """exp(x) for a normal(m, v) x, with mean exp(m + v / 2), variance mean^2 (e^v - 1)."""
+        mean = exp(self.mean + self.variance / 2)
+        variance = square(mean) * apply("expm1", self.variance)
+        return Belief(mean, variance, self.emphasis, logarithm=(self.mean, self.variance))
 
 
 @dataclass
@@ -129,6 +155,43 @@ class Mover(ABC):
         This alone works on numbers, not graphs: `column(name)` is a copy of an entry, shape (N,).
         """
         return {name: column(name) for name in self.model.states}
+
+
+class MoverAround(Mover):
+    """Another mover as it is, for a subclass to change one thing about."""
+
+    def __init__(self, inner: Mover) -> None:
+        self.model, self.inner = inner.model, inner
+
+    def start(self) -> Cloud:
+        return self.inner.start()
+
+    def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        return self.inner.move(cloud, phase, present)
+
+    def predict(self, cloud: Cloud, phase: Phase) -> dict[str, Prediction]:
+        return self.inner.predict(cloud, phase)
+
+    def beliefs(self, cloud: Cloud) -> dict[str, Belief]:
+        self.inner.identical = self.identical
+        return self.inner.beliefs(cloud)
+
+    def log_predictive(self, cloud: Cloud, present: Present) -> tuple[Node, bool]:
+        return self.inner.log_predictive(cloud, present)
+
+    def shift_lags(self, cloud: Cloud) -> Cloud:
+        return self.inner.shift_lags(cloud)
+
+    def smoothed(self, cloud: Cloud) -> dict[str, Belief]:
+        return self.inner.smoothed(cloud)
+
+    def loading_columns(self) -> dict[str, list[str]]:
+        return self.inner.loading_columns()
+
+    def draw_states(
+        self, column: Callable[[str], Array], generator: np.random.Generator
+    ) -> dict[str, Array]:
+        return self.inner.draw_states(column, generator)
 
 
 class Learner:

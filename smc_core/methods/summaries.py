@@ -1,6 +1,9 @@
 """The numbers of an estimate, as graphs over the weighted cloud."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
 
 from smc_core.distributions import Distribution, is_circular, moments, tails
 from smc_core.graph import collective
@@ -17,8 +20,13 @@ from smc_core.graph.functions import (
     where,
     wrap,
 )
-from smc_core.graph.nodes import ONE, Node, apply
+from smc_core.graph.nodes import ONE, ZERO, Node, apply
 from smc_core.methods.interface import Belief, Prediction
+
+#: Halvings of a quantile's bracket. Values within 1e-12 of its width are not told apart.
+_HALVINGS = 40
+#: A sum of probabilities that falls short of a level by this share has only been rounded down.
+_ROUNDING = 1e-12
 
 
 def _average(weights: Node, value: Node) -> Node:
@@ -42,14 +50,17 @@ def _on_circle(weights: Node, parts: list[tuple[Node, Node, Node]]) -> tuple[Nod
 
 
 def summarise(weights: Node, belief: Belief, levels: Sequence[float], angle: bool) -> list[Node]:
-    """The mean, the sd and each quantile of the mixture sum_i W^i normal(m_i, v_i).
+    """The mean, the sd and each quantile of a mixture of laws with means m_i, variances v_i.
 
     mean = sum_i W^i m_i, and sd^2 = sum_i W^i ((m_i - mean)^2 + v_i), where W are the normalised
     `weights` times the belief's emphasis. An `angle` has the mean direction, and sd^2 = -2 log R
     for the mean resultant length R.
     """
-    weights, value = weights * belief.emphasis, belief.mean
-    if angle:
+    weights, value, atoms = weights * belief.emphasis, belief.mean, belief.atoms
+    if angle and atoms:
+        mean, sd = _on_circle(weights, [(p, x, ZERO) for p, x in atoms])
+        atoms = tuple((p, mean + wrap(x - mean)) for p, x in atoms)
+    elif angle:
         mean, sd = _on_circle(weights, [(ONE, value, belief.variance)])
         value = mean + wrap(value - mean)
     else:
@@ -58,8 +69,36 @@ def summarise(weights: Node, belief: Belief, levels: Sequence[float], angle: boo
         excess = collective.mean(weights, value, rough)
         between = maximum(collective.variance(weights, value, rough) - square(excess), 0)
         mean, sd = rough + excess, sqrt(between + _average(weights, belief.variance))
-    spread = sqrt(belief.variance)
-    return [mean, sd, *(collective.quantile(weights, value, spread, level) for level in levels)]
+    if atoms:
+        return [mean, sd, *(_discrete_quantile(weights, atoms, level) for level in levels)]
+    centre, variance = belief.logarithm or (value, belief.variance)
+    quantiles = [collective.quantile(weights, centre, sqrt(variance), level) for level in levels]
+    return [mean, sd, *(map(exp, quantiles) if belief.logarithm else quantiles)]
+
+
+def _discrete_quantile(weights: Node, atoms: Sequence[tuple[Node, Node]], level: float) -> Node:
+    """The least x with sum_i W^i sum_k p_ik [x_ik <= x] >= level, for `atoms` (p_k, x_k).
+
+    Constants are taken in order. Values that may differ between particles are bisected, between
+    the same quantile of each particle's least value and of its greatest.
+    """
+    wanted = level * (1 - _ROUNDING)
+    if all(x.is_constant for _, x in atoms):
+        chances, values = zip(*sorted(atoms, key=lambda atom: atom[1].value), strict=True)
+        found: Node = values[-1]
+        for below, value in reversed(list(zip(accumulate(chances), values[:-1], strict=False))):
+            found = where(_average(weights, below) >= wanted, value, found)
+        return found
+    low, high = (
+        collective.quantile(weights, reduce(extreme, [x for _, x in atoms]), ZERO, level)
+        for extreme in (minimum, maximum)
+    )
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        enough = _average(weights, total(p * (x <= middle) for p, x in atoms)) >= wanted
+        low, high = where(enough, low, middle), where(enough, middle, high)
+    within = [where((weights * p > 0) * (x <= high), x, -math.inf) for p, x in atoms]
+    return collective.largest(reduce(maximum, within))
 
 
 def only_if_defined(weights: Node, belief: Belief, numbers: list[Node]) -> list[Node]:

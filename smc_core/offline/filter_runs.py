@@ -15,14 +15,15 @@ from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import recipe_for
 from smc_core.errors import ConfigError
 from smc_core.graph.functions import log, where
+from smc_core.graph.nodes import Node
 from smc_core.graph.program import Array
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.filters.state_mover import StateMover, Strategy
-from smc_core.methods.interface import Cloud, Move, Phase, Present, common
+from smc_core.methods.interface import Cloud, Move, Mover, MoverAround, Phase, Present, common
 from smc_core.methods.learners.fixed import Fixed
-from smc_core.methods.planning.planner import analyse_filter, choose
+from smc_core.methods.planning.planner import analyse_filter, choose, plain_filter, rewritten_filter
 from smc_core.offline.parameter_space import ParameterSpace
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.readings.row import channel_fields, steps_of
@@ -42,15 +43,20 @@ def check_names(problem: Problem, given: Mapping[str, object], option: str) -> N
             raise ConfigError(message, code="invalid_options", pointer=pointer(option))
 
 
-class _Compressed(StateMover):
+class _Compressed(MoverAround):
     """Squeezes log weights below `_STEEP`, so that the engine never finds one impossible."""
 
-    def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
-        move = super().move(cloud, phase, present, typical)
-        true = move.log_weight
-        return replace(
-            move, log_weight=where(true < _STEEP, _STEEP * (1 + log(true / _STEEP)), true)
-        )
+    def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        move = super().move(cloud, phase, present)
+        return replace(move, log_weight=_squeezed(move.log_weight))
+
+    def log_predictive(self, cloud: Cloud, present: Present) -> tuple[Node, bool]:
+        true, exact = super().log_predictive(cloud, present)
+        return _squeezed(true), exact
+
+
+def _squeezed(true: Node) -> Node:
+    return where(true < _STEEP, _STEEP * (1 + log(true / _STEEP)), true)
 
 
 class FilterRuns:
@@ -59,20 +65,35 @@ class FilterRuns:
     The engine treats a log density below -1e12 as impossible. A sampler that `roams` a vague prior
     may at first see only such densities, and must tell them apart, so for it an exact filter
     reports their true size.
+
+    A config may ask for the forward filter, or for Kalman's in logarithms. An analysis that needs
+    `only_likelihood` gets it. For any other, the particle filter that suits the model stands in.
     """
 
-    def __init__(self, problem: Problem, roams: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, roams: bool = False, only_likelihood: bool = False
+    ) -> None:
         self.problem, self.model = problem, problem.model
         defaults = {key: Config.model_fields[key].default for key in _ONLINE}
         self._config = problem.config.model_copy(update=defaults | {"tail_probability": False})
+        asked = self._config.filter
         #: Which filter it is.
-        self.name = choose(self.model, self._config).filter
+        self.name = (
+            plain_filter(self.model, self._config)
+            if asked == "auto"
+            else choose(self.model, self._config).filter
+        )
+        #: The filter that runs in place of `mover`, if any.
+        self.rewritten = rewritten_filter(self.model, self._config, asked)
+        if self.rewritten and not only_likelihood:
+            self._config, self.rewritten = self._config.model_copy(update={"filter": "auto"}), None
+            self.name = problem.stand_in = plain_filter(self.model, self._config)
         analysis = analyse_filter(self.model, self.name, ())
         self.mover = StateMover(
             self.model, Strategy() if self.name == "bootstrap" else analysis.strategy
         )
         #: Whether nothing is sampled, so that the likelihood is exact.
-        self.exact = not analysis.random
+        self.exact = bool(self.rewritten) or not analysis.random
         self.particles = 1 if self.exact else problem.config.particles
         self._system: ParticleSystem | None = None
         self._compresses = roams and self.exact
@@ -80,7 +101,8 @@ class FilterRuns:
     @cached_property
     def _programs(self) -> Programs:
         held, auxiliary = [Fixed(tuple(self.model.params))], self.name == "auxiliary"
-        mover = _Compressed(self.model, self.mover.strategy) if self._compresses else self.mover
+        mover: Mover = self.rewritten.mover if self.rewritten else self.mover
+        mover = _Compressed(mover) if self._compresses else mover
         return Programs(FeynmanKac(self.model, self._config, mover, held, auxiliary, False))
 
     @property

@@ -57,6 +57,8 @@ def fit(
     problem.progress(0)
     result = analysis.run(problem, chosen)
     problem.progress(1)
+    if problem.stand_in:
+        result.diagnostics.setdefault("filter", problem.stand_in)
     result.kind, result.options = kind, chosen.model_dump() | {"seed": problem.seed}
     result.readings = {"count": count, "first_seq": first_seq, "last_seq": first_seq + count - 1}
     result.warnings += [{"code": code, "message": text} for code, text in problem.warnings.items()]

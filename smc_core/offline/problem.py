@@ -39,6 +39,8 @@ class Problem:
         self.generator = np.random.default_rng(self.seed)
         #: Messages by their code.
         self.warnings: dict[str, str] = {}
+        #: The filter that ran in place of the one that the config names, if any did.
+        self.stand_in = ""
         self._progress, self._done = progress, 0.0
 
     @cached_property

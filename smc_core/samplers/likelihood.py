@@ -1,7 +1,7 @@
 """The exact likelihood of a series under many values of the parameters, on the compiled engine.
 
 It is exact when no state is sampled: in a static model, in one whose states are a function of the
-parameters, and in a linear-Gaussian one, through the Kalman recursion.
+parameters, and under the Kalman recursion or the forward filter.
 """
 
 import functools
@@ -21,8 +21,7 @@ from smc_core.methods.feynman_kac import (
     Graphs,
     Key,
 )
-from smc_core.methods.filters.state_mover import StateMover
-from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, Phase, Present
+from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, MoverAround, Phase, Present
 from smc_core.readings.row import CHANNELS, Row
 from smc_core.samplers.parameters import Parameters
 from smc_core.samplers.weighted_sample import BASE, STATISTIC, Array
@@ -33,14 +32,14 @@ LAST, PAST = ".loglik_last", ".loglik_past"
 NEAR = 10
 
 
-class _Totalling(StateMover):
+class _Totalling(MoverAround):
     """Keeps each particle's log likelihood in columns, where no other particle bears on it."""
 
     def start(self) -> Cloud:
         return super().start() | {LAST: ZERO, PAST: ZERO}
 
-    def move(self, cloud: Cloud, phase: Phase, present: Present, typical: bool = False) -> Move:
-        move = super().move(cloud, phase, present, typical)
+    def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
+        move = super().move(cloud, phase, present)
         return Move(move.cloud | {PAST: cloud[PAST] + cloud[LAST], LAST: move.log_weight}, ZERO)
 
 
@@ -58,11 +57,10 @@ class Likelihood:
 
     def __init__(self, live: FeynmanKac) -> None:
         model, mover = live.model, live.mover
-        assert isinstance(mover, StateMover)
         self.parameters = Parameters(model.params, model.table_data)
         #: The columns that are a function of the parameters and the readings.
         self.followers = tuple(mover.start())
-        totalling = _Totalling(model, mover.strategy, mover.lag)
+        totalling = _Totalling(mover)
         self.programs = Programs(_Unweighted(model, live.config, totalling, summarises=False))
 
     def run(self, values: Mapping[str, Array], rows: Array) -> ParticleSystem:

@@ -65,6 +65,7 @@ APPLIES = {
     ("filter", "auxiliary"): EVERY - STATIC,
     ("filter", "kalman"): LINEAR,
     ("filter", "rao_blackwell"): LINEAR | PARTLY_LINEAR,
+    ("filter", "grid"): {"machine that breaks"},
     ("learning", "auto"): EVERY,
     ("learning", "direct"): EVERY,
     ("learning", "storvik"): KNOWN | CONJUGATE,

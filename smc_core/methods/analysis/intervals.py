@@ -1,9 +1,10 @@
-"""Whether some value of the states can rule a reading out, by interval arithmetic on the graph."""
+"""Interval arithmetic on the graph: whether a reading can be ruled out, or a factor be zero."""
 
 import math
 
 from smc_core.distributions import FAMILIES, Distribution, support
 from smc_core.distributions.family import NONNEGATIVE, POSITIVE, PROBABILITY
+from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.nodes import Node, apply, ordered, symbols
 from smc_core.language.model import Model
 
@@ -47,6 +48,37 @@ def can_vanish(law: Distribution, model: Model) -> bool:
             if low < ends[0] or high > ends[1] or (rests and touches):
                 return True
     return any(can_vanish(part, model) for part in law.parts)
+
+
+def is_positive(root: Node, model: Model) -> bool:
+    """Whether `root` is above zero at any inputs and times, for almost all parameters."""
+    positive: dict[Node, bool] = {}
+    smooth: set[Node] = set()
+    for node in ordered([root]):
+        signs = [positive[arg] for arg in node.args]
+        if node.op == "symbol":
+            if node.label in model.params and is_continuous(model.params[node.label]):
+                smooth.add(node)
+        elif node.op not in _FLAT and smooth.issuperset(node.args):
+            smooth.add(node)
+        match node.op:
+            case "constant":
+                positive[node] = node.value > 0
+            case "exp" | "logistic":
+                positive[node] = True
+            case "symbol" if node.label == "dt":
+                positive[node] = True
+            case "add" | "mul" | "div" | "ratio" | "min" | "sqrt" | "abs" if all(signs):
+                positive[node] = True
+            case "max" | "pow" if signs[0] or (node.op == "max" and signs[1]):
+                positive[node] = True
+            case "where":
+                positive[node] = signs[1] and signs[2]
+            case _:
+                # A smooth function of continuous parameters is almost never at its lower bound.
+                low, high = _interval(node, model)
+                positive[node] = low > 0 or (low == 0 < high and node in smooth)
+    return positive[root]
 
 
 def _interval(root: Node, model: Model) -> Interval:

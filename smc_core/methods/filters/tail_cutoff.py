@@ -35,13 +35,18 @@ def reading_density(law: Distribution, value: Node) -> Node:
                 for k, part in enumerate(law.parts)
             ]
         )
+    return where(is_absurd(law, value), -math.inf, log_density(law, value))
+
+
+def is_absurd(law: Distribution, value: Node) -> Node:
+    """1 where `value` is far out in the tail of a Student t, lognormal or inverse gamma `law`."""
     scale = law.args[-1]
     if law.name == "lognormal":
         far = log(value) - law.args[0] > math.log(REACH) + _SIGMAS * scale
     else:
         far = abs(value - (law.args[1] if law.name == "student_t" else 0)) > REACH * scale
     # An ordinary number is never absurd, however small a stuck sensor has made the scale.
-    return where(far * (abs(value) > REACH), -math.inf, log_density(law, value))
+    return far * (abs(value) > REACH)
 
 
 def _has_heavy_tail(law: Distribution) -> bool:

@@ -12,7 +12,7 @@ from smc_core.methods.interface import Learner, Mover
 from smc_core.methods.learners import collapse
 from smc_core.methods.learners.method import Assembly
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
-from smc_core.methods.planning.planner import Plan, analyse_filter, needed_values
+from smc_core.methods.planning.planner import Plan, analyse_filter, needed_values, rewritten_filter
 
 
 def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
@@ -35,6 +35,8 @@ def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool
 def _mover(model: Model, config: Config, plan: Plan) -> tuple[Mover, FilterAnalysis]:
     if config.block > 1:
         return block.BlockMover(model, config.block), block.ANALYSIS
+    if found := rewritten_filter(model, config, plan.filter):
+        return found.mover, found.analysis
     needed = needed_values(model, plan.learned)
     smooths = any(LEARNING_METHODS[name].smooths for name in plan.learned)
     if smooths and plan.filter not in ("kalman", "rao_blackwell"):

@@ -7,6 +7,7 @@ from smc_core.config import Config
 from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
+from smc_core.graph.program import MAX_INSTRUCTIONS
 from smc_core.language.model import Model, previous
 from smc_core.methods.analysis.conjugacy import find_conjugacy
 from smc_core.methods.analysis.vague_priors import centre_if_vague
@@ -15,7 +16,11 @@ from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.learners.method import LearningMethod, Names, Setup
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
+from smc_core.methods.planning.noise_free import NoiseFree, grid, kalman_in_logarithms
 from smc_core.methods.planning.reasons import filter_reasons, listed
+
+#: The learners that read neither the states' values nor their derivatives.
+_NEED_ONLY_WEIGHTS = ("liu_west", "random_walk", "direct", "ibis")
 
 
 @dataclass
@@ -61,6 +66,25 @@ def analyse_filter(model: Model, name: str, needed: Collection[str] = ()) -> Fil
     return replace(guided, obstacles=guided.obstacles | analysis.obstacles)
 
 
+def rewritten_filter(model: Model, config: Config, name: str) -> NoiseFree | None:
+    """The filter called `name`, if it is one that `analyse_filter` does not describe.
+
+    Those are "grid", and "kalman" for a model that is linear and normal only in logarithms.
+    """
+    if name == "grid":
+        found = grid(model, config)
+        if isinstance(found, str):
+            raise refuse("filter", config, found)
+        return found
+    in_logs = kalman_in_logarithms(model, config) if name == "kalman" else None
+    return in_logs if in_logs and analyse_filter(model, name).random else None
+
+
+def plain_filter(model: Model, config: Config) -> str:
+    """The filter that `auto` chooses among those that `analyse_filter` describes."""
+    return _choose_filter(model, config.model_copy(update={"filter": "auto"}), None)[0].filter
+
+
 def choose(model: Model, config: Config) -> Plan:
     """Settle the filter, then the learners. A setting that does not apply raises `ConfigError`."""
     if model.change_points:
@@ -70,10 +94,34 @@ def choose(model: Model, config: Config) -> Plan:
     )
     if asked and (why := asked.model_obstacle(model)):
         raise refuse("learning", config, why)
+    if config.block == 1 and (found := rewritten_filter(model, config, _wanted(model, config))):
+        return _plan_around(found, config, asked)
     setup, reasons = (_choose_blocks if config.block > 1 else _choose_filter)(model, config, asked)
     plan = Plan(setup.filter, reasons=reasons)
     if model.params:
         _choose_learning(setup, plan, asked)
+    _check_settings(setup, plan)
+    return plan
+
+
+def _wanted(model: Model, config: Config) -> str:
+    """`config.filter`, or "kalman" where `auto` should try the model's logarithms."""
+    keeps_particles = model.params or config.moves or config.learning in ("storvik", "liu_west")
+    # `auto` must not choose a recursion whose program may prove too long to compile.
+    states, channels = len(model.states), len(model.observations)
+    fits = 4 * (1 + config.lag) * states**2 * (states + channels) <= MAX_INSTRUCTIONS
+    return "kalman" if config.filter == "auto" and fits and not keeps_particles else config.filter
+
+
+def _plan_around(found: NoiseFree, config: Config, asked: LearningMethod | None) -> Plan:
+    """The plan for a rewritten filter, which gives the learners nothing but weights."""
+    setup = Setup(found.model, config, found.filter, found.analysis)
+    plan = Plan(found.filter, reasons=list(found.reasons))
+    if asked and config.learning not in _NEED_ONLY_WEIGHTS:
+        why = f"filter '{found.filter}' gives it neither the states' values nor their derivatives"
+        raise refuse("learning", config, f"{why}; use one of {listed(_NEED_ONLY_WEIGHTS)}")
+    if found.model.params:
+        _choose_learning(setup, plan, asked, conjugate=False)
     _check_settings(setup, plan)
     return plan
 
@@ -141,11 +189,13 @@ def _choose_blocks(
     return Setup(model, config, name, block.ANALYSIS), [reason]
 
 
-def _choose_learning(setup: Setup, plan: Plan, asked: LearningMethod | None) -> None:
+def _choose_learning(
+    setup: Setup, plan: Plan, asked: LearningMethod | None, conjugate: bool = True
+) -> None:
     config = setup.config
     remarks: list[str] = []
     if asked is None:
-        plan.parameters, remarks = _auto_learning(setup)
+        plan.parameters, remarks = _auto_learning(setup, conjugate)
     elif why := asked.obstacle(setup):
         raise refuse("learning", config, why)
     else:
@@ -159,15 +209,19 @@ def _choose_learning(setup: Setup, plan: Plan, asked: LearningMethod | None) -> 
     plan.reasons += remarks
 
 
-def _auto_learning(setup: Setup) -> tuple[dict[str, str], list[str]]:
+def _auto_learning(setup: Setup, conjugate: bool) -> tuple[dict[str, str], list[str]]:
     """The policy of `learning: auto`: each parameter's learner, and remarks for the plan.
 
     1. Storvik's filter, if every parameter is conjugate.
     2. Otherwise IBIS where it applies, if the model is static or has a vague prior.
     3. Otherwise Storvik's for the conjugate ones, and Liu-West for the rest (`direct` if discrete).
+
+    Without `conjugate`, the filter has no values for Storvik's sums.
     """
     model = setup.model
-    unfit = _not_conjugate(setup)
+    unfit = (
+        _not_conjugate(setup) if conjugate else dict.fromkeys(model.params, "no state is sampled")
+    )
     remarks = [f"Storvik's filter cannot learn '{n}', because {why}." for n, why in unfit.items()]
     if not unfit:
         return dict.fromkeys(model.params, "storvik"), remarks

@@ -42,11 +42,11 @@ def _check(problem: Problem, options: LikelihoodOptions) -> None:
     elif options.values:
         message = "'values' needs 'profile', which names the parameter that takes them"
         raise ConfigError(message, code="invalid_options", pointer="/values")
-    FilterRuns(problem)
+    FilterRuns(problem, only_likelihood=True)
 
 
 def _run(problem: Problem, options: LikelihoodOptions) -> Result:
-    filter_runs = FilterRuns(problem)
+    filter_runs = FilterRuns(problem, only_likelihood=True)
     filter_runs.use(options.particles or filter_runs.particles)
     values = filter_runs.settle(options.params)
     logliks = filter_runs.repeat(values, options.runs)

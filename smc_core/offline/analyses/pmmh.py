@@ -26,7 +26,7 @@ _SWEEPS = 50
 class MarginalChains:
     def __init__(self, problem: Problem, options: ChainOptions) -> None:
         self.filter_runs, self._space = (
-            FilterRuns(problem, roams=True),
+            FilterRuns(problem, roams=True, only_likelihood=True),
             ParameterSpace(problem.model),
         )
         self.names, self._generator = self._space.names, problem.generator

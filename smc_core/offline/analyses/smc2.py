@@ -145,7 +145,7 @@ class Population:
 
 def _run(problem: Problem, options: Smc2Options) -> Result:
     filter_runs, space, length = (
-        FilterRuns(problem, roams=True),
+        FilterRuns(problem, roams=True, only_likelihood=True),
         ParameterSpace(problem.model),
         len(problem.rows),
     )

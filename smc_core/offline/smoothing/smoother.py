@@ -102,6 +102,7 @@ def smooth_over(filter_runs: FilterRuns, result: Result, wanted: int) -> None:
         np.column_stack([d.ravel() for d in result.draws.values()]),
     )
     try:
+        filter_runs = FilterRuns(problem) if filter_runs.rewritten else filter_runs
         steps = Steps(problem)
         runs = int(np.clip(10 / (4 * filter_runs.cost), 50, 400))
         each = max(1, max(affordable_paths(steps, 4000), wanted + runs) // runs)

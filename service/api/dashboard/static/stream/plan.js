@@ -5,6 +5,7 @@ import { count } from "../format.js";
 
 const FILTERS = new Map([
   ["kalman", "The estimate is worked out by formula, with a Kalman filter."],
+  ["grid", "The estimate is worked out by weighing every value that the state can take."],
   ["rao_blackwell", "Part of the estimate is worked out by formula, and the rest by simulation."],
   ["guided", "Each guess is steered towards the new reading, then judged by how well it explains it."],
   ["change_points", "Each guess is a history of the rate, with changes added, moved and removed as events come."],
