@@ -5,6 +5,7 @@ An argument that is invalid for a particle gives it a NaN draw, and a log densit
 
 from smc_core.distributions.bounded import Beta, Uniform
 from smc_core.distributions.choices import Categorical, Mixture
+from smc_core.distributions.circular import CircularT
 from smc_core.distributions.conditional import When
 from smc_core.distributions.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from smc_core.distributions.family import Family
@@ -33,6 +34,7 @@ FAMILIES: dict[str, type[Family]] = {
     "student_t": StudentT,
     "laplace": Laplace,
     "von_mises": VonMises,
+    "circular_t": CircularT,
     "uniform": Uniform,
     "beta": Beta,
     "lognormal": LogNormal,

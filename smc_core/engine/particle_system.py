@@ -16,7 +16,7 @@ from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Jo
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import LOGLIK, Key
 from smc_core.methods.interface import WEIGHT, common
-from smc_core.methods.memories import reported
+from smc_core.methods.memories import ARRAYS, reported, stored
 from smc_core.readings.row import Row
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
@@ -47,6 +47,9 @@ class ParticleSystem:
         self._cloud[STEPS] = -1
         self._columns = self._cloud[programs.shared_bytes // 8 : size // 8]
         self._columns = self._columns.reshape(-1, column // 8)[:, :particles]
+        arrays = programs.method.model.arrays
+        self._arrays = np.zeros(sum(span.size for span in arrays.values()))
+        stores_at = min((programs.shared.index(stored(name)[0]) for name in arrays), default=0)
         # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
         self._job = job = np.zeros(Job.SIZE + width + len(self.record), np.int64)
         self._address: int = job.ctypes.data
@@ -54,6 +57,7 @@ class ParticleSystem:
             *(self._cloud.ctypes.data, self._cloud.nbytes, column, particles, seed),
             *(programs.table.ctypes.data, programs.method.auxiliary),
             *(len(programs.method.model.observations), width, len(self.record)),
+            *(self._arrays.ctypes.data, self._arrays.size, len(arrays), stores_at),
         )
         self._buffer, self._record_at = job.data.cast("B"), 8 * (Job.SIZE + width)
         self._own_row, self._own_record = (
@@ -72,7 +76,7 @@ class ParticleSystem:
 
     @property
     def nbytes(self) -> int:
-        return self._cloud.nbytes + self._job.nbytes
+        return self._cloud.nbytes + self._arrays.nbytes + self._job.nbytes
 
     @property
     def steps(self) -> int:
@@ -132,7 +136,7 @@ class ParticleSystem:
 
     def copy(self) -> Self:
         twin = type(self)(self.programs, self.particles, self.seed)
-        twin._cloud[:] = self._cloud
+        twin._cloud[:], twin._arrays[:] = self._cloud, self._arrays
         return twin
 
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
@@ -165,7 +169,8 @@ class ParticleSystem:
 
     def save(self) -> dict[str, Array]:
         names = self.programs.method.start if self._cloud[STEPS] > 0 else ()
-        return {name: self[name].copy() for name in names}
+        saved = {name: self[name].copy() for name in names}
+        return saved | {ARRAYS: self._arrays.copy()} if saved and self._arrays.size else saved
 
     def load(self, saved: Mapping[str, Array]) -> None:
         if saved:
@@ -174,3 +179,7 @@ class ParticleSystem:
             if name not in saved or saved[name].shape != self[name].shape:
                 raise SnapshotError(f"the snapshot lacks '{name}' for {self.particles} particles")
             self[name][:] = saved[name]
+        if saved and self._arrays.size:
+            if np.shape(saved.get(ARRAYS, ())) != self._arrays.shape:
+                raise SnapshotError("the snapshot lacks the arrays of the model's memories")
+            self._arrays[:] = saved[ARRAYS]

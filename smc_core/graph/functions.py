@@ -135,6 +135,14 @@ def select(index: Node, choices: Sequence[Node]) -> Node:
     return chosen
 
 
+def recall(index: Node, offset: int, size: int) -> Node:
+    """Cell floor(index) of the `size` at `offset` in a filter's own arrays; 0 if there is none.
+
+    All particles must share `index`.
+    """
+    return make("recall", (index, constant(offset), constant(size)))
+
+
 def lookup(table: NDArray[np.float64], offset: int, indices: Sequence[Node]) -> Node:
     """Linear interpolation in `table`, clamped at its edges, with an index for each axis.
 

@@ -51,6 +51,11 @@ def _source(frame: Pointer, site: int) -> Source:
     return frame[Frame.SEED.value], site | frame[Frame.ROLE.value] << 19, step, later
 
 
+@inline
+def _recall(cells: int, index: float, offset: float, size: float) -> float:
+    return floats(cells)[int(offset) + int(index)] if cells and 0 <= index < size else 0.0
+
+
 @kernel
 def _gather(out: int, table: int, size: int, indices: int, moves: int, count: int) -> None:
     for at in range(0, 8 * count, VECTOR_BYTES):
@@ -91,6 +96,8 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             store(out, floats(frame[extra & 63])[extra >> 6])
         elif op == Op.WRITE:
             floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
+        elif op == Op.RECALL:
+            store(out, _recall(frame[Frame.ARRAYS.value], floats(a)[0], floats(b)[0], floats(c)[0]))
         elif op == Op.ADD:
             for at in span:
                 store(out + at, load(a + (at & i)) + load(b + (at & j)))

@@ -67,6 +67,7 @@ class Op(IntEnum):
     # Once for the whole cloud.
     READ = auto()
     WRITE = auto()
+    RECALL = auto()  # cell a of the c that start at b in the frame's arrays
     COUNT = auto()
     JOIN_SUM = auto()
     JOIN_LARGEST = auto()
@@ -103,6 +104,7 @@ class Frame(IntEnum):
     SOURCE = auto()
     TARGET = auto()
     TABLES = auto()
+    ARRAYS = auto()  # the cells of the memories that are arrays; 0 stands for all zeros
     WORK = auto()
     LIMIT = auto()
     THREAD_POOL = auto()

@@ -49,6 +49,12 @@ class Job(IntEnum):
     CHANNELS = auto()
     ROW_WIDTH = auto()
     RECORD_WIDTH = auto()
+    # The memories that are arrays: their cells, and how many of those. A step leaves `STORES`
+    # pairs of (cell or NaN, value) among the shared numbers, from number `STORES_AT` on.
+    ARRAYS = auto()
+    ARRAY_CELLS = auto()
+    STORES = auto()
+    STORES_AT = auto()
     THREAD_POOL = auto()
     # The loop moves these three along as it goes, so that it can be resumed.
     ROWS = auto()
@@ -101,6 +107,7 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
     for channel in range(job[Job.CHANNELS.value]):
         missing |= math.isnan(row[ROW_CHANNELS + channel])
     frame[Frame.TARGET.value] = kept
+    frame[Frame.ARRAYS.value] = job[Job.ARRAYS.value] if transitions >= 0 else 0
     left, auxiliary = max(transitions, 1), job[Job.AUXILIARY.value] != 0 and transitions > 0
     while left > 0:
         frame[Frame.TRANSITION.value] = left
@@ -115,6 +122,18 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
         if status != 0:
             return status
     return 0
+
+
+@inline
+def _store(job: Pointer, cloud: int, restarted: bool) -> None:
+    """Write the cells that the step which gave `cloud` asked for, now that it has succeeded."""
+    cells, size = floats(job[Job.ARRAYS.value]), job[Job.ARRAY_CELLS.value]
+    for cell in range(size if restarted else 0):
+        cells[cell] = 0.0
+    pairs = floats(cloud + 8 * job[Job.STORES_AT.value])
+    for at in range(0, 2 * job[Job.STORES.value], 2):
+        if 0 <= pairs[at] < size:
+            cells[int(pairs[at])] = pairs[at + 1]
 
 
 @inline
@@ -172,6 +191,7 @@ def advance(job_address: int, frame_address: int) -> int:
             status = NO_PARTICLE_LEFT
         if status == 0:
             kept = frame[Frame.TARGET.value]
+            _store(job, kept, given[ROW_TRANSITIONS] < 0)
             job[Job.ROWS.value] += 8 * width
             job[Job.RECORDS.value] += 8 * job[Job.RECORD_WIDTH.value]
             job[Job.LEFT.value] -= 1

@@ -39,7 +39,7 @@ def read_expression(text: str, model: Model, pointer: str = "") -> Node:
 
     The caller checks that it can supply the symbols that the result reads.
     """
-    translator = Translator(model.states, model.tables)
+    translator = Translator(model.states, model.tables, {})
     for name in (*model.params, *model.inputs, *model.transition, *model.observations):
         translator.names[name] = Meaning.of_symbol(name)
     constants = {name: constant(value) for name, value in (model.given | model.constants).items()}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from smc_core.distributions import support
 from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import ZERO, Node, constant, symbol
-from smc_core.language import events
+from smc_core.language import arrays, events
 from smc_core.language.declarations import Declarations
 from smc_core.language.expressions import Meaning, Translator
 from smc_core.language.model import Law, Model, previous, remembered
@@ -47,12 +47,13 @@ class Checker:
         given: Mapping[str, float],
     ) -> None:
         self._statements = Declarations(statements)
-        read = {token.text for each in statements if each.body for token in each.body.names()}
+        terms = [term for each in statements for term in (each.body, each.subscript) if term]
+        read = {token.text for term in terms for token in term.names()}
         read -= self._statements.declared.keys()
         self._given = {name: value for name, value in given.items() if name in read}
         self._tables = dict(tables)
         states = self._statements.of("state")
-        self._translator = Translator(states, tables)
+        self._translator = Translator(states, tables, arrays.spans(self._statements))
         for name, value in self._given.items():
             self._translator.names[name] = Meaning(constant(value))
         self._kinds = {"t": "t", "dt": "dt", **{previous(name): "prev" for name in states}}
@@ -64,6 +65,8 @@ class Checker:
             if statement.keyword in ("param", "let", "report") and not statement.random:
                 self._inlined[name] = statement
                 self._translator.names[name] = Meaning(ZERO)
+            elif statement.subscript:
+                self._kinds[name] = "memory"
             else:
                 self._kinds[name] = statement.keyword
                 label = remembered(name) if statement.keyword == "memory" else name
@@ -94,6 +97,7 @@ class Checker:
         transition = {name: self._law(each) for name, each in moving.items()}
         proposals = {name: self._proposal(each, transition) for name, each in of("propose").items()}
         moves = self._order(moving, "; a state's previous value is prev(name)", also="propose")
+        spans = self._translator.arrays
         return Model(
             params={name: params[name] for name in self._order(priors)},
             constants=constants,
@@ -111,10 +115,14 @@ class Checker:
             table_data=np.concatenate([np.empty(0), *map(np.ravel, self._tables.values())]),
             lets={name: inlined[name] for name in of("let") if name in inlined},
             tables=self._tables,
-            memories={name: self._value(each).value for name, each in of("memory").items()},
-            updates={name: self._value(each) for name, each in of("update").items()},
+            memories={
+                n: self._value(each).value for n, each in of("memory").items() if n not in spans
+            },
+            updates={n: self._value(each) for n, each in of("update").items() if n not in spans},
+            arrays=dict(spans),
+            stores={name: self._store(of("update")[name]) for name in spans},
             normal_reports={
-                name: self._normal(each) for name, each in of("report").items() if each.random
+                name: self._normal(each) for name, each in self._statements.normal_reports.items()
             },
             given=self._given,
         )
@@ -157,6 +165,9 @@ class Checker:
             assert statement.body
             raise statement.body.token.error("a report's distribution must be normal(mean, sd)")
         return law.args[0], law.args[1]
+
+    def _store(self, statement: Statement) -> tuple[Node, Node]:
+        return self._value(statement._replace(body=statement.subscript)), self._value(statement)
 
     def _law(self, statement: Statement) -> Law:
         return self._distribution(statement) if statement.random else self._value(statement)

@@ -21,6 +21,9 @@ class Declarations:
 
     def __init__(self, statements: list[Statement]) -> None:
         self.declared: dict[str, Statement] = {}
+        #: The `report n ~ ...` statements. Nothing reads one, so it may have a channel's name.
+        self.normal_reports: dict[str, Statement] = {}
+        self._channels = {each.name.text for each in statements if each.keyword == "observe"}
         self._attached: dict[str, dict[str, Statement]] = {keyword: {} for keyword in _ATTACHED}
         for statement in statements:
             self._add(statement)
@@ -51,11 +54,16 @@ class Declarations:
         if name in _RESERVED:
             raise token.error(f"'{name}' is reserved for {_RESERVED[name]}; choose another name")
         group = self._attached.get(statement.keyword, self.declared)
+        is_normal_report = statement.keyword == "report" and statement.random
+        if is_normal_report and name in self._channels:
+            group = self.normal_reports
         if earlier := group.get(name):
             raise token.error(
                 f"'{name}' is already defined, by '{earlier.keyword}' on line {earlier.name.line}"
             )
         group[name] = statement
+        if is_normal_report:
+            self.normal_reports[name] = statement
 
     def _check_attached(self) -> None:
         for keyword, group in self._attached.items():

@@ -11,7 +11,7 @@ from smc_core.distributions import FAMILIES, constant_problem
 from smc_core.distributions.law import Distribution
 from smc_core.graph import functions
 from smc_core.graph.nodes import Node, constant, symbol
-from smc_core.language.model import previous
+from smc_core.language.model import Span, previous
 from smc_core.language.operations import FUNCTIONS, INFIX, PREFIX
 from smc_core.language.syntax import Term
 from smc_core.language.tokens import Token
@@ -47,7 +47,13 @@ class Meaning(NamedTuple):
 class Translator:
     """Translates the expressions of one model. The caller fills `names`."""
 
-    def __init__(self, states: Collection[str], tables: Mapping[str, NDArray[np.float64]]) -> None:
+    def __init__(
+        self,
+        states: Collection[str],
+        tables: Mapping[str, NDArray[np.float64]],
+        arrays: Mapping[str, Span],
+    ) -> None:
+        self.arrays = arrays
         self.names = {
             "t": Meaning.of_symbol("t"),
             "dt": Meaning.of_symbol("dt"),
@@ -115,6 +121,8 @@ class Translator:
         self._spend(token, len(term.args))
         if term.kind == "number":
             node = constant(float(token.text))
+        elif term.kind == "index":
+            node = self._cell(term, used)
         elif term.kind == "prefix":
             node = PREFIX[token.text](self.value(term.args[0], used))
         else:
@@ -127,6 +135,8 @@ class Translator:
             advice = suggestion(name, self.names)
             if name in self._tables:
                 advice = f"; read the table with lookup({name}, i)"
+            elif name in self.arrays:
+                raise token.error(f"'{name}' is an array; read one cell of it, as in {name}[0]")
             elif not advice and (name in FUNCTIONS or name == "prev"):
                 advice = f"; call the function as {name}(...)"
             advice = advice or "; declare it with param, input, state or let"
@@ -161,6 +171,16 @@ class Translator:
             a = self.value(term.args[1], used and not never)
             return function.build(condition, a, self.value(term.args[2], used and not always))
         return function.build(*[self.value(arg, used) for arg in term.args])
+
+    def _cell(self, term: Term, used: bool) -> Node:
+        name = term.token.text
+        if name not in self.arrays:
+            raise term.operators[0].error(
+                f"'{name}' is not an array of memories; write prev(x) for a previous value, or "
+                "lookup(table, i) for a table's cell"
+            )
+        self.reads.setdefault(name, term.token)
+        return functions.recall(self.value(term.args[0], used), *self.arrays[name])
 
     def _previous(self, term: Term) -> Node:
         if len(term.args) != 1 or term.args[0].kind != "name":

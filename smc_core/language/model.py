@@ -1,6 +1,7 @@
 """A checked model: what the language produces and every method starts from."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,13 @@ def previous(state: str) -> str:
 def remembered(memory: str) -> str:
     """The name of the symbol that holds a memory. The engine keeps it under the same name."""
     return f"@memory({memory})"
+
+
+class Span(NamedTuple):
+    """Where an array of memories stands among the cells of them all."""
+
+    offset: int
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +63,9 @@ class Model:
     #: inputs, `t` and the memories from before the reading; reports read them from after it.
     memories: dict[str, float] = field(default_factory=dict)
     updates: dict[str, Node] = field(default_factory=dict)
+    #: The memories that are arrays, and the (index, value) that a reading stores in each.
+    arrays: dict[str, Span] = field(default_factory=dict)
+    stores: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     #: The mean and sd of each `report n ~ normal(mean, sd)`, which read no state or parameter.
     normal_reports: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     #: Those of the stream's facts, `language.GIVEN`, that the text reads.

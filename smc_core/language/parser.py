@@ -88,6 +88,8 @@ class _Parser:
         name = self.take()
         if name.kind != "name":
             raise name.error(f"expected a name after '{keyword}', found {name.describe()}")
+        is_array = keyword in ("memory", "update") and self.next.text == "["
+        subscript = self._subscript() if is_array else None
         form = "" if self.next.kind in ("break", "end") else self.next.text
         if form not in _FORMS[keyword]:
             forms = " or ".join(f"'{keyword} {name.text}{_SPELLED[f]}'" for f in _FORMS[keyword])
@@ -100,7 +102,7 @@ class _Parser:
             raise self.next.error(
                 f"expected an operator or the end of the statement, found {self.next.describe()}"
             )
-        return Statement(keyword, name, form == "~", body)
+        return Statement(keyword, name, form == "~", body, subscript)
 
     def expression(self, weakest: int = 1) -> Term:
         """An expression whose operators all bind at least as tightly as `weakest`."""
@@ -134,6 +136,8 @@ class _Parser:
             return inner
         if token.kind != "name" or token.text in ("and", "or", "not"):
             raise token.error(f"expected a number, a name or '(', found {token.describe()}")
+        if (bracket := self.next).text == "[":
+            return Term("index", token, (self._subscript(),), (bracket,))
         if self.next.text != "(":
             return Term("name", token)
         self.take()
@@ -146,8 +150,14 @@ class _Parser:
         self._close("an operator, ',' or ')'")
         return Term("call", token, tuple(args))
 
-    def _close(self, expected: str) -> None:
+    def _subscript(self) -> Term:
+        self.take()
+        inner = self.expression()
+        self._close("an operator or ']'", "]")
+        return inner
+
+    def _close(self, expected: str, bracket: str = ")") -> None:
         token = self.take()
-        if token.text != ")":
+        if token.text != bracket:
             advice = "; arguments go by position, and '==' compares" if token.text == "=" else ""
             raise token.error(f"expected {expected}, found {token.describe()}{advice}")

@@ -13,6 +13,7 @@ class Term(NamedTuple):
 
     - `number`, `name`: the token itself
     - `call`: the token names a function or distribution, applied to `args`
+    - `index`: the token names an array, `args[0]` picks a cell, and `operators[0]` is the `[`
     - `prefix`: the token is an operator on `args[0]`
     - `chain`: `args` joined left to right by `operators`, so that a long sum is not deep
     """
@@ -38,3 +39,5 @@ class Statement(NamedTuple):
     name: Token
     random: bool = False
     body: Term | None = None
+    #: In `memory m[size]` and `update m[i]`, what stands in the brackets.
+    subscript: Term | None = None

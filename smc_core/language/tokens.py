@@ -15,7 +15,7 @@ _TOKEN = re.compile(
     |(?P<newline>\r\n?|\n)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<name>[^\W\d]\w*)
-    |(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=~(),;])
+    |(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=~(),;[\]])
     |(?P<other>.)""",
     re.VERBOSE,
 )
@@ -24,7 +24,6 @@ _INSTEAD = {
     "|": "write 'or'",
     "!": "write 'not'",
     "?": "write where(condition, a, b)",
-    "[": "write prev(x) for a previous value, or lookup(table, i) for a table's cell",
     "{": "only round brackets group",
     "\\": "a statement continues on the next line while a bracket is open",
     "\N{MINUS SIGN}": "write '-'",
@@ -80,11 +79,11 @@ def tokenize(text: str, pointer: str) -> Iterator[Token]:
             raise token.error(f"unexpected {shown(word)}{advice}")
         if kind == "name" and len(word) > MAX_NAME:
             raise token.error(f"a name has at most {MAX_NAME} characters; this has {len(word):,}")
-        if word == "(":
+        if word in ("(", "["):
             opened.append(token)
-        elif word == ")":
+        elif word in (")", "]"):
             if not opened:
-                raise token.error("this ')' closes nothing")
+                raise token.error(f"this '{word}' closes nothing")
             opened.pop()
         if kind == "newline":
             line, line_start = line + 1, match.end()
@@ -93,5 +92,5 @@ def tokenize(text: str, pointer: str) -> Iterator[Token]:
         else:
             yield token._replace(kind="break") if word == ";" else token
     if opened:
-        raise opened[-1].error("this '(' is never closed")
+        raise opened[-1].error(f"this '{opened[-1].text}' is never closed")
     yield Token("end", "", line, len(text) - line_start + 1, pointer)

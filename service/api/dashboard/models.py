@@ -18,7 +18,7 @@ from smc_core.language import read_model
 router = APIRouter()
 
 # Which of a distribution's arguments is its mean.
-_CENTRE_AT = {"student_t": 1} | dict.fromkeys(
+_CENTRE_AT = {"student_t": 1, "circular_t": 1} | dict.fromkeys(
     ("bernoulli", "laplace", "neg_binomial", "normal", "poisson", "von_mises"), 0
 )
 

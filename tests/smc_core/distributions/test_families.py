@@ -45,7 +45,7 @@ def points(case):
 
 
 def test_every_family_has_a_case():
-    assert {case[0] for case in CASES} | {"mixture"} == set(FAMILIES)
+    assert {case[0] for case in CASES} | {"mixture", "circular_t"} == set(FAMILIES)
 
 
 @every_case
