@@ -10,7 +10,9 @@ ready)
     exec python - <<'PYTHON'
 import http.client, os, ssl, sys
 
-port = int(os.environ.get("MOTES_PORT") or 8000)
+# Kubernetes sets MOTES_PORT=tcp://IP:PORT when a Service is named motes. The server ignores that.
+given = os.environ.get("MOTES_PORT", "")
+port = int(given) if given and "://" not in given else 8000
 if os.environ.get("MOTES_TLS_CERT"):
     node = http.client.HTTPSConnection("127.0.0.1", port, context=ssl._create_unverified_context())
 else:

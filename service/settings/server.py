@@ -21,7 +21,13 @@ from pydantic import (
     field_validator,
     model_validator,
 )
-from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
+from pydantic_settings import (
+    BaseSettings,
+    EnvSettingsSource,
+    NoDecode,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+)
 from pydantic_settings import SettingsError as VariableError
 
 from service.settings.feeds import FeedsConfig
@@ -80,6 +86,19 @@ class Token(BaseModel):
     prefix: str = ""
 
 
+class _Variables(EnvSettingsSource):
+    """The `MOTES_*` variables, but for one that is not meant for us.
+
+    Kubernetes sets `MOTES_PORT=tcp://IP:PORT` in every pod when a Service is named `motes`.
+    """
+
+    def __call__(self) -> dict[str, Any]:
+        found = super().__call__()
+        if str(found.get("port")).startswith(("tcp://", "udp://", "sctp://")):
+            del found["port"]
+        return found
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="MOTES_",
@@ -124,6 +143,17 @@ class Settings(BaseSettings):
     limits: Limits = Limits()
     templates: dict[str, dict[str, Any]] = {}
     feeds: FeedsConfig = FeedsConfig()
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return init_settings, _Variables(settings_cls)
 
     @field_validator("origins", "allowed_hosts", "nats", mode="before")
     @classmethod
@@ -171,7 +201,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
     path = config or os.environ.get("MOTES_CONFIG")
     merged = _read_file(Path(path)) if path else {}
     try:
-        for layer in (EnvSettingsSource(Settings)(), flags):
+        for layer in (_Variables(Settings)(), flags):
             # A store chosen here replaces one chosen further down, where it would clash with it.
             if any(str(layer.get(key, "")).lower() not in _OFF for key in STORE_KEYS):
                 merged |= {key: Settings.model_fields[key].default for key in STORE_KEYS}

@@ -59,6 +59,21 @@ def test_a_bad_file_is_explained_without_its_secrets(config, text, message):
     assert "hunter2" not in str(error.value)
 
 
+def test_the_variables_of_kubernetes_services_are_not_settings(config, monkeypatch):
+    for service, port in (("MOTES", 80), ("MOTES_NATS", 4222)):
+        address = f"tcp://192.0.2.1:{port}"
+        variables = {"PORT": address, f"PORT_{port}_TCP": address, "SERVICE_PORT": port}
+        for name, value in (variables | {"SERVICE_HOST": "192.0.2.1"}).items():
+            monkeypatch.setenv(f"{service}_{name}", str(value))
+    config("")
+    assert (load_settings().port, load_settings().nats) == (8000, [])
+    config("port = 9000")
+    assert load_settings().port == 9000
+    monkeypatch.setenv("MOTES_PORT", "eighty")
+    with pytest.raises(SettingsError, match="port"):
+        load_settings()
+
+
 def test_only_loopback_needs_no_token(config):
     config("")
     hosts = {"127.0.0.2": False, "::1": False, "localhost": False, "::": True, "": True, "a": True}
