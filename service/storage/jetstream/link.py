@@ -8,6 +8,7 @@ import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
+from urllib.parse import unquote
 
 import orjson
 from nats.aio.client import Client
@@ -191,6 +192,18 @@ def _settle(future: asyncio.Future[list[Msg]], replies: list[Msg]) -> None:
         future.set_result(replies)
 
 
+def _decoded_login(urls: list[str]) -> dict[str, str]:
+    """The URLs' login as options, if it is percent-encoded: nats-py would send it as written."""
+    logins = {url.rpartition("@")[0].rpartition("://")[2] for url in urls} - {""}
+    if all(unquote(login) == login for login in logins):
+        return {}
+    decoded = {tuple(map(unquote, login.split(":", 1))) for login in logins}
+    if len(decoded) > 1:
+        raise StoreRefused("NATS URLs with a percent-encoded login must all have the same one")
+    (login,) = decoded
+    return {"user": login[0], "password": login[1]} if len(login) == 2 else {"token": login[0]}
+
+
 def _options(settings: Settings) -> dict[str, Any]:
     password, token, credentials = settings.nats_password, settings.nats_token, settings.nats_creds
     options = {
@@ -206,6 +219,8 @@ def _options(settings: Settings) -> dict[str, Any]:
         "token": token and token.get_secret_value(),
         "user_credentials": credentials,
     }
+    if not (password or token or credentials):
+        options |= _decoded_login(settings.nats)
     try:
         # nats-py reads for ever in a file that lacks these lines.
         if credentials and not _CREDENTIALS.search(credentials.read_bytes()):

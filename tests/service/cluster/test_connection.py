@@ -42,6 +42,21 @@ async def test_a_password_may_be_in_the_url_and_is_never_shown(nats, caplog):
     assert "mistaken" not in message + caplog.text
 
 
+@pytest.mark.parametrize(
+    ("access", "login"),
+    [
+        ('user: "a@b", password: "p@ss/w:rd,100%"', "a%40b:p%40ss%2Fw%3Ard%2C100%25"),
+        ('token: "to/ken"', "to%2Fken"),
+    ],
+)
+async def test_a_login_in_the_url_is_percent_decoded(tmp_path, access, login):
+    with Nats(tmp_path, 1, f"authorization {{ {access} }}") as nats:
+        place = f"127.0.0.1:{nats.ports[0]}"
+        assert await use(f"nats://{login}@{place}") == f"NATS at {place}"
+        with pytest.raises(StoreRefused, match="the same one"):
+            await open_store(Settings(nats=[f"nats://{login}@{place}", f"nats://c:d@{place}"]))
+
+
 async def test_tls_that_was_asked_for_is_never_dropped(nats):
     url = f"tls://127.0.0.1:{nats.ports[0]}"
     assert "secure connection" in await refusal(url, nats_user="motes", nats_password=PASSWORD)
