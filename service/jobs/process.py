@@ -40,18 +40,21 @@ class Worker:
         self.progress = 0.0
         self._limits = limits
         self._process: asyncio.subprocess.Process | None = None
+        # The process that computes. On Windows a virtual environment's python.exe is a small
+        # launcher, and this is its child.
+        self._interpreter: psutil.Process | None = None
 
     async def run(self, task: bytes) -> Answer:
         """Run a task in the process. Raises `Failure`. Cancelling this kills the process."""
         self.progress = 0.0
         if self._process is None or self._process.returncode is not None:
-            self._process = await _spawn()
+            self._process, self._interpreter = await _spawn(), None
         process, limits = self._process, self._limits
         exchange = asyncio.create_task(self._exchange(process, task))
         try:
             async with asyncio.timeout(limits.job_seconds):
                 while not (await asyncio.wait([exchange], timeout=_WATCH_SECONDS))[0]:
-                    if (held := _memory(process)) > limits.job_memory_bytes:
+                    if (held := self._memory()) > limits.job_memory_bytes:
                         detail = f"it reached {held:,} bytes of memory"
                         raise _beyond("memory_limit", detail, limits, "job_memory_bytes")
             return exchange.result()
@@ -60,20 +63,35 @@ class Worker:
             raise _beyond("time_limit", detail, limits, "job_seconds") from None
         finally:
             # What one job leaves in memory must not count much against the next.
-            if exchange.cancel() or _memory(process) > limits.job_memory_bytes // 4:
+            if exchange.cancel() or self._memory() > limits.job_memory_bytes // 4:
                 await self.stop()
 
     async def stop(self) -> None:
         process, self._process = self._process, None
+        interpreter, self._interpreter = self._interpreter, None
         if process:
+            if interpreter and interpreter.pid != process.pid:
+                with suppress(psutil.Error):
+                    interpreter.kill()
             with suppress(ProcessLookupError):
                 process.kill()
+            if process.stdin:
+                process.stdin.close()  # which ends an interpreter that has yet to send its pid
             await process.communicate()
+
+    def _memory(self) -> int:
+        try:
+            return int(self._interpreter.memory_info().rss) if self._interpreter else 0
+        except psutil.Error:
+            return 0
 
     async def _exchange(self, process: asyncio.subprocess.Process, task: bytes) -> Answer:
         assert process.stdin and process.stdout
         try:
             process.stdin.writelines([task, b"\n"])
+            if self._interpreter is None:
+                pid = orjson.loads(await process.stdout.readuntil())["pid"]
+                self._interpreter = psutil.Process(pid)
             while "progress" in (message := orjson.loads(await process.stdout.readuntil())):
                 self.progress = message["progress"]
             if "log" in message:
@@ -85,7 +103,7 @@ class Worker:
                 detail = f"its result has {size:,} bytes"
                 raise _beyond("result_limit", detail, self._limits, "result_bytes")
             return Answer(message, await process.stdout.readexactly(size))
-        except (asyncio.IncompleteReadError, ConnectionError, RuntimeError):
+        except (asyncio.IncompleteReadError, ConnectionError, RuntimeError, psutil.Error):
             await self.stop()
             status = process.returncode or 0
             how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
@@ -106,13 +124,6 @@ async def _spawn() -> asyncio.subprocess.Process:
         )
     except OSError as error:
         raise Failure("worker_died", f"no worker process could be started: {error}") from None
-
-
-def _memory(process: asyncio.subprocess.Process) -> int:
-    try:
-        return int(psutil.Process(process.pid).memory_info().rss)
-    except psutil.Error:
-        return 0
 
 
 def _beyond(code: str, detail: str, limits: Limits, limit: str) -> Failure:

@@ -1,8 +1,8 @@
 """A worker process: it reads a task from each line of its input, and answers in JSON lines.
 
-An answer is any number of `{"progress"}`, and then `{"error"}`, or `{"bytes", ...}` and that many
-bytes: a line with what a stream would adopt, and the result. The worker exits when its input
-closes, as it does when the server dies in any way.
+It first sends its `{"pid"}`. An answer is any number of `{"progress"}`, and then `{"error"}`, or
+`{"bytes", ...}` and that many bytes: a line with what a stream would adopt, and the result. The
+worker exits when its input closes, as it does when the server dies in any way.
 """
 
 import os
@@ -31,6 +31,8 @@ def main() -> None:
     threading.Thread(target=_listen, args=[tasks], daemon=True).start()
     with open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # so that a stray print cannot get among the answers
+        answers.write(orjson.dumps({"pid": os.getpid()}) + b"\n")
+        answers.flush()
         while True:
             _answer(tasks.get(), answers)
 

@@ -3,13 +3,16 @@
 import resource
 import sqlite3
 import subprocess
+import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import orjson
 import psutil
 import pytest
 
+from service.jobs.process import Failure, Worker
+from service.settings.server import Limits
 from tests.support.jobs import (
     ENDLESS,
     READINGS,
@@ -76,6 +79,26 @@ def test_a_job_past_a_limit_is_killed_and_names_the_limit(serve, limit, value, c
     assert (job["status"], job["error"]["code"]) == ("failed", code)
     assert f"limits.{limit}" in job["error"]["detail"]
     assert workers(server) == []
+
+
+@pytest.mark.anyio
+async def test_behind_a_launcher_the_interpreter_is_measured_and_killed(tmp_path, monkeypatch):
+    """As in a virtual environment on Windows, where python.exe starts the real one and waits."""
+    launcher, noted = tmp_path / "python", tmp_path / "pid"
+    start = f'exec 3<&0\n"{sys.executable}" "$@" <&3 &\necho $! > "{noted}"\nwait'
+    launcher.write_text(f"#!/bin/sh\n{start}\n")
+    launcher.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(launcher))
+    worker = Worker(Limits(job_memory_bytes=40_000_000))
+    task = {"kind": "smooth", "config": {"source": LEARNED_LEVEL}, "observations": READINGS}
+    try:
+        with pytest.raises(Failure, match="job_memory_bytes"):
+            await worker.run(orjson.dumps(task | {"first_seq": 1, "options": {}}))
+        with suppress(psutil.NoSuchProcess):
+            interpreter = psutil.Process(int(noted.read_text()))
+            wait_until(lambda: not is_alive(interpreter), "the interpreter to end")
+    finally:
+        await worker.stop()
 
 
 def test_stored_results_stay_within_their_limits(serve):
