@@ -70,7 +70,8 @@ def back_up(directory: Path, destination: Path) -> int:
             _copy(directory / JOBS_FILE_NAME, partial)
             partial.replace(destination / JOBS_FILE_NAME)
         _copy(source, partial)  # last, since this file is what makes a directory a store
-        with closing(connect(partial)) as reader:
+        # `immutable` takes no locks, which a share may not have.
+        with closing(connect(partial, "immutable=1")) as reader:
             streams: int = reader.execute("SELECT count(*) FROM streams").fetchone()[0]
         partial.rename(target)
     except (OSError, sqlite3.Error) as error:

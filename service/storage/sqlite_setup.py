@@ -1,11 +1,13 @@
 """Opening a SQLite file, for both the store of streams and the store of jobs."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
+from urllib.parse import quote
 
 from service.storage.store import Damaged, StoreRefused, StoreUnavailable
 
@@ -58,9 +60,19 @@ class FileFormat:
             )
 
 
+def file_uri(path: PurePath) -> str:
+    """An absolute path as SQLite takes it, with an empty authority.
+
+    `Path.as_uri` gives `file://HOST/share` for a Windows share, which SQLite refuses. It takes
+    `file:////HOST/share`.
+    """
+    text = path.as_posix()
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
 def connect(path: Path, options: str = "mode=ro") -> sqlite3.Connection:
     return sqlite3.connect(
-        f"{path.resolve().as_uri()}?{options}",
+        f"{file_uri(path.resolve())}?{options}",
         uri=True,
         isolation_level=None,
         check_same_thread=False,

@@ -1,10 +1,12 @@
 import asyncio
 import sqlite3
 from contextlib import closing
+from pathlib import PureWindowsPath
 
 import pytest
 
 from service.storage.sqlite import SqliteStore
+from service.storage.sqlite_setup import file_uri
 from service.storage.store import StoreRefused
 
 pytestmark = pytest.mark.anyio
@@ -41,6 +43,17 @@ async def test_a_newer_or_damaged_store_is_refused_and_untouched(tmp_path, spoil
     with pytest.raises(StoreRefused, match=message):
         SqliteStore(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_sqlite_takes_the_uri_of_a_windows_share(tmp_path):
+    assert file_uri(PureWindowsPath(r"C:\my data\a.db")) == "file:///C:/my%20data/a.db"
+    assert file_uri(PureWindowsPath(r"\\nas\backups\a.db")) == "file:////nas/backups/a.db"
+    # With a second slash, this directory is a share to Windows and still itself to this system.
+    share = PureWindowsPath(f"/{tmp_path}/50% #1?.db")
+    assert share.drive.startswith("\\\\")
+    with closing(sqlite3.connect(f"{file_uri(share)}?mode=rwc", uri=True)) as connection:
+        connection.execute("CREATE TABLE t (x)")
+    assert [path.name for path in tmp_path.iterdir()] == ["50% #1?.db"]
 
 
 async def test_appends_to_many_streams_share_a_synchronous_commit(tmp_path):
