@@ -1,8 +1,8 @@
 """Prometheus metrics. None has a label for each stream."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
-from itertools import accumulate
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, product
 
 from prometheus_client import (
     CollectorRegistry,
@@ -15,6 +15,9 @@ from prometheus_client import (
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from service.refusal import CODES, READING_CODES
+from smc_core.estimate import WARNING_CODES
+
 disable_created_metrics()  # type: ignore[no-untyped-call]
 REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
@@ -24,6 +27,15 @@ _SECONDS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 
 def counter(name: str, meaning: str, *labels: str) -> Counter:
     return Counter(name, meaning, labels, namespace="motes", registry=REGISTRY)
+
+
+def start_at_zero(labelled: Counter, *values: Iterable[str]) -> None:
+    """Expose a sample for each combination of the labels' values.
+
+    Prometheus's `increase()` needs a sample from before a burst to see it.
+    """
+    for labels in product(*values):
+        labelled.labels(*labels)
 
 
 def gauge(name: str, meaning: str, *labels: str) -> Gauge:
@@ -63,6 +75,9 @@ EVICTIONS = counter("evictions", "Idle streams dropped from memory.")
 SNAPSHOTS = counter("snapshots", "Snapshots saved.")
 CONFLICTS = counter("conflicts", "Appends lost to another node, and tried again.")
 STORE_ERRORS = counter("store_errors", "Reads and writes that the store failed.")
+start_at_zero(SKIPPED, READING_CODES)
+start_at_zero(REFUSALS, CODES)
+start_at_zero(WARNINGS, WARNING_CODES)
 
 STEP_SECONDS = _Histogram("step_seconds", "Filter time a reading, as each request's mean.")
 COMMIT_SECONDS = _Histogram("commit_seconds", "From an append to its being durable.")

@@ -3,6 +3,33 @@
 from http import HTTPStatus
 from typing import Any
 
+# Counters by code start at 0 for each of these. tests/service/test_metrics.py holds them complete.
+READING_CODES = (
+    *("id_conflict", "invalid_json", "invalid_observation", "late", "model_failed"),
+    *("out_of_reach", "sampler_failed", "too_much_work"),
+)
+"""Why one observation of a batch may be left out."""
+
+REQUEST_CODES = (
+    *READING_CODES,
+    *("batch_too_long", "forbidden", "internal_error", "invalid_request", "invalid_senml"),
+    *("invalid_snapshot", "invalid_stream_id", "nothing_applied", "overloaded", "shutting_down"),
+    *("storage_unavailable", "stream_damaged", "too_many_streams", "unsupported_media_type"),
+)
+"""Why what reaches a feed may be refused."""
+
+CODES = (
+    *REQUEST_CODES,
+    *("analysis_failed", "body_timeout", "body_too_large", "demo_unavailable", "feed_not_found"),
+    *("foreign_host", "foreign_origin", "invalid_adoption", "invalid_config", "invalid_gzip"),
+    *("invalid_model", "invalid_options", "job_damaged", "job_not_done", "job_not_found"),
+    *("job_outdated", "jobs_off", "limit_exceeded", "method_not_allowed", "method_not_applicable"),
+    *("model_too_large", "no_readings", "not_found", "nothing_to_adopt", "partial_write"),
+    *("starting", "stream_exists", "stream_not_found", "unauthorized", "unknown_template"),
+    *("unsupported_encoding", "wrong_epoch", "wrong_stream"),
+)
+"""Every code of a refusal."""
+
 
 class Refusal(Exception):
     """A request that changed nothing. `status` is HTTP's; 503 means that a retry may succeed."""

@@ -25,6 +25,12 @@ _NOTICES = {
     "prior_mismatch": "change_rate expects more changes than there have been events, so little "
     "can be said of the rate; lower change_rate, or use a longer time_unit",
 }
+#: Of every warning that an estimate may carry.
+WARNING_CODES = (
+    *_NOTICES,
+    *("gap_too_long", "impossible_observation", "degenerate", "parameters_collapsed"),
+    "invalid_reading",
+)
 
 
 @dataclass(frozen=True, slots=True)

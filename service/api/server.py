@@ -56,9 +56,9 @@ def _allow_open_files(wanted: int) -> None:
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, streams: Streams) -> None:
+    def __init__(self, config: uvicorn.Config, app: FastAPI) -> None:
         super().__init__(config)
-        self._streams = streams
+        self._state = app.state
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         self.force_exit = self.should_exit
@@ -70,8 +70,10 @@ class _Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("shutting down")
-        self._streams.ingest_queue.closing = True
-        self._streams.hub.close()
+        if self._state.ready.is_set():
+            await self._state.feeds.stop()  # first: a message of QoS 0 cannot be asked for again
+        self._state.streams.ingest_queue.closing = True
+        self._state.streams.hub.close()
         await super().shutdown(sockets)
 
 
@@ -107,7 +109,7 @@ async def _serve(settings: Settings) -> None:
                 str(file) for file in (settings.tls_cert, settings.tls_key) if file
             )
             raise SettingsError(f"cannot use tls_cert and tls_key ({files}): {error}") from None
-        server = _Server(config, streams)
+        server = _Server(config, app)
         serving = asyncio.create_task(server.serve([listener]))
         starting = asyncio.create_task(_start(app, stack, listener.getsockname()[1]))
         await asyncio.wait([serving, starting], return_when=asyncio.FIRST_COMPLETED)

@@ -1,21 +1,28 @@
 """One connection to an MQTT broker, on paho's thread, with messages acknowledged by hand."""
 
 import logging
+import socket
 import ssl
 import sys
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from service.feeds.topics import covering, overlaps, widest
 from service.metrics import gauge
 from service.settings.feeds import MQTT_PORTS, MqttConfig
 from service.settings.server import SettingsError
 
 CONNECTED = gauge("feed_connected", "1 while an MQTT feed is connected and subscribed.", "feed")
+
+_FILTERS_A_PACKET = 8  # hosted brokers limit the filters in a packet
+_MOST_SWEPT = 100_000
 
 log = logging.getLogger("motes")
 
@@ -27,7 +34,12 @@ class Receipt(NamedTuple):
 
 
 class Broker:
-    """The session is persistent, so the broker keeps what is not acknowledged, and resends it."""
+    """The session is persistent, so the broker keeps what is not acknowledged, and resends it.
+
+    The session also keeps the subscriptions of earlier configs, and a broker may send a copy of a
+    message for each. MQTT cannot list them, so three kinds of filter are unsubscribed from: those
+    given to `start`, those wider than today's, and those of a topic that is given to `sweep`.
+    """
 
     def __init__(
         self,
@@ -39,6 +51,11 @@ class Broker:
         self.connected = False
         self.error: str | None = None
         self._feed, self._config = feed, config
+        self.subscriptions = widest(config.topic)
+        self._former: set[str] = set()
+        self._resumed = False  # whether the broker had a session, and so may have old ones
+        self._swept: set[str] = set()
+        self._unanswered: set[int | None] = set()
         self._connection = 0
         self._lock = threading.Lock()
         self._leaving = False
@@ -61,6 +78,7 @@ class Broker:
         client.on_connect = self._on_connect
         client.on_connect_fail = lambda *_: self._down(f"cannot connect: {sys.exception()}")
         client.on_subscribe = self._on_subscribe
+        client.on_unsubscribe = lambda _client, _data, mid, *_: self._answered(mid)
         client.on_disconnect = self._on_disconnect
         client.on_message = lambda _client, _data, message: on_message(
             message, Receipt(self._connection, message.mid, message.qos)
@@ -68,8 +86,28 @@ class Broker:
         client.connect_async(url.hostname or "", url.port or MQTT_PORTS[url.scheme], keepalive=30)
         CONNECTED.labels(feed).set(0)
 
-    def start(self) -> None:
+    def start(self, former: Iterable[str]) -> None:
+        """`former` are subscriptions that the session is known to have had."""
+        for pair in overlaps(self.subscriptions):
+            advice = "a broker may send two copies; write one topic for both, with `exclude`"
+            log.warning("feed %s: %s and %s match the same topics: %s", self._feed, *pair, advice)
+        self._former = set(former)
         self._client.loop_start()
+
+    def sweep(self, topic: str) -> None:
+        """End every old subscription that could deliver this topic. Call it on paho's thread.
+
+        Each topic is swept once, in case a broker hangs up over a filter that it does not allow.
+        """
+        if self._resumed and topic not in self._swept and len(self._swept) < _MOST_SWEPT:
+            self._swept.add(topic)
+            self._unsubscribe(covering(topic, self._config.topic))
+
+    def _unsubscribe(self, filters: set[str]) -> None:
+        stale = sorted(filters - set(self.subscriptions))
+        for start in range(0, len(stale), _FILTERS_A_PACKET):
+            _, mid = self._client.unsubscribe(stale[start : start + _FILTERS_A_PACKET])
+            self._unanswered.add(mid)
 
     def acknowledge(self, receipts: list[Receipt]) -> None:
         with self._lock:
@@ -82,24 +120,47 @@ class Broker:
         self._client.publish(topic, payload, retain=self._config.retain)
 
     def stop(self, seconds: float) -> None:
-        """Disconnect, allowing `seconds` for the last acknowledgements to leave."""
-        self._leaving = True
-        if not self._client.disconnect():
-            self._gone.wait(seconds)
+        """Leave, allowing `seconds` for the last acknowledgements to go and messages to come.
 
-    def _on_connect(
-        self, client: Client, _data: Any, _flags: Any, reason: Any, _props: Any
-    ) -> None:
+        paho closes the socket as it writes DISCONNECT, which loses the QoS 0 messages under way.
+        So only our half is closed, and the rest is read until the broker closes its own.
+        """
+        self._leaving, deadline = True, time.monotonic() + seconds
+        while self._client.is_connected() and self._client.want_write():
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.002)
+        if self._client.is_connected() and (wrapped := self._client.socket()):
+            # A duplicate of the descriptor gets beneath TLS and WebSocket framing.
+            with (
+                suppress(OSError),
+                socket.fromfd(wrapped.fileno(), socket.AF_INET, socket.SOCK_STREAM) as raw,
+            ):
+                raw.shutdown(socket.SHUT_WR)
+                self._gone.wait(max(0, deadline - time.monotonic()))
+        self._client.disconnect()
+
+    def _on_connect(self, client: Client, _data: Any, flags: Any, reason: Any, _props: Any) -> None:
         if reason.is_failure:
-            self._down(f"the broker refused the connection: {reason}")
-        else:
-            client.subscribe([(topic, 1) for topic in self._config.topic])
+            return self._down(f"the broker refused the connection: {reason}")
+        # The new before the old are ended, so that no message falls between them.
+        self._unanswered = {client.subscribe([(topic, 1) for topic in self.subscriptions])[1]}
+        self._resumed = flags.session_present
+        if self._resumed:
+            self._unsubscribe(self._former)
+            for subscription in self._config.topic:
+                self.sweep(subscription)
 
-    def _on_subscribe(self, _client: Client, _data: Any, _mid: int, reasons: Any, _p: Any) -> None:
-        topics = zip(self._config.topic, reasons, strict=False)
+    def _on_subscribe(self, _client: Client, _data: Any, mid: int, reasons: Any, _p: Any) -> None:
+        topics = zip(self.subscriptions, reasons, strict=False)
         if refused := [topic for topic, reason in topics if reason.is_failure]:
             self._down(f"the broker refused the subscription to {', '.join(refused)}")
         else:
+            self._answered(mid)
+
+    def _answered(self, mid: int) -> None:
+        self._unanswered.discard(mid)
+        if not (self._unanswered or self.connected):
             self.connected, self.error = True, None
             CONNECTED.labels(self._feed).set(1)
             log.info("feed %s is subscribed at %s", self._feed, self._config.url)

@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 from typing import Any
 
 from service.access import Principal
-from service.feeds.parsed import EXPECTED, Drop, Item, Parsed
-from service.metrics import counter
-from service.refusal import Refusal
+from service.feeds.parsed import EXPECTED, FAULTS, Drop, Item, Parsed
+from service.metrics import counter, start_at_zero
+from service.refusal import REQUEST_CODES, Refusal
 from service.settings.feeds import FeedConfig
 from service.streams import Streams
 from service.timestamps import rfc3339
@@ -50,6 +50,9 @@ class Feed:
         self._dropped: Counter[str] = Counter()
         self._latest_drops: deque[dict[str, str]] = deque(maxlen=20)
         self._last_message: str | None = None
+        start_at_zero(MESSAGES, [name])
+        start_at_zero(READINGS, [name])
+        start_at_zero(DROPPED, [name], sorted({*EXPECTED, *FAULTS, *REQUEST_CODES}))
 
     def new_stream(self) -> dict[str, Any]:
         """The config of a stream that this feed creates."""
@@ -73,11 +76,14 @@ class Feed:
         MESSAGES.labels(self.name).inc(messages)
 
     def dropped(self, drops: list[Drop]) -> None:
-        for reason, count in Counter(drop.reason for drop in drops).items():
-            latest = [drop for drop in drops if drop.reason == reason][-20:]
+        by_reason: dict[str, list[Drop]] = defaultdict(list)
+        for drop in drops:
+            by_reason[drop.reason].append(drop)
+        for reason, alike in by_reason.items():
+            count, latest = sum(drop.values for drop in alike), alike[-20:]
             first = not self._dropped[reason]
             if first and reason not in EXPECTED:
-                log.warning("feed %s dropped %s: %s; see /v1/feeds", self.name, *latest[0][1:])
+                log.warning("feed %s dropped %s: %s; see /v1/feeds", self.name, *latest[0][1:3])
             # What is expected is shown once, so that it cannot crowd out the faults.
             for drop in latest if reason not in EXPECTED else latest[: int(first)]:
                 self._latest_drops.appendleft({"at": _now(), **drop._asdict()})
@@ -91,33 +97,41 @@ class Feed:
             by_stream[item.stream].append(item)
         for stream in by_stream:
             principal.require("write", stream)
-        delivery = Delivery(drops=list(parsed.drops))
+        delivery = Delivery(drops=parsed.drops + parsed.passed_over)
         groups = list(by_stream.values())
         width = max(1, min(_STREAMS_AT_ONCE, self.streams.limits.queued_requests // 2))
+        config = self.new_stream() | parsed.stream_keys
         for start in range(0, len(groups), width):
             some = groups[start : start + width]
-            await asyncio.gather(*(self._apply(principal, items, delivery) for items in some))
+            await asyncio.gather(*(self._apply(principal, each, config, delivery) for each in some))
         self._totals.update(accepted=delivery.accepted, duplicates=delivery.duplicates)
         READINGS.labels(self.name).inc(delivery.accepted)
         self.dropped(delivery.drops)
         return delivery
 
-    async def _apply(self, principal: Principal, items: list[Item], delivery: Delivery) -> bool:
+    async def _apply(
+        self, principal: Principal, items: list[Item], config: dict[str, Any], delivery: Delivery
+    ) -> bool:
         """False if the server was busy, so that the stream's later items must wait too."""
         stream, observations = items[0].stream, [item.observation for item in items]
+        create = config if any(item.creates for item in items) else None
         try:
             outcome = await self.streams.ingest(
-                principal, stream, observations, on_error="skip", create=self.new_stream()
+                principal, stream, observations, on_error="skip", create=create
             )
         except Refusal as refusal:
+            if refusal.code == "stream_not_found":
+                detail = f"the reading is missing, and stream '{stream}' has yet to get a number"
+                delivery.drops += [Drop.of("no_value", item.where, detail) for item in items]
+                return True
             if refusal.status == 503:
                 delivery.busy = refusal
                 delivery.waiting += items
                 return False
             if refusal.code in ("too_much_work", "batch_too_long") and len(items) > 1:
                 half = len(items) // 2
-                if await self._apply(principal, items[:half], delivery):
-                    return await self._apply(principal, items[half:], delivery)
+                if await self._apply(principal, items[:half], config, delivery):
+                    return await self._apply(principal, items[half:], config, delivery)
                 delivery.waiting += items[half:]
                 return False
             rejected = [(index, refusal) for index in range(len(items))]

@@ -4,7 +4,7 @@ import json
 import math
 import re
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from fnmatch import fnmatchcase
@@ -28,8 +28,15 @@ Path = tuple[str, ...]
 
 _MISSING = frozenset({"", "nan", "-nan", "none", "null", "unavailable", "unknown"})
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.A)
+# Text that a wildcard takes. Serial numbers ("0316", "12E4", an IMEI) are text too, and are not.
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:\d*+\.\d++(?:[eE][+-]?\d++)?|0|[1-9]\d{0,11})", re.A)
 _MOST_CLOCKS = 100_000
 _DEEPEST = 32
+_WHY_PASSED_OVER = {
+    "filtered": "the feed does not ask for",
+    "no_value": "null at",
+    "not_numeric": "no plain number at",
+}
 
 
 class _Unusable(Exception):
@@ -46,13 +53,14 @@ class MessageReader:
         self._lock = threading.Lock()
         self._template = PLACEHOLDER.split(config.stream or stream)
         root = _dotted(config.root) + "." if config.root else ""
-        self._depth = root.count(".")
+        self._root, self._depth = root, root.count(".")
         self._patterns = [root + _dotted(path) for path in config.values or ["*"]]
         self._channels = {name: root + _dotted(path) for name, path in config.channels.items()}
         self._not_readings = {_dotted(path) for path in (config.time, config.id) if path}
         self._not_readings |= {_dotted(name) for name in PLACEHOLDER.findall(config.stream or "")}
         is_single = len(self._patterns) == 1 and "*" not in self._patterns[0]
-        self._adds_field = "field" not in self._template[1::2] and not (config.stream and is_single)
+        # The one path that `stream` names by itself. Elements of an array there each need more.
+        self._unnamed = self._patterns[0][len(root) :] if config.stream and is_single else None
 
     def read(
         self, payload: bytes, where: str, names: Mapping[str, list[str]], now: float, most: int
@@ -70,7 +78,8 @@ class MessageReader:
             # Not orjson: firmware writes NaN, and that is a missing reading.
             message = json.loads(text) if text[0] in '{["' else text
         except (ValueError, RecursionError) as error:
-            parsed.drop("unparsable", where, f"not JSON: {error}")
+            reason = "not_numeric" if self._config.skip_text else "unparsable"
+            parsed.drop(reason, where, f"not JSON: {error}")
             return parsed
         is_many = type(message) is list and message and all(type(m) is dict for m in message)
         for index, one in enumerate(message if is_many else [message]):
@@ -98,35 +107,55 @@ class MessageReader:
         for field, values in readings:
             stream = self._stream(field, found, names)
             key = None if self._config.id is None else _text(found, self._config.id, "no_id")
-            into.add(stream, values, where, *self._time(found, stream, now), key)
+            # A sensor of text says `unavailable` too, and that must not give it a stream.
+            creates = not self._config.skip_text or any(v is not None for v in values.values())
+            into.add(stream, values, where, *self._time(found, stream, now), key, creates=creates)
 
     def _readings(
         self, leaves: dict[Path, Any], found: dict[str, Any], where: str, into: Parsed
     ) -> Iterator[tuple[Path, dict[str, float | None]]]:
         """The values for each stream, and the path that tells it from the message's others."""
+        skip_text = self._config.skip_text
+        passed: dict[str, list[str]] = defaultdict(list)
         if paths := self._channels:
             if not found.keys() & paths.values():
                 raise _Unusable("no_value", f"it has none of {', '.join(paths.values())}")
-            yield (), {name: _number(found[at], at) for name, at in paths.items() if at in found}
-            return
-        if () in leaves and not (self._config.values or self._config.root):
-            yield (), {"value": _number(leaves[()], "the message")}
-            return
-        matched = False
-        for path, value in leaves.items():
-            name = ".".join(path)
-            pattern = next((p for p in self._patterns if p == name or fnmatchcase(name, p)), None)
-            if pattern is None:
-                continue
-            if pattern != name and (type(value) not in (int, float) or name in self._not_readings):
-                continue  # a wildcard takes only what is plainly a reading
-            matched = True
-            try:
-                yield path[self._depth :], {"value": _number(value, name)}
-            except _Unusable as error:
-                into.drop(error.args[0], where, error.args[1])
-        if not matched:
-            raise _Unusable("no_value", f"it has no number at {', '.join(self._patterns)}")
+            present = {name: at for name, at in paths.items() if at in found}
+            yield (), {name: _number(found[at], at, skip_text) for name, at in present.items()}
+            passed["filtered"] = [name for name in found if name not in paths.values()]
+        elif () in leaves and not (self._config.values or self._config.root):
+            yield (), {"value": _number(leaves[()], "the message", skip_text)}
+        else:
+            for path, value in leaves.items():
+                name = ".".join(path)
+                if reason := self._why_not(path, name, value):
+                    passed[reason].append(name)
+                    continue
+                try:
+                    yield path[self._depth :], {"value": _number(value, name, skip_text)}
+                except _Unusable as error:
+                    into.drop(error.args[0], where, error.args[1])
+            if sum(map(len, passed.values())) == len(leaves):
+                raise _Unusable("no_value", f"it has no number at {', '.join(self._patterns)}")
+        for reason, all_names in passed.items():
+            # What is outside `root`, or gives the time, the id or the stream, is the envelope.
+            names = [n for n in all_names if n.startswith(self._root)]
+            if names := [n for n in names if n not in self._not_readings]:
+                detail = f"{_WHY_PASSED_OVER[reason]} {', '.join(names[:20])}"
+                into.pass_over(reason, where, detail, len(names))
+
+    def _why_not(self, path: Path, name: str, value: Any) -> str | None:
+        """The reason that a leaf is not a reading; None if it is one."""
+        # A path that leads to an array takes each of its elements.
+        names = (name, ".".join(path[:-1])) if path and path[-1].isdecimal() else (name,)
+        if any(each in self._patterns for each in names):
+            return None
+        is_wanted = any(fnmatchcase(each, pattern) for each in names for pattern in self._patterns)
+        if not is_wanted or name in self._not_readings:
+            return "filtered"
+        if _is_plain_number(value):
+            return None
+        return "no_value" if value is None else "not_numeric"
 
     def _stream(self, field: Path, found: dict[str, Any], names: Mapping[str, list[str]]) -> str:
         parts: list[Part] = []
@@ -139,7 +168,7 @@ class MessageReader:
                 parts += joined(names[piece], ".", WORD)
             else:
                 parts.append((_text(found, piece, "no_stream"), ANY))
-        if field and self._adds_field:
+        if field and "field" not in self._template[1::2] and ".".join(field) != self._unnamed:
             parts += [(":", None), *joined(field, ".", WORD)]
         return stream_id(*parts)
 
@@ -200,9 +229,17 @@ def _text(found: dict[str, Any], path: str, reason: str) -> str:
     return str(value)
 
 
-def _number(value: Any, name: str) -> float | None:
+def _is_plain_number(value: Any) -> bool:
+    if type(value) is str:
+        return bool(_PLAIN_NUMBER.fullmatch(value.strip()))
+    return type(value) in (int, float)
+
+
+def _number(value: Any, name: str, skip_text: bool) -> float | None:
     if value is None or (text := str(value).strip().lower()) in _MISSING:
         return None
+    if skip_text and type(value) is str and not _NUMBER.fullmatch(text):
+        raise _Unusable("not_numeric", f"{name} is the text {value[:60]!r}")
     if text in ("true", "false"):
         return float(text == "true")
     if _NUMBER.fullmatch(text) and math.isfinite(number := float(text)):

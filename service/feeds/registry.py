@@ -1,9 +1,12 @@
 """The feeds that a server runs."""
 
+import asyncio
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
+from typing import Any
 
 from service.feeds.feed import Feed
+from service.feeds.influx import InfluxFeed
 from service.feeds.messages import MessageReader
 from service.feeds.mqtt import MqttFeed
 from service.refusal import Refusal
@@ -15,7 +18,7 @@ class FeedRegistry:
     def __init__(self, streams: Streams) -> None:
         self._streams, self._config = streams, streams.settings.feeds
         config = self._config
-        self.influx = Feed("influx", "influx", config.influx, streams)
+        self.influx = InfluxFeed(config.influx, streams)
         self.senml = Feed("senml", "senml", config.senml, streams)
         self.hooks = {
             name: (Feed("hook", f"hooks.{name}", hook, streams), MessageReader(hook, name))
@@ -36,15 +39,23 @@ class FeedRegistry:
         for feed, channels in zip(self.feeds, mapped, strict=True):
             is_plain = feed.model == "sensor" and "sensor" not in self._streams.settings.templates
             if channels or feed.stream_keys or not is_plain:
-                await self._check(feed, set(channels))
-        async with AsyncExitStack() as stack:
-            for feed in self._mqtt:
-                await stack.enter_async_context(feed.running())
-            yield
-
-    async def _check(self, feed: Feed, mapped: set[str]) -> None:
+                await self._check(feed, set(channels), {})
+        for sends in {bucket.sends for bucket in self._config.influx.buckets.values()} - {None}:
+            await self._check(self.influx, set(), {"sends": sends})
         try:
-            model = await self._streams.check(feed.new_stream())
+            for feed in self._mqtt:
+                await feed.start()
+            yield
+        finally:
+            await self.stop()
+
+    async def stop(self) -> None:
+        """Leave the brokers. Call it while the ingest path still takes what they have sent."""
+        await asyncio.gather(*(feed.stop() for feed in self._mqtt))
+
+    async def _check(self, feed: Feed, mapped: set[str], keys: dict[str, Any]) -> None:
+        try:
+            model = await self._streams.check(feed.new_stream() | keys)
         except Refusal as refusal:
             raise SettingsError(f"feed {feed.name}: {refusal.detail}") from None
         known = [*model.channels, *model.inputs]

@@ -12,11 +12,13 @@ _RELATIVE = 2**28
 _VERSION = 10
 _TEXTS = ("bn", "bu", "n", "u")
 _NUMBERS = ("bt", "bv", "bver", "t", "v")
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9:./_-]*")
+# The RFC's rule, but for the leading slash, with which LwM2M breaks it.
+_NAME = re.compile(r"/?[A-Za-z0-9][A-Za-z0-9:./_-]*")
+_LWM2M_PATH = re.compile(r"(?:/[0-9]+)+")
 
 
-def read_pack(pack: Any, prefix: str, now: float, most: int) -> Parsed:
-    """One stream for each name and unit.
+def read_pack(pack: Any, prefix: str, now: float, most: int, device: str = "") -> Parsed:
+    """One stream for each name and unit. `device` starts their ids, after `prefix`.
 
     A malformed record refuses the whole pack, because later records build on its base fields.
     """
@@ -29,15 +31,18 @@ def read_pack(pack: Any, prefix: str, now: float, most: int) -> Parsed:
         base |= {key: record[key] for key in base if key in record}
         where, name = f"record {index}", base["bn"] + record.get("n", "")
         if "v" not in record:
-            if record.keys() & {"vs", "vb", "vd", "s"}:
+            if record.keys() & {"vs", "vb", "vd", "vlo", "s"}:
                 parsed.drop("not_numeric", where, f"'{name}' has no numeric value, v")
             elif record.keys() & {"n", "t"}:
                 parsed.drop("no_value", where, f"'{name}' has no value")
         elif not _NAME.fullmatch(name):
-            rule = "letters, digits and - : . / _, starting with a letter or a digit"
+            rule = "letters, digits and - : . / _, starting with a letter, a digit or a slash"
             raise _invalid(f"/{index}/n", f"{where}: its name, bn and n together, must be {rule}")
         else:
-            parts: list[Part] = [(prefix, None), (name, ANY)]
+            parts: list[Part] = [(prefix, None), *([(device, ANY), (":", None)] if device else [])]
+            parts.append((name[1:].replace("/", ".") if _LWM2M_PATH.fullmatch(name) else name, ANY))
+            if "s" in record:
+                parsed.pass_over("filtered", where, f"the sum of '{name}', s, is not a reading")
             if unit := record.get("u", base["bu"]):
                 parts += [(":", None), (unit.replace("%", "pct").replace("/", "_per_"), DOTTED)]
             values = {"value": float(base["bv"] + record["v"])}

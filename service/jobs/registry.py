@@ -26,11 +26,13 @@ from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
 from service.streams.log.head import LogHead
+from smc_core.offline.kinds import KINDS
 
 JOB_ID = "[0-9a-f]{24}"
 _is_job_id = re.compile(JOB_ID).fullmatch
 
 _STARTED = metrics.counter("jobs_submitted", "Jobs accepted, by kind.", "kind")
+metrics.start_at_zero(_STARTED, KINDS)
 
 
 async def open_job_store(streams: Streams) -> JobStore:

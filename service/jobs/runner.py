@@ -13,11 +13,14 @@ from service.jobs.retention import make_room
 from service.jobs.stores.store import Claim, JobStore
 from service.settings.server import Limits
 from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
+from smc_core.offline.kinds import KINDS
 
 ENDED = metrics.counter("jobs_ended", "Jobs that ended, by kind and status.", "kind", "status")
 _SECONDS = metrics.counter("job_seconds", "Time that workers spent on jobs, by kind.", "kind")
 _RERUNS = metrics.counter("job_reruns", "Jobs started again after their server died.")
 _RUNNING = metrics.gauge("jobs_running", "Jobs in this server's workers.")
+metrics.start_at_zero(ENDED, KINDS, ("done", "failed", "cancelled"))
+metrics.start_at_zero(_SECONDS, KINDS)
 
 _ATTEMPTS = 3
 _IDLE_SECONDS = 60

@@ -40,6 +40,12 @@ def _topic(topic: str) -> str:
     return topic
 
 
+def _excluded(pattern: str) -> str:
+    if pattern.startswith("$share/"):
+        raise ValueError("write the topic without $share/GROUP/")
+    return _topic(pattern)
+
+
 def _stream(template: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._:-]*", PLACEHOLDER.sub("x", template)):
         raise ValueError("write letters, digits, . _ : - and {placeholders}, with no . _ : - first")
@@ -80,8 +86,17 @@ class SenmlConfig(FeedConfig):
     prefix: str = Field(default="", pattern=r"^([A-Za-z0-9][A-Za-z0-9._:-]{0,63})?$")
 
 
+class BucketConfig(_Table):
+    """What differs for one bucket, and so for one sender."""
+
+    fields: _Texts | None = None
+    sends: Literal["samples", "changes"] | None = None
+    stream: Annotated[str, AfterValidator(_stream)] | None = None
+
+
 class InfluxConfig(SenmlConfig):
     fields: _Texts = ["*"]
+    buckets: dict[_Text, BucketConfig] = {}
 
 
 class MessageConfig(FeedConfig):
@@ -95,6 +110,7 @@ class MessageConfig(FeedConfig):
     time_format: Literal["dmy", "mdy", "ymd", "s", "ms", "us", "ns", "number"] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     id: _Text | None = None
+    skip_text: bool = False
 
     @model_validator(mode="after")
     def _one_way_to_map(self) -> Self:
@@ -112,6 +128,9 @@ class MqttConfig(MessageConfig):
         BeforeValidator(_one_or_more),
         Field(min_length=1),
     ]
+    exclude: Annotated[
+        list[Annotated[str, AfterValidator(_excluded)]], BeforeValidator(_one_or_more)
+    ] = []
     client_id: _Text | None = None
     username: str | None = None
     password: SecretStr | None = None

@@ -104,7 +104,10 @@ class Store(ABC):
 
     @abstractmethod
     async def save_snapshot(self, stream: str, snapshot: Record) -> None:
-        """Durably keep the state as of `snapshot.position`, unless a later one is kept."""
+        """Durably keep the state as of `snapshot.position`, unless a later one is kept.
+
+        The log may have no records: service/feeds/notes.py relies on that.
+        """
 
     @abstractmethod
     async def load_snapshot(self, stream: str, *, data: bool = True) -> Record | None: ...

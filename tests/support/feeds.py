@@ -1,6 +1,14 @@
 """Looking at a server's feeds, and at what they applied."""
 
+import json
+
 from tests.support.server import wait_until
+
+
+def feed(name, url, topic, **keys):
+    """An MQTT feed's table of the config file."""
+    keys = {"url": url, "topic": topic, "client_id": name} | keys
+    return f"[feeds.mqtt.{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
 
 
 def status(server, name):

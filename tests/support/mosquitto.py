@@ -10,7 +10,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.support.programs import program
-from tests.support.server import wait_until
+from tests.support.server import ROOT, wait_until
 
 
 class Mosquitto:
@@ -26,6 +26,16 @@ class Mosquitto:
             f"user {getpass.getuser()}\npersistence true\npersistence_location {directory}/\n"
             f"max_queued_messages 0\nlistener {self.port} 127.0.0.1\n{listener}\n"
         )
+
+    @classmethod
+    def as_shipped(cls, directory):
+        """On deploy/mosquitto.conf, with only the address, the directory and the user changed."""
+        broker = cls(directory)
+        text = (ROOT / "deploy/mosquitto.conf").read_text()
+        text = text.replace("listener 1883", f"listener {broker.port} 127.0.0.1")
+        text = text.replace("/mosquitto/data", str(directory))
+        broker._config.write_text(f"{text}user {getpass.getuser()}\n")
+        return broker
 
     def start(self):
         with self._log.open("w") as log:
@@ -51,8 +61,8 @@ class Mosquitto:
         client.connect("127.0.0.1", self.port)
         client.loop_start()
 
-        def send(topic, payload, retain=False):
-            sent = client.publish(topic, payload, qos=1, retain=retain)
+        def send(topic, payload, retain=False, qos=1):
+            sent = client.publish(topic, payload, qos=qos, retain=retain)
             sent.wait_for_publish(60)
             assert sent.is_published()
 

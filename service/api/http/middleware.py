@@ -15,7 +15,7 @@ from service.refusal import Refusal, shutting_down
 from service.streams import Streams
 
 OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
-OPEN_PATHS |= {"/dashboard/session"}
+OPEN_PATHS |= {"/dashboard/session", "/health"}
 OPEN_PREFIXES = ("/static/", "/static-offline-docs/")
 
 

@@ -12,12 +12,13 @@ from service.api.http.bodies import read_json
 from service.api.http.context import Caller, SettingsOf
 from service.api.http.responses import json_response
 from service.feeds.feed import Delivery, Feed
-from service.feeds.line_protocol import PRECISIONS, read_lines
+from service.feeds.line_protocol import AUTO, PRECISIONS, read_lines
 from service.feeds.parsed import Drop, Parsed
 from service.feeds.registry import FeedRegistry
 from service.feeds.senml import read_pack
 from service.refusal import Refusal
 from service.release import VERSION
+from service.settings.server import Settings
 from service.streams.compute import in_thread
 
 router = APIRouter(tags=["feeds"])
@@ -79,23 +80,7 @@ async def write_lines(
     precision: Precision = "ns",
 ) -> Response:
     """InfluxDB 2 line protocol. Good lines are kept even when bad ones make the answer 400."""
-
-    def read(body: bytes) -> Parsed:
-        unit = precision or "ns"
-        if unit not in PRECISIONS:
-            raise Refusal(400, "invalid_request", "precision is one of ns, us, ms, s, m and h")
-        config, most = settings.feeds.influx, settings.limits.batch
-        return read_lines(body, bucket or "influx", unit, config, most)
-
-    try:
-        delivery = await _take(feeds.influx, caller, request, read)
-        if faults := delivery.faults:
-            detail = f"partial write: {faults[0].where}: {faults[0].detail} dropped={len(faults)}"
-            raise Refusal(400, "partial_write", detail, **_summary(delivery))
-    except Refusal as refusal:
-        refusal.facts |= {"message": refusal.detail, "error": refusal.detail}  # what clients show
-        raise
-    return Response(status_code=204, headers=_INFLUX_HEADERS)
+    return await _write(request, feeds, caller, settings, bucket, precision or "ns")
 
 
 @router.post("/write", status_code=204, openapi_extra=_LINES)
@@ -110,12 +95,66 @@ async def write_lines_v1(
 ) -> Response:
     """InfluxDB 1 line protocol. The token is the password."""
     bucket = db if rp in ("", "autogen") else f"{db}/{rp}"
-    return await write_lines(request, feeds, caller, settings, bucket, precision)
+    return await _write(request, feeds, caller, settings, bucket, precision or "ns")
+
+
+@router.post("/api/v3/write_lp", status_code=204, openapi_extra=_LINES)
+async def write_lines_v3(
+    request: Request,
+    feeds: Feeds,
+    caller: Caller,
+    settings: SettingsOf,
+    db: Annotated[str, Query(description="Starts the streams' ids.")] = "",
+    precision: Annotated[
+        str, Query(description="auto, second, millisecond, microsecond or nanosecond.")
+    ] = AUTO,
+    accept_partial: Annotated[
+        bool, Query(description="If false, one unreadable line refuses them all.")
+    ] = True,
+) -> Response:
+    """InfluxDB 3 line protocol. The answer waits for the disk, whatever `no_sync` says."""
+    return await _write(request, feeds, caller, settings, db, precision or AUTO, accept_partial)
+
+
+async def _write(
+    request: Request,
+    feeds: FeedRegistry,
+    caller: Principal,
+    settings: Settings,
+    bucket: str,
+    precision: str,
+    accept_partial: bool = True,
+) -> Response:
+    def read(body: bytes) -> Parsed:
+        if precision not in (AUTO, *PRECISIONS):
+            detail = f"precision is one of {', '.join(PRECISIONS)} and {AUTO}"
+            raise Refusal(400, "invalid_request", detail)
+        config, most = settings.feeds.influx, settings.limits.batch
+        parsed = read_lines(body, bucket or "influx", precision, config, most)
+        unread = Delivery(drops=parsed.drops)
+        if not accept_partial and (faults := unread.faults):
+            detail = f"nothing was applied: {faults[0].where}: {faults[0].detail}"
+            raise Refusal(400, "nothing_applied", detail, **_summary(unread))
+        return parsed
+
+    try:
+        delivery = await _take(feeds.influx, caller, request, read)
+        if faults := delivery.faults:
+            detail = f"partial write: {faults[0].where}: {faults[0].detail} dropped={len(faults)}"
+            raise Refusal(400, "partial_write", detail, **_summary(delivery))
+    except Refusal as refusal:
+        refusal.facts |= {"message": refusal.detail, "error": refusal.detail}  # what clients show
+        raise
+    return Response(status_code=204, headers=_INFLUX_HEADERS)
 
 
 @router.post("/v1/senml", openapi_extra=_PACK)
 async def post_senml(
-    request: Request, feeds: Feeds, caller: Caller, settings: SettingsOf
+    request: Request,
+    feeds: Feeds,
+    caller: Caller,
+    settings: SettingsOf,
+    device: Annotated[str, Query(description="Starts the streams' ids; for LwM2M.")] = "",
 ) -> Response:
     """A SenML pack (RFC 8428) in JSON: one stream for each name and unit."""
 
@@ -123,7 +162,7 @@ async def post_senml(
         if any(kind in request.headers.get("content-type", "") for kind in ("cbor", "xml", "exi")):
             raise Refusal(415, "unsupported_media_type", "send SenML as application/senml+json")
         prefix, most = settings.feeds.senml.prefix, settings.limits.batch
-        return read_pack(read_json(body), prefix, time.time(), most)
+        return read_pack(read_json(body), prefix, time.time(), most, device)
 
     return _answer(await _take(feeds.senml, caller, request, read))
 
@@ -166,7 +205,7 @@ def _summary(delivery: Delivery) -> dict[str, Any]:
     return {
         "accepted": delivery.accepted,
         "duplicates": delivery.duplicates,
-        "dropped": len(delivery.drops),
+        "dropped": sum(drop.values for drop in delivery.drops),
         "drops": [drop._asdict() for drop in shown],
     }
 

@@ -34,6 +34,19 @@ async def get_readiness(request: Request, streams: StreamsOf) -> Response:
     return json_response({"status": "ready"})
 
 
+@router.get("/health")
+@router.head("/health", include_in_schema=False)
+async def get_influx_health(request: Request, streams: StreamsOf) -> Response:
+    """`/readyz` in the form that InfluxDB clients probe."""
+    answer = {"name": "motes", "version": VERSION, "checks": []}
+    try:
+        await get_readiness(request, streams)
+    except Refusal as refusal:
+        refusal.facts |= answer | {"message": refusal.detail}
+        raise
+    return json_response(answer | {"status": "pass", "message": "ready for writes"})
+
+
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 async def get_metrics(streams: StreamsOf, caller: Caller) -> Response:
     """Prometheus metrics. They cover every stream, so a token with a prefix is refused."""

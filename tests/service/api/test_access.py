@@ -38,7 +38,8 @@ def bearer(name):
 def test_every_route_but_health_and_docs_needs_a_token(guarded):
     with httpx.Client(base_url=guarded.url, trust_env=False) as anyone:
         for path, operations in anyone.get("/openapi.json").json()["paths"].items():
-            for method in operations if path not in ("/healthz", "/readyz", "/ping", "/") else ():
+            is_open = path in ("/health", "/healthz", "/readyz", "/ping", "/")
+            for method in () if is_open else operations:
                 for headers in ({}, bearer("wrong"), {"Authorization": "Basic !"}):
                     url = re.sub(r"{\w+}", "north.a", path)
                     response = anyone.request(method, url, headers=headers)

@@ -45,15 +45,7 @@ def shipped(name, replacements, more=""):
 
 @pytest.fixture(scope="module")
 def broker(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("mosquitto")
-    broker = Mosquitto(directory)
-    places = {
-        "listener 1883": f"listener {broker.port} 127.0.0.1",
-        "/mosquitto/data": str(directory),
-    }
-    text = shipped("mosquitto.conf", places, f"user {getpass.getuser()}\n")
-    (directory / "mosquitto.conf").write_text(text)
-    with broker:
+    with Mosquitto.as_shipped(tmp_path_factory.mktemp("mosquitto")) as broker:
         yield broker
 
 

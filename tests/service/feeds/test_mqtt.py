@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.feeds import seq, status, values, wait_for_broker
+from tests.support.feeds import feed, seq, status, values, wait_for_broker
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import program
 from tests.support.server import wait_until
@@ -17,11 +17,6 @@ from tests.support.server import wait_until
 def broker(tmp_path):
     with Mosquitto(tmp_path) as running:
         yield running
-
-
-def feed(name, url, topic, **keys):
-    keys = {"url": url, "topic": topic, "client_id": name} | keys
-    return f"[feeds.mqtt.{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
 
 
 def test_bad_and_retained_messages_are_counted_and_estimates_go_back(broker, start_server):
@@ -46,7 +41,8 @@ def test_bad_and_retained_messages_are_counted_and_estimates_go_back(broker, sta
     assert [stream["id"] for stream in streams] == ["home.den", "last"]  # none from out/#
     assert server.http.get("/v1/streams/home.den").json()["config"]["clock"] == "arrival"
     dropped = {"retained": 1, "unparsable": 1, "bad_value": 1, "no_value": 1}
-    assert status(server, "mqtt.all")["dropped"] == dropped
+    wait_until(lambda: status(server, "mqtt.all")["dropped"].get("own_estimate") == 4)
+    assert status(server, "mqtt.all")["dropped"] == dropped | {"own_estimate": 4}
     metric = 'motes_feed_dropped_total{feed="mqtt.all",reason="bad_value"} 1.0'
     assert metric in server.http.get("/metrics").text
     assert server.stop() == 0

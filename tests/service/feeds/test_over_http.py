@@ -1,7 +1,7 @@
 import subprocess
 
 import pytest
-from influxdb_client import InfluxDBClient, Point
+from influxdb_client import HealthService, InfluxDBClient, Point
 from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 
@@ -19,6 +19,9 @@ limits = { batch = 50 }
 [templates.track]
 model = "constant_velocity"
 particles = 50
+
+[feeds.influx.buckets.switches]
+sends = "changes"
 
 [feeds.hooks.van]
 model = "track"
@@ -52,6 +55,34 @@ def test_the_influx_client_needs_only_the_url(server, stream_id):
     stream = f"{stream_id}:air:site.roof:t"
     assert values(server, stream) == [0.5, 1.5, 2.5, 4]
     assert server.estimates(stream)[0]["t"] == "2026-01-01T00:00:00Z"
+
+
+def test_influxdb_3_and_the_health_probe(guarded):
+    def write(body, **query):
+        return guarded.http.post("/api/v3/write_lp", params={"db": "three", **query}, content=body)
+
+    assert write(f"m v=1 {SECOND}", no_sync="true").status_code == 204
+    assert write(f"m v=2 {SECOND + 1}000", precision="millisecond").status_code == 204
+    problem(write(f"m v=3 {SECOND + 2}\nnonsense", accept_partial="false"), 400, "nothing_applied")
+    problem(write(f"m v=4 {SECOND + 3}\nnonsense"), 400, "partial_write")
+    problem(write("m v=5", precision="days"), 400, "invalid_request")
+    assert values(guarded, "three:m:v") == [1, 2, 4]
+    assert [e["t"][14:] for e in guarded.estimates("three:m:v")] == ["00:00Z", "00:01Z", "00:03Z"]
+    with InfluxDBClient(guarded.url, "no token") as client:
+        assert HealthService(client.api_client).get_health().status == "pass"
+
+
+def test_a_bucket_may_send_changes(guarded):
+    for bucket, sends in (("switches", "changes"), ("meters", "samples")):
+        guarded.http.post(f"/write?db={bucket}", content="m v=1")
+        assert guarded.http.get(f"/v1/streams/{bucket}:m:v").json()["config"]["sends"] == sends
+
+
+def test_lwm2m_devices_get_their_own_streams(guarded):
+    for device, value in (("a", 1), ("b", 2)):
+        pack = [{"bn": "/3303/0/", "n": "5700", "v": value}]
+        assert guarded.http.post(f"/v1/senml?device={device}", json=pack).json()["accepted"] == 1
+        assert values(guarded, f"{device}:3303.0.5700") == [value]
 
 
 def test_a_late_point_is_dropped_and_shown(guarded):

@@ -1,5 +1,6 @@
 import json
 import re
+from collections import Counter
 
 import pytest
 from hypothesis import given, settings
@@ -65,6 +66,44 @@ def test_ids_that_stored_streams_depend_on():
     assert item.observation["id"] == "2026-01-01T00:00:00Z/a74d2ba8a809"
 
 
+@pytest.mark.parametrize(
+    ("line", "measurement", "tags", "field"),
+    [
+        # What InfluxDB 1.6 stores for each.
+        (r"cpu,host=two\\ words value=42", "cpu", {"host": r"two\ words"}, "value"),
+        (r"cpu,host=a\\b v=42", "cpu", {"host": r"a\\b"}, "v"),
+        (r"cpu,host=a\\\ b v=42", "cpu", {"host": r"a\\ b"}, "v"),
+        (r"cpu,a\\=b\\ c=d v=42", "cpu", {r"a\=b\ c": "d"}, "v"),
+        (r"c\\pu a\\\ b=42", r"c\\pu", {}, r"a\\ b"),
+        (r"c\"pu,a=b\"c d\"e=42", 'c"pu', {"a": r"b\"c"}, 'd"e'),
+        # It refuses these, and release 0.1.0 took them.
+        (r"disk,path=C:\\ v=42", "disk", {"path": "C:\\\\"}, "v"),
+        (r"disk,path=C:\\,q=1 v=42", "disk", {"path": "C:\\\\", "q": "1"}, "v"),
+    ],
+)
+def test_backslashes(line, measurement, tags, field):
+    assert list(points(line)) == [(1, (measurement, tuple(tags.items()), {field: 42}, None))]
+
+
+@pytest.mark.parametrize("digits", ["", "000", "000000", "000000000"])
+def test_precision_auto(digits):
+    assert taken(lines(f"m v=1 1767225600{digits}", "auto"))[0][1] == "2026-01-01T00:00:00Z"
+
+
+def test_a_bucket_has_its_own_fields_and_ids():
+    own = {"stream": "{bucket}:{host}", "fields": ["m.value", "m.load"]}
+    text = "m,host=a.org value=1,load=2,idle=3\nm value=4"
+    parsed = lines(text, prefix="x.", fields="none", buckets={"b": own})
+    assert [item.stream for item in parsed.items] == ["x.b:a.org", "x.b:a.org:load", "x.b:m:value"]
+    assert counted(parsed) == {"filtered": 1}
+    assert lines("m,host=a value=1", buckets={"other": own}).items[0].stream == "b:m:host.a:value"
+
+
+def test_a_repeated_field_is_counted():
+    parsed = lines("m a=1,a=2")
+    assert (taken(parsed), counted(parsed)) == ([("b:m:a", None, 2)], {"filtered": 1})
+
+
 NAMES = st.text('ab._:- ,="é/', min_size=1, max_size=3) | st.sampled_from(["x" * 130, "x" * 131])
 SERIES = st.tuples(NAMES, st.dictionaries(NAMES, NAMES, max_size=2), NAMES)
 
@@ -115,6 +154,19 @@ def test_senml_base_fields_carry_over():
         ("dev:1:air:Cel", None, 21),
     ]
     assert reasons(parsed) == ["not_numeric"]
+
+
+def test_lwm2m_names():
+    pack = [
+        {"bn": "/3303/0/", "n": "5700", "v": 21.5},
+        {"n": "5701", "vs": "Cel"},
+        {"n": "5750", "vlo": "3:0"},
+        {"bn": "/3305/1/5800", "v": 7, "s": 1200},
+    ]
+    parsed = read_pack(pack, "", NOW, 100, "pump")
+    assert taken(parsed) == [("pump:3303.0.5700", None, 21.5), ("pump:3305.1.5800", None, 7)]
+    assert counted(parsed) == {"not_numeric": 2, "filtered": 1}
+    assert taken(read_pack(pack[:1], "", NOW, 100)) == [("3303.0.5700", None, 21.5)]
 
 
 @pytest.mark.parametrize(
@@ -177,6 +229,7 @@ def test_paths():
     at = "2026-01-01T00:00:00Z"
     assert taken(message(body, time="at")) == [
         ("home.den:t", at, 20),
+        ("home.den:s", at, 7),
         ("home.den:deep.list.0", at, 1),
         ("home.den:deep.list.1", at, 2),
     ]
@@ -187,6 +240,61 @@ def test_paths():
     assert taken(message(body, values="$.deep.list[1]", stream="one")) == [("one", None, 2)]
     (item,) = message(body, root="deep", channels={"x": "list.0", "y": "gone"}, id="s").items
     assert item[:2] == ("home.den", {"x": 1, "id": "7"})
+
+
+def counted(parsed):
+    found = Counter()
+    for drop in parsed.drops + parsed.passed_over:
+        found[drop.reason] += drop.values
+    return found
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("21.50", 21.5), (" -3 ", -3), ("0", 0), ("021.5", 21.5), (".5", 0.5), ("1.5e3", 1500)]
+    + [(text, None) for text in ("0316", "12E4", "356938035643809", "1.2.3", "eco", "21,5", "")],
+)
+def test_a_wildcard_takes_numbers_in_text_but_not_serial_numbers(text, value):
+    parsed = message({"n": 1, "x": text})
+    assert taken(parsed)[1:] == ([] if value is None else [("home.den:x", None, value)])
+    assert counted(parsed) == ({"not_numeric": 1} if value is None else {})
+
+
+def test_what_lies_beside_the_readings_is_counted_and_the_envelope_is_not():
+    body = {"rssi": -80, "up": {"n": 4, "t": 1, "t2": None, "t3": True, "a": 1, "b": 2}}
+    parsed = message(body, root="up", values="t*", id="up.n")
+    assert counted(parsed) == {"no_value": 1, "not_numeric": 1, "filtered": 2}
+    assert counted(message(body, root="up", channels={"x": "t"})) == {"filtered": 5}
+    assert len(message([{"t": 1, "other": 2}] * 100, values="t").items) == 100  # the limit
+
+
+def test_a_path_to_an_array_gives_each_element_a_stream():
+    keys = {"values": "Power", "stream": "meter"}
+    assert taken(message({"Power": 5}, **keys)) == [("meter", None, 5)]
+    assert taken(message({"Power": [5, 6]}, **keys)) == [
+        ("meter:Power.0", None, 5),
+        ("meter:Power.1", None, 6),
+    ]
+
+
+@pytest.mark.parametrize("payload", [b"sunny", b"2026-01-01T00:00:00Z", b"[none]", b"true"])
+def test_text_is_no_fault_with_skip_text(payload):
+    parsed = message(payload, skip_text=True)
+    assert (parsed.items, reasons(parsed)) == ([], ["not_numeric"])
+
+
+LEAVES = st.none() | st.booleans() | st.floats() | st.sampled_from(["1.5", "07", "on", "nan"])
+
+
+@quick
+@given(
+    st.dictionaries(st.sampled_from("abc"), LEAVES | st.lists(LEAVES, max_size=3)),
+    st.sampled_from([{}, {"values": ["n", "a"]}, {"values": ["n", "b*"], "skip_text": True}]),
+)
+def test_every_value_is_a_reading_or_is_counted(body, config):
+    parsed = message(body | {"n": 1}, **config)
+    sent = 1 + sum(len(value) if type(value) is list else 1 for value in body.values())
+    assert len(parsed.items) + counted(parsed).total() == sent
 
 
 JSON = st.recursive(
@@ -214,6 +322,8 @@ def test_any_json_is_taken_or_dropped_with_a_reason(body, config):
         ({"url": "mqtt://me:secret@broker"}, "not in the URL"),
         ({"topic": "a/#/b"}, "last level"),
         ({"topic": "$share/a"}, "GROUP/TOPIC"),
+        ({"exclude": "a/#/b"}, "last level"),
+        ({"exclude": "$share/g/a"}, "without"),
         ({"stream": "{2}"}, "1 wildcards"),
         ({"stream": "a/b"}, "letters, digits"),
         ({"timezone": "Oslo"}, "unknown timezone"),

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from service.feeds.notes import read_note, write_note
 from service.storage import open_store
 from service.storage.memory import MemoryStore
 from service.storage.sqlite import SqliteStore
@@ -121,6 +122,14 @@ async def test_trim_keeps_the_rest_and_always_the_last_record(store):
     assert [record.seq for record in await everything(store, "a")] == [3]
     assert await store.ids("", "", 10) == ["a"]
     assert await store.append("a", positions[3], "readings", 4, b"h", b"d") > positions[3]
+
+
+async def test_a_note_is_kept_and_is_no_stream(store):
+    assert await read_note(store, "kind", "subject") is None
+    for value in (["first"], ["second"]):
+        await write_note(store, "kind", "subject", value)
+        assert await read_note(store, "kind", "subject") == value
+    assert (await store.ids("", "", 9), await store.count()) == ([], 0)
 
 
 async def test_the_latest_snapshot_is_kept(store):
