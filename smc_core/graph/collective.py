@@ -45,6 +45,11 @@ def ancestors(label: str, weights: Node, scheme: str) -> Node:
     return make("ancestors", (weights, constant(SCHEMES.index(scheme))), label)
 
 
+def running_total(x: Node, labels: Node) -> Node:
+    """The sum of `x` up to each particle, which starts again wherever the label changes."""
+    return make("running_total", (x, labels))
+
+
 def gather(x: Node, index: Node) -> Node:
     """The `x` of particle number `floor(index)`; NaN if there is no such particle."""
     return x if x.is_constant else make("gather", (x, index))

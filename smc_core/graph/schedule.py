@@ -20,7 +20,7 @@ _SUMS = {
     "variance": ("moments", "join_ratio"),
 }
 #: How many of an operation's first arguments must be whole columns.
-_WHOLE_COLUMNS = {"quantile": 3, "ancestors": 1, "gather": 1}
+_WHOLE_COLUMNS = {"quantile": 3, "ancestors": 1, "gather": 1, "running_total": 2}
 
 
 @dataclass(eq=False, slots=True)
@@ -125,7 +125,7 @@ class Schedule:
         ready = max(arg.section + arg.section % 2 for arg in args[:count])
         if node.op == "gather":
             return self._append(Value("gather", args, node, max(ready, args[1].section) | 1, True))
-        varies = node.op == "ancestors"
+        varies = node.op in ("ancestors", "running_total")
         return self._append(Value(node.op, args, node, ready, varies, whole=varies))
 
     def _inverse(self, node: Node) -> Value:

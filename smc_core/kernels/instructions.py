@@ -65,6 +65,14 @@ def _gather(out: int, table: int, size: int, indices: int, moves: int, count: in
         store(out + at, select(inside, gather(table, whole), math.nan))
 
 
+@kernel
+def _running_total(out: int, column: int, labels: int, size: int) -> None:
+    total, label = 0.0, math.nan
+    for i in range(size):
+        total = floats(column)[i] + (total if floats(labels)[i] == label else 0.0)
+        floats(out)[i], label = total, floats(labels)[i]
+
+
 @inline
 def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, extra: int) -> None:
     size, work = frame[Frame.PARTICLES.value], frame[Frame.WORK.value]
@@ -79,6 +87,8 @@ def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, e
         store(out, join_sum(a + extra * shares, shares) / join_sum(a, shares))
     elif op == Op.QUANTILE:
         store(out, quantile((a, b, c), size, floats(_address(frame, extra))[0], work, gap))
+    elif op == Op.RUNNING_TOTAL:
+        _running_total(out, a, b, size)
     else:
         choose_ancestors(int(floats(b)[0]), out, size, a, size, work, gap, _source(frame, extra))
 

@@ -74,6 +74,7 @@ class Op(IntEnum):
     JOIN_RATIO = auto()
     QUANTILE = auto()
     ANCESTORS = auto()
+    RUNNING_TOTAL = auto()
 
 
 class Region(IntEnum):

@@ -26,6 +26,11 @@ def everywhere(x, value):
     return np.full(x.size, value)
 
 
+def running_total(x, labels):
+    runs = np.split(x, np.flatnonzero(np.diff(labels)) + 1)
+    return np.concatenate([np.cumsum(run) for run in runs])
+
+
 OPERATIONS = [
     (lambda a, b, c: a + b, lambda a, b, c: a + b),
     (lambda a, b, c: a - b, lambda a, b, c: a - b),
@@ -40,6 +45,10 @@ OPERATIONS = [
     (lambda a, b, c: (a >= b) + c, lambda a, b, c: (a >= b) + c),
     (lambda a, b, c: collective.dot(a, b), lambda a, b, c: everywhere(a, a @ b)),
     (lambda a, b, c: collective.largest(a), lambda a, b, c: everywhere(a, a.max())),
+    (
+        lambda a, b, c: collective.running_total(a, b < c),
+        lambda a, b, c: running_total(a, 1 * (b < c)),
+    ),
     (lambda a, b, c: gather(a, b), lambda a, b, c: a[b.astype(int) % a.size]),
     (
         lambda a, b, c: gather(a, collective.INDEX + b),
