@@ -7,6 +7,7 @@ from typing import Any
 
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
+from smc_core.methods.interface import FEW_ANCESTORS, FEW_STARTS, MUCH_JITTER
 from smc_core.readings import GAP_TOO_LONG
 from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
 
@@ -31,6 +32,25 @@ WARNING_CODES = (
     *("gap_too_long", "impossible_observation", "degenerate", "parameters_collapsed"),
     "invalid_reading",
 )
+#: The signs behind `parameters_collapsed`, by their names in a record, where above 1 they warn.
+#: Of those for the learned parameters, the first that does gives the message.
+_PARAMETER_SIGNS = {
+    "collapse_score": "the learned parameters may be further off than their sd says. Check that "
+    "the priors suit the readings' scale. Run a `pmmh` job on the history and adopt its result, "
+    "or use more particles; if the readings have outliers, model them; if the parameters drift, "
+    "set `forgetting`",
+    MUCH_JITTER: "the learned parameters may be further off than their sd says: Liu-West has "
+    "jittered them many times beside sampled states, a bias that more particles do not remove. "
+    "For an answer to rely on, run a `pmmh` job on the history",
+    FEW_ANCESTORS: "the learned parameters may be further off than their sd says: the particles "
+    "descend from too few of the first draws to vouch for them. More particles put this off; for "
+    "an answer to rely on, run a `pmmh` job on the history",
+}
+_START_SIGN = {
+    FEW_STARTS: "a state with no noise keeps its random start for ever, and too few distinct "
+    "starts are left, so it may be further off than its sd says. Give it a little noise, narrow "
+    "its `init`, or use more particles"
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +89,9 @@ class Layout:
         self.believed, self.added, self.loglik, self.ess, self.resampled = (
             record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
         )
-        self.collapse_score = record["collapse_score",]
+        self.collapse_signs = {
+            sign: record[sign,] for sign in _PARAMETER_SIGNS | _START_SIGN if (sign,) in record
+        }
         #: For each group of summaries, where each name's numbers start.
         self.starts: dict[str, dict[str, int]] = {
             group: {
@@ -130,16 +152,19 @@ class Layout:
                 "estimate is unreliable. The reading is far from what the model expected, or far "
                 "more precise: check the model's noise, or use more particles"
             )
-        if record[self.collapse_score] > 1:
-            found["parameters_collapsed"] = (
-                "the learned parameters may be further off than their sd says. Check that the "
-                "priors suit the readings' scale. Run a `pmmh` job on the history and adopt its "
-                "result, or use more particles; if the readings have outliers, model them; if the "
-                "parameters drift, set `forgetting`"
-            )
+        for at in self.collapse_signs.values():
+            if record[at] > 1:
+                found["parameters_collapsed"] = self._collapse(record)
+                break
         return (
             [{"code": code, "message": message} for code, message in found.items()] if found else []
         )
+
+    def _collapse(self, record: Record) -> str:
+        passed = [sign for sign, at in self.collapse_signs.items() if record[at] > 1]
+        learned = [_PARAMETER_SIGNS[sign] for sign in passed if sign in _PARAMETER_SIGNS]
+        starts = [_START_SIGN[sign] for sign in passed if sign in _START_SIGN]
+        return ". Also, ".join(learned[:1] + starts)
 
 
 def _expectations(observed: Mapping[str, Mapping[str, Any]]) -> str:

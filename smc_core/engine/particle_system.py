@@ -173,9 +173,14 @@ class ParticleSystem:
         return saved | {ARRAYS: self._arrays.copy()} if saved and self._arrays.size else saved
 
     def load(self, saved: Mapping[str, Array]) -> None:
-        if saved:
+        if not saved:
+            return
+        method = self.programs.method
+        # Otherwise the first entry that is written starts the cloud, and those it lacks with it.
+        lacking = method.optional - saved.keys()
+        if not lacking:
             self._cloud[STEPS] = 0
-        for name in self.programs.method.start if saved else ():
+        for name in (name for name in method.start if name not in lacking):
             if name not in saved or saved[name].shape != self[name].shape:
                 raise SnapshotError(f"the snapshot lacks '{name}' for {self.particles} particles")
             self[name][:] = saved[name]

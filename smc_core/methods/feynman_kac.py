@@ -13,7 +13,7 @@ from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
 from smc_core.methods import memories, summaries
 from smc_core.methods.filters.auxiliary import first_stage_weight
-from smc_core.methods.filters.resample_move import ResampleMove
+from smc_core.methods.filters.resample_move import ResampleMove, parent
 from smc_core.methods.interface import (
     COLLAPSE_SCORE,
     LOG_WEIGHT,
@@ -86,8 +86,11 @@ class FeynmanKac:
         for name, prior in self.model.params.items():
             cloud[name] = draw(prior.map(lambda node: substitute(node, cloud)), name)
         cloud |= self.mover.start() | memories.start(self.model)
+        #: The entries that a snapshot may lack.
+        self.optional: set[str] = set()
         for learner in self.learners:
-            cloud |= learner.start(cloud)
+            cloud |= (entries := learner.start(cloud))
+            self.optional.update(entries if learner.optional else ())
         # A learner that keeps one value for all particles takes the parameter's column away.
         cloud = {
             n: v for n, v in cloud.items() if not (n in self.model.params and common(n) in cloud)
@@ -97,6 +100,7 @@ class FeynmanKac:
             kept = [name for name in cloud if name not in (LOG_WEIGHT, LOG_TOTAL, PENDING, LOGLIK)]
             self._moves = ResampleMove(self.config.moves, kept, self.row)
             cloud |= self._moves.start()
+            self.optional |= set(map(parent, self.optional))
         if self.auxiliary:
             cloud |= {_FIRST_STAGE: ONE, _RESAMPLED: ZERO, _RESAMPLING_ROLE: ZERO}
         self.start = cloud
@@ -240,6 +244,8 @@ class FeynmanKac:
             ("collapse_score",): after.get(COLLAPSE_SCORE, ZERO),
         }
         record |= {("not_converged",): after[NOT_CONVERGED]} if NOT_CONVERGED in after else {}
+        for learner in self.learners:
+            record |= {(name,): sign for name, sign in learner.signs(after).items()}
         record |= {} if after_first_stage else self._predictions(before, phase)
         return Graphs(after, record | self._summaries(after))
 

@@ -48,6 +48,8 @@ Prediction = list[tuple[Node, Distribution]]
 STEPS, WEIGHT, LOG_WEIGHT = "@steps", ".weight", ".log_weight"
 #: Above 1 when the learned parameters' spread cannot be trusted: see `learners/collapse.py`.
 COLLAPSE_SCORE = "@doubt"
+#: The record's further signs of that, each with a limit of 1: see `learners/ancestry.py`.
+FEW_ANCESTORS, MUCH_JITTER, FEW_STARTS = "few_ancestors", "much_jitter", "few_starts"
 #: 1 while a point estimate is plainly short of the maximum.
 NOT_CONVERGED = "@.unsettled"
 
@@ -205,6 +207,8 @@ class Learner:
     #: Whether its entries are sums along a particle's path. An adoption sums those again over the
     #: readings, and starts any other learner's entries anew.
     keeps_path_statistics = False
+    #: Whether a snapshot may lack its entries, being older than it. They then start anew.
+    optional = False
 
     def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names
@@ -230,6 +234,10 @@ class Learner:
 
     def belief(self, cloud: Cloud, name: str) -> Belief:
         return Belief(cloud[name])
+
+    def signs(self, cloud: Cloud) -> dict[str, Node]:
+        """Numbers for a reading's record, by which its estimate decides whether to warn."""
+        return {}
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         """Make duplicated particles distinct again: `after` is `before` resampled."""

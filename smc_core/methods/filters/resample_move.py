@@ -15,7 +15,8 @@ from smc_core.methods.interface import Cloud, Move
 _LAST = ".last_log_weight"
 
 
-def _parent(name: str) -> str:
+def parent(name: str) -> str:
+    """Where an entry is kept as it was before the latest step."""
     return f"{name}.parent"
 
 
@@ -24,8 +25,8 @@ class ResampleMove:
 
     def __init__(self, sweeps: int, kept: Iterable[str], row: Iterable[str]) -> None:
         self._sweeps = sweeps
-        self._copies = {name: _parent(name) for name in kept}
-        self._copies |= {name: _parent(f"@{name}") for name in row}
+        self._copies = {name: parent(name) for name in kept}
+        self._copies |= {name: parent(f"@{name}") for name in row}
 
     def start(self) -> Cloud:
         return dict.fromkeys([*self._copies.values(), _LAST], ZERO)

@@ -12,7 +12,8 @@ posteriors: d is the distance between the means then and now, s0 and s are the s
 u is the prior's sd, at most `_LOG_SCALE_UNIT` for a parameter with a lower bound.
 
 The signs are heuristics. Their limits were not derived, but set against exact posteriors of real
-and simulated series; docs/learning.md has the table.
+and simulated series; docs/learning.md has the table. They miss much where states are
+sampled, so there `learning: auto` adds the stricter signs of `ancestry.py`.
 """
 
 from functools import reduce
@@ -51,6 +52,8 @@ _LOG_SCALE_UNIT = 1
 _TRAVEL_LIMIT, _LEAST_DISTANCE = 4, 1 / 3
 #: The score when a spread of zero makes a sign NaN. Any number above 1 would do.
 _COLLAPSED = 2
+#: The entry that holds the sum behind the merging sign.
+MERGED = "@merged"
 
 
 class CollapseCheck(Learner):
@@ -74,7 +77,7 @@ class CollapseCheck(Learner):
 
     def start(self, cloud: Cloud) -> Cloud:
         """Zero the sums, number the first draws, and take u and every checkpoint from the prior."""
-        kept: Cloud = {COLLAPSE_SCORE: ZERO, "@merged": ZERO, "@marked": ZERO}
+        kept: Cloud = {COLLAPSE_SCORE: ZERO, MERGED: ZERO, "@marked": ZERO}
         if self._drawn_once:
             kept[".founder"] = INDEX
         for name, (_, sd) in self._posteriors(cloud).items():
@@ -92,7 +95,7 @@ class CollapseCheck(Learner):
         }
 
     def diffuse(self, cloud: Cloud) -> Cloud:
-        return {"@merged": cloud["@merged"] * self._forgetting}
+        return {MERGED: cloud[MERGED] * self._forgetting}
 
     def _posteriors(self, cloud: Cloud) -> dict[str, tuple[Node, Node]]:
         weights, found = cloud[WEIGHT], {}
@@ -104,14 +107,14 @@ class CollapseCheck(Learner):
 
     def rejuvenate(self, before: Cloud, after: Cloud) -> Cloud:
         """The collapse score, by the module's formulas, and a new checkpoint if one is due."""
-        merged = before["@merged"] + 1 / effective_sample_size(before[WEIGHT]) - 1 / COUNT
+        merged = before[MERGED] + 1 / effective_sample_size(before[WEIGHT]) - 1 / COUNT
         signs = [merged / self._limit]
         if self._drawn_once:
             # Resampling keeps the order, so the copies of a first draw are neighbours.
             same = equal(after[".founder"], collective.gather(after[".founder"], INDEX - 1))
             signs.append(_FEWEST_DISTINCT / collective.dot(ONE - same))
         due = before[STEPS] >= _CHECKPOINT_RATIO * before["@marked"]
-        kept = {"@merged": merged, "@marked": where(due, before[STEPS], before["@marked"])}
+        kept = {MERGED: merged, "@marked": where(due, before[STEPS], before["@marked"])}
         for name, (mean, sd) in self._posteriors(before).items():
             newer = mean, sd
             for age in range(_CHECKPOINTS):

@@ -40,6 +40,12 @@ def falling_discount(steps: Node, exact: bool) -> Node:
     return last + (first - last) * 200 / (200 + steps)
 
 
+def shrinkage_at(steps: Node, exact: bool, given: float | None) -> Node:
+    """a = (3 delta - 1) / (2 delta), for the `given` discount delta, or else the falling one."""
+    discount = falling_discount(steps, exact) if given is None else constant(given)
+    return (3 * discount - 1) / (2 * discount)
+
+
 class LiuWest(Learner):
     """`followers` gives each integrated state's columns of loadings, and `sums` names positive
     statistics of Storvik's, which follow too.
@@ -102,11 +108,7 @@ class LiuWest(Learner):
         old, copied = (unbounded(self._priors, cloud, self.names) for cloud in (before, after))
         means, covariance = moments(before[WEIGHT], old)
         covariance = _unbiased(covariance, moments(ONE, old)[1], before[WEIGHT])
-        given = self._discount
-        discount = (
-            falling_discount(before[STEPS], self._exact) if given is None else constant(given)
-        )
-        shrinkage = (3 * discount - 1) / (2 * discount)
+        shrinkage = shrinkage_at(before[STEPS], self._exact, self._discount)
         start = standardised(copied, means, cholesky(covariance))
         jittered = [
             shrinkage * value + sqrt(1 - shrinkage**2) * noise.normal(f"{name} jitter")
@@ -117,7 +119,7 @@ class LiuWest(Learner):
         if after[WEIGHT] is ONE:
             centre, spread = moments(ONE, jittered)
             end = standardised(jittered, centre, cholesky(spread))
-        if self._exact and given is None:
+        if self._exact and self._discount is None:
             means, covariance = _steadied(before, old, means, covariance)
         new = [m + inner(row, end) for m, row in zip(means, cholesky(covariance), strict=True)]
         moved = bounded(self._priors, after, self.names, new)

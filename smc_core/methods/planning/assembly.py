@@ -9,7 +9,7 @@ from smc_core.methods.filters import block
 from smc_core.methods.filters.marginalisation import FilterAnalysis
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Learner, Mover
-from smc_core.methods.learners import collapse
+from smc_core.methods.learners import ancestry, collapse
 from smc_core.methods.learners.method import Assembly
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
 from smc_core.methods.planning.planner import Plan, analyse_filter, needed_values, rewritten_filter
@@ -60,12 +60,14 @@ def _learners(assembly: Assembly) -> list[Learner]:
 
     jittered, drawn_once = degrading_by("jitter"), bool(degrading_by("single_draw"))
     # With no states, sums along a path are the data's own, and resampling loses nothing.
-    if jittered or drawn_once or (degrading_by("path_sums") and model.transition):
+    degrades = bool(jittered or drawn_once or (degrading_by("path_sums") and model.transition))
+    if degrades:
         limit = collapse.MERGING_SAMPLED if assembly.analysis.random else collapse.MERGING_EXACT
         forgetting = assembly.config.forgetting
         learners.append(
             collapse.CollapseCheck(model.params, jittered, drawn_once, limit, forgetting)
         )
+    learners += ancestry.checks(assembly, degrades, bool(jittered))
     if jittered and isinstance(assembly.mover, block.BlockMover):
         learners.append(block.Rescoring(assembly.mover))
     return learners

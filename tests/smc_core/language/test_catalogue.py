@@ -16,7 +16,9 @@ def test_a_built_in_model_runs_as_it_is_and_is_listed(name):
     stream = Filter(model=name, seed=1)
     for value in (1, 0, 1):
         estimate = stream.update(dict.fromkeys(stream.channels, value))
-    assert estimate.warnings == []
+    # Beside a sampled state, a vague prior can leave 1,000 particles too few ancestors at once.
+    allowed = {"parameters_collapsed"} if stream.plan["learning"] == "storvik" else set()
+    assert {warning["code"] for warning in estimate.warnings} <= allowed
     assert all(each.sd >= 0 for each in (estimate.state | estimate.params).values())
     page = (Path(__file__).parents[3] / "docs/models.md").read_text(encoding="utf-8")
     assert f"`{name}`" in page and built_in_models()[name].summary in page

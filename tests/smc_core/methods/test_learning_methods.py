@@ -39,7 +39,8 @@ def test_learners_are_named_in_the_tables_order_and_run_in_reverse():
     plan = planned(MIXED)
     method, _ = assemble(read_model(MIXED, {}, {}), Config(source=MIXED), plan)
     assert plan.learning == "storvik+liu_west+direct"
-    assert [learner.names for learner in method.learners] == [("n",), ("s",), ("q",), ()]
+    checks = [(), (), ()]
+    assert [learner.names for learner in method.learners] == [("n",), ("s",), ("q",), *checks]
 
 
 @pytest.mark.parametrize(
