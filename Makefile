@@ -23,7 +23,7 @@ coverage: test
 lowest: .venv/ready-to-test
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
-		--requirements pyproject.toml --extra cluster --extra plot
+		--requirements pyproject.toml --extra cluster --extra parquet --extra plot
 	.venv-lowest/bin/python -m tests.lowest_versions
 
 lint: .venv/ready-to-test

@@ -18,6 +18,33 @@ MONTHS = {
     for spelling in (name, name[:3], name[:4])
 }
 
+#: Abbreviations that have one meaning, with their hours east of UTC.
+ABBREVIATIONS = {
+    name: float(hours)
+    for name, hours in re.findall(
+        r"([A-Z]+)(\S+)",
+        "HST-10 AKST-9 AKDT-8 PST-8 PDT-7 MST-7 MDT-6 CDT-5 EST-5 EDT-4 ADT-3 NST-3.5 NDT-2.5 "
+        "WET+0 WEST+1 BST+1 CET+1 CEST+2 MEZ+1 MESZ+2 EET+2 EEST+3 SAST+2 MSK+3 HKT+8 SGT+8 AWST+8 "
+        "JST+9 KST+9 ACST+9.5 ACDT+10.5 AEST+10 AEDT+11 NZST+12 NZDT+13",
+    )
+}
+#: Those that have several: a zone for each meaning, and its hours.
+AMBIGUOUS: dict[str, dict[str, float]] = {
+    "IST": {"Asia/Kolkata": 5.5, "Europe/Dublin": 1, "Asia/Jerusalem": 2},
+    "CST": {"America/Chicago": -6, "Asia/Shanghai": 8, "America/Havana": -5},
+    "AST": {"America/Halifax": -4, "Asia/Riyadh": 3},
+}
+
+# Before and after noon, as Windows and loggers write them in other languages.
+_AM = r"a|a\. m|dop|vorm|fm|de|ap|πμ|π\.μ|öö|上午|午前|오전"
+_PM = r"p|p\. m|odp|nachm|em|du|ip|μμ|μ\.μ|ös|下午|午後|오후"
+_HALF = rf"(?:(?P<am>{_AM})|{_PM})\.?"
+_TIME = r"(?P<time>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?)"
+_LETTER = re.compile(r"[^\W\dTZ]")
+_HALVES = (
+    re.compile(rf"{_TIME}\s*{_HALF}(?=$|\s)(?!\sm\b)", re.I),
+    re.compile(rf"(?<![^\W\d日]){_HALF}\s*{_TIME}$", re.I),
+)
 _OFFSET = r"(?:UTC|GMT)?\s*(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?"
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<h>\d\d?)(?=:\d|\s*[ap]\.?m)"
@@ -29,7 +56,17 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.I)
 _DATE_FIELD = re.compile(r"(\d{1,8})(?:st|nd|rd|th)?|([a-z]+)", re.I | re.A)
 _DATE_SEPARATOR = re.compile(r"[-/.,\s_年月日]+")
-_COMPACT = re.compile(r"(\d{8})[T_ -](\d\d)(\d\d)(\d\d)?(Z|[+-]\d{4})?", re.A)
+_COMPACT = re.compile(r"(\d{8})[T_ :-]?(\d\d):?(\d\d)(\d\d)?(Z|[+-]\d{4})?", re.A)
+
+
+class AmbiguousZoneError(ValueError):
+    """An abbreviation names several zones. `zones` has one for each meaning."""
+
+    def __init__(self, abbreviation: str) -> None:
+        self.abbreviation, self.zones = abbreviation, tuple(AMBIGUOUS[abbreviation])
+        super().__init__(
+            f"'{abbreviation}' needs a timezone that uses it, such as {' or '.join(self.zones)}"
+        )
 
 
 class Stamp(NamedTuple):
@@ -50,16 +87,37 @@ class Stamp(NamedTuple):
         if year < 100:
             year += 1900 if year >= 69 else 2000
         moment = datetime(year, month, day) + self.clock
-        if not self.zone:
-            return moment
-        if self.zone.upper() in ("Z", "UTC", "GMT") or not self.zone.isalpha():
-            return moment.replace(tzinfo=find_zone(self.zone))
-        # CST and IST each name several zones, so an abbreviation counts only within a known one.
-        for fold in (0, 1):
-            local = moment.replace(tzinfo=zone, fold=fold)
-            if local.tzname() == self.zone.upper():
-                return local.astimezone(UTC)
-        raise ValueError(f"'{self.zone}' needs a timezone that uses it, such as Europe/Oslo")
+        return in_zone(moment, self.zone, zone) if self.zone else moment
+
+
+def in_zone(moment: datetime, stated: str, zone: tzinfo | None = None) -> datetime:
+    """A naive date-time in the zone, offset or abbreviation that is `stated` beside it.
+
+    An abbreviation means what it means in `zone`, if that uses it.
+    """
+    name = stated.upper()
+    if name in ("Z", "UTC", "GMT") or not name.isalpha():
+        return moment.replace(tzinfo=find_zone(stated))
+    for fold in (0, 1):
+        local = moment.replace(tzinfo=zone, fold=fold)
+        if local.tzname() == name:
+            return local.astimezone(UTC)
+    if name in ABBREVIATIONS:
+        return moment.replace(tzinfo=timezone(timedelta(hours=ABBREVIATIONS[name])))
+    if name not in AMBIGUOUS:
+        raise ValueError(f"'{stated}' needs a timezone that uses it")
+    if zone in [timezone(timedelta(hours=hours)) for hours in AMBIGUOUS[name].values()]:
+        return local.astimezone(UTC)
+    raise AmbiguousZoneError(name)
+
+
+def plain_clock(text: str) -> str:
+    """The text with its half of the day as AM or PM: `10:00 PM` for `10:00 p` and `下午10:00`."""
+    if ":" not in text or not _LETTER.search(text):
+        return text
+    for pattern in _HALVES:
+        text = pattern.sub(lambda m: f" {m['time']} {'AM' if m['am'] else 'PM'}", text)
+    return text.removesuffix(" Uhr").strip()
 
 
 def find_zone(name: str) -> tzinfo:
@@ -82,8 +140,8 @@ def split_stamp(text: str) -> Stamp | None:
     """Take a date or date-time apart; None if the text is not spelled like one."""
     if len(text) > 64:
         return None
-    text = _WEEKDAY.sub("", text.strip())
-    if compact := _COMPACT.fullmatch(text):
+    text = _WEEKDAY.sub("", plain_clock(text.strip()))
+    if not text.isdecimal() and (compact := _COMPACT.fullmatch(text)):
         text = "{} {}:{}:{}{}".format(*compact.groups("00")[:4], compact[5] or "")
     clock, zone = timedelta(), ""
     if match := _CLOCK.search(text):

@@ -4,10 +4,14 @@ It needs none of the tests' packages.
 """
 
 import importlib
+import io
 import pkgutil
 import subprocess
 import tempfile
 
+import pyarrow.parquet
+
+from service.files import Readings
 from smc_core.offline import fit
 from tests.support.server import LEARNED_LEVEL, ROOT, Server, command, environment, receive
 
@@ -30,6 +34,13 @@ def serve():
         assert server.stop() == 0, server.log
 
 
+def read_files():
+    pyarrow.parquet.write_table(pyarrow.table({"lat": [50.5], "lon": [8]}), file := io.BytesIO())
+    gpx, nmea = b'<gpx><wpt lat="50.5" lon="8"/></gpx>', b"$GPGLL,5030.0,N,00800.0,E,090000,A"
+    for data in (file.getvalue(), gpx, nmea):
+        assert Readings(data, channels=["lat", "lon"]).rows[0].values == (50.5, 8)
+
+
 def analyse():
     result = fit("pmmh", {"source": LEARNED_LEVEL, "seed": 1}, [0.5, -0.3, 1.2], draws=200)
     assert result.params["q"]["ess"] > 0
@@ -38,5 +49,6 @@ def analyse():
 if __name__ == "__main__":
     import_everything()
     serve()
+    read_files()
     analyse()
     print("motes runs on the lowest versions")

@@ -3,14 +3,20 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from service.cli.groups import Group
 from service.cli.reporting import CommandError, note
-from service.files import FileError, Readings, ReadOptions
+from service.files import FileError, ReadOptions
+from service.files.advice import MANY_MORE, SKIP_BAD, skipping_helps
+
+if TYPE_CHECKING:
+    from service.files import Reading, Readings
+    from service.files.formats.sources import Opened
 
 
 def _flag(meaning: str, metavar: str | None = None, *names: str) -> Any:
@@ -26,7 +32,8 @@ def _file_options(
         list[str] | None, _flag("The column of times; DATE,TIME for several; or none.", "COLUMN")
     ] = None,
     time_format: Annotated[
-        str | None, _flag("dmy, mdy, ymd, number, s, ms, us, ns, excel or a % pattern.", "FORMAT")
+        str | None,
+        _flag("dmy, mdy, ymd, number, s, ms, us, ns, excel, start, end or a % pattern.", "FORMAT"),
     ] = None,
     timezone: Annotated[
         str | None, _flag("For times with no offset: Europe/Oslo or +01:00. Else UTC.", "ZONE")
@@ -37,7 +44,10 @@ def _file_options(
     delimiter: Annotated[str | None, _flag("A character, tab, space or none.", "TEXT")] = None,
     header: Annotated[int | None, _flag("The line of column names; 0 for none.", "LINE")] = None,
     encoding: Annotated[str | None, _flag("Such as cp1250.", "NAME")] = None,
-    sheet: Annotated[str | None, _flag("A workbook's sheet.", "NAME")] = None,
+    sheet: Annotated[
+        str | None,
+        _flag("A workbook's sheet, an archive's file or a JSON document's list.", "NAME"),
+    ] = None,
     events: Annotated[bool, _flag("Each row is the time of an event.", None, "--events")] = False,
     sort: Annotated[bool, _flag("Put the rows in time order.", None, "--sort")] = False,
     skip_bad: Annotated[bool, _flag("Leave out bad rows, and go on.", None, "--skip-bad")] = False,
@@ -49,17 +59,58 @@ def _file_options(
 
 FileOptions = Annotated[ReadOptions, Group(_file_options)]
 FileArgument = Annotated[
-    Path, typer.Argument(help="CSV, TSV, spaces, JSON lines or xlsx; - for standard input.")
+    Path,
+    typer.Argument(
+        help="CSV or other text, JSON, xlsx, Parquet, line protocol, GPX or NMEA, packed or not; "
+        "- for standard input."
+    ),
 ]
 
 
-@contextmanager
-def opened(
-    file: Path, options: ReadOptions, channels: Sequence[str], inputs: Sequence[str]
-) -> Iterator[Readings]:
-    """A file's readings. Its notes are printed, and a `FileError` in the block names the file."""
-    source, name = (sys.stdin.buffer, "standard input") if str(file) == "-" else (file, str(file))
-    try:
-        yield Readings(source, options, channels, inputs, lambda text: note(f"{name}: {text}"))
-    except FileError as error:
-        raise CommandError(f"{name}: {error}") from None
+class InputFile:
+    """A command's FILE, opened when it is first needed."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.options, self._path = options, path
+        self.is_standard_input = str(path) == "-"
+        self._name = "standard input" if self.is_standard_input else str(path)
+
+    def note(self, text: str) -> None:
+        note(f"{self._name}: {text}")
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """A `FileError` in the block ends the command, with the file's name."""
+        try:
+            yield
+        except FileError as error:
+            raise CommandError(f"{self._name}: {error}") from None
+
+    @cached_property
+    def opened(self) -> "Opened":
+        from service.files.formats.sources import open_table
+
+        source = sys.stdin.buffer if self.is_standard_input else self._path
+        with self.named_in_errors():
+            return open_table(source, self.options, self.note)
+
+    def with_model(self, config: dict[str, Any]) -> dict[str, Any]:
+        """The config; if it names no model, with the one that this kind of file is for."""
+        if "model" in config or "source" in config:
+            return config
+        if implied := self.opened.table.model_for(self.options.value):
+            self.note(f"it holds GPS fixes, so the model is {implied['model']}")
+        return implied | config
+
+    def readings(self, channels: Sequence[str], inputs: Sequence[str]) -> "Readings":
+        from service.files import Readings
+
+        return Readings(self.opened, self.options, channels, inputs, self.note)
+
+
+def refused_row(readings: "Readings", row: "Reading", cause: str, config: dict[str, Any]) -> str:
+    """The message for a row that the model or the stream refuses."""
+    rows = readings.rows or [row]
+    observations = [readings.observation(each) for each in rows]
+    helps = skipping_helps(config, observations, rows.index(row))
+    return f"line {row.line}: {cause}" + (SKIP_BAD if helps else MANY_MORE * (len(rows) > 1))

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from service.cli.file_options import FileArgument, FileOptions, opened
+from service.cli.file_options import FileArgument, FileOptions, InputFile, refused_row
 from service.cli.groups import command
 from service.cli.model_options import ModelOption, SettingOptions, build_filter, check_time_unit
 from service.cli.reporting import CommandError, WarningTally, note, note_compiling, progress
-from service.files import Reading, Readings
 
 if TYPE_CHECKING:
+    from service.files import Reading, Readings
     from smc_core import Filter
 
 
@@ -35,8 +35,9 @@ def filter_file(
     from service.cli.plot import Plot
     from service.estimate_table import Table
 
-    config = model | settings
     picture = Plot(plot) if plot else None
+    source = InputFile(file, options)
+    config = source.with_model(model | settings)
     running = build_filter(config)
     table: Table | None = None
     warned = WarningTally()
@@ -56,7 +57,8 @@ def filter_file(
         if picture:
             picture.add(estimates)
 
-    with opened(file, options, running.channels, running.inputs) as readings:
+    with source.named_in_errors():
+        readings = source.readings(running.channels, running.inputs)
         check_time_unit(readings, config, running.config)
         note_compiling()
         try:
@@ -74,18 +76,21 @@ def filter_file(
 
 
 def _run(
-    running: "Filter", readings: Readings, skip: bool, write: Callable[[list[dict[str, Any]]], None]
+    running: "Filter",
+    readings: "Readings",
+    skip: bool,
+    write: Callable[[list[dict[str, Any]]], None],
 ) -> None:
     from smc_core import ObservationError
 
-    def take(rows: list[Reading]) -> None:
+    def take(rows: list["Reading"]) -> None:
         observations = [readings.observation(row) for row in rows]
         now = time.time() if running.config["clock"] == "arrival" else None
         try:
             batch = running.update_many(observations, now=now, on_error="skip" if skip else "abort")
         except ObservationError as error:
-            line = rows[error.details["index"]].line
-            raise CommandError(f"line {line}: {error} (--skip-bad leaves such rows out)") from None
+            row = rows[error.details["index"]]
+            raise CommandError(refused_row(readings, row, str(error), running.config)) from None
         for index, refusal in batch.rejected:
             readings.leave_out(f"line {rows[index].line}: {refusal}")
         write([estimate.to_dict() for estimate in batch.estimates])

@@ -2,11 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from service.cli.file_options import FileOptions, opened
+from service.cli.file_options import FileOptions, InputFile
 from service.cli.groups import command
 from service.cli.model_options import (
     Config,
@@ -17,7 +17,10 @@ from service.cli.model_options import (
     check_time_unit,
 )
 from service.cli.reporting import CommandError, note, note_compiling, progress
-from service.files import Reading, Readings
+from service.files.advice import refusals
+
+if TYPE_CHECKING:
+    from service.files import Reading, Readings
 
 
 @command
@@ -48,7 +51,8 @@ def fit(
     from service.cli.fit_report import report
     from smc_core import FilterError, offline
 
-    asked = model | settings
+    source = None if file is None else InputFile(file, options)
+    asked = source.with_model(model | settings) if source else model | settings
     running = build_filter(asked)
     config, plan = running.config, running.plan
     usual = "rate" if plan["filter"] == "change_points" else "smooth"
@@ -62,8 +66,9 @@ def fit(
         if "particles" in settings and "particles" in offline.check(kind, config, chosen):
             chosen = {"particles": settings["particles"]} | chosen
         offline.check(kind, config, chosen)
-        if file is not None:
-            with opened(file, options, running.channels, running.inputs) as readings:
+        if source:
+            with source.named_in_errors():
+                readings = source.readings(running.channels, running.inputs)
                 check_time_unit(readings, asked, config)
                 readings.batches(rows.extend)
                 rows = _usable(config, readings, rows) if options.skip_bad else rows
@@ -79,22 +84,12 @@ def fit(
     note(f"ran {kind} on {len(rows):,} readings, seed {result['options']['seed']}")
 
 
-def _usable(config: Config, readings: Readings, rows: list[Reading]) -> list[Reading]:
+def _usable(config: Config, readings: "Readings", rows: list["Reading"]) -> list["Reading"]:
     """The rows that the model takes: a count of 2.5, say, is left out."""
-    from smc_core import ObservationError
-    from smc_core.config import resolve
-    from smc_core.engine.recipes import recipe_for
-    from smc_core.readings import START, Reader
-
-    settings, position, usable = resolve(config), START, []
-    reader = Reader(recipe_for(settings).model, settings)
-    for row in rows:
-        try:
-            position = reader.read(readings.observation(row), position)[1]
-            usable.append(row)
-        except ObservationError as error:
-            readings.leave_out(f"line {row.line}: {error}")
-    return usable
+    refused = dict(refusals(config, [readings.observation(row) for row in rows]))
+    for index, reason in refused.items():
+        readings.leave_out(f"line {rows[index].line}: {reason}")
+    return [row for index, row in enumerate(rows) if index not in refused]
 
 
 def _run(kind: str, config: Config, observations: list[Any], options: Config) -> dict[str, Any]:

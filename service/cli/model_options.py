@@ -11,10 +11,11 @@ import typer
 
 from service.cli.groups import Group
 from service.cli.reporting import CommandError, note
-from service.files import FileError, Readings, ReadOptions
-from service.files.text import find_encoding
+from service.files import FileError, ReadOptions
+from service.files.formats.text import find_encoding
 
 if TYPE_CHECKING:
+    from service.files import Readings
     from smc_core import Filter
 
 Config = dict[str, Any]
@@ -125,7 +126,7 @@ def with_source_line(message: str, facts: dict[str, Any], config: Config) -> str
     return message
 
 
-def check_time_unit(readings: Readings, asked: Config, resolved: Config) -> None:
+def check_time_unit(readings: "Readings", asked: Config, resolved: Config) -> None:
     """Daily rows are 86,400 units apart unless the unit is set, which few priors expect."""
     rows = (readings.rows or [])[:200]
     times = [row.time.timestamp() for row in rows if isinstance(row.time, datetime)]

@@ -1,14 +1,16 @@
 """`motes send`."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from service.cli.file_options import FileArgument, FileOptions, opened
+from service.cli.file_options import FileArgument, FileOptions, InputFile, refused_row
 from service.cli.groups import command
 from service.cli.model_options import (
+    Config,
     ModelOption,
     SettingOptions,
     check_time_unit,
@@ -17,11 +19,13 @@ from service.cli.model_options import (
 from service.cli.reporting import CommandError, WarningTally, note, progress
 from service.cli.server_options import ServerOptions, connected
 from service.cli.watch import describe
-from service.files import Reading, Readings
-from service.files.resuming import RowIds, resume
+from service.files import FileError
+from service.files.options import counted
 
 if TYPE_CHECKING:
     from motes import Client
+    from service.files import Reading, Readings
+    from service.files.series import Series
 
 _TOO_MUCH = ("too_much_work", "batch_too_long", "body_too_large")
 
@@ -37,40 +41,121 @@ def send(
     again: Annotated[
         bool, typer.Option("--again", help="Rows with no times are new, even if they look sent.")
     ] = False,
+    each: Annotated[
+        bool, typer.Option("--each", help="A stream ID.NAME for each sensor or column of the file.")
+    ] = False,
 ) -> None:
     """Post a file's readings, creating the stream if it is missing. Run it again to resume."""
-    from motes import MotesError
+    source = InputFile(file, options)
+    with connected(server, stream) as (client, found), source.named_in_errors():
+        found = None if each else found
+        config = model | settings if found else source.with_model(model | settings)
+        shape = found or _checked(client, config)
 
-    config = model | settings
-    with connected(server, stream) as (client, found):
-        try:
-            shape = found or client.check(**config)
-        except MotesError as error:
-            raise CommandError(with_source_line(str(error), error.problem, config)) from None
-        with opened(file, options, shape["channels"], shape["inputs"]) as readings:
+        def start(stream_id: str, readings: "Readings", exists: bool = False) -> _Upload:
+            # Asked only now: reading may have taken long, and a bad file must create nothing.
+            made = (
+                client.get(stream_id)
+                if exists and not config
+                else client.create(stream_id, **config)
+            )
+            # One number piped in twice is two readings.
+            is_new = again or (source.is_standard_input and len(readings.rows or ()) < 2)
+            return _Upload(client, made, readings, options.skip_bad, is_new)
+
+        if each:
+            uploads = _send_each(client, source, stream, config, shape, start)
+        else:
+            readings = _one_series(source, shape)
             if found is None:
                 check_time_unit(readings, config, shape["config"])
-            # Asked only now: reading may have taken long, and a bad file must create nothing.
-            found = client.create(stream, **config) if config or not found else client.get(stream)
-            # One number piped in twice is two readings.
-            again = again or (str(file) == "-" and len(readings.rows or ()) < 2)
-            upload = _Upload(client, found, readings, options.skip_bad, again)
-            upload.run()
-    rows = f"{upload.accepted:,} reading{'s' * (upload.accepted != 1)}"
-    left_out = f", left out {readings.left_out:,}" * bool(readings.left_out)
-    print(f"sent {rows} to '{stream}'{left_out}{upload.warned}")
-    if upload.estimate:
-        print(describe(upload.estimate))
+            uploads = [start(stream, readings, found is not None)]
+            uploads[0].check()
+            uploads[0].run()
+    for upload in uploads:
+        print(upload.summary())
+
+
+def _checked(client: "Client", config: Config) -> dict[str, Any]:
+    from motes import MotesError
+
+    try:
+        return client.check(**config)
+    except MotesError as error:
+        raise CommandError(with_source_line(str(error), error.problem, config)) from None
+
+
+def _one_series(source: InputFile, shape: dict[str, Any]) -> "Readings":
+    from service.files.columns import SeveralColumnsError
+    from service.files.sensors import SeveralSensorsError
+
+    try:
+        return source.readings(shape["channels"], shape["inputs"])
+    except (SeveralSensorsError, SeveralColumnsError) as error:
+        raise FileError(f"{error}, or add --each for a stream for each") from None
+
+
+def _send_each(
+    client: "Client",
+    source: InputFile,
+    prefix: str,
+    config: Config,
+    shape: dict[str, Any],
+    start: Callable[[str, "Readings", bool], "_Upload"],
+) -> list["_Upload"]:
+    """Every series is read, and checked against its stream, before any is sent."""
+    from motes import MotesError
+    from service.files.series import EachSeries
+
+    split = EachSeries(
+        source.opened, source.options, shape["channels"], shape["inputs"], prefix, source.note
+    )
+    uploads: dict[str, _Upload] = {}
+
+    def exists(series: "Series") -> bool:
+        try:
+            channels = client.get(series.stream)["channels"]
+        except MotesError as error:
+            if error.code != "stream_not_found":
+                raise
+            check_time_unit(series.readings, config, shape["config"])
+            return False
+        if channels != shape["channels"]:
+            raise CommandError(f"'{series.stream}' has another model; give it with --model")
+        return True
+
+    def upload(series: "Series") -> _Upload:
+        if series.stream not in uploads:
+            uploads[series.stream] = start(series.stream, series.readings, exists(series))
+            uploads[series.stream].check()
+        return uploads[series.stream]
+
+    if split.is_live:
+        split.follow(lambda series: upload(series).run(shown=False))
+        return list(uploads.values())
+    for series in list(filter(exists, split.series)):
+        upload(series)
+    for series in split.series:
+        upload(series).run()
+    return [uploads[series.stream] for series in split.series]
 
 
 class _Upload:
     def __init__(
-        self, client: "Client", stream: dict[str, Any], readings: Readings, skip: bool, again: bool
+        self,
+        client: "Client",
+        stream: dict[str, Any],
+        readings: "Readings",
+        skip: bool,
+        again: bool,
     ) -> None:
+        from service.files.resuming import RowIds, resume
+
         self.accepted = 0
         self.warned = WarningTally()
         self.estimate: dict[str, Any] | None = None
         self._client, self._id, self._readings = client, stream["id"], readings
+        self._config = stream["config"]
         self._skip = skip or readings.rows is None
         # A retry is safe while the stream remembers the whole batch's ids.
         self._size = min(1000, stream["config"]["history"])
@@ -84,16 +169,28 @@ class _Upload:
             line = readings.rows[self._done - 1].line
             note(f"'{self._id}' ends with line {line} of the file; resuming after it")
 
-    def run(self) -> None:
+    def summary(self) -> str:
+        count = self._readings.left_out
+        left_out = f", left out {count:,}" * bool(count)
+        sent = f"sent {counted(self.accepted, 'reading')} to '{self._id}'{left_out}{self.warned}"
+        return f"{sent}\n{describe(self.estimate)}" if self.estimate else sent
+
+    def check(self) -> None:
         rows = self._readings.rows
         if rows and not self._skip and self._done < len(rows) and self._is_early(rows[self._done]):
+            advice = "--skip-bad sends only the rows from then on"
+            if self._is_early(rows[-1]):
+                advice = "so is the whole file, which needs a stream of its own"
             raise CommandError(
                 f"line {rows[self._done].line} is earlier than the last time of '{self._id}', "
-                f"{self._last_t}; --skip-bad sends only the rows from then on"
+                f"{self._last_t}; {advice}"
             )
-        with progress("sending", (rows and len(rows)) or None) as advance:
 
-            def take(batch: list[Reading]) -> None:
+    def run(self, shown: bool = True) -> None:
+        rows = self._readings.rows
+        with progress("sending", (rows and len(rows)) or None, shown) as advance:
+
+            def take(batch: list["Reading"]) -> None:
                 advance(len(batch))
                 skipped = min(self._done, len(batch))
                 self._done -= skipped
@@ -107,7 +204,7 @@ class _Upload:
                 raise
         self._report_early()
 
-    def _take(self, batch: list[Reading]) -> None:
+    def _take(self, batch: list["Reading"]) -> None:
         identified = [(reading, self._ids.next(reading)) for reading in batch]
         fresh = [pair for pair in identified if not self._is_early(pair[0])]
         self._early += len(batch) - len(fresh)
@@ -121,7 +218,7 @@ class _Upload:
             self._readings.leave_out(what, self._early)
             self._early = 0
 
-    def _is_early(self, reading: Reading) -> bool:
+    def _is_early(self, reading: "Reading") -> bool:
         if isinstance(reading.time, datetime) and isinstance(self._last_t, str):
             try:
                 last = datetime.fromisoformat(self._last_t.upper())
@@ -132,7 +229,7 @@ class _Upload:
             return reading.time < self._last_t
         return False
 
-    def _post(self, rows: list[tuple[Reading, str]]) -> None:
+    def _post(self, rows: list[tuple["Reading", str]]) -> None:
         from motes import MotesError
 
         batch = [self._readings.observation(reading) | {"id": key} for reading, key in rows]
@@ -144,10 +241,10 @@ class _Upload:
                 return self._post(rows[len(rows) // 2 :])
             if "index" not in error.problem:
                 raise
-            line = rows[error.problem["index"]][0].line
+            row = rows[error.problem["index"]][0]
             # The server words it for someone who posted the batch themselves.
             cause = re.sub(r"^at index \d+: |\. Nothing was applied.*", "", str(error))
-            raise CommandError(f"line {line}: {cause} (--skip-bad leaves such rows out)") from None
+            raise CommandError(refused_row(self._readings, row, cause, self._config)) from None
         self.accepted += answer["accepted"]
         self.warned.add(each for each in answer["estimates"] if not each.get("duplicate"))
         self.estimate = (answer["estimates"] or [self.estimate])[-1]

@@ -1,77 +1,111 @@
-"""Which columns hold the time, the channels and the inputs."""
+"""A table's columns: what each holds, and which hold a model's channels and inputs."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from service.files.cells import Kind, kind_of, number_with
-from service.files.names import date_parts, key_of, names_counter, names_time, stem_of
-from service.files.options import FileError, ReadOptions, quoted
-from service.files.tables import Row
-from service.timestamps import epoch_unit
+from service.files.cells import Kind, holds_number, is_data, kind_of, number_with
+from service.files.names import key_of, names_counter, names_sensor_id, stem_of
+from service.files.options import FileError, listed, quoted
+from service.files.tables import Row, Table
 
-_HOURS = ("hour", "hr", "time")
+_OTHER_SPELLINGS = {"lat": ("latitude",), "lon": ("longitude", "lng", "long")}
+_RUN = 10  # rows are sampled in runs, lest every sampled row be of one sensor
+
+
+class SeveralColumnsError(FileError):
+    """Several columns could be the one channel's. They are its `choices`."""
+
+
+class NoValuesError(FileError):
+    """No row has a number for a reading."""
 
 
 class Columns:
     """A table's columns, known by their names and by a sample of rows."""
 
-    def __init__(self, names: list[str], rows: Iterable[Row]) -> None:
+    def __init__(self, table: Table, rows: Iterable[Row]) -> None:
         sample = _spread(rows)
-        self.names = names
-        self._cells = [
+        # Legends and banners say nothing of the columns.
+        sample = [row for row in sample if any(map(is_data, row.cells))] or sample
+        self.names, self._table = table.names, table
+        self.cells = [
             [row.cells[index] for row in sample if index < len(row.cells)]
-            for index in range(len(names))
+            for index in range(len(self.names))
         ]
-        self._kinds = [_usual_kind(cells) for cells in self._cells]
+        self.kinds = [_usual_kind(cells) for cells in self.cells]
 
     def label(self, index: int) -> str:
         """What a user would type to choose this column."""
-        name = self.names[index]
-        return name if name and self.names.count(name) == 1 else str(index + 1)
+        spellings = (self.names[index], *self._table.aliases_of(index))
+        if len(spellings) > 1 and len(set(filter(None, self.names))) < sum(map(bool, self.names)):
+            spellings = (*spellings[1:2], *spellings)  # the names take two rows
+        return next((name for name in spellings if self.named(name) == [index]), str(index + 1))
+
+    def filled(self, index: int) -> list[str]:
+        return [cell for cell in self.cells[index] if kind_of(cell) is not Kind.MISSING]
+
+    def of_kind(self, kind: Kind) -> list[int]:
+        return [index for index, found in enumerate(self.kinds) if found is kind]
 
     def numeric_cells(self) -> list[str]:
-        return [cell for index in self._of_kind(Kind.NUMBER) for cell in self._cells[index]]
+        return [cell for index in self.of_kind(Kind.NUMBER) for cell in self.cells[index]]
+
+    def named(self, name: str, by_alias: bool = True) -> list[int]:
+        """The columns with this name, in any case and with or without its unit."""
+        own = [[each] for each in self.names]
+        others = [self._table.aliases_of(index) for index in range(len(own))]
+        for spellings in (own, others)[: 1 + by_alias]:
+            for key in (str, key_of, stem_of):
+                wanted = name if key is str else key_of(name)
+                found = [i for i, names in enumerate(spellings) if wanted in map(key, names)]
+                if wanted and found:
+                    return found
+        return []
 
     def find(self, name: str, option: str) -> int:
-        """The column with this name, in any case and with or without its unit, or this number."""
-        matches = self._named(name)
+        """The one column with this name or this number."""
+        is_number = name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(self.names)
+        matches = self.named(name, by_alias=not is_number)
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise self._choose(f"several columns are named {quoted(name)}", option, matches)
-        if name.isdecimal() and 1 <= int(name) <= len(self.names):
+            raise self.question(f"several columns are named {quoted(name)}", option, matches)
+        if is_number:
             return int(name) - 1
-        raise self._choose(f"there is no column {quoted(name)}", option, range(len(self.names)))
+        raise self.question(f"there is no column {quoted(name)}", option, range(len(self.names)))
 
-    def choose(
-        self, channels: Sequence[str], inputs: Sequence[str], options: ReadOptions
-    ) -> tuple[list[int], dict[str, int]]:
-        """The columns that make the time, and the column of each channel and input."""
-        given = self._given(channels, inputs, options.value)
-        values = {name: index for name, index in given.items() if index is not None}
+    def named_values(
+        self, channels: Sequence[str], inputs: Sequence[str], choices: Sequence[str]
+    ) -> dict[str, int | None]:
+        """The columns that --value gives, or that have a channel's or an input's name."""
+        values = self._given(channels, inputs, choices)
         for name in (*channels, *inputs):
-            if name not in given and self._named(name):
-                values[name] = self.find(name, "value")
-        time = self._time(options.time, taken={values[n] for n in channels if n in values})
-        absent = [name for name in channels if name not in values and name not in given]
-        if absent:
-            free = self._readings(taken={*time, *values.values()})
-            if len(channels) > 1:
-                reason = f"no column is named after the channel '{absent[0]}'"
-                raise self._choose(reason, "value", free, f"{absent[0]}=COLUMN")
-            if not free and time and len(self.names) == len(time):
-                raise FileError(
-                    "it has times but no readings; add --events if each row is an event, or name "
-                    "the column with --value",
-                    "events",
-                )
-            if not free:
-                raise self._choose("no column holds readings", "value", range(len(self.names)))
-            if len(free) > 1:
-                raise self._choose("several columns hold numbers", "value", free)
-            values[absent[0]] = free[0]
-        return time, {name: values[name] for name in (*channels, *inputs) if name in values}
+            spellings = (name, *_OTHER_SPELLINGS.get(name, ()))
+            spelled = next((each for each in spellings if self.named(each, by_alias=False)), None)
+            if name not in values and spelled:
+                values[name] = self.find(spelled, "value")
+        return values
+
+    def only_readings(self, channel: str, is_alone: bool, time: list[int], taken: set[int]) -> int:
+        """The column for a channel that no name settles."""
+        free = self.readings(taken={*time, *taken})
+        if not is_alone:
+            reason = f"no column is named after the channel '{channel}'"
+            raise self.question(reason, "value", free, f"{channel}=COLUMN")
+        if not free and time and len(self.names) == len(time):
+            raise FileError(
+                "it has times but no readings; add --events if each row is an event, or name "
+                "the column with --value",
+                "events",
+            )
+        if not free:
+            error = self.question("no column holds readings", "value", range(len(self.names)))
+            raise NoValuesError(str(error), error.option, error.choices)
+        if len(free) > 1:
+            error = self.question("several columns hold numbers", "value", free)
+            raise SeveralColumnsError(str(error), error.option, error.choices)
+        return free[0]
 
     def _given(
         self, channels: Sequence[str], inputs: Sequence[str], choices: Sequence[str]
@@ -80,7 +114,7 @@ class Columns:
         for choice in choices:
             name, equals, column = choice.partition("=")
             if not (equals and name in (*channels, *inputs)):
-                if len(channels) != 1 or (equals and not self._named(choice)):
+                if len(channels) != 1 or (equals and not self.named(choice)):
                     raise FileError(
                         f"--value {quoted(choice)} must be NAME=COLUMN, where NAME is one of "
                         + ", ".join((*channels, *inputs)),
@@ -92,78 +126,37 @@ class Columns:
             given[name] = self.find(column, "value") if column else None
         return given
 
-    def _time(self, given: Sequence[str], taken: set[int]) -> list[int]:
-        if list(given) == ["none"]:
-            return []
-        if len(given) == 1 and not self._named(given[0]):
-            given = given[0].split(",")
-        if given:
-            return [self.find(name, "time") for name in given]
-        dates, clocks = self._of_kind(Kind.DATE), self._of_kind(Kind.CLOCK)
-        if len(dates) == 1:
-            # A spreadsheet stores a plain date as its midnight.
-            timed = any(":" in cell.removesuffix("00:00:00") for cell in self._cells[dates[0]])
-            hours = [i for i in self._of_kind(Kind.NUMBER) if stem_of(self.names[i]) in _HOURS]
-            beside = [] if timed else clocks or [i for i in hours if i not in taken]
-            if len(beside) > 1:
-                raise self._choose(
-                    "several columns hold times", "time", dates + beside, "DATE,TIME"
-                )
-            return dates + beside
-        if not dates and (parts := date_parts(self.names)):
-            return parts + (clocks if len(parts) == 3 and len(clocks) == 1 else [])
-        named = [
-            index
-            for index, name in enumerate(self.names)
-            if names_time(name) and index not in taken and self._kinds[index] is not Kind.MISSING
+    def readings(self, taken: set[int]) -> list[int]:
+        """The columns that may hold readings."""
+        taken = {*taken, *self._table.keys}
+        numeric = [index for index in self.of_kind(Kind.NUMBER) if index not in taken]
+        likely = [index for index in numeric if not self.is_counter(index)]
+        likely = [index for index in likely if not names_sensor_id(self.names[index])] or likely
+        if found := likely or self.of_kind(Kind.FLAG):
+            return found
+        others = [index for index in range(len(self.names)) if index not in {*taken, *numeric}]
+        labelled = [
+            i for i in others if 2 * sum(map(holds_number, self.cells[i])) > len(self.filled(i))
         ]
-        epochs = [i for i in self._of_kind(Kind.NUMBER) if i not in taken and self._is_epoch(i)]
-        found = dates or sorted({*clocks, *named}) or (epochs if len(self.names) > 1 else [])
-        if len(found) > 1:
-            raise self._choose("several columns hold times", "time", found)
-        return found
-
-    def _is_epoch(self, index: int) -> bool:
-        numbers = [number_with(cell, ".") or 0.0 for cell in self._cells[index]]
-        in_order = numbers in (sorted(numbers), sorted(numbers, reverse=True))
-        return not self.names[index] and in_order and all(map(epoch_unit, numbers))
-
-    def _readings(self, taken: set[int]) -> list[int]:
-        numeric = [index for index in self._of_kind(Kind.NUMBER) if index not in taken]
-        likely = [index for index in numeric if not self._is_bookkeeping(index)]
         # A column that is mostly text may still be the readings, in a spelling that is refused.
-        dirty = [
-            index
-            for index, cells in enumerate(self._cells)
-            if index not in {*taken, *numeric}
-            and any(kind_of(cell) is Kind.NUMBER for cell in cells)
-        ]
-        return likely or self._of_kind(Kind.FLAG) or (dirty if len(dirty) == 1 else [])
+        dirty = [i for i in others if Kind.NUMBER in map(kind_of, self.cells[i])]
+        return labelled or (dirty if len(dirty) == 1 else [])
 
-    def _is_bookkeeping(self, index: int) -> bool:
-        name = self.names[index]
-        if name and not names_counter(name):
+    def is_counter(self, index: int) -> bool:
+        """True for a column that numbers the rows."""
+        names = (self.names[index], *self._table.aliases_of(index))
+        if names[0] and not (names_counter(names[0]) or "Sequence" in names):
             return False
-        numbers = [number_with(cell, ".") or 0.0 for cell in self._cells[index]]
+        numbers = [number_with(cell, ".") or 0.0 for cell in self.cells[index]]
         counts_up = all(a < b for a, b in pairwise(numbers)) and all(n % 1 == 0 for n in numbers)
         return counts_up and any(self.names) and len(self.names) > 1
 
-    def _of_kind(self, kind: Kind) -> list[int]:
-        return [index for index, found in enumerate(self._kinds) if found is kind]
-
-    def _named(self, name: str) -> list[int]:
-        for key in (str, key_of, stem_of):
-            wanted = name if key is str else key_of(name)
-            if wanted and (found := [i for i, n in enumerate(self.names) if key(n) == wanted]):
-                return found
-        return []
-
-    def _choose(
+    def question(
         self, reason: str, option: str, indices: Iterable[int], form: str = "COLUMN"
     ) -> FileError:
-        choices = tuple(self.label(index) for index in indices)
-        listed = ", ".join(map(quoted, choices[:40])) + (", ..." if len(choices) > 40 else "")
-        return FileError(f"{reason}; choose with --{option} {form} from {listed}", option, choices)
+        choices = tuple(self.label(index) for index in list(indices)[:1000])
+        advice = f"choose with --{option} {form} from {listed(choices)}"
+        return FileError(f"{reason}; {advice}", option, choices)
 
 
 def _spread(rows: Iterable[Row]) -> list[Row]:
@@ -171,10 +164,11 @@ def _spread(rows: Iterable[Row]) -> list[Row]:
     sample: list[Row] = []
     stride = 1
     for index, row in enumerate(rows):
-        if index % stride == 0:
+        if index // _RUN % stride == 0:
             sample.append(row)
             if len(sample) == 1000:
-                sample, stride = sample[::2], stride * 2
+                sample = [row for at, row in enumerate(sample) if at // _RUN % 2 == 0]
+                stride *= 2
     return sample
 
 

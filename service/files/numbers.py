@@ -1,12 +1,18 @@
 """A column of numbers: its decimal mark, its unit and its markers for missing values."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from statistics import median
 
-from service.files.cells import FLAGS, MISSING, Exact, number_with, split_unit
+from service.files.cells import FLAGS, MISSING, Exact, number_with, split_affixes, split_unit
 from service.files.options import FileError, quoted
+from service.files.units import MULTIPLES, UNITS, base_of, scaled
 
 _PLAIN = re.compile(r"-?\d{1,30}(\.\d+)?", re.A)
+_BARE = re.compile(r"[-+.,\d]+(?:[eE][+-]?\d+)?", re.A)
+_HEMISPHERES = ("S", "°S", "°W")
 _SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0})
 
 
@@ -18,7 +24,7 @@ def find_decimal(cells: Iterable[str]) -> str | None:
     votes = {".": 0, ",": 0}
     for cell in cells:
         if ("." in cell or "," in cell) and not isinstance(cell, Exact):
-            text, _ = split_unit(cell)
+            text = split_affixes(cell)[1]
             marks = [mark for mark in votes if number_with(text, mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
@@ -38,6 +44,8 @@ class Numbers:
         self._decimal = decimal
         self._continental = continental
         self._unit: str | None = None
+        self._usual = ("", "")  # the label and the unit that most cells have
+        self._multiples = False
         self._markers = MISSING | {marker.strip().lower() for marker in missing}
         self._codes = {number_with(marker, ".") for marker in missing}
 
@@ -50,6 +58,34 @@ class Numbers:
         self._codes.update(found)
         return found
 
+    def find_unit(self, cells: Sequence[str]) -> str | None:
+        """Learn the cells' label and unit. Gives the unit that they are converted to, if any.
+
+        Cells in W and kW are read in the unit with no prefix, or else in the smallest.
+        """
+        sizes: dict[tuple[str, str], list[float]] = {}
+        if all(_BARE.fullmatch(cell) or cell.lower() in self._markers for cell in cells):
+            return None
+        for cell in cells:
+            label, text, unit = split_affixes(cell)
+            if (number := number_with(text, self._decimal or ".")) is not None:
+                sizes.setdefault((label, unit), []).append(abs(number))
+        usual = max(sizes, key=lambda affixes: len(sizes[affixes]), default=("", ""))
+        self._usual = usual if len(sizes.get(usual, ())) > 1 or len(sizes) == 1 else ("", "")
+        units = [unit for _, unit in sizes if unit]
+        if ("", "") in sizes and units and all(unit in MULTIPLES for unit in units):
+            # 1.02 K is a thousand among cells of 990, and kelvin among cells of 1.01.
+            unit = min(units, key=MULTIPLES.__getitem__)
+            large = median(sizes.get(("", unit), [0])) * math.sqrt(MULTIPLES[unit])
+            self._multiples = 0 < large < max(sizes["", ""]) < MULTIPLES[unit] or len(units) > 1
+            return "plain numbers" if self._multiples else None
+        known = [unit for unit in units if unit in UNITS]
+        alike = [unit for unit in known if base_of(unit)[0] == base_of(known[0])[0]]
+        if len({base_of(unit)[1] for unit in alike}) < 2:
+            return None
+        self._unit = min(alike, key=lambda unit: (base_of(unit)[1] != 1, base_of(unit)[1]))
+        return self._unit
+
     def read(self, cell: str) -> float | None:
         if isinstance(cell, Exact) or (self._decimal == "." and _PLAIN.fullmatch(cell)):
             number = float(cell)
@@ -57,24 +93,42 @@ class Numbers:
             return None
         elif cell.lower() in FLAGS:
             return FLAGS[cell.lower()]
+        elif self._is_marked_missing(cell):
+            return None
         else:
             number = self._spelled(cell)
         return None if number in self._codes else number
 
+    def size_of(self, cell: str) -> float | None:
+        """The number in a cell, whatever its label or unit; None if it has none."""
+        _, text, unit = split_affixes(cell)
+        number = number_with(text, "." if isinstance(cell, Exact) else self._decimal or ".")
+        return None if number in self._codes or number is None else number * float(base_of(unit)[1])
+
+    def _is_marked_missing(self, cell: str) -> bool:
+        """True for `temp: nan` and `--- °C`."""
+        bare = cell.removeprefix(self._usual[0]).removesuffix(self._usual[1]).strip()
+        return bare != cell and bare.lower() in self._markers
+
     def _spelled(self, cell: str) -> float:
-        text, unit = split_unit(cell)
+        label, text, unit = split_affixes(cell)
         found = {
             mark: number
             for mark in self._decimal or ".,"
             if (number := number_with(text, mark)) is not None
         }
-        if not found:
-            if other := find_decimal([cell]):
+        is_multiple = self._multiples and unit in MULTIPLES
+        is_known = not unit or is_multiple or split_unit(cell)[1] or unit == self._usual[1]
+        if not (found and is_known and label in ("", self._usual[0])):
+            if not found and (other := find_decimal([cell])):
                 raise ValueError(f"has the decimal mark '{other}', not '{self._decimal}'")
-            raise ValueError("is not a finite number; if it marks a missing value, add --missing")
-        if unit and unit != (self._unit or unit):
-            raise ValueError(f"is not in {self._unit}, as the rows above are")
-        self._unit = self._unit or unit
+            if found and label and self._usual[0]:
+                raise ValueError(f"is not labelled {quoted(self._usual[0])}, as most rows are")
+            hint = "; if it marks a missing value, add --missing" * (not found)
+            raise ValueError(f"is not a finite number{hint}")
+        if unit in _HEMISPHERES:
+            raise ValueError("has a hemisphere; write south and west with a minus sign")
+        factor = Decimal(MULTIPLES[unit]) if is_multiple else self._factor(unit)
         if len(found) == 1:
             (self._decimal,) = found
         elif found["."] != found[","] and ("," in text or self._continental):
@@ -84,4 +138,17 @@ class Numbers:
                 "decimal",
                 (".", ","),
             )
-        return next(iter(found.values()))
+        number = next(iter(found.values()))
+        if factor != 1 and not math.isfinite(number := scaled(number, factor)):
+            raise ValueError("is not a finite number")
+        return number
+
+    def _factor(self, unit: str) -> Decimal:
+        """How many of the column's unit one of `unit` is."""
+        if not unit:
+            return Decimal(1)
+        self._unit = self._unit or unit
+        (base, size), (wanted, wanted_size) = base_of(unit), base_of(self._unit)
+        if base != wanted:
+            raise ValueError(f"is not in {self._unit}, as the rows above are")
+        return size / wanted_size

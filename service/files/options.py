@@ -1,6 +1,9 @@
 """What a user may say about a file, and the error that asks them to."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+Note = Callable[[str], None]
 
 
 class FileError(ValueError):
@@ -31,6 +34,30 @@ class ReadOptions:
     sort: bool = False
     skip_bad: bool = False
     max_bytes: int = 2**31  # after decompression
+
+    def named_columns(self) -> list[str]:
+        """The columns that `value`, `time` and `where` speak of."""
+        values = [choice.rpartition("=")[2] for choice in self.value]
+        times = [name for given in self.time for name in given.split(",") if name != "none"]
+        wheres = [condition.partition("=")[0] for condition in self.where if "=" in condition]
+        return [name for name in (*values, *times, *wheres) if name]
+
+
+def too_large(limit: int, what: str = "bytes") -> FileError:
+    return FileError(f"the file holds more than the limit of {limit:,} {what}")
+
+
+def choose_sheet(reason: str, names: Sequence[str]) -> FileError:
+    """The question about a file that holds several tables."""
+    return FileError(f"{reason}; choose with --sheet from {listed(names)}", "sheet", tuple(names))
+
+
+def listed(texts: Sequence[str], most: int = 40) -> str:
+    return ", ".join(map(quoted, texts[:most])) + ", ..." * (len(texts) > most)
+
+
+def counted(count: int, noun: str = "row") -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def quoted(text: str) -> str:

@@ -1,15 +1,21 @@
 """A file's observations, oldest first, with a report of all that was decided or left out."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
-from service.files.columns import Columns
-from service.files.options import FileError, ReadOptions, quoted
-from service.files.order import forwards, is_newest_first, seconds
+from service.files import sensors
+from service.files.advice import SKIP_BAD, are_few
+from service.files.columns import Columns, NoValuesError
+from service.files.derived import refuse_packed, with_packed_parts, with_sampling_times
+from service.files.formats.sources import Opened, Source, open_table
+from service.files.options import FileError, Note, ReadOptions, counted, quoted
+from service.files.order import forwards, is_newest_first, seconds, sorting_helps
 from service.files.rows import Picked, Reading, RowReader
-from service.files.sources import Source, open_table
+from service.files.selection import select
+from service.files.time_columns import time_columns, zone_column
 from service.timestamps import rfc3339
 
 
@@ -22,38 +28,55 @@ class Readings:
 
     def __init__(
         self,
-        source: Source,
+        source: Source | Opened,
         options: ReadOptions | None = None,
         channels: Sequence[str] = ("value",),
         inputs: Sequence[str] = (),
-        report: Callable[[str], None] | None = None,
+        report: Note | None = None,
     ) -> None:
         self.notes: list[str] = []
         self.left_out = 0
         self.rows: list[Reading] | None = None
-        self._options = options = options or ReadOptions()
+        options = options or ReadOptions()
         self._inputs, self._report = frozenset(inputs), report
-        self._opened = open_table(source, options, self._note)
-        self._table, opening = self._opened.table, self._opened.opening
-
-        columns = Columns(self._table.names, opening or self._table.rows())
+        self._latest: Any = None
+        self._opened = (
+            source if isinstance(source, Opened) else open_table(source, options, self._note)
+        )
+        whole = with_packed_parts(self._opened.table, options.named_columns())
+        self._table, options, chosen_by = select(whole, options)
+        self._options = options
         self._event = {channels[0]: 1} if options.events else {}
-        time_at, value_at = chosen = columns.choose(channels[len(self._event) :], inputs, options)
-        if options.events and not time_at:
-            raise FileError("--events needs a column of times; choose it with --time", "time")
+        # The first rows of a live pipe may all be other sensors'.
+        sample = whole.opening if self._table.opening == [] else None
+        columns = Columns(self._table, sample or self._table.known_rows())
+        columns, time_at, value_at = self._choose(columns, channels, inputs, chosen_by)
         self.columns = {name: columns.label(index) for name, index in value_at.items()}
         self.time_column = " + ".join(map(columns.label, time_at)) or None
 
-        self._reader = reader = RowReader(self._table, columns, chosen, options)
-        picked = list(reader.pick(opening or self._table.rows()))
-        if not picked and opening is None:
-            raise FileError("no row matches --where", "where")
-        reader.learn(picked, self._note)
-        self._describe()
-        if opening is None:
+        table = self._table
+        taken = {*time_at, *value_at.values(), *chosen_by, zone_column(columns, time_at)}
+        self._hints = {} if options.events else sensors.candidates(table, columns, taken)
+        self._reader = reader = RowReader(
+            table, columns, time_at, list(value_at.values()), list(self._hints), options
+        )
+        picked = list(reader.pick(table.known_rows()))
+        footer = picked[reader.footer_start(picked) :] if table.opening is None else []
+        del picked[len(picked) - len(footer) :]
+        notes: list[str] = []
+        reader.learn(picked, notes.append)
+        self._refuse_several_sensors(columns, picked)
+        for note in notes:
+            self._note(note)
+        self._describe(columns)
+        self._note_footer(footer)
+        if table.opening is None:
             self.rows = self._whole(picked)
         elif options.sort or self._is_newest_first(list(reader.read(picked, lambda _: None))):
-            self.rows = self._whole(list(reader.pick(self._table.rows())))
+            picked = list(reader.pick(table.rows()))
+            self._note_footer(picked[(end := reader.footer_start(picked)) :])
+            self._refuse_several_sensors(columns, picked[:end])
+            self.rows = self._whole(picked[:end])
 
     def observation(self, reading: Reading) -> dict[str, Any]:
         """A reading as `Filter.update` and the service take it."""
@@ -92,36 +115,117 @@ class Readings:
         self.left_out += count
         self._note(f"left out {what}")
 
-    def _live(self) -> Iterator[Reading]:
-        reader = self._reader
-        readings = reader.read(reader.pick(self._table.rows()), self.leave_out)
-        return forwards(
-            reader.place(readings, self.leave_out),
-            lambda late: self.leave_out(f"line {late.line}: it goes back in time"),
+    def _choose(
+        self, columns: Columns, channels: Sequence[str], inputs: Sequence[str], chosen_by: set[int]
+    ) -> tuple[Columns, list[int], dict[str, int]]:
+        """The columns that make the time, and the column of each channel and input."""
+        options, channels = self._options, channels[len(self._event) :]
+        given = columns.named_values(channels, inputs, options.value)
+        values = {name: index for name, index in given.items() if index is not None}
+        time = time_columns(columns, options.time, {values[n] for n in channels if n in values})
+        sampled = None if time or options.time else with_sampling_times(self._table, columns)
+        if sampled and sampled[1] not in values.values():
+            self._table, time = sampled[0], [sampled[1]]
+            columns = Columns(self._table, self._table.known_rows())
+        if options.events and not time:
+            raise FileError("--events needs a column of times; choose it with --time", "time")
+        for name in channels:
+            if name not in given:
+                taken = {*values.values(), *chosen_by}
+                values[name] = columns.only_readings(name, len(channels) == 1, time, taken)
+        if options.decimal is None:
+            for index in values.values():
+                refuse_packed(self._table, columns, index)
+        return (
+            columns,
+            time,
+            {name: values[name] for name in (*channels, *inputs) if name in values},
         )
 
+    def _refuse_several_sensors(self, columns: Columns, picked: list[Picked]) -> None:
+        rows = [row for row in picked if row.labels and (not row.fault or self._is_first(row))]
+        labels, hints = [row.labels for row in rows], list(self._hints.values())
+        found = sensors.find_keys(hints, labels, lambda at: self._reader.measure(rows[at], at))
+        if found:
+            keys = [list(self._hints)[position] for position in found]
+            cells = (each[found[0]] for each in labels)
+            raise sensors.several_sensors(self._table, columns, keys, cells)
+        # A live pipe is held to the sensor that it opened with.
+        named = [at for at, hint in enumerate(hints) if hint <= sensors.Hint.SENSOR]
+        self._sensor = {at: {each[at] for each in labels} for at in named}
+
+    def _is_first(self, row: Picked) -> bool:
+        """A row that is split wrongly still has its label, if that opens it."""
+        return list(self._hints) == [0] and bool(row.labels[0])
+
+    def _live(self) -> Iterator[Reading]:
+        reader = self._reader
+        picked = filter(self._is_of_the_sensor, reader.pick(self._table.rows()))
+        readings = reader.place(reader.read(picked, self.leave_out), self.leave_out)
+
+        def late(reading: Reading) -> None:
+            self.leave_out(f"line {reading.line}: it goes back in time")
+
+        for reading in forwards(readings, late, self._latest):
+            self._latest = reading.time
+            yield reading
+
+    def _is_of_the_sensor(self, row: Picked) -> bool:
+        for position, known in self._sensor.items():
+            if not row.fault and (label := row.labels[position]) not in known:
+                if known:
+                    self.leave_out(f"line {row.line}: it is of {quoted(label)}, another sensor")
+                    return False
+                known.add(label)
+        return True
+
+    def _note_footer(self, footer: list[Picked]) -> None:
+        if footer[1:]:
+            self._note(f"lines {footer[0].line} to {footer[-1].line} are a footer, not readings")
+        elif footer:
+            self._note(f"line {footer[0].line} is a footer, not a reading")
+
     def _whole(self, picked: list[Picked]) -> list[Reading]:
-        while picked[1:] and picked[-1].may_be_footer and not picked[0].may_be_footer:
-            self._note(f"line {picked.pop().line} is a footer, not a reading")
+        self._refuse_a_header_of_another_width(picked)
         bad: list[str] = []
-
-        def refuse(message: str) -> None:
-            if not self._options.skip_bad:
-                raise FileError(f"{message} (--skip-bad leaves such rows out)", "skip_bad")
-            bad.append(message)
-
-        readings = list(self._reader.read(picked, refuse))
+        readings = list(self._reader.read(picked, bad.append))
         if self._is_newest_first(readings):
             readings.reverse()
             self._note("the file is newest first; read from the bottom up")
-        readings = list(self._reader.place(readings, refuse))
-        if bad:
-            self.leave_out(f"{_rows(len(bad))} that cannot be read, first {bad[0]}", len(bad))
+        readings = list(self._reader.place(readings, bad.append))
         values = (value for reading in readings for value in reading.values)
-        if not (readings and self._event) and all(value is None for value in values):
+        is_empty = not (readings and self._event) and all(value is None for value in values)
+        if bad and (is_empty or not self._options.skip_bad):
+            # Skipping the hour that spring lacks would leave the summer's rows an hour off.
+            if not is_empty and are_few(len(bad), len(picked)) and "summer time" not in bad[0]:
+                raise FileError(f"{bad[0]}{SKIP_BAD}", "skip_bad")
+            share = f" ({len(bad):,} of the {counted(len(picked))} cannot be read)" * bool(bad[1:])
+            is_text = not any(re.search(r"\d", cell) for row in picked for cell in row.values)
+            raise (NoValuesError if is_text else FileError)(bad[0] + share)
+        if bad:
+            self.leave_out(f"{counted(len(bad))} that cannot be read, first {bad[0]}", len(bad))
+        if is_empty:
             labels = ", ".join(map(quoted, self.columns.values()))
-            raise FileError(f"no row has a value in column {labels}", "value")
+            raise NoValuesError(f"no row has a value in column {labels}", "value")
         return self._in_order(readings) if self.time_column else readings
+
+    def _refuse_a_header_of_another_width(self, picked: list[Picked]) -> None:
+        width = len(self._table.names)
+        odd = [row.odd for row in picked if row.fault and row.odd and len(row.odd) != width]
+        if len(odd) < max(2, 0.9 * len(picked)):
+            return
+        cells, how = odd[0], "more" if len(odd[0]) > width else "fewer"
+        reason = f"every row has {how} cells ({len(cells)}) than the header names ({width})"
+        is_split_number = cells[-1].isdecimal() and "." not in "".join(cells[1:])
+        if self._table.delimiter == "," and is_split_number:
+            raise FileError(
+                f"{reason}; if its numbers have decimal commas, save it with semicolons or quotes"
+            )
+        raise FileError(
+            f"{reason}; correct the header, or give --header 0 and choose columns by number",
+            "header",
+            ("0",),
+        )
 
     def _in_order(self, readings: list[Reading]) -> list[Reading]:
         if self._options.sort:
@@ -130,17 +234,21 @@ class Readings:
         kept = list(forwards(readings, late.append))
         if late:
             lines = ", ".join(str(reading.line) for reading in late[:5]) + ", ..." * (len(late) > 5)
-            what = f"{_rows(len(late))} going back in time (line {lines})"
-            if len(late) > len(kept) / 4 + 2:
+            what = f"{counted(len(late))} going back in time (line {lines})"
+            helps = sorting_helps(readings)
+            if len(late) <= len(kept) / 4 + 2:
+                self.leave_out(what + "; --sort puts them in order instead" * helps, len(late))
+            elif helps:
+                raise FileError(f"the file has {what}; order it with --sort", "sort")
+            else:
                 raise FileError(
-                    f"the file has {what}; order it with --sort, or pick one sensor with --where",
-                    "sort",
+                    f"the file has {what}, over times that it has covered already: it holds "
+                    "several series, or its clock started again. Split the file there"
                 )
-            self.leave_out(f"{what}; --sort puts them in order instead", len(late))
         repeats = sum(a.time == b.time for a, b in pairwise(kept))
         if repeats > len(kept) / 3:
             self._note(
-                f"the time before is repeated in {_rows(repeats)}; if the file mixes several "
+                f"the time before is repeated in {counted(repeats)}; if the file mixes several "
                 "sensors, pick one with --where COLUMN=TEXT"
             )
         return kept
@@ -149,23 +257,27 @@ class Readings:
         times = self._reader.times
         return times is not None and is_newest_first(readings, times.format == "clock")
 
-    def _describe(self) -> None:
+    def _describe(self, columns: Columns) -> None:
         parts = [f"{name} from column {quoted(label)}" for name, label in self.columns.items()]
         parts += [f"no column for the input {n}" for n in sorted(self._inputs - set(self.columns))]
-        if self._reader.times and self.time_column:
-            parts.append(f"t from {quoted(self.time_column)}{self._reader.times.description}")
+        times, zone_at = self._reader.times, self._reader.zone_at
+        if times and self.time_column:
+            how = times.description
+            if zone_at is not None:
+                how = f" (in the zone of column {quoted(columns.label(zone_at))})"
+            parts.append(f"t from {quoted(self.time_column)}{how}")
         else:
             parts.append("no time column")
         if len(self._table.above) > 1:
             parts.append(f"rows from line {self._table.above[-1].line + 1}")
         self._note(", ".join(parts))
+        for position, known in self._sensor.items():
+            if len(known - {""}) > 1:
+                name = quoted(columns.label(list(self._hints)[position]))
+                self._note(f"the sensors in column {name} follow one another; read as one series")
 
     def _note(self, note: str) -> None:
         if len(self.notes) < 100:  # a live pipe may run for years
             self.notes.append(note)
         if self._report:
             self._report(note)
-
-
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"

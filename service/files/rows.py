@@ -1,20 +1,26 @@
 """One row to one reading, in the spellings that the whole table shows."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
-from service.files.cells import MISSING
+from service.files.cells import MISSING, Kind, is_data, kind_of
 from service.files.columns import Columns
-from service.files.delimited import SPACED
+from service.files.formats.delimited import SPACED
+from service.files.names import stem_of
 from service.files.numbers import Numbers, find_decimal
-from service.files.options import FileError, ReadOptions, quoted
+from service.files.options import FileError, Note, ReadOptions, quoted
 from service.files.tables import Row, Table
-from service.files.times import Time, Times, join_time
+from service.files.time_columns import time_joiner, zone_column
+from service.files.times import Time, Times
+from service.files.units import UNITS
 
 Refuse = Callable[[str], None]
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|average|avg|mean|min|max|count)\b", re.I)
+_WORD = re.compile(r"[^\W\d_]{2,}")
 _CAMPBELL_CODES = ("7999", "-7999", "6999", "-6999", "INF", "-INF")
 
 
@@ -29,9 +35,18 @@ class Picked(NamedTuple):
 
     line: int
     time: str
+    zone: str
     values: list[str]
+    labels: tuple[str, ...]  # of the columns that might name its sensor
     fault: str
-    may_be_footer: bool
+    odd: list[str] | None  # all its cells, if it may be part of a footer
+
+
+def seconds_of(time: Time | None) -> float:
+    """A time as a number to compare, whether or not it has a zone yet."""
+    if isinstance(time, datetime):
+        return time.timestamp() if time.tzinfo else (time - datetime(1970, 1, 1)).total_seconds()
+    return time or 0.0
 
 
 class RowReader:
@@ -41,37 +56,84 @@ class RowReader:
         self,
         table: Table,
         columns: Columns,
-        chosen: tuple[list[int], dict[str, int]],
+        time_at: list[int],
+        value_at: list[int],
+        label_at: list[int],
         options: ReadOptions,
     ) -> None:
         self._table, self._columns, self._options = table, columns, options
-        self._time_at, self._value_at = chosen[0], list(chosen[1].values())
-        self._labels = [quoted(columns.label(index)) for index in self._value_at]
-        self._where = [_condition(columns, condition) for condition in options.where]
+        self._time_at, self._value_at, self._label_at = time_at, value_at, label_at
+        self.zone_at = zone_column(columns, time_at)
+        self._unit_at = [_unit_column(columns, index, len(value_at) == 1) for index in value_at]
+        self._labels = [quoted(columns.label(index)) for index in value_at]
+        self._time_label = quoted(" + ".join(map(columns.label, time_at)))
         self._numbers: list[Numbers] = []
+        self._meanings: dict[str, str] = {}  # for a zone's cell that the whole column settles
+        self._join = (
+            " ".join if "%" in (options.time_format or "") else time_joiner(columns, time_at)
+        )
         self.times: Times | None = None
 
     def pick(self, rows: Iterable[Row]) -> Iterator[Picked]:
-        width, spaced = len(self._table.names), self._table.delimiter in SPACED
-        join = " ".join if "%" in (self._options.time_format or "") else join_time
+        table, zone_at = self._table, self.zone_at
+        width, spaced = len(table.names), table.delimiter in SPACED
+        has_units, previous = any(at is not None for at in self._unit_at), None
         for line, cells, _, fault in rows:
-            is_prose = bool(cells) and not cells[0][:1].isdigit() and self._is_prose(cells)
+            is_odd = not cells or not cells[0][:1].isdigit() or line - 1 != previous
+            odd, previous = cells if is_odd or len(cells) != width else None, line
             if len(cells) != width:
                 if not fault and (spaced or any(cells[width:])):
                     fault = f"it has {len(cells)} cells, where the table has {width} columns"
                 cells = cells + [""] * (width - len(cells))
-            if self._where and not fault and any(cells[i] != text for i, text in self._where):
-                continue
-            time = join([cells[index] for index in self._time_at])
             values = [cells[index] for index in self._value_at]
-            yield Picked(line, time, values, fault, is_prose and not re.match(r"\W*\d", time))
+            if table.sparse and not fault and not any(values):
+                continue
+            if has_units:
+                values = [
+                    f"{value} {cells[at]}" if at is not None and value[-1:].isdigit() else value
+                    for value, at in zip(values, self._unit_at, strict=True)
+                ]
+            time = self._join([cells[index] for index in self._time_at])
+            zone = "" if zone_at is None else cells[zone_at]
+            labels = tuple([cells[index] for index in self._label_at])
+            yield Picked(line, time, zone, values, labels, fault, odd)
 
-    def _is_prose(self, cells: list[str]) -> bool:
-        if any(map(_SUMMARY.match, cells)):
+    def footer_start(self, rows: Sequence[Picked]) -> int:
+        """Where the totals, legend or notice under the table begin, or else `len(rows)`.
+
+        It is the first row of words after the last row that looks like a reading.
+        """
+        start = len(rows)
+        # In some files every row follows a blank line, or is labelled `min`.
+        is_spaced = len(rows) > 2 and rows[1].line > rows[0].line + 1
+        has_totals = bool(rows) and not any(map(_SUMMARY.match, rows[0].odd or ()))
+        for index in range(len(rows) - 1, 0, -1):
+            row, cells = rows[index], rows[index].odd or []
+            has_time = kind_of(row.time) in (Kind.DATE, Kind.CLOCK)
+            may_be_timed = has_time or bool(re.match(r"\W*\d", row.time))
+            has_value = not row.fault and any(map(_has_a_digit, filter(is_data, row.values)))
+            words = _WORD.findall(" ".join(cells))
+            if has_totals and not may_be_timed and any(map(_SUMMARY.match, cells)):
+                start = index
+            elif has_time or (has_value and (may_be_timed or not words or not self._time_at)):
+                break
+            elif (
+                (words and not is_spaced and row.line > rows[index - 1].line + 1)
+                or (self._time_at and cells and not _has_a_digit("".join(cells)))
+                or (words and not has_value and self._is_prose(cells, may_be_timed))
+            ):
+                start = index
+        return start
+
+    def _is_prose(self, cells: list[str], may_be_timed: bool) -> bool:
+        """True for `Source: the weather office` and `(8 rows)`, but not for `ERR` or half a row."""
+        if self._time_at and not may_be_timed:
             return True
-        return bool(self._time_at) and not re.search(r"\d", "".join(cells))
+        is_short = sum(map(bool, cells)) == 1 < len(self._table.names)
+        is_count = is_short and re.match(r"\W*\d+ [^\W\d]{3,}\D*$", cells[0])
+        return bool(is_count) or len(_WORD.findall(cells[0])) > 2
 
-    def learn(self, rows: Sequence[Picked], note: Callable[[str], None]) -> None:
+    def learn(self, rows: Sequence[Picked], note: Note) -> None:
         options, table = self._options, self._table
         if options.decimal not in (None, ".", ","):
             raise FileError("--decimal is . or ,", "decimal")
@@ -87,10 +149,28 @@ class RowReader:
             self._numbers.append(numbers(column, options.missing + _CAMPBELL_CODES * is_campbell))
             for code in self._numbers[-1].find_sentinels(column):
                 note(f"{code:g} in column {label} is read as missing")
+            if unit := self._numbers[-1].find_unit(column):
+                note(f"column {label} changes its unit's prefix; all of it is read in {unit}")
         if self._time_at:
             texts = [row.time for row in rows]
-            name = " ".join(table.names[index] for index in self._time_at)
-            self.times = Times(name, texts, numbers(texts[:500]), options)
+            names = [" ".join(table.names[index] for index in self._time_at)]
+            names += [alias for index in self._time_at for alias in table.aliases_of(index)]
+            facts = list(table.facts)
+            zones = {row.zone for row in rows} - {""}
+            if "CDT" in zones:
+                self._meanings["CST"] = "-06:00"
+            elif len(zones) == 1 and "/" in (zone := zones.pop()):
+                # A named zone has an hour that repeats, which only the rows' order settles.
+                facts, self._meanings[zone] = [("timezone", zone)], ""
+            self.times = Times(names, facts, texts, numbers(texts[:500]), options)
+
+    def measure(self, row: Picked, number: int) -> tuple[float, float | None] | None:
+        """A row's time, or its `number`, and its first value, whatever that is a number of."""
+        try:
+            time = self._time(self.times, row) if self.times else number
+        except (ValueError, OverflowError):
+            return None
+        return seconds_of(time), self._numbers[0].size_of(row.values[0]) if row.values else None
 
     def read(self, rows: Iterable[Picked], refuse: Refuse) -> Iterator[Reading]:
         """Readings whose date-times have no zone yet, unless the file gave one."""
@@ -134,15 +214,27 @@ class RowReader:
                 raise ValueError("it has a reading but no time")
             return None
         try:
-            return Reading(row.line, self.times.read(row.time), tuple(values))
+            return Reading(row.line, self._time(self.times, row), tuple(values))
         except FileError:
             raise
         except (ValueError, OverflowError) as error:
-            raise ValueError(f"the time {quoted(row.time)} cannot be read: {error}") from None
+            where = f"{quoted(row.time)} in column {self._time_label}"
+            raise ValueError(f"the time {where} cannot be read: {error}") from None
+
+    def _time(self, times: Times, row: Picked) -> Time:
+        return times.read(row.time, self._meanings.get(row.zone, row.zone))
 
 
-def _condition(columns: Columns, condition: str) -> tuple[int, str]:
-    name, equals, text = condition.partition("=")
-    if not equals:
-        raise FileError(f"--where {quoted(condition)} must be COLUMN=TEXT", "where")
-    return columns.find(name, "where"), text
+def _has_a_digit(text: str) -> bool:
+    return bool(re.search(r"\d", text))
+
+
+def _unit_column(columns: Columns, value_at: int, is_alone: bool) -> int | None:
+    """The column that gives each reading's unit, if the unit is not always the same."""
+    for index, name in enumerate(columns.names):
+        is_named = is_alone and stem_of(name) in ("unit", "units", "uom", "unitofmeasurement")
+        if is_named or (index == value_at + 1 and not name):
+            units = {unicodedata.normalize("NFKC", cell) for cell in columns.filled(index)}
+            if len(units) > 1 and units <= UNITS.keys():
+                return index
+    return None

@@ -2,21 +2,26 @@
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
 from service.files.cells import CLOCK, Kind, kind_of
 from service.files.names import names_date
 from service.files.numbers import Numbers
 from service.files.options import FileError, ReadOptions, quoted
+from service.files.tables import Facts
+from service.files.zones import ambiguous, stated_zone
 from service.timestamps import (
     MONTHS,
     NANOSECONDS,
     ORDERS,
+    AmbiguousZoneError,
     WallClock,
     epoch_unit,
     find_zone,
     from_epoch,
+    in_zone,
+    plain_clock,
     split_stamp,
 )
 
@@ -28,15 +33,25 @@ _ISO = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?", re.A
 )
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_ENDS = ("start", "end")
+_CLOCK_SPAN = re.compile(r"(.*?)(\d\d?:\d\d(?::\d\d)?) ?[-\u2013] ?(\d\d?:\d\d(?::\d\d)?)")
+_STATED_ORDER = re.compile(r"(?i)\b(dd?|tt|jj|mm?|yy)[-/.](mm?|dd?)[-/.](?:yy|jj|aa|dd)")
+#: 9h30, 09.30 and 09.30.00, which are times of day only beside a date.
+OTHER_CLOCK = re.compile(r"([01]?\d|2[0-4]) ?[.hH] ?([0-5]\d)(?:\.([0-5]\d))?")
 
 
-def join_time(cells: Sequence[str]) -> str:
-    """One text for a time that is split over columns: a date and a time, or year, month, ..."""
+def join_time(cells: Sequence[str], digits: int = 0) -> str:
+    """One text for a time that is split over columns: a date and a time, or year, month, ...
+
+    `digits` is the most that the hour's column has, since 10 among 950 and 2350 is 00:10.
+    """
     if len(cells) == 1:
         return cells[0]
     if not any(cells):
         return ""
     parts = [re.sub(r"\.0$", "", cell) for cell in cells]
+    if other := OTHER_CLOCK.fullmatch(parts[-1]):
+        parts[-1] = ":".join(other.groups("00"))
     if parts[0].isdecimal() and len(parts[0]) <= 4:
         year = parts[0] if len(parts[0]) > 2 else f"{(int(parts[0]) - 1969) % 100 + 1969}"
         month = MONTHS.get(parts[1].lower(), parts[1])
@@ -46,8 +61,8 @@ def join_time(cells: Sequence[str]) -> str:
     if not all(clock):
         return f"{date} ?"
     if clock and clock[0].isdecimal():
-        if len(clock[0]) > 2:  # hhmm or hhmmss
-            clock = re.findall("..", clock[0].zfill(4 if len(clock[0]) <= 4 else 6))
+        if max(digits, len(clock[0])) > 2:  # hhmm or hhmmss
+            clock = re.findall("..", clock[0].zfill(4 if max(digits, len(clock[0])) <= 4 else 6))
         return f"{date} " + ":".join(part.zfill(2) for part in [*clock, "0", "0"][:3])
     return " ".join([date, *clock])
 
@@ -56,13 +71,39 @@ class Times:
     """Reads the time cells of one file, in the one spelling that fits all of `texts`."""
 
     def __init__(
-        self, name: str, texts: Sequence[str], numbers: Numbers, options: ReadOptions
+        self,
+        names: Sequence[str],
+        facts: Facts,
+        texts: Sequence[str],
+        numbers: Numbers,
+        options: ReadOptions,
     ) -> None:
+        """`names` are the time columns' joined name, and then whatever else heads them."""
         self._numbers = numbers
-        self._zone, self._zone_is_assumed = _zone(name, options.timezone)
+        self._doubt: FileError | None = None
+        try:
+            zone = find_zone(options.timezone) if options.timezone else stated_zone(names, facts)
+        except FileError as doubt:
+            zone, self._doubt = None, doubt
+        except ValueError as error:
+            raise FileError(str(error), "timezone") from None
+        self._zone, self._zone_is_assumed = zone or UTC, zone is None
         self._wall_clock = WallClock(self._zone)
         self._days, self._last_clock = 0, 0.0
-        self.format = options.time_format or _find_format(name, texts, numbers)
+        given = options.time_format or ""
+        end, _, rest = given.partition(" ")
+        self._end = _ENDS.index(end) if end in _ENDS else None
+        if self._end is None:
+            _refuse_intervals(names[0], texts)
+        else:
+            given, texts = rest, [self._instant(text) for text in texts]
+        try:
+            self.format = given or _find_format(names, texts, numbers)
+        except FileError as error:
+            prefix = "" if self._end is None else f"{end} "
+            choices = tuple(prefix + choice for choice in error.choices)
+            message = re.sub(r"(?<=--time-format )(\w+)", rf"'{prefix}\1'", str(error))
+            raise FileError(message if prefix else str(error), error.option, choices) from None
         if self.format not in (*FORMATS, "clock") and "%" not in self.format:
             raise FileError(
                 f"--time-format is one of {', '.join(FORMATS)}, or a pattern such as %d/%m/%Y",
@@ -75,7 +116,23 @@ class Times:
             **dict.fromkeys(NANOSECONDS, self._epoch),
             **dict.fromkeys(ORDERS, self._stamp),
         }
-        self.read = readers.get(self.format, self._pattern)
+        self._read = readers.get(self.format, self._pattern)
+
+    def read(self, text: str, zone: str = "") -> Time:
+        """The time in a cell. A date-time is naive unless it, or the `zone` beside it, says."""
+        try:
+            time = self._read(text if self._end is None else self._instant(text))
+            if isinstance(time, datetime) and time.tzinfo is None:
+                if zone:
+                    return in_zone(time, zone, self._zone)
+                if self._doubt:
+                    raise self._doubt
+        except AmbiguousZoneError as error:
+            raise ambiguous(error) from None
+        return time
+
+    def _instant(self, text: str) -> str:
+        return (split_interval(text) or (text, text))[self._end or 0]
 
     @property
     def description(self) -> str:
@@ -126,25 +183,44 @@ class Times:
 
     def _pattern(self, text: str) -> datetime:
         try:
-            return datetime.strptime(text, self.format)
+            return _parsed(text, self.format)
         except re.error as error:
             raise FileError(
                 f"--time-format is not a valid pattern: {error}", "time_format"
             ) from None
 
 
-def _zone(name: str, given: str | None) -> tuple[tzinfo, bool]:
-    stated = re.search(r"(?:UTC|GMT)(?: ?[+-]\d\d?(?::?\d\d)?)?", name.upper())
-    try:
-        if zone := given or (stated[0] if stated else None):
-            return find_zone(zone), False
-    except ValueError as error:
-        raise FileError(str(error), "timezone") from None
-    return UTC, True
+def split_interval(text: str) -> tuple[str, str] | None:
+    """The start and the end of `A/B`, `A - B` or `14.03.2026 09:00-09:10`."""
+    if len(text) > 140:
+        return None
+    for mark in re.finditer(r"/| (?:-|\u2013|to|bis) |--", text):
+        ends = text[: mark.start()].strip(), text[mark.end() :].strip()
+        if all(kind_of(end) is Kind.DATE and len(end) >= 8 for end in ends):
+            return ends
+    if span := _CLOCK_SPAN.fullmatch(text):
+        is_midnight = not span[3].strip("0:")
+        return span[1] + span[2], span[1] + ("24:00" if is_midnight else span[3])
+    return None
+
+
+def _refuse_intervals(name: str, texts: Sequence[str]) -> None:
+    spans = [span for text in texts[:20] if (span := split_interval(text))]
+    # 09:00-05:00 is also a time and its offset, but an offset does not change from row to row.
+    is_offset = len({end[-5:] for _, end in spans}) < 3 and _CLOCK_SPAN.fullmatch(
+        texts[0] if texts else ""
+    )
+    if 2 * len(spans) > len(texts[:20]) and not is_offset:
+        raise FileError(
+            f"the column {quoted(name)} holds intervals (start/end), which are not read as times; "
+            "say which with --time-format start or --time-format end",
+            "time_format",
+            _ENDS,
+        )
 
 
 def _seconds_since_midnight(text: str) -> float:
-    if not (match := CLOCK.fullmatch(text)):
+    if not (match := CLOCK.fullmatch(plain_clock(text))):
         raise ValueError("it is not a time of day")
     hour = int(match[1])
     if match[4]:
@@ -152,16 +228,15 @@ def _seconds_since_midnight(text: str) -> float:
     return hour * 3600 + int(match[2]) * 60 + float((match[3] or "0").replace(",", "."))
 
 
-def _find_format(name: str, texts: Sequence[str], numbers: Numbers) -> str:
-    sample = texts[:: len(texts) // 200 + 1]
+def _find_format(names: Sequence[str], texts: Sequence[str], numbers: Numbers) -> str:
+    name, sample = names[0], texts[:: len(texts) // 200 + 1]
     kinds = [kind_of(text) for text in sample]
     if kinds.count(Kind.CLOCK) > max(kinds.count(Kind.DATE), kinds.count(Kind.NUMBER)):
         return "clock"
     if kinds.count(Kind.NUMBER) <= kinds.count(Kind.DATE):
-        return _find_order(texts)
+        return _find_order(texts, " ".join(names))
     sample = [text for text, kind in zip(sample, kinds, strict=True) if kind is Kind.NUMBER]
-    pattern = _COMPACT.get(len(sample[0]))
-    if pattern and all(_is_compact_date(text, len(sample[0]), pattern) for text in sample):
+    if pattern := compact_pattern(sample):
         return pattern
     values = sorted(value for text in sample if (value := _quietly(numbers, text)) is not None)
     if not values:
@@ -186,15 +261,28 @@ def _quietly(numbers: Numbers, text: str) -> float | None:
         return None  # reported with its line when the row is read
 
 
+def compact_pattern(texts: Sequence[str]) -> str | None:
+    """The pattern of dates such as 2026031409, if all of `texts` are such."""
+    pattern = _COMPACT.get(len(texts[0])) if texts else None
+    fits = pattern and all(_is_compact_date(text, len(texts[0]), pattern) for text in texts)
+    return pattern if fits else None
+
+
 def _is_compact_date(text: str, length: int, pattern: str) -> bool:
     try:
-        return len(text) == length and 1800 <= datetime.strptime(text, pattern).year < 2100
+        return len(text) == length and 1700 <= _parsed(text, pattern).year < 2100
     except ValueError:
         return False
 
 
-def _find_order(texts: Sequence[str]) -> str:
-    """The order of day, month and year that the most dates allow, if only one does."""
+def _parsed(text: str, pattern: str) -> datetime:
+    if pattern in _COMPACT.values() and text[8:].rstrip("0") == "24":  # the day's last hour
+        return datetime.strptime(text[:8], "%Y%m%d") + timedelta(days=1)
+    return datetime.strptime(text, pattern)
+
+
+def _find_order(texts: Sequence[str], heading: str) -> str:
+    """The order of day, month and year that the most dates allow, or else the heading states."""
     dates = {text.partition(":")[0]: text for text in texts if not _ISO.match(text)}
     stamps = {
         stamp._replace(clock=timedelta(), zone=""): text
@@ -212,6 +300,9 @@ def _find_order(texts: Sequence[str]) -> str:
                 continue
     most = max(map(len, readings.values()))
     fitting = [order for order in ORDERS if len(readings[order]) == most]
+    if stated := _STATED_ORDER.search(heading):
+        order = {"m": "mdy", "y": "ymd"}.get(stated[1][0].lower(), "dmy")
+        fitting = [order] if order in fitting else fitting
     changes = [sum(a.fields[i] != b.fields[i] for a, b in pairwise(stamps)) for i in (0, 2)]
     if len(fitting) > 1 and "ymd" in fitting and changes[0] > changes[1]:
         fitting.remove("ymd")  # a year does not change more often than a day

@@ -29,7 +29,9 @@ def test_help_imports_nothing_heavy():
     arguments = [sys.executable, "-X", "importtime", "-m", "service", "--help"]
     run = subprocess.run(arguments, env=environment(), capture_output=True, text=True, check=True)
     assert "serve" in run.stdout
-    assert not re.findall(r"\| +(numba|fastapi|scipy)$", run.stderr, re.MULTILINE)
+    assert not re.findall(
+        r"\| +(numba|fastapi|scipy|service.files.readings)$", run.stderr, re.MULTILINE
+    )
 
 
 def test_what_cannot_start_says_why(server, tmp_path):

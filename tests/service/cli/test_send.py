@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.cli import motes
 from tests.support.feeds import seq, values
+from tests.support.reference import FOLDER
 from tests.support.server import LEVEL, command, environment, wait_until
 
 
@@ -106,3 +107,47 @@ def test_a_warning_in_the_middle_of_a_file_is_shown_and_counted(send):
     assert sent.stderr.count("impossible_observation") == 1
     assert "at t = 2, impossible_observation: the model cannot explain" in sent.stderr
     assert ", 2 impossible_observation" in sent.stdout
+
+
+TWO = "time,sensor,v\n1,shed,18\n1,deep freeze,-18\n2,shed,19\n2,deep freeze,-19\n"
+
+
+def test_each_sensor_gets_a_stream_and_resumes(send, server, stream_id):
+    assert "--where sensor=shed, or add --each" in send(TWO, status=1).stderr
+    assert "line 6" in send(TWO + "3,deep freeze,x\n", "--each", status=1).stderr
+    assert server.http.get(f"/v1/streams/{stream_id}.shed").status_code == 404
+    send(TWO, "--each")
+    assert "sent 0 readings" in send(TWO + "3,shed,20\n3,loft,5\n", "--each").stdout
+    found = [values(server, f"{stream_id}.{name}") for name in ("shed", "deep_freeze", "loft")]
+    assert found == [[18, 19, 20], [-18, -19], [5]]
+    early = send("time,sensor,v\n9,loft,6\n0,shed,1\n", "--each", status=1).stderr
+    assert "so is the whole file" in early and values(server, f"{stream_id}.loft") == [5]
+
+
+def test_a_live_pipe_brings_new_sensors(server, stream_id):
+    arguments = command("send", "-", "--each", "--stream", stream_id, "--url", server.url)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(arguments, env=environment(), **pipes) as sender:
+        for name, value in [("Temp", 20.5), ("Hum", 50), ("Temp", 21)]:
+            print(f"{name} = {value}", file=sender.stdin, flush=True)
+            path = f"/v1/streams/{stream_id}.{name}"
+            wait_until(lambda: f'"value":{value}' in server.http.get(path).text)  # noqa: B023
+        assert f"sent 2 readings to '{stream_id}.Temp'" in sender.communicate()[0]
+    assert values(server, f"{stream_id}.Hum") == [50]
+
+
+def test_skipping_is_not_suggested_if_the_model_refuses_most_rows(send, file):
+    flags = ("--model", "poisson_counts")
+    for text, helps in [("n\n1\n2.5\n3\n4", True), ("n\n1\n2.5\n3.5\n4.5", False)]:
+        assert ("--skip-bad" in send(text, *flags, status=1).stderr) is helps
+        assert ("--skip-bad" in motes("filter", file, *flags, status=1).stderr) is helps
+
+
+def test_gps_fixes_go_to_the_position_model(send, server, stream_id, file):
+    send((FOLDER / "files" / "nmea.log").read_text())
+    served = server.estimates(stream_id)[-1]
+    assert served["t"] == "2026-03-14T09:00:07Z"
+    assert served["state"]["lat"]["mean"] == pytest.approx(50 + 0.007 / 60, abs=5e-5)
+    filtered = json.loads(motes("filter", file, "--json").stdout.splitlines()[-1])
+    assert filtered["state"] == served["state"]
+    assert "level" in motes("filter", file, "--value", "altitude").stdout

@@ -200,3 +200,24 @@ def test_the_list_pages_and_searches(visit, server, stream_id):
     expect(page.locator("tbody .badge")).to_have_text(["Waiting", "Needs a look"])
     page.get_by_label("Search streams").fill("<b>none")
     expect(page.get_by_text("No stream has “<b>none” in its name.")).to_be_visible()
+
+
+def test_a_file_of_several_sensors_offers_one_or_a_stream_for_each(visit, server, stream_id):
+    rows = [f"{t},{r},{q},{t + len(r)}" for t in (1, 2) for r in ("shed", "<b>") for q in "TH"]
+    data = "\n".join(["t,device,metric,v", *rows]).encode()
+    server.create(f"{stream_id}-other")
+    page = visit(server)
+    file = {"name": f"{stream_id}.csv", "mimeType": "text/csv", "buffer": data}
+    for answers in (["<b>", "H", "Filter 2 readings"], ["A stream for each"]):
+        page.goto("/")
+        page.locator("input[type=file]").first.set_input_files(file)
+        for answer in answers:
+            button(page, answer).click()
+        if answers[1:]:
+            wait_for_trace(page, "level", "Reading", [4, 5])
+    page.get_by_label("Start of the new streams' names").fill(f"{stream_id}x")
+    expect(page.get_by_role("cell", name=f"{stream_id}x.shed.T")).to_be_visible()
+    button(page, "Filter 8 readings in 4 streams").click()
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    estimates = server.estimates(f"{stream_id}x.shed.T")
+    assert [each["observed"]["value"]["value"] for each in estimates] == [5, 6]

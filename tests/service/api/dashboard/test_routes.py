@@ -87,9 +87,40 @@ def test_an_ambiguity_is_a_question_and_its_answer_an_option(server, stream_id):
     problem(upload(server, stream_id, data, max_bytes=1), 422, "invalid_request")
 
 
+@pytest.mark.parametrize(
+    "query",
+    [{"header": n} for n in (10**20, -1)] + [{"encoding": e} for e in ("undefined", "a\0", "idna")],
+)
+def test_an_option_that_means_nothing_is_named(server, stream_id, query):
+    question = upload(server, stream_id, CSV, create=True, **query).json()["question"]
+    assert [question["option"]] == list(query) and question["option"] in question["detail"]
+
+
+def test_a_stream_for_each_sensor_is_made_whole_or_not_at_all(server, stream_id):
+    data = b"time,sensor,v\n2026-01-01,a,1\n2026-01-01,b,5\n2026-01-02,b,6\n"
+    each = {"create": True, "each": True, "apply": True}
+    assert upload(server, stream_id, data, create=True).json()["question"]["each"]
+    future = upload(server, stream_id, data + b"2999-01-01,b,7\n", **each).json()
+    assert future["question"]["detail"].startswith("line 5:")
+    server.create(f"{stream_id}.b")
+    problem(upload(server, stream_id, data, **each), 409, "stream_exists")
+    problem(server.http.get(f"/v1/streams/{stream_id}.a"), 404, "stream_not_found")
+    server.http.delete(f"/v1/streams/{stream_id}.b")
+    assert upload(server, stream_id, data, **each).json()["accepted"] == 3
+    assert [value for _, value in values(server, f"{stream_id}.b")] == [5, 6]
+    problem(upload(server, f"{stream_id}.b", data, each=True), 422, "invalid_request")
+
+
+def test_a_track_makes_a_position_stream(server, stream_id):
+    point = '<trkpt lat="50" lon="8.{0}"><time>2026-01-01T0{0}:00:00Z</time></trkpt>'.format
+    track = f"<gpx><trk><trkseg>{point(1)}{point(2)}</trkseg></trk></gpx>"
+    upload(server, stream_id, track, create=True, apply=True)
+    assert [row[1:] for row in values(server, stream_id)] == [(50, 8.1), (50, 8.2)]
+
+
 def test_every_option_of_the_reader_can_be_given():
     options = {field.name for field in fields(ReadOptions)} - {"max_bytes"}
-    assert _Asked.model_fields.keys() - {"apply", "create"} == options
+    assert _Asked.model_fields.keys() - {"apply", "create", "each"} == options
 
 
 def test_a_file_of_event_times(server, stream_id):

@@ -12,12 +12,15 @@ import { optionsForm, reworded } from "./options.js";
 export function uploadDialog(file, stream) {
   const suggested = session.caller.prefix + nameOfFile(file);
   const name = nameInput(suggested);
-  const options = optionsForm(stream ? [...stream.channels, ...stream.inputs] : ["value"], preview);
+  const options = optionsForm(stream ? [...stream.channels, ...stream.inputs] : ["value"], !stream, preview);
   const report = h("div.stack", { "aria-live": "polite" });
   const problem = alertBox();
   const submit = h("button.primary", "Filter");
   const cancel = button("Cancel", () => dialog.close());
+  const naming = field("Name of the new stream", name);
   let previews = 0;
+  let showIds = () => {};
+  name.addEventListener("input", () => showIds());
 
   function send(id, apply) {
     const query = [...options.values(), ["create", !stream], ["apply", apply]];
@@ -36,19 +39,29 @@ export function uploadDialog(file, stream) {
     write(problem, answer.error.message);
   }
 
-  function show({ question, count, known, notes, first, last }) {
+  function show({ question, count, known, notes, first, last, streams }) {
+    showIds = () => {};
+    write(naming.firstChild, streams ? "Start of the new streams' names" : "Name of the new stream");
     submit.disabled = !count || Boolean(question);
     if (question) {
-      const answers = options.answers(question).map(([label, give]) => button(label, () => (give(), preview())));
-      const ask = question.choices?.length && h("b", " Which is right?");
+      const answers = options.answers(question).map(([label, give, kind]) => button(label, () => (give(), preview()), kind));
+      const ask = question.choices?.length > 1 && h("b", question.each || question.option === "where" ? " Which do you want?" : " Which is right?");
       return put(report, h("div.message.stack.tight", { "data-tone": "warn" }, h("p", reworded(question.detail), ask), h("div.row", answers)));
     }
     submit.textContent = count ? `Filter ${counted(count, "reading")}` : "Filter";
     const keys = [...new Set(first.flatMap(Object.keys))].filter((key) => key !== "id");
     const cells = (row) => keys.map((key) => String(row[key] ?? "missing"));
     const skipped = count > first.length + last.length ? [keys.map(() => "⋮")] : [];
+    const headings = keys.map((key) => (key === "t" ? "time" : key));
+    const rows = h("div");
+    if (streams) {
+      submit.textContent += ` in ${counted(streams.length, "stream")}`;
+      const row = ({ id, count, first }) => [id.replace(suggested, () => name.value), count.toLocaleString(), ...cells(first)];
+      showIds = () => put(rows, table(["stream", "readings", ...headings.map((text) => `first ${text}`)], streams.map(row)));
+      showIds();
+    } else put(rows, table(headings, [...first.map(cells), ...skipped, ...last.map(cells)]));
     put(report,
-      count > 0 && table(keys.map((key) => (key === "t" ? "time" : key)), [...first.map(cells), ...skipped, ...last.map(cells)]),
+      count > 0 && rows,
       known > 0 && h("p.message", count ? `The stream has the first ${counted(known, "row")} already.` : "The stream has all of this file already."),
       h("div.soft.small", bullets(notes.map(reworded))));
     if (count && !options.element.contains(document.activeElement) && document.activeElement !== name) submit.focus();
@@ -59,7 +72,7 @@ export function uploadDialog(file, stream) {
     submit.disabled = cancel.disabled = true; // once sent, it cannot be called back
     const answer = await send(id, true).finally(() => (submit.disabled = cancel.disabled = false));
     if (answer.question) return show(answer);
-    const open = () => (location.hash = `#/streams/${id}`);
+    const open = () => (location.hash = answer.streams ? "#/" : `#/streams/${id}`);
     dialog.addEventListener("close", open);
     if (!answer.refused) return dialog.close();
     const outcome = `${counted(answer.accepted, "reading")} filtered, and ${counted(answer.refused, "row")} left out:`;
@@ -67,7 +80,7 @@ export function uploadDialog(file, stream) {
   });
 
   const form = h("form.stack", { onsubmit },
-    report, !stream && field("Name of the new stream", name), options.element, problem, h("div.row.end", cancel, submit));
+    report, !stream && naming, options.element, problem, h("div.row.end", cancel, submit));
   const dialog = openDialog(file.name, form);
   dialog.addEventListener("cancel", (event) => cancel.disabled && event.preventDefault());
   cancel.focus();

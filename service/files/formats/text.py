@@ -1,15 +1,12 @@
-"""Bytes to lines: compression, byte-order marks, code pages and line ends."""
+"""Bytes to lines: byte-order marks, code pages and line ends."""
 
 import codecs
-import gzip
-import io
 import re
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
-from service.files.options import FileError, ReadOptions
+from service.files.options import FileError, Note, ReadOptions, quoted
 
-Note = Callable[[str], None]
+Lines = Iterable[tuple[int, str]]
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -20,27 +17,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _LINE_END = re.compile(r"\r\n|\r|\n")
-_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f]")
+_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f\ud800-\udfff]")
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape")
 _BLOCK = 1 << 16
-
-GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
-
-
-def decompress(data: bytes, limit: int) -> bytes:
-    """The content of a gzip file, or any other file as it is."""
-    if data.startswith(GZIP):
-        try:
-            with gzip.open(io.BytesIO(data)) as file:
-                blocks: list[bytes] = []
-                while len(blocks) * _BLOCK <= limit and (block := file.read(_BLOCK)):
-                    blocks.append(block)
-            data = b"".join(blocks)
-        except (OSError, EOFError, zlib.error) as error:
-            raise FileError(f"the gzip file is damaged: {error}") from None
-    if len(data) > limit:
-        raise FileError(f"the file holds more than the limit of {limit:,} bytes")
-    return data
 
 
 def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
@@ -50,9 +30,13 @@ def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
     """
     if options.encoding:
         try:
-            "0".encode(options.encoding)
-        except LookupError:
-            raise FileError(f"unknown encoding '{options.encoding}'", "encoding") from None
+            # Python also has codecs, such as `undefined` and `idna`, that no file is written in.
+            sample = "0\n".encode(options.encoding)
+            codecs.getincrementaldecoder(options.encoding)("replace").decode(sample)
+            if codecs.lookup(options.encoding).name in _NOT_FOR_FILES:
+                raise LookupError
+        except (LookupError, ValueError):
+            raise FileError(f"unknown encoding {quoted(options.encoding)}", "encoding") from None
         return options.encoding
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -64,7 +48,9 @@ def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("this is an old .xls or an encrypted workbook; save it as .xlsx or CSV")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > max(4, len(head) / 50):
-        raise FileError("this is not text or an .xlsx workbook; export the readings as CSV")
+        raise FileError(
+            "this is not text, an .xlsx workbook or Parquet; export the readings as CSV"
+        )
     if data.isascii():
         return "utf-8"
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from service.files.cells import MISSING, Kind, is_data, kind_of
+from service.files.formats.layout import HEAD, Layout, filled_width, find_layout
+from service.files.formats.text import Lines
 from service.files.options import FileError, ReadOptions
-from service.files.tables import HEAD, Layout, Row, Table, filled_width, find_layout
-
-Lines = Iterable[tuple[int, str]]
+from service.files.tables import Row, Table
 
 # Ways to split at spaces: at each run, except inside a date-time, or only at wide runs.
 _SPACED = {
     "space": re.compile(r'"[^"]*"|\S+'),
     "space outside times": re.compile(
-        r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M\b)?|\d+:\S+ [AP]M\b|\S+'
+        r'"[^"]*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: (?i:[ap]m?)\b)?|\d+:\S+ (?i:[ap]m?)\b|\S+'
     ),
     "aligned": re.compile(r"\S+(?: \S+)*"),
 }
@@ -25,11 +25,12 @@ _DELIMITERS = ("\t", ";", ",", "|", *_SPACED, "none")
 _COMMENT = re.compile(r"\s*(?:#+|//|%|```|;(?= [^;]*$))\s*")
 _RULE = re.compile(r"[-=+|:\s]*[-=]{4}[-=+|:\s]*|\|[-:| ]+\|")
 _LONGEST_QUOTE = 50  # lines
+_MOST_COMMENTS = 5000  # lines above the table
 
 
 def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOptions) -> Table | None:
     """The table in `lines()`, laid out as `head`, their beginning, shows."""
-    first = list(islice((line for line in head if line[1].strip()), HEAD + (options.header or 0)))
+    first = first_lines(head, HEAD + (options.header or 0))
     choices: Iterable[str] = _DELIMITERS
     if options.delimiter:
         choices = [
@@ -48,6 +49,20 @@ def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOption
         return None
     best = max(layouts, key=lambda delimiter: _merit(layouts[delimiter], delimiter, options))
     return layouts[best].table(lambda: _rows(lines(), best), best)
+
+
+def first_lines(lines: Lines, count: int = HEAD) -> list[tuple[int, str]]:
+    """The lines that are not blank, up to `count` of them beside a long run of comments."""
+    first = []
+    for numbered in islice((line for line in lines if line[1].strip()), count + _MOST_COMMENTS):
+        first.append(numbered)
+        if not (count := count - (not is_comment(numbered[1]))):
+            break
+    return first
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
 
 
 def _merit(layout: Layout, delimiter: str, options: ReadOptions) -> tuple[bool, float]:

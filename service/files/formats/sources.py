@@ -2,24 +2,29 @@
 
 import os
 import queue
+import re
 import stat
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
-from service.files.delimited import Lines, delimited_table
-from service.files.options import FileError, ReadOptions
-from service.files.records import first_content, is_array, record_table
-from service.files.tables import Row, Table
-from service.files.text import GZIP, ZIP, Note, blocks_of, decompress, find_encoding, lines_of
-from service.files.workbooks import workbook_table
+from service.files.formats import gps, json_records, line_protocol
+from service.files.formats.archives import ZIP, is_packed, unpack
+from service.files.formats.delimited import delimited_table
+from service.files.formats.labelled import labelled_table
+from service.files.formats.parquet import PARQUET, parquet_table
+from service.files.formats.text import Lines, blocks_of, find_encoding, lines_of
+from service.files.formats.workbooks import workbook_table
+from service.files.options import FileError, Note, ReadOptions
+from service.files.tables import Table
 
 Source = bytes | Path | BinaryIO
 
+_LAST_HEADER = 1_000_000
 _PAUSE = 0.5  # seconds of silence after which a pipe is taken to be live
 _LONGEST_OPENING = 2.0  # seconds, for a pipe that never pauses
 
@@ -69,14 +74,15 @@ class Pipe:
 
 @dataclass
 class Opened:
-    """A table. If it is still arriving, `opening` holds its first rows and `rows` runs once."""
+    """A table, and what to do whenever the live pipe that it comes from pauses."""
 
     table: Table
-    opening: list[Row] | None = None
     before_waiting: Callable[[], None] = lambda: None
 
 
 def open_table(source: Source, options: ReadOptions, note: Note) -> Opened:
+    if not 0 <= (options.header or 0) <= _LAST_HEADER:
+        raise FileError(f"--header is a line from 1 to {_LAST_HEADER:,}, or 0 for none", "header")
     try:
         if isinstance(source, Path):
             with source.open("rb") as file:
@@ -87,9 +93,11 @@ def open_table(source: Source, options: ReadOptions, note: Note) -> Opened:
             source = source.read()
     except OSError as error:
         raise FileError(f"it cannot be read: {error.strerror}") from None
-    data = decompress(source, options.max_bytes)
+    data, options = unpack(source, options)
     if data.startswith(ZIP):
         table = workbook_table(data, options)
+    elif data.startswith(PARQUET) and b"\x00" in data[:4096]:
+        table = parquet_table(data, options.max_bytes)
     else:
         encoding = find_encoding(data, options, note)
 
@@ -112,9 +120,24 @@ def _is_device(file: BinaryIO) -> bool:
 def _text_table(
     head: Callable[[], Lines], lines: Callable[[], Lines], options: ReadOptions
 ) -> Table | None:
-    first = first_content(head())
-    if first.startswith("{") or is_array(first):
-        return record_table(head, lines)
+    first = json_records.first_content(head())
+    if json_records.is_json(first):
+        return json_records.json_table(head, lines, options)
+    if gps.is_xml(first):
+        return gps.gpx_table(head())
+    # Whoever counts columns, or says how to split the lines, means them as they stand.
+    is_counted = any(name.isdecimal() for name in replace(options, where=()).named_columns())
+    by_number = [c.split("=", 1) for c in options.where if re.match(r"[1-9]\d?=", c, re.A)]
+    if options.delimiter is None and options.header is None:
+        if gps.is_nmea(head()):
+            is_raw = is_counted or by_number
+            return gps.sentence_table(lines) if is_raw else gps.fix_table(head, lines)
+        if not (is_counted or by_number) and line_protocol.is_line_protocol(head()):
+            return line_protocol.point_table(head, lines)
+        if not is_counted and (known := labelled_table(head, head)):
+            cells = ({*enumerate(row.cells, 1)} for row in known.rows())
+            if any(row >= {(int(at), text) for at, text in by_number} for row in cells):
+                return known if head is lines else labelled_table(head, lines)
     return delimited_table(head(), lines, options)
 
 
@@ -122,10 +145,22 @@ def _arriving(pipe: Pipe, options: ReadOptions, note: Note) -> Opened:
     data = b""
     while True:
         data += pipe.burst()
-        if pipe.ended or data.startswith((GZIP, ZIP)) or is_array(data[:80].decode("latin-1")):
-            return open_table(data + b"".join(pipe.rest()), options, note)
+        if pipe.ended or _is_read_whole(data):
+            whole = bytearray(data)
+            for block in pipe.rest():
+                whole += block
+                if len(whole) > options.max_bytes:
+                    break
+            return open_table(bytes(whole), options, note)
         if opened := _open_so_far(data, pipe, options, note):
             return opened
+
+
+def _is_read_whole(start: bytes) -> bool:
+    """True for a kind of file that cannot be followed line by line."""
+    first = json_records.first_content(lines_of([start[:4096]], "utf-8"))
+    is_document = json_records.is_document(first) and (first[0] == "[" or b"\n" in start)
+    return is_packed(start) or start.startswith(PARQUET) or is_document or gps.is_xml(first)
 
 
 def _open_so_far(data: bytes, pipe: Pipe, options: ReadOptions, note: Note) -> Opened | None:
@@ -139,5 +174,6 @@ def _open_so_far(data: bytes, pipe: Pipe, options: ReadOptions, note: Note) -> O
         rest = pipe.rest(lambda: opened.before_waiting())
         return lines_of(chain(blocks_of(data), rest), encoding)
 
-    opened = Opened(_text_table(lambda: head, lines, options) or so_far, list(so_far.rows()))
+    table = _text_table(lambda: head, lines, options) or so_far
+    opened = Opened(replace(table, opening=list(so_far.rows())))
     return opened

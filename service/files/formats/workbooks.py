@@ -5,9 +5,10 @@ import warnings
 import zipfile
 from datetime import timedelta
 
-from service.files.options import FileError, ReadOptions, quoted
-from service.files.records import cell_of
-from service.files.tables import HEAD, Row, Table, find_layout
+from service.files.cells import cell_of
+from service.files.formats.layout import HEAD, find_layout
+from service.files.options import FileError, ReadOptions, choose_sheet, quoted, too_large
+from service.files.tables import Row, Table
 
 
 def workbook_table(data: bytes, options: ReadOptions) -> Table | None:
@@ -16,7 +17,7 @@ def workbook_table(data: bytes, options: ReadOptions) -> Table | None:
     if options.sheet is not None:
         chosen = [name for name in sheets if name.casefold() == options.sheet.casefold()]
         if not chosen:
-            raise _choose(f"there is no sheet {quoted(options.sheet)}", list(sheets))
+            raise choose_sheet(f"there is no sheet {quoted(options.sheet)}", list(sheets))
         sheets = {chosen[0]: sheets[chosen[0]]}
     layouts = {
         name: layout
@@ -24,16 +25,11 @@ def workbook_table(data: bytes, options: ReadOptions) -> Table | None:
         if (layout := find_layout(rows[: HEAD + (options.header or 0)], options.header))
     }
     if len(layouts) > 1:
-        raise _choose("several sheets hold data", list(layouts))
+        raise choose_sheet("several sheets hold data", list(layouts))
     if not layouts:
         return None
     ((name, layout),) = layouts.items()
     return layout.table(lambda: sheets[name])
-
-
-def _choose(reason: str, names: list[str]) -> FileError:
-    listed = ", ".join(map(quoted, names))
-    return FileError(f"{reason}; choose with --sheet from {listed}", "sheet", tuple(names))
 
 
 def _sheets(data: bytes, limit: int) -> dict[str, list[Row]]:
@@ -42,7 +38,10 @@ def _sheets(data: bytes, limit: int) -> dict[str, list[Row]]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > limit:
-                raise FileError(f"the workbook holds more than the limit of {limit:,} bytes")
+                raise too_large(limit)
+            # zipfile unpacks other methods with no bound, and no spreadsheet writes them.
+            if any(member.compress_type > zipfile.ZIP_DEFLATED for member in archive.infolist()):
+                raise ValueError("its parts are not deflated")
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets = {}
@@ -52,7 +51,7 @@ def _sheets(data: bytes, limit: int) -> dict[str, list[Row]]:
                 rows = [(line, row) for line, row in enumerate(cells, 1) if any(row)]
                 width = max((len(row) for _, row in rows), default=0)
                 if width * len(rows) > limit:
-                    raise FileError(f"the workbook holds more than the limit of {limit:,} cells")
+                    raise too_large(limit, "cells")
                 sheets[sheet.title] = [
                     Row(line, row + [""] * (width - len(row))) for line, row in rows
                 ]
@@ -60,8 +59,9 @@ def _sheets(data: bytes, limit: int) -> dict[str, list[Row]]:
     except FileError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
+        cause = error.__cause__ or error
         raise FileError(
-            f"this is not a readable .xlsx workbook ({error}); unpack it, or save it as CSV"
+            f"this is not a readable .xlsx workbook ({cause}); save it as CSV"
         ) from None
 
 
