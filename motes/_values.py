@@ -64,5 +64,6 @@ def frame_of(estimates: list[Json]) -> Any:
         return pandas.DataFrame(index=pandas.Index([], name="seq", dtype=int))
     frame = pandas.json_normalize(estimates).drop(columns="stream").set_index("seq")
     if isinstance(estimates[0]["t"], str):
-        frame["t"] = pandas.to_datetime(frame["t"], utc=True, format="ISO8601")
+        for name in frame.columns.intersection(["t", "merged.t"]):
+            frame[name] = pandas.to_datetime(frame[name], utc=True, format="ISO8601")
     return frame

@@ -11,10 +11,14 @@ from smc_core.columns import flattened
 
 
 class Table:
-    """A CSV table with the columns of the latest estimate, which include every earlier one's."""
+    """A CSV table with the columns of the latest estimate, which include every earlier one's.
 
-    def __init__(self, latest: bytes | None) -> None:
-        self._columns = list(_cells(orjson.loads(latest))) if latest else ["seq", "t"]
+    The exception is `merged.t`, which a stream that `merges` always has, and has last.
+    """
+
+    def __init__(self, latest: bytes | None, merges: bool = False) -> None:
+        columns = _cells(orjson.loads(latest)) if latest else ["seq", "t"]
+        self._columns = [name for name in columns if name != "merged.t"] + ["merged.t"] * merges
 
     def header(self) -> str:
         return _lines([self._columns])

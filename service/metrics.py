@@ -65,6 +65,7 @@ class _Histogram(Collector):
 
 OBSERVATIONS = counter("observations", "Observations applied and stored.")
 DUPLICATES = counter("duplicates", "Observations whose id was applied before.")
+MERGED = counter("merged", "Observations that came late and were merged.")
 SKIPPED = counter("skipped", "Observations left out of a batch, by error code.", "code")
 REFUSALS = counter("refusals", "Requests and frames refused, by error code.", "code")
 RESAMPLINGS = counter("resamplings", "Steps that resampled.")

@@ -1,5 +1,6 @@
 """Sequential Monte Carlo on models written as text."""
 
+from smc_core.batch import Batch
 from smc_core.errors import (
     ConfigError,
     FilterError,
@@ -9,7 +10,7 @@ from smc_core.errors import (
     WorkLimitError,
 )
 from smc_core.estimate import Estimate, Observed, Summary
-from smc_core.filter import Batch, Filter
+from smc_core.filter import Filter
 
 __all__ = [
     "Batch",

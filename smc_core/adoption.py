@@ -57,25 +57,25 @@ class Adoption:
         self._config, self._rows, self._fitted = config, rows, fitted
         model = recipe_for(config, plan).model
         self._values = _checked(model, params)
-        self._holds = self._values.ndim == 1
-        if type(fitted) is not int or not (0 if self._holds else 1) <= fitted <= len(rows):
+        self.holds = self._values.ndim == 1
+        if type(fitted) is not int or not (0 if self.holds else 1) <= fitted <= len(rows):
             raise _refusal(
                 f"`fitted` must count some of the {len(rows):,} readings, found {shown(fitted)}. "
                 "If those that were fitted are no longer kept, fit again",
                 "fitted",
             )
-        self.recipe: Recipe = recipe_for(config, _plan(model, plan, self._holds))
+        self.recipe: Recipe = recipe_for(config, _plan(model, plan, self.holds))
 
     def system(self, steps: int, loglik: float, max_work: float | None) -> ParticleSystem:
         """The cloud after all the rows, for a stream that has had `steps` readings."""
         system = self.recipe.estimator(self._config)
         assert isinstance(system, ParticleSystem)
-        done = 0 if self._holds else self._fitted
+        done = 0 if self.holds else self._fitted
         transitions = steps_of(self._rows)
         budget = np.inf if max_work is None else max_work
         budget -= transitions[done:].sum() * system.cost
         _check_work(budget, max_work)
-        if self._holds:
+        if self.holds:
             for name, value in zip(self.recipe.model.params, self._values, strict=True):
                 system[system.entry(name)][:] = value
         else:
@@ -86,7 +86,7 @@ class Adoption:
         try:
             system.advance(self._rows[done:])
         except NoParticleLeftError:
-            raise _invalid() from None
+            raise invalid_for_every_particle() from None
         system[LOGLIK][:] = loglik
         return system
 
@@ -125,7 +125,7 @@ class Adoption:
             names = method.start.keys() - fresh
             parts.append({n: inner[n].copy() if n[0] == "@" else inner[n][kept] for n in names})
         if not parts:
-            raise _invalid()
+            raise invalid_for_every_particle()
         for name in parts[0]:
             pooled = np.concatenate([part[name] for part in parts])
             system[name][:] = pooled[
@@ -147,7 +147,10 @@ class Adoption:
 def with_loglik(state: bytes, loglik: float | None) -> bytes:
     """An adopted filter's snapshot with another running total: that of the filter it replaces."""
     header, arrays = snapshot.decode(state)
-    if loglik is not None:
+    if loglik is not None and "window" in header:
+        window = header["window"]
+        window["offset"], window["loglik"] = window["offset"] + loglik - window["loglik"], loglik
+    elif loglik is not None:
         arrays[LOGLIK] = np.full_like(arrays[LOGLIK], loglik)
     return snapshot.encode(header, arrays)
 
@@ -199,5 +202,5 @@ def _check_work(left: float, limit: float | None) -> None:
         )
 
 
-def _invalid() -> ConfigError:
+def invalid_for_every_particle() -> ConfigError:
     return _refusal("under these parameters the model is invalid for every particle", "params")

@@ -192,6 +192,11 @@ class Config(BaseModel):
         description="`changes`: the sender reports only when its value changes, so a reading is "
         "believed at once and holds until the next.",
     )
+    late: Literal["refuse", "merge"] = Field(
+        default="refuse",
+        description="`merge`: a reading earlier than the last is put in its place, if that is "
+        "among the latest 1,000.",
+    )
     clock: Literal["count", "arrival"] = Field(
         default="count",
         description="The time of an observation with no `t`: the previous one plus 1 "

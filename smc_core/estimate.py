@@ -30,7 +30,7 @@ _NOTICES = {
 WARNING_CODES = (
     *_NOTICES,
     *("gap_too_long", "impossible_observation", "degenerate", "parameters_collapsed"),
-    "invalid_reading",
+    *("invalid_reading", "time_outlier"),
 )
 #: The signs behind `parameters_collapsed`, by their names in a record, where above 1 they warn.
 #: Of those for the learned parameters, the first that does gives the message.
@@ -238,7 +238,17 @@ class Estimate:
         return self._record[self._layout.added]
 
     @property
-    def warnings(self) -> list[dict[str, str]]:
+    def merged(self) -> dict[str, Any] | None:
+        """`{"t": ...}`, the reading's own time, if it came late and was merged."""
+        return None
+
+    @property
+    def retracted(self) -> tuple[int, ...]:
+        """The seqs of the earlier readings whose stamps this one showed to be wrong."""
+        return ()
+
+    @property
+    def warnings(self) -> list[dict[str, Any]]:
         """Each has a `code` and a `message`."""
         return self._layout.warnings(self._record, self._row)
 

@@ -4,7 +4,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from smc_core import snapshot
 from smc_core.adoption import Adoption
+from smc_core.batch import Batch, model_failure, reject
 from smc_core.columns import columns_of, observations_of
 from smc_core.config import Config, resolve
 from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
@@ -19,22 +21,11 @@ from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
 from smc_core.estimators.selection import estimator_for
+from smc_core.merging import Window, unmarked
 from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planning.planner import Plan
 from smc_core.readings import START, Position, Reader
 from smc_core.readings.row import TRANSITIONS, Row, width
-
-
-@dataclass
-class Batch:
-    """What became of a batch of observations."""
-
-    #: One for each observation that was accepted.
-    estimates: list[Estimate] = field(default_factory=list)
-    #: The same observations with their times filled in: they replay exactly, with no clock.
-    readings: list[dict[str, Any]] = field(default_factory=list)
-    #: With `on_error="skip"`, the index of each one that was refused, and why.
-    rejected: list[tuple[int, ObservationError]] = field(default_factory=list)
 
 
 class Filter:
@@ -46,6 +37,8 @@ class Filter:
 
     #: With a lag, the times of that many readings.
     _times: deque[Any] | None
+    #: With `late: "merge"`, what takes the readings. The estimator, position and seq follow its.
+    _window: Window | None
 
     def __init__(self, /, **config: Any) -> None:
         self._set_up(resolve(config), None)
@@ -90,7 +83,7 @@ class Filter:
 
     @property
     def t(self) -> Time | None:
-        """The last observation's time."""
+        """The latest observation's time."""
         return self._position.echo
 
     @property
@@ -100,8 +93,9 @@ class Filter:
 
     @property
     def nbytes(self) -> int:
-        """The memory that the particles and tables take."""
-        return self._estimator.nbytes + 5 * self._recipe.model.table_data.nbytes
+        """The memory that the particles and tables take, and a merging filter's window."""
+        window = self._window.nbytes if self._window else 0
+        return self._estimator.nbytes + window + 5 * self._recipe.model.table_data.nbytes
 
     def update(self, observation: Any, *, now: float | None = None) -> Estimate:
         """Apply one observation.
@@ -109,8 +103,36 @@ class Filter:
         `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
         after it is refused.
         """
+        if self._window is not None:
+            batch = self._merge(self._window, [observation], now, "skip", None)
+            for _, error in batch.rejected:
+                del error.details["index"]
+                raise error
+            return batch.estimates[0]
         row, position = self._reader.read(observation, self._position, None, now)
         return self._step(row, position)
+
+    def _merge(
+        self,
+        window: Window,
+        observations: list[Any],
+        now: float | None,
+        on_error: str,
+        max_work: float | None,
+    ) -> Batch:
+        check = None if max_work is None else partial(self._check_work, limit=max_work)
+        try:
+            window, batch = window.take(observations, self._layout, now, on_error, check)
+            return batch
+        finally:
+            self._window, self._estimator = window, window.estimator
+            self._position, self._seq = window.position, window.seq
+
+    def _new_window(self) -> Window | None:
+        if self._config.late != "merge":
+            return None
+        new = partial(estimator_for, self._recipe, self._config)
+        return Window(self._config, self._reader, self._estimator, new)
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         times, seq = self._times, self._seq + 1
@@ -136,6 +158,8 @@ class Filter:
         if on_error not in ("abort", "skip"):
             raise ValueError(f"on_error is 'abort' or 'skip', not {on_error!r}")
         observations = list(observations)
+        if self._window is not None:
+            return self._merge(self._window, observations, now, on_error, max_work)
         if len(observations) == 1:
             return self._update_one(observations[0], now, on_error, max_work)
         arrivals = self._reader.arrivals(len(observations), self._position, now)
@@ -146,14 +170,14 @@ class Filter:
                 row, position = self._reader.read(observation, position, arrival, now)
                 read.append((index, row, position))
             except ObservationError as error:
-                _reject(batch, index, error, on_error)
+                reject(batch, index, error, on_error)
         self._check_work([row for _, row, _ in read], max_work)
         try:
             batch.readings = [self._reader.resolved(row, position) for _, row, position in read]
             batch.estimates = self._apply([(row, position) for _, row, position in read])
         except NoParticleLeftError as failure:
             index, _, position = read[failure.done]
-            _reject(batch, index, _failure(position), on_error)
+            reject(batch, index, model_failure(position), on_error)
             with self._rolled_back_on_error():
                 return self._update_singly(observations, arrivals, now)
         return batch
@@ -168,7 +192,7 @@ class Filter:
                 self._check_work([row], max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
         except ObservationError as error:
-            _reject(batch := Batch(), 0, error, on_error)
+            reject(batch := Batch(), 0, error, on_error)
             return batch
 
     def _step(self, row: Row, position: Position) -> Estimate:
@@ -180,7 +204,7 @@ class Filter:
             self._position, self._seq = position, self._seq + 1
             return Estimate(self._layout, record, row, self._seq, position.echo)
         except NoParticleLeftError:
-            raise _failure(position) from None
+            raise model_failure(position) from None
         except BaseException:
             # Ctrl-C is mostly raised just as the compiled step returns, with the particles moved.
             if self._estimator.steps - self._uncounted > self._seq:
@@ -216,7 +240,7 @@ class Filter:
                 batch.estimates.append(self._step(row, position))
                 batch.readings.append(self._reader.resolved(row, position))
             except ObservationError as error:
-                _reject(batch, index, error, "skip")
+                reject(batch, index, error, "skip")
         return batch
 
     def _check_work(self, rows: list[Row], limit: float | None) -> None:
@@ -252,7 +276,7 @@ class Filter:
         try:
             records = self._estimator.forecast(np.array(rows)).tolist()
         except NoParticleLeftError as failure:
-            raise _failure(future[failure.done][1]) from None
+            raise model_failure(future[failure.done][1]) from None
         return [
             {
                 "t": position.echo,
@@ -281,6 +305,7 @@ class Filter:
             self._use(self._own)
         self._set_position(START, 0)
         self._times = deque(maxlen=self._config.lag) if self._config.lag else None
+        self._window = self._new_window()
 
     def adopt(
         self,
@@ -296,14 +321,14 @@ class Filter:
         filtered from them again. Only the first `fitted` of them, by default all, went into the
         fit: draws learn from the rest. `seq`, `t` and `loglik` stay as they are.
         """
-        rows, times, position = [], [], START
-        for index, reading in enumerate(readings):
+        rows, positions, position = [], [], START
+        for index, reading in enumerate(map(unmarked, readings) if self._window else readings):
             try:
                 row, position = self._reader.read(reading, position)
             except ObservationError as error:
-                _reject(Batch(), index, error, "abort")
+                reject(Batch(), index, error, "abort")
             rows.append(row)
-            times.append(position.echo)
+            positions.append(position)
         if not position.is_at(self._position) or len(rows) > self._seq:
             raise ObservationError(
                 f"the readings must be this filter's latest: it has had {self._seq:,}, up to "
@@ -315,10 +340,19 @@ class Filter:
         fitted = len(rows) if fitted is None else fitted
         adoption = Adoption(self._config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
-        self._use(adoption.recipe, adoption.system(self._seq, loglik, max_work))
+        cut = len(rows)
+        if self._window:  # The last readings are left to the window, which takes its checkpoints.
+            cut = self._window.shared_from(table, 0 if adoption.holds else fitted)
+            adoption = Adoption(self._config, self._own.plan, params, table[:cut], min(fitted, cut))
+            self._check_work(rows[cut:], max_work)
+        estimator = adoption.system(self._seq - len(rows) + cut, loglik, max_work)
+        if self._window:
+            new = partial(estimator_for, adoption.recipe, self._config)
+            self._window = self._window.adopted(estimator, new, table, positions, cut)
+        self._use(adoption.recipe, estimator)
         self._set_position(self._position, self._seq)
         if self._times is not None:
-            self._times = deque(times, self._times.maxlen)
+            self._times = deque((each.echo for each in positions), self._times.maxlen)
 
     def snapshot(self) -> bytes:
         """The whole filter, for `Filter.restore` in this release or any later one."""
@@ -331,7 +365,11 @@ class Filter:
         }
         if self._recipe.plan != self._own.plan:
             header["plan_before_adoption"] = asdict(self._own.plan)
-        return snapshot.encode(header, self._estimator.save())
+        arrays = self._estimator.save()
+        if self._window:
+            header["window"], earlier = self._window.save()
+            arrays = arrays | earlier
+        return snapshot.encode(header, arrays)
 
     @classmethod
     def restore(cls, data: bytes) -> Self:
@@ -342,7 +380,11 @@ class Filter:
         restored._set_up(resolve(header["config"]), Plan(**own or header["plan"]))
         if own:
             restored._use(recipe_for(restored._config, Plan(**header["plan"])))
-        restored._estimator.load(arrays)
+            restored._window = restored._new_window()
+        if restored._window:
+            restored._window.load(header, arrays)
+        else:
+            restored._estimator.load(arrays)
         restored._set_position(Position(*header["position"]), header["seq"])
         if restored._times is not None:
             restored._times.extend(header["times"])
@@ -351,19 +393,3 @@ class Filter:
     def __reduce__(self) -> tuple[Any, ...]:
         # The engine holds addresses, which a copy made field by field would share.
         return type(self).restore, (self.snapshot(),)
-
-
-def _failure(position: Position) -> ObservationError:
-    return ObservationError(
-        f"at t = {position.echo} the model is invalid for every particle: a distribution's "
-        "argument is out of range (a negative sd, say), or a state overflows. Check the inputs "
-        "and the time; if the state itself has diverged, reset the stream",
-        code="model_failed",
-    )
-
-
-def _reject(batch: Batch, index: int, error: ObservationError, on_error: str) -> None:
-    error.details["index"] = index
-    if on_error == "abort":
-        raise error from None
-    batch.rejected.append((index, error))

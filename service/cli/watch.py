@@ -48,6 +48,8 @@ def watch(
 def describe(estimate: dict[str, Any]) -> str:
     """An estimate on one line."""
     cells = [f"seq {estimate['seq']}", f"t {estimate['t']}"]
+    if "merged" in estimate:
+        cells.append(f"merged from t {estimate['merged']['t']}")
     for name, reading in estimate["observed"].items():
         value = reading["value"]
         cells.append(f"{name} {'missing' if value is None else format(value, '.15g')}")

@@ -5,6 +5,7 @@ Then, between two write batches, the copy takes those that came meanwhile and it
 appended as a state. So replay loads what was adopted, and computes none of it again.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +14,14 @@ import orjson
 from service import metrics
 from service.access import Principal
 from service.jobs.job import Job
-from service.jobs.past import read_past
 from service.refusal import Refusal
 from service.storage.store import ADOPT, Conflict
 from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.log.head import LogHead
+from service.streams.log.past import read_past
 from service.streams.stream import Stream
-from smc_core import Filter
+from smc_core import Filter, ObservationError
 from smc_core.adoption import with_loglik
 
 _ADOPTIONS = metrics.counter("adoptions", "Results that streams have adopted.")
@@ -80,7 +81,9 @@ class Adoption:
 
     async def _refit(self, log_head: LogHead, state: bytes) -> Filter:
         past = await read_past(self._streams.store, self._stream_id, log_head, log_head.forgotten)
-        fitted = max(self._job.readings["last_seq"] - past.first + 1, 0)
+        past, seen = await in_thread(past.in_time_order), self._job.readings["last_seq"]
+        # A reading merged among the job's since then counts as fitted: it moves only the states.
+        fitted = next((at for at in range(past.length, 0, -1) if past.seqs[at - 1] <= seen), 0)
         if not fitted and any(isinstance(each, list) for each in self._params.values()):
             detail = (
                 f"the job's readings end at seq {self._job.readings['last_seq']:,} and the history"
@@ -103,8 +106,10 @@ class Adoption:
         if copy and self._is_due(log_head) and copy.seq >= log_head.forgotten:
             past = await read_past(self._streams.store, self._stream_id, log_head, copy.seq)
             if past.first == copy.seq + 1:
-                await in_thread(lambda: copy.update_many(past.readings()))
-                return copy
+                # A reading may have been merged further back than the copy's checkpoints go.
+                with suppress(ObservationError):
+                    await in_thread(lambda: copy.update_many(past.readings()))
+                    return copy
         return None
 
     async def _commit(self, stream: Stream) -> LogHead:

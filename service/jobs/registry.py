@@ -14,7 +14,6 @@ from service.access import Principal, Right
 from service.jobs import tasks
 from service.jobs.adoption import Adoption, require_adoptable
 from service.jobs.job import Job, new_id
-from service.jobs.past import read_past
 from service.jobs.retention import make_room
 from service.jobs.runner import ENDED, Runner
 from service.jobs.stores.sqlite import SqliteJobStore
@@ -26,6 +25,7 @@ from service.streams import Streams
 from service.streams.compute import in_thread
 from service.streams.failures import explain
 from service.streams.log.head import LogHead
+from service.streams.log.past import read_past
 from smc_core.offline.kinds import KINDS
 
 JOB_ID = "[0-9a-f]{24}"
@@ -71,8 +71,10 @@ class Jobs:
                     past = await read_past(store, stream_id, log_head, log_head.forgotten)
                 except Exception as error:
                     raise explain(error, stream_id) from None
+                past = await in_thread(past.in_time_order)
                 task = order.task(past.text, past.length, past.first)
-                job = _job(order, past.first, past.last, stream_id, stream=stream_id, epoch=epoch)
+                used = past.first, past.last, past.length
+                job = _job(order, *used, stream_id, stream=stream_id, epoch=epoch)
                 return await self._add(job(nbytes=len(task)), task, lasting)
 
     async def start(self, principal: Principal, body: Any) -> Job:
@@ -81,7 +83,7 @@ class Jobs:
         with self._admitted(), _explained():
             order, observations = await in_thread(partial(tasks.on_its_own, body, self._limits))
             task = order.task(orjson.dumps(observations), len(observations), 1)
-            job = _job(order, 1, len(observations), principal.prefix)
+            job = _job(order, 1, len(observations), len(observations), principal.prefix)
             async with self._adding:
                 return await self._add(job(nbytes=len(task)), task, True)
 
@@ -183,8 +185,10 @@ class Jobs:
         return job
 
 
-def _job(order: tasks.Order, first: int, last: int, scope: str, **fields: Any) -> partial[Job]:
-    readings = {"count": last - first + 1, "first_seq": first, "last_seq": last}
+def _job(
+    order: tasks.Order, first: int, last: int, count: int, scope: str, **fields: Any
+) -> partial[Job]:
+    readings = {"count": count, "first_seq": first, "last_seq": last}
     if first > 1:
         message = f"the {first - 1:,} readings before seq {first:,} have left the stream's history"
         fields["warnings"] = [{"code": "history_trimmed", "message": message}]

@@ -31,7 +31,7 @@ from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
 from service.streams.log.history import pages
-from service.streams.log.records import Definition, encode_readings, state_head
+from service.streams.log.records import Definition, Revisions, encode_readings, state_head
 from service.streams.pubsub.frames import Event
 from service.streams.pubsub.hub import Hub
 from smc_core import Filter
@@ -140,12 +140,13 @@ class Stream:
         identified: dict[int, dict[str, Any]],
         estimates: list[bytes],
         seconds: float,
+        revisions: Revisions | None = None,
     ) -> None:
         """Store the readings that `filter` has just taken `seconds` to apply."""
         definition, base, _, seq, last_id, _ = self.existing()
         ids = [observation["id"] for observation in identified.values()]
         last_id = ids[-1] if ids else last_id
-        head, data = encode_readings(base, last_id, readings, identified, estimates)
+        head, data = encode_readings(base, last_id, readings, identified, estimates, revisions)
         await self._append(READINGS, filter.seq, head, data)
         self.log_head = LogHead(definition, base, self.position, filter.seq, last_id, estimates[-1])
         self.keep(filter)

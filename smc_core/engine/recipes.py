@@ -16,7 +16,7 @@ from smc_core.methods.planning.assembly import assemble
 from smc_core.methods.planning.planner import Plan, choose
 
 #: The settings that no program depends on.
-_FREE = {"seed", "particles", "history", "clock", "valid", "max_transitions", "model"}
+_FREE = {"seed", "particles", "history", "clock", "valid", "late", "max_transitions", "model"}
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def test_the_defaults_are_the_documented_ones():
         "block": 1, "resampling": "systematic", "ess_threshold": 0.5, "quantiles": [],
         "tail_probability": False, "lag": 0, "clock": "count", "time_unit": "s", "step": None,
         "max_transitions": 10_000, "history": 10_000, "seed": 1,
-        "valid": None, "sends": "samples",
+        "valid": None, "sends": "samples", "late": "refuse",
     }  # fmt: skip
 
 

@@ -46,6 +46,11 @@ class Observed(BaseModel):
 class Caution(BaseModel):
     code: str
     message: str
+    seq: int | None = Field(None, description="With `time_outlier`, the retracted reading's.")
+
+
+class Merged(BaseModel):
+    t: float | str = Field(description="The late reading's own time.")
 
 
 class Smoothed(BaseModel):
@@ -67,6 +72,7 @@ class Estimate(BaseModel):
     loglik_increment: float | None
     warnings: list[Caution]
     smoothed: Smoothed | None = None
+    merged: Merged | None = None
     duplicate: bool = False
 
 

@@ -97,7 +97,7 @@ async def _as_csv(
 ) -> Response:
     # The first page is read before the status is sent, so that a failure is still a problem.
     first, page = await streams.estimates(stream_id, log_head, after, min(limit, _LARGEST_PAGE))
-    table = Table(log_head.estimate)
+    table = Table(log_head.estimate, log_head.definition.merges)
 
     async def chunks(page: list[bytes]) -> AsyncIterator[str]:
         yield table.header()

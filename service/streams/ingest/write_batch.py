@@ -15,9 +15,9 @@ from service.streams.compute import in_thread, refusal_of
 from service.streams.ingest.duplicates import id_conflict, id_of, same_content
 from service.streams.ingest.request import Outcome, Request
 from service.streams.log.head import LogHead
-from service.streams.log.records import Definition, ObservationId
+from service.streams.log.records import Definition, ObservationId, Revisions
 from service.streams.stream import Stream
-from smc_core import Filter
+from smc_core import Estimate, Filter
 from smc_core.errors import FilterError, WorkLimitError
 
 # Handing work to a thread and back costs about as much as this.
@@ -36,6 +36,7 @@ class _Step:
     resamplings: int
     warnings: list[str]
     seconds: float
+    revisions: Revisions | None = None
 
 
 class WriteBatch:
@@ -84,10 +85,14 @@ class WriteBatch:
         for step in self._steps:
             readings += step.readings
             seconds += step.seconds
+        revised = [step.revisions for step in self._steps if step.revisions]
+        revisions = Revisions.joined(revised) if revised else None
         await self.stream.append_readings(
-            self._filter, readings, self._identified, self.estimates, seconds
+            self._filter, readings, self._identified, self.estimates, seconds, revisions
         )
         metrics.OBSERVATIONS.inc(len(readings))
+        if revisions:
+            metrics.MERGED.inc(len(revisions.merged))
         for step in self._steps:
             metrics.STEP_SECONDS.observe(step.seconds / len(step.readings))
             if step.resamplings:
@@ -194,7 +199,14 @@ class WriteBatch:
         for index, error in batch.rejected:
             rejected[index] = refusal_of(error)
             del rejected[index].facts["index"]
-        return _Step(batch.readings, estimates, rejected, resamplings, warnings, seconds)
+        revisions = _revisions(batch.estimates) if self.definition.merges else None
+        return _Step(batch.readings, estimates, rejected, resamplings, warnings, seconds, revisions)
+
+
+def _revisions(estimates: list[Estimate]) -> Revisions | None:
+    merged = [estimate.seq for estimate in estimates if estimate.merged]
+    retracted = [seq for estimate in estimates for seq in estimate.retracted]
+    return Revisions(merged, retracted) if merged or retracted else None
 
 
 def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:

@@ -14,7 +14,7 @@ from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
 from service.streams.compute import in_thread
 from service.streams.log.head import LogHead, load_log_head
 from service.streams.log.history import pages, read_estimates
-from service.streams.log.records import Readings, encode_readings, state_head
+from service.streams.log.records import Readings, Revisions, encode_readings, state_head
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
 
@@ -73,7 +73,9 @@ async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
         readings: list[dict[str, Any]] = [each for record in records for each in record.readings]
         sent = {seq: each for record in records for seq, each in record.sent.items()}
         estimates = [each for record in records for each in record.estimates]
-        head, data = encode_readings(_NO_STATE, records[-1].last_id, readings, sent, estimates)
+        revisions = Revisions.joined(record.revisions for record in records)
+        last_id = records[-1].last_id
+        head, data = encode_readings(_NO_STATE, last_id, readings, sent, estimates, revisions)
         position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
     head = state_head(log_head.definition, log_head.last_id, log_head.estimate)
     await target.append(stream_id, position, MOVED, log_head.seq, head, state)

@@ -4,15 +4,18 @@ A record of readings holds them as resolved, with the estimates that were answer
 empty. Every other record, and a snapshot, is a state: what the stream is, and its filter.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
 from service.storage.store import Damaged, Record
 
-FORMAT = 1
+#: A stream that merges late readings has format 2: its log need not be in time order. Any other
+#: is still written as format 1.
+FORMAT = 2
 
 ObservationId = str | int
 
@@ -34,13 +37,34 @@ class Definition:
         adopted: dict[str, Any] = self.plan.get("adopted", {})
         return adopted
 
+    @property
+    def merges(self) -> bool:
+        return self.config.get("late") == "merge"
+
+
+class Revisions(NamedTuple):
+    """How a record's readings changed the past."""
+
+    #: The seqs of those that came late.
+    merged: list[int]
+    #: The seqs, in this record or an earlier one, that no longer count.
+    retracted: list[int]
+
+    @classmethod
+    def joined(cls, parts: "Iterable[Revisions]") -> "Revisions":
+        whole = cls([], [])
+        for part in parts:
+            whole.merged.extend(part.merged)
+            whole.retracted.extend(part.retracted)
+        return whole
+
 
 def state_head(
     definition: Definition, last_id: ObservationId | None, estimate: bytes | None
 ) -> bytes:
     return orjson.dumps(
         {
-            "format": FORMAT,
+            "format": FORMAT if definition.merges else 1,
             "definition": definition,
             "last_id": last_id,
             "estimate": estimate and estimate.decode(),
@@ -65,6 +89,7 @@ def encode_readings(
     readings: list[dict[str, Any]],
     identified: dict[int, dict[str, Any]],
     estimates: list[bytes],
+    revisions: Revisions | None = None,
 ) -> tuple[bytes, bytes]:
     """A head and data. `identified` holds, by seq, the observations with ids as they were sent."""
     head: dict[str, Any] = {"base": base, "count": len(readings), "last_id": last_id}
@@ -73,6 +98,8 @@ def encode_readings(
         head["ids"] = [observation["id"] for observation in identified.values()]
         head["seqs"] = list(identified)
         sent = orjson.dumps(list(identified.values()))
+    if revisions:
+        head |= {key: seqs for key, seqs in revisions._asdict().items() if seqs}
     return orjson.dumps(head), b"\n".join([orjson.dumps(readings), sent, *estimates])
 
 
@@ -90,6 +117,7 @@ class Readings:
             self.last_id: ObservationId | None = head["last_id"]
             self.ids: list[ObservationId] = head.get("ids", [])
             self.seqs: list[int] = head.get("seqs", [])
+            self.revisions = Revisions(head.get("merged", []), head.get("retracted", []))
         except (ValueError, KeyError, TypeError):
             raise Damaged(f"the record at position {record.position} is unreadable") from None
 

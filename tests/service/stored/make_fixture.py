@@ -49,6 +49,7 @@ def configs():
         )
     options = {"moves": 1, "block": 3, "lag": 2, "forgetting": 0.99, "step": 0.5}
     options |= {"quantiles": [0.1, 0.9], "tail_probability": True, "clock": "arrival"}
+    options |= {"late": "merge"}
     for key, value in options.items():
         learned = key in ("forgetting", "moves")
         filter = "auto" if key == "block" else "bootstrap"
