@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -101,6 +102,10 @@ class InputFile:
         if implied := self.opened.table.model_for(self.options.value):
             self.note(f"it holds GPS fixes, so the model is {implied['model']}")
         return implied | config
+
+    def is_for(self, config: dict[str, Any]) -> None:
+        """If this config merges late readings, rows that go back in time are kept."""
+        self.options = replace(self.options, merges=config.get("late") == "merge")
 
     def readings(self, channels: Sequence[str], inputs: Sequence[str]) -> "Readings":
         from service.files import Readings

@@ -39,6 +39,7 @@ def filter_file(
     source = InputFile(file, options)
     config = source.with_model(model | settings)
     running = build_filter(config)
+    source.is_for(running.config)
     table: Table | None = None
     warned = WarningTally()
 
@@ -49,7 +50,8 @@ def filter_file(
             sys.stdout.buffer.write(b"\n".join([*lines, b""]))
         elif lines:
             if table is None:
-                table = Table(orjson.dumps(_with_every_part(estimates[-1], running)))
+                latest = orjson.dumps(_with_every_part(estimates[-1], running))
+                table = Table(latest, source.options.merges)
                 sys.stdout.buffer.write(_plain_lines(table.header()))
             sys.stdout.buffer.write(_plain_lines(table.rows(lines)))
         sys.stdout.buffer.flush()

@@ -35,6 +35,8 @@ class Plot:
 
     def add(self, estimates: list[dict[str, Any]]) -> None:
         for estimate in estimates:
+            if "merged" in estimate:  # its reading is not of its `t`
+                continue
             self._times.append(estimate["t"])
             for part in ("observed", "state", "params"):
                 for name, summary in estimate[part].items():

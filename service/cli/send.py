@@ -51,6 +51,7 @@ def send(
         found = None if each else found
         config = model | settings if found else source.with_model(model | settings)
         shape = found or _checked(client, config)
+        source.is_for(shape["config"])
 
         def start(stream_id: str, readings: "Readings", exists: bool = False) -> _Upload:
             # Asked only now: reading may have taken long, and a bad file must create nothing.
@@ -219,6 +220,8 @@ class _Upload:
             self._early = 0
 
     def _is_early(self, reading: "Reading") -> bool:
+        if self._config.get("late") == "merge":  # the server will judge
+            return False
         if isinstance(reading.time, datetime) and isinstance(self._last_t, str):
             try:
                 last = datetime.fromisoformat(self._last_t.upper())

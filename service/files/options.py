@@ -33,6 +33,7 @@ class ReadOptions:
     events: bool = False
     sort: bool = False
     skip_bad: bool = False
+    merges: bool = False  # no flag: the rows are for a stream that merges late readings
     max_bytes: int = 2**31  # after decompression
 
     def named_columns(self) -> list[str]:

@@ -16,7 +16,10 @@ from service.files.order import forwards, is_newest_first, seconds, sorting_help
 from service.files.rows import Picked, Reading, RowReader
 from service.files.selection import select
 from service.files.time_columns import time_columns, zone_column
+from service.files.wrong_times import Lookout, contradicted, far_ahead
 from service.timestamps import rfc3339
+
+_AHEAD = "its time is wrongly ahead of the rows around it"
 
 
 class Readings:
@@ -40,6 +43,9 @@ class Readings:
         options = options or ReadOptions()
         self._inputs, self._report = frozenset(inputs), report
         self._latest: Any = None
+        self._lookout = Lookout(lambda row: self.leave_out(f"line {row.line}: {_AHEAD}"))
+        #: Set while the end of a live table's rows is only a pause.
+        self.goes_on = False
         self._opened = (
             source if isinstance(source, Opened) else open_table(source, options, self._note)
         )
@@ -166,7 +172,9 @@ class Readings:
         def late(reading: Reading) -> None:
             self.leave_out(f"line {reading.line}: it goes back in time")
 
-        for reading in forwards(readings, late, self._latest):
+        if self.time_column:
+            readings = self._lookout.passed(readings, self.goes_on)
+        for reading in readings if self._options.merges else forwards(readings, late, self._latest):
             self._latest = reading.time
             yield reading
 
@@ -228,8 +236,11 @@ class Readings:
         )
 
     def _in_order(self, readings: list[Reading]) -> list[Reading]:
-        if self._options.sort:
+        readings = self._without(readings, far_ahead(readings), "")
+        if self._options.sort or self._options.merges:
             readings.sort(key=seconds)
+        elif len(wrong := contradicted(readings)) <= len(readings) / 5:
+            readings = self._without(readings, wrong, "; --sort keeps such rows, in time order")
         late: list[Reading] = []
         kept = list(forwards(readings, late.append))
         if late:
@@ -252,6 +263,13 @@ class Readings:
                 "sensors, pick one with --where COLUMN=TEXT"
             )
         return kept
+
+    def _without(self, readings: list[Reading], wrong: set[int], advice: str) -> list[Reading]:
+        if not wrong:
+            return readings
+        more = f", as in {counted(len(wrong) - 1)} more" * (len(wrong) > 1)
+        self.leave_out(f"line {readings[min(wrong)].line}: {_AHEAD}{more}{advice}", len(wrong))
+        return [reading for index, reading in enumerate(readings) if index not in wrong]
 
     def _is_newest_first(self, readings: list[Reading]) -> bool:
         times = self._reader.times

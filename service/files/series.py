@@ -65,9 +65,10 @@ class EachSeries:
     def follow(self, take: Callable[[Series], None]) -> None:
         """Read a live pipe to its end. `take` is called for a series when it has new rows."""
 
-        def flush() -> None:
+        def flush(goes_on: bool = True) -> None:
             for series, rows in self._waiting.values():
-                if rows:
+                series.readings.goes_on = goes_on
+                if rows or not goes_on:
                     take(series)
 
         self._opened.before_waiting, self._is_following = flush, True
@@ -84,7 +85,7 @@ class EachSeries:
                     self._waiting[key][1].append(row)
             if count % _BATCH == 0:
                 flush()
-        flush()
+        flush(goes_on=False)
 
     def _split(self, table: Table) -> None:
         self.series: list[Series] = []
