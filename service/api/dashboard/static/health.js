@@ -10,6 +10,7 @@ const WARNINGS = new Map([
   ["degenerate", "Too few particles agreed with a reading"],
   ["impossible_observation", "A reading was impossible for the model"],
   ["invalid_reading", "A reading was outside the valid values"],
+  ["time_outlier", "A reading with a wrong time was taken back"],
   ["gap_too_long", "The filter restarted after a long gap"],
   ["parameters_collapsed", "The learned values may be overconfident"],
   ["not_converged", "The learned values have not settled"],

@@ -81,3 +81,18 @@ def test_a_long_stream_is_thinned_but_keeps_its_spike_and_its_end(visit, server,
     assert x[0] == 2002
     assert len(x) < 1500
     assert x[y.index(3)] == 7001
+
+
+def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(visit, server, stream_id):
+    server.create(stream_id, late="merge")
+    server.post(stream_id, [{"t": t, "y": t} for t in (1, 3, 4, 2)])
+    page = visit(server, f"/#/streams/{stream_id}")
+    wait_for_trace(page, "level", "Reading", [1, 2, 3, 4])
+    assert drawn(page, "level", "Reading", "x") == [1, 2, 3, 4]
+    assert drawn(page, "level", "Estimate", "x") == [1, 3, 4]
+    latest = server.estimates(stream_id)[-1]["state"]["level"]["mean"]
+    assert drawn(page, "level", "Estimate")[-1] == latest
+    server.post(stream_id, [{"t": t, "y": 5} for t in (5e6, 5, 6, 7)])
+    wait_for_trace(page, "level", "Reading", [1, 2, 3, 4, 5, 6, 7], "x")
+    assert drawn(page, "level", "Estimate", "x") == [1, 3, 4, 7]
+    expect(page.get_by_text("A reading with a wrong time was taken back")).to_be_visible()

@@ -24,7 +24,9 @@ export class Timeline extends Plot {
   }
 
   path(scene, key) {
-    return this.points(scene, this.rows(scene, `${key}.mean`), `${key}.mean`, `${key}.sd`, true);
+    const [merged, means] = ["merged", `${key}.mean`].map((each) => scene.series.column(each));
+    const rows = this.rows(scene, `${key}.mean`).filter((row) => !(merged[row] && Number.isNaN(means[row])));
+    return this.points(scene, rows, `${key}.mean`, `${key}.sd`, true);
   }
 
   async plot({ series, zoom }, traces, range, yaxis) {

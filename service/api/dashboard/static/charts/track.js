@@ -17,11 +17,12 @@ export class Track extends Plot {
 
   async draw({ series, from, to }) {
     const stride = Math.ceil((to - from) / MOST_POINTS);
-    const seqs = series.column("seq");
+    const [seqs, merged] = ["seq", "merged"].map((key) => series.column(key));
     const rows = Array.from({ length: to - from }, (_, at) => from + at).filter((row) => seqs[row] % stride === 0 || row === to - 1);
     const path = (keys) => {
       const [x, y] = keys.map((key) => series.column(key));
-      return rows.map((row) => (Number.isFinite(x[row] + y[row]) ? { x: x[row], mean: y[row] } : null));
+      // A merged reading has no estimate at its own time, and that is no break in the track.
+      return rows.filter((row) => !(merged[row] && Number.isNaN(x[row]))).map((row) => (Number.isFinite(x[row] + y[row]) ? { x: x[row], mean: y[row] } : null));
     };
     const track = path(this.names.map((name) => `state.${name}.mean`));
     const fixes = this.channels && line(path(this.channels.map((name) => `observed.${name}.value`)), "Reading");

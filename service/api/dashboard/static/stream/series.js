@@ -1,11 +1,13 @@
 // The latest estimates as columns of numbers, in a fixed amount of memory.
 
+import { firstAtLeast } from "../charts/thin.js";
 import { position } from "../format.js";
 import { isSurprising } from "../health.js";
 
 /**
- * Keys are "x", "seq", "ess", "resampled", "fit", "warned", "surprised", "after_gap",
+ * Keys are "x", "seq", "ess", "resampled", "fit", "warned", "surprised", "after_gap", "merged",
  * "state.NAME.mean", "params.NAME.sd", "observed.NAME.value" and so on. What is missing is NaN.
+ * Rows are in time order: a merged reading has a row at its own time, with no state or params.
  */
 export class Series {
   length = 0;
@@ -30,7 +32,11 @@ export class Series {
   }
 
   push(estimate) {
-    const at = this.#makeRoom();
+    for (const { code, seq } of estimate.warnings ?? []) if (code === "time_outlier") this.#remove(seq);
+    const own = this.#makeRoom();
+    // A merged reading's estimate is of the latest time, whose row it corrects.
+    const corrects = Boolean(estimate.merged) && this.length > 1;
+    let at = corrects ? own - 1 : own;
     const set = (key, value) => {
       if (!this.#columns.has(key)) this.#columns.set(key, new Float64Array(this.#room).fill(NaN));
       this.#columns.get(key)[at] = value ?? NaN;
@@ -41,6 +47,8 @@ export class Series {
         set(`${group}.${name}.sd`, sd);
       }
     }
+    if (corrects) set("merged", false);
+    at = own;
     let surprised = false;
     for (const [name, channel] of Object.entries(estimate.observed ?? {})) {
       set(`observed.${name}.value`, channel.value);
@@ -50,7 +58,8 @@ export class Series {
       set(`observed.${name}.surprising`, surprising);
       surprised ||= surprising;
     }
-    set("x", position(estimate.t));
+    set("x", position((corrects ? estimate.merged : estimate).t));
+    set("merged", corrects);
     set("seq", estimate.seq);
     set("ess", estimate.ess);
     set("resampled", estimate.resampled);
@@ -58,6 +67,7 @@ export class Series {
     set("warned", estimate.warnings?.length);
     set("surprised", surprised);
     set("after_gap", this.latest !== null && estimate.seq > this.latest.seq + 1);
+    if (corrects) this.#sinkLast();
     this.latest = estimate;
   }
 
@@ -71,6 +81,23 @@ export class Series {
   /** The spare quarter means that rows move only once in many pushes. */
   get #room() {
     return Math.ceil(1.25 * this.capacity);
+  }
+
+  /** Move the last row to its place in time, which is before the row that it corrected. */
+  #sinkLast() {
+    const x = this.column("x");
+    const [to, last] = [this.#start + firstAtLeast(x.subarray(0, -2), x.at(-1)), this.#start + this.length - 1];
+    for (const column of this.#columns.values()) {
+      const value = column[last];
+      column.copyWithin(to + 1, to, last)[to] = value;
+    }
+  }
+
+  #remove(seq) {
+    const row = this.column("seq").lastIndexOf(seq);
+    if (row < 0) return;
+    const [at, end] = [this.#start + row, this.#start + this.length--];
+    for (const column of this.#columns.values()) column.copyWithin(at, at + 1, end)[end - 1] = NaN;
   }
 
   #makeRoom() {
