@@ -56,7 +56,8 @@ class Feed:
 
     def new_stream(self) -> dict[str, Any]:
         """The config of a stream that this feed creates."""
-        return self.streams.template(self.model, arrival=True) | self.stream_keys
+        template = self.streams.template(self.model, arrival=True)
+        return {"late": "merge"} | template | self.stream_keys
 
     def status(self) -> dict[str, Any]:
         """What the feed has taken and dropped since the server started."""

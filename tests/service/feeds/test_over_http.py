@@ -89,6 +89,7 @@ def test_a_late_point_is_dropped_and_shown(guarded):
     def write(second):
         return guarded.http.post("/write?db=late&precision=s", content=f"m v=1 {second}")
 
+    guarded.create("late:m:v", model="sensor")  # a stream that exists keeps refusing
     assert write(SECOND).status_code == 204
     assert problem(write(SECOND - 1), 400, "partial_write")["drops"][0]["reason"] == "late"
     shown = status(guarded, "influx")
