@@ -12,6 +12,7 @@ A discrete distribution raises ValueError.
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from smc_core.distributions import is_circular, support
 from smc_core.distributions.law import Distribution
@@ -38,6 +39,9 @@ _LOGIT_LIMIT = 36.0
 
 
 class _Line:
+    #: The z below and above which `from_real` is constant, because floats go no further.
+    ends: ClassVar[tuple[float, ...]] = ()
+
     def to_real(self, x: Node) -> Node:
         return x
 
@@ -50,6 +54,7 @@ class _Line:
 
 @dataclass
 class _Logarithm(_Line):
+    ends = (-_LOG_HUGE, _LOG_HUGE)
     low: Node
 
     def to_real(self, x: Node) -> Node:
@@ -66,6 +71,7 @@ class _Logarithm(_Line):
 
 @dataclass
 class _Logit(_Line):
+    ends = (-_LOG_HUGE, _LOGIT_LIMIT)
     low: Node
     high: Node
 
@@ -144,6 +150,11 @@ def to_real(dist: Distribution, x: Node) -> Node:
 
 def from_real(dist: Distribution, z: Node) -> Node:
     return _scale(dist).from_real(z)
+
+
+def ends(dist: Distribution) -> tuple[float, ...]:
+    """The z, one negative and one positive, beyond which `from_real` is constant; or none."""
+    return _scale(dist).ends
 
 
 def log_jacobian(dist: Distribution, z: Node) -> Node:

@@ -47,6 +47,7 @@ class ParameterSpace:
         self.whole = np.array([each.is_whole for each in found.values()], bool)
         #: Whether a coordinate is a logarithm or the like, on which 1 is a long way.
         self.warped = np.array([self.graphs[n].op != "symbol" for n in self.names], bool)
+        self._overshoots = [each.overshoot for each in found.values()]
         size, tables = len(self.names), model.table_data
         forward = Formulas(self.coordinates, size + 1, tables)
         self.values = forward.compile(list(self.graphs.values()))
@@ -64,6 +65,9 @@ class ParameterSpace:
         seed = int(generator.integers(2**63))
         columns = evaluate(joint_draw(self._model.params), {}, count, seed, self._model.table_data)
         points = np.array([self.point(row) for row in np.reshape(columns, (-1, count)).T])
+        drawn = dict(zip(self.names, columns, strict=True))
+        overshoots = evaluate(self._overshoots, drawn, count, seed + 1, self._model.table_data)
+        points += np.reshape(overshoots, (-1, count)).T
         jittered: Array = points + self.whole * generator.uniform(-0.5, 0.5, points.shape)
         return jittered
 

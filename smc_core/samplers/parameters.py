@@ -21,7 +21,8 @@ class Parameters:
         self.names = tuple(priors)
         found = coordinates(priors, {name: symbol(name) for name in priors})
         positions = [
-            each.position + (noise.uniform(f"{name} spread") - 0.5 if each.is_whole else 0)
+            each.position
+            + (noise.uniform(f"{name} spread") - 0.5 if each.is_whole else each.overshoot)
             for name, each in found.items()
         ]
         values = [each.value for each in found.values()]
@@ -36,7 +37,7 @@ class Parameters:
 
     def encode(self, values: Mapping[str, Array], rng: np.random.Generator) -> Array:
         """Positions z, (particles, d), for the `values`. A whole number gets a random place in its
-        cell.
+        cell, and a value at an end of the floats one beyond that end.
         """
         count = len(values[self.names[0]])
         return np.ascontiguousarray(self._encode(values, count, int(rng.integers(2**62))).T)
