@@ -10,12 +10,13 @@ from smc_core.graph.nodes import Node, constant
 from smc_core.language.model import Model
 from smc_core.language.syntax import Statement
 
-#: Each argument, and the range in which the sampler's arithmetic holds.
+#: Each argument, and the range in which the sampler's arithmetic holds. The last may be left out.
 ARGUMENTS = {
     "change_rate": (1e-30, 1e30),
     "steadiness": (0.1, 1e6),
     "first_shape": (0.01, 1e6),
     "first_mean": (1e-30, 1e30),
+    "jump_variance": (0, 1e30),
 }
 
 
@@ -41,11 +42,13 @@ def events_model(statement: Statement, args: Sequence[Node], constants: dict[str
     """
     body = statement.body
     assert body
-    if len(args) != len(ARGUMENTS):
+    *required, optional = ARGUMENTS
+    if len(args) not in (len(required), len(ARGUMENTS)):
         raise body.token.error(
-            f"change_points({', '.join(ARGUMENTS)}) takes 4 arguments, found {len(args)}"
+            f"change_points({', '.join(required)}) takes 4 arguments, or 5 with {optional}; "
+            f"found {len(args)}"
         )
-    for term, node, (name, (low, high)) in zip(body.args, args, ARGUMENTS.items(), strict=True):
+    for term, node, (name, (low, high)) in zip(body.args, args, ARGUMENTS.items(), strict=False):
         if not low <= node.value <= high:
             found = f", not {node.value:g}" if node.is_constant else ""
             raise term.token.error(f"{name} must be a constant from {low:g} to {high:g}{found}")

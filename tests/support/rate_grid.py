@@ -10,10 +10,17 @@ import numpy as np
 from scipy import stats
 
 
-def exact_rate(readings, change_rate, steadiness, first_shape, first_mean, low=1e-5, high=300):
+def exact_rate(
+    readings, change_rate, steadiness, first_shape, first_mean, jump_variance=0, low=1e-5, high=300
+):
     """For (t, event) pairs, of which the first starts the clock: a dict of arrays, one row each."""
     grid = np.geomspace(low, high, 320)
     jumps = stats.gamma.pdf(grid, steadiness, scale=grid[:, None] / steadiness) * grid
+    if jump_variance:
+        # Much of a jump from a low rate lies under the grid, so its first cell reaches to zero.
+        edges = np.concatenate([[0], np.sqrt(grid[1:] * grid[:-1]), [np.inf]])
+        old = grid[:, None]
+        jumps = np.diff(stats.gamma.cdf(edges, old**2 / jump_variance, scale=jump_variance / old))
     jumps *= change_rate / jumps.sum(axis=1, keepdims=True)
     leaving = change_rate + grid
 

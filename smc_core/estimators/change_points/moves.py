@@ -52,8 +52,7 @@ class Moves:
 
     def _log_link(self, columns: Indices, height: Array, following: Array) -> Array:
         """The part of the next segment's log prior that depends on `height`."""
-        link = -self.prior.steadiness * (np.log(height) + following / height)
-        return np.where(columns > 1, link, 0)
+        return np.where(columns > 1, self.prior.log_link(height, following), 0)
 
     def _birth_or_death(self, paths: Paths, rows: Indices, columns: Indices) -> None:
         """Split a segment at a new knot, or join it to the one before.
@@ -80,18 +79,20 @@ class Moves:
         density = (1 - near) / room + near * (back > FINEST * room) / (-np.log(FINEST) * back)
 
         until_knot = self._events_until(knot)
-        shape, first, second = prior.shapes(start), until_knot - until_start, until_end - until_knot
+        shape = prior.shapes(start, mean)
+        first, second = until_knot - until_start, until_end - until_knot
         early, late = self.exposure * (knot - start), self.exposure * back
         events = np.where(dying, first + second, first)
         fresh = draw_heights(rng, shape + events, shape / mean + early + dying * late)
         older = np.where(dying, old_height, fresh)
-        newer = draw_heights(rng, prior.steadiness + second, prior.steadiness / older + late)
+        next_shape = prior.shapes_after(older)
+        newer = draw_heights(rng, next_shape + second, next_shape / older + late)
         newer = np.where(dying, own_height, newer)
         joined = np.where(dying, fresh, own_height)
         log_odds = (
             np.log(prior.change_rate / density)
             + log_marginal(shape, mean, first, early)
-            + log_marginal(prior.steadiness, older, second, late)
+            + log_marginal(next_shape, older, second, late)
             - log_marginal(shape, mean, first + second, early + late)
             + self._log_link(columns, newer, following)
             - self._log_link(columns, joined, following)
@@ -123,8 +124,8 @@ class Moves:
         """Propose from a height's posterior given the one before: Gibbs, for the newest."""
         end, until_end, following = paths.cells(rows, columns - 1)
         start, until_start, old = paths.cells(rows, columns)
-        shape, mean = self.prior.shapes(start), paths.cells(rows, columns + 1)[HEIGHT]
-        exposure = self.exposure * (end - start)
+        mean = paths.cells(rows, columns + 1)[HEIGHT]
+        shape, exposure = self.prior.shapes(start, mean), self.exposure * (end - start)
         new = draw_heights(self.rng, shape + until_end - until_start, shape / mean + exposure)
         log_odds = self._log_link(columns, new, following) - self._log_link(columns, old, following)
         accepted = self._accepts(log_odds)

@@ -11,6 +11,8 @@ from smc_core.samplers.weighted_sample import Array, Indices
 
 #: Heights are held within these bounds, so that a long chain of them cannot reach 0 or infinity.
 LOWEST, HIGHEST = 1e-100, 1e100
+#: A gamma of this shape is within 1e-5 of its mean, and one of a larger loses the odds' digits.
+LARGEST_SHAPE = 1e10
 #: The fields of a segment: when it starts, how many events came up to then, and its rate.
 START, EVENTS, HEIGHT = range(3)
 
@@ -26,10 +28,35 @@ class RatePrior:
     #: The gamma shape and the mean of the first height.
     first_shape: float
     first_mean: float
+    #: If not 0, the variance of each height given the one before, in place of `steadiness`.
+    jump_variance: float = 0.0
 
-    def shapes(self, starts: Array) -> Array:
-        """The prior shapes of the heights of the segments that start at these times."""
-        return np.where(starts == 0, self.first_shape, self.steadiness)
+    def shapes_after(self, heights: Array) -> Array | float:
+        """The gamma shape a of the height that follows each of `heights` h; its rate is a / h.
+
+        A constant variance v needs a = h^2 / v.
+        """
+        if not self.jump_variance:
+            return self.steadiness
+        return np.minimum(np.square(heights) / self.jump_variance, LARGEST_SHAPE)
+
+    def shapes(self, starts: Array, means: Array) -> Array:
+        """The prior shapes of the heights of segments with these starts and prior means."""
+        return np.where(starts == 0, self.first_shape, self.shapes_after(means))
+
+    def log_link(self, heights: Array, following: Array) -> Array:
+        """log p(following | height), less terms that do not depend on the height.
+
+        With a constant variance a low height has so small a shape a that the next is often held at
+        `LOWEST`. That has the probability (b LOWEST)^a / Gamma(a + 1), for the rate b.
+        """
+        if not self.jump_variance:
+            return -self.steadiness * (np.log(heights) + following / heights)
+        shapes, ratios = self.shapes_after(heights), following / heights
+        log_power = shapes * (np.log(shapes) + np.log(ratios))
+        density = log_power - shapes * ratios - special.gammaln(shapes)
+        held = np.minimum(log_power - special.gammaln(shapes + 1), 0)
+        return np.where(following > LOWEST, density, held)
 
 
 def draw_heights(rng: np.random.Generator, shapes: Array | float, rates: Array) -> Array:
@@ -126,7 +153,8 @@ class Paths:
             if not len(rows):
                 break
             old = self.rates[rows]
-            new = draw_heights(rng, prior.steadiness, prior.steadiness / old)
+            shapes = prior.shapes_after(old)
+            new = draw_heights(rng, shapes, shapes / old)
             integrals[rows] += (new - old) * (end - knots)
             self.insert(rows, 1, np.array([knots, self.table[EVENTS, rows, 0], new]))
         self.table[START, :, 0] = end

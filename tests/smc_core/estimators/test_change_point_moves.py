@@ -38,3 +38,16 @@ def test_by_births_deaths_and_adjustments_alone_from_paths_with_no_knot():
     tracker.paths.table[0, :, 0] = 10
     tracker.move(500, rng, recent=0.2)
     assert_is_the_prior_at_time_10(tracker)
+
+
+def test_the_moves_keep_a_prior_of_constant_variance_with_its_heights_that_underflow():
+    rng, prior = np.random.default_rng(1), RatePrior(0.3, 3, 2, 1.5, jump_variance=1)
+    tracker = Tracker(Settings(prior, COUNT, likelihood=False), rng)
+    tracker.advance(10, False, rng)
+    tracker.move(200, rng, recent=0.2)
+    knots, heights = rng.poisson(3, 50_000), rng.gamma(2, 0.75, 50_000)
+    for done in range(knots.max()):
+        heights = np.where(knots > done, rng.gamma(heights**2, 1 / heights).clip(1e-100), heights)
+    assert (heights == 1e-100).mean() > 0.05
+    assert stats.ks_2samp(tracker.paths.rates, heights).pvalue > 0.001
+    assert tracker.changes.mean() == pytest.approx(3, abs=3.5 * np.sqrt(3 / COUNT))

@@ -169,3 +169,28 @@ def test_too_many_changes_for_one_analysis_are_refused_at_once():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
         Filter(**{"model": "change_points"} | settings)
+
+
+@pytest.mark.parametrize("variance", [0.5, 3])
+def test_heights_with_a_constant_variance_match_numerical_integration(variance):
+    prior = PRIOR | {"jump_variance": variance}
+    config, exact = CONFIG | {"params": prior}, exact_rate(PAIRS, **prior, high=30)
+    found = Filter(**config, particles=10_000).run(READINGS)
+    assert found["loglik"] == pytest.approx(exact["loglik"], abs=0.15)
+    for name in ("rate", "changes"):
+        errors = np.abs(found[f"state.{name}.mean"] - exact[name])
+        assert (errors <= 0.07 * exact[f"{name}_sd"] + 0.002).all()
+    past = fit("rate", config, READINGS, particles=3000, points=2).to_dict()
+    rates = [estimate["state"]["rate"]["mean"] for estimate in past["estimates"]]
+    assert np.abs((rates - exact["smoothed"]) / exact["smoothed_sd"]).max() < 0.07
+    assert past["changes"]["mean"] == pytest.approx(exact["changes"][-1], abs=0.08)
+
+
+def test_a_text_with_four_arguments_has_the_constant_shape():
+    short = Filter(source="observe event ~ change_points(0.15, 3, 2, 2)", seed=1, particles=50)
+    assert (
+        short.run(READINGS)["loglik"][-1]
+        == Filter(**CONFIG, particles=50).run(READINGS)["loglik"][-1]
+    )
+    with pytest.raises(ConfigError, match="jump_variance must be a constant from 0"):
+        Filter(model="change_points", params={"jump_variance": -1})
