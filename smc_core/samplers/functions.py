@@ -23,6 +23,7 @@ class Options(TypedDict, total=False):
     kernel: MarkovKernel
     seed: int | np.random.Generator | None
     resampling: str
+    ess_threshold: float
     max_moves: int
     max_stages: int
 
@@ -46,7 +47,8 @@ def temper(
 ) -> Draws:
     """The posterior and the log evidence. Each stage keeps the share `keep` of the ESS."""
     run = _Run(prior, options)
-    targets = Tempering(run.evaluation(log_likelihood, "log_likelihood"), _share(keep, "keep"))
+    evaluate = run.evaluation(log_likelihood, "log_likelihood")
+    targets = Tempering(evaluate, _share(keep, "keep"), run.resamples_always)
     return draws_of(*run.through(targets), run.warnings())
 
 
@@ -55,7 +57,7 @@ def rare_event(
 ) -> RareEvent:
     """The probability that `score` exceeds `threshold`. Each stage keeps the best share `keep`."""
     run = _Run(prior, options)
-    run.require_invariance("rare_event")
+    run.require_equal_weights("rare_event")
     if not isinstance(threshold, Real) or not math.isfinite(threshold):
         raise SamplerError(f"threshold must be a finite number; found {threshold!r}")
     evaluate = run.evaluation(score, "score", may_be_infinite=True)
@@ -76,7 +78,7 @@ def minimize(
     It ends when all the particles' values agree to within `tolerance * (1 + abs(value))`.
     """
     run = _Run(prior, options)
-    run.require_invariance("minimize")
+    run.require_equal_weights("minimize")
     evaluate = run.evaluation(lambda x: np.negative(objective(x)), "objective")
     targets = Annealing(evaluate, _share(keep, "keep"), _share(tolerance, "tolerance"))
     _, stages = run.through(targets)
@@ -119,9 +121,20 @@ class _Run:
             raise SamplerError(
                 f"resampling must be one of {', '.join(SCHEMES)}; found {self.sampler.resampling!r}"
             )
+        threshold = options.get("ess_threshold", Sampler.ess_threshold)
+        if not isinstance(threshold, Real) or not 0 <= threshold <= 1:
+            raise SamplerError(f"ess_threshold must be from 0 to 1; found {threshold!r}")
+        self.sampler.ess_threshold = float(threshold)
+        self.resamples_always: bool = threshold == 1
         self._gave_nan: set[str] = set()
 
-    def require_invariance(self, name: str) -> None:
+    def require_equal_weights(self, name: str) -> None:
+        """Refuse what would leave the particles weighted when the next level is chosen."""
+        if not self.resamples_always:
+            raise SamplerError(
+                f"{name} chooses each level from equally weighted particles, so it must resample "
+                "at every stage; leave ess_threshold out"
+            )
         if not self.sampler.kernel._is_invariant:
             raise SamplerError(
                 f"{name} needs MCMC kernels: an Unadjusted one cannot follow targets that narrow "

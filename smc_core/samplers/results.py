@@ -65,8 +65,11 @@ def draws_of(sample: WeightedSample, stages: list[Stage], warnings: list[dict[st
     error = stages[-1].standard_error
     warnings = list(warnings)
     if error > IMPRECISE:
+        cause = "few of the first draws have descendants left"
+        if not any(stage.resampled for stage in stages):
+            cause = "with no resampling, a few particles have all the weight"
         message = (
-            "few of the first draws have descendants left, so the normalising constant is "
+            f"{cause}, so the normalising constant is "
             "imprecise and its standard error is understated; use more particles"
         )
         warnings.append({"code": "imprecise", "message": message})

@@ -41,6 +41,7 @@ class Stage:
     acceptance: float
     #: The correlation of the likelihood, score or objective before the moves with that after.
     correlation: float
+    resampled: bool = True
 
 
 @dataclass
@@ -52,6 +53,9 @@ class Sampler:
     max_stages: int = 1000
     progress: Callable[[float], None] | None = None
     tuning: Tuning = field(default_factory=dict)
+    #: A stage resamples if the ESS is below this share of the particles: at 1 always, and at 0
+    #: never, which is annealed importance sampling (Neal 2001).
+    ess_threshold: float = 1.0
 
     def run(self, targets: Targets, sample: WeightedSample) -> tuple[WeightedSample, list[Stage]]:
         """From a sample of the first target to one of the last, with a record of each stage.
@@ -93,9 +97,10 @@ class Sampler:
         """One stage, from the target g at level `old` to the target h at level `new`.
 
         With an MCMC kernel, each weight W is multiplied by h(x) / g(x), and the particles are
-        resampled and moved until they forget where they began. Any other kernel K moves x to y
-        once, after resampling, and the factor is h(y) L(y, x) / (g(x) K(x, y)), for its backward
-        kernel L. The record's `log_normaliser` is log sum(W * factor), for this stage alone.
+        resampled if that is due, and moved until they forget where they began. Any other kernel K
+        moves x to y once, after any resampling, and the factor is h(y) L(y, x) / (g(x) K(x, y)),
+        for its backward kernel L. The record's `log_normaliser` is log sum(W * factor), for this
+        stage alone.
         """
         if not self.kernel._is_invariant:
             return self._move_and_weigh(targets, sample, old, new)
@@ -103,7 +108,7 @@ class Sampler:
         increments = targets.log_increment(sample, terms, old, new)
         sample, log_ratio = _reweighted(replace(sample, terms=terms), increments, new)
         error, ess = sample.relative_error(), effective_size(sample.log_weights)
-        sample = sample.resampled(self.resampling, self.rng)
+        sample, resampled = self._resampled_if_due(sample)
         autocorrelation = _Autocorrelation(sample)
         forgotten = FORGOTTEN + 1 / np.sqrt(len(sample.positions))
         moves, last, accepted, waiting = 0, self.max_moves, 0.0, True
@@ -114,19 +119,26 @@ class Sampler:
                 # Stopping at once would select on the particles, which biases the constant.
                 last, waiting = min(last, moves + (moves + 1) // 2), False
         correlation = float(autocorrelation.correlations(sample)[-1])
-        return sample, Stage(new, log_ratio, error, ess, moves, accepted / moves, correlation)
+        acceptance = accepted / moves
+        return sample, Stage(new, log_ratio, error, ess, moves, acceptance, correlation, resampled)
+
+    def _resampled_if_due(self, sample: WeightedSample) -> tuple[WeightedSample, bool]:
+        least = self.ess_threshold * len(sample.positions)
+        if self.ess_threshold < 1 and effective_size(sample.log_weights) >= least:
+            return sample, False
+        return sample.resampled(self.resampling, self.rng), True
 
     def _move_and_weigh(
         self, targets: Targets, sample: WeightedSample, old: float, new: float
     ) -> tuple[WeightedSample, Stage]:
-        sample = sample.resampled(self.resampling, self.rng)
+        sample, resampled = self._resampled_if_due(sample)
         before = targets.log_density(sample.terms, old)
         sample = replace(sample, terms=targets.terms_at(sample, new))
         moved, acceptance, reached = self._sweep(targets, sample, new)
         moved, log_ratio = _reweighted(moved, reached - before, new)
         correlation = float(_Autocorrelation(sample).correlations(moved)[-1])
         error, ess = moved.relative_error(), effective_size(moved.log_weights)
-        return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation)
+        return moved, Stage(new, log_ratio, error, ess, 1, acceptance, correlation, resampled)
 
     def _sweep(
         self, targets: Targets, sample: WeightedSample, level: float

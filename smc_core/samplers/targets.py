@@ -70,17 +70,24 @@ class Listed(Targets):
 
 
 class Tempering(Targets):
-    """base * likelihood ** level, for levels from 0 to 1."""
+    """base * likelihood ** level, for levels from 0 to 1.
 
-    def __init__(self, evaluate: Evaluate, keep: float) -> None:
+    Weights that are left to degenerate would make any step look safe. Unless `weighted`, the steps
+    are therefore chosen as if the moves had made every particle a draw from the target.
+    """
+
+    def __init__(self, evaluate: Evaluate, keep: float, weighted: bool = True) -> None:
         super().__init__(evaluate)
-        self._keep = keep
+        self._keep, self._weighted = keep, weighted
         self._first = 0.0
 
     def next_level(self, sample: WeightedSample, level: float) -> float | None:
         if level >= 1:
             return None
-        step = tempering_step(sample.log_weights, sample.terms[:, STATISTIC], 1 - level, self._keep)
+        log_weights = sample.log_weights
+        if not self._weighted:
+            log_weights = np.where(log_weights > -np.inf, 0.0, -np.inf)
+        step = tempering_step(log_weights, sample.terms[:, STATISTIC], 1 - level, self._keep)
         self._first = self._first or step
         return 1.0 if step >= 1 - level else level + step
 

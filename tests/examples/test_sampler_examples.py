@@ -100,12 +100,17 @@ def test_evidence_prints_an_error_within_the_reported_one(run):
 
 
 def test_mixture_labels_prints_many_labellings_for_tempering_and_one_for_gibbs(run):
-    numbers = run(mixture_labels, PARTICLES=400)
+    numbers = run(mixture_labels, PARTICLES=400, RUNS=2, FEWER_PARTICLES=200, MOVES=(2,))
     assert numbers("Tempering: # of 24")[0] > 12
     found, *means = numbers("Gibbs: # of 24 labellings; means [####")
     assert found == 1
     clusters = mixture_labels.simulate().reshape(-1, 4).mean(axis=0)
     assert sorted(means) == pytest.approx(clusters, abs=0.2)
+    assert (
+        numbers("AIS, 2 moves: # stages, ESS #")[1]
+        < 20
+        < numbers("SMC, 2 moves: # stages, ESS #")[1]
+    )
 
 
 def test_rare_event_prints_one_in_a_billion(run):
