@@ -43,6 +43,12 @@ def fit(
         list[str] | None,
         typer.Option(help="An option of the method, such as draws=2000.", metavar="NAME=VALUE"),
     ] = None,
+    resume: Annotated[
+        Path | None,
+        typer.Option(
+            help="Go on from the --json of an smc2 run on the file's first rows.", metavar="RESULT"
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="The whole result, as JSON.")] = False,
 ) -> None:
     """Analyse a whole file with no server: smooth it, or fit the model's parameters."""
@@ -56,7 +62,8 @@ def fit(
     running = build_filter(asked)
     config, plan = running.config, running.plan
     usual = "rate" if plan["filter"] == "change_points" else "smooth"
-    kind = method or ("pmmh" if plan["parameters"] else usual)
+    earlier = _earlier(resume) if resume else None
+    kind = method or ("smc2" if resume else "pmmh" if plan["parameters"] else usual)
     chosen: Config = {}
     for assignment in option or ():
         assign(chosen, assignment, "--option")
@@ -74,14 +81,26 @@ def fit(
                 rows = _usable(config, readings, rows) if options.skip_bad else rows
                 observations = [readings.observation(row) for row in rows]
         note_compiling()
-        result = _run(kind, config, observations, chosen)
+        result = _run(kind, config, observations, chosen | {"resume": earlier})
     except FilterError as error:
         line = f"line {rows[error.details['index']].line}: " if "index" in error.details else ""
         raise CommandError(f"{line}{error}") from None
     for warning in result["warnings"]:
         note(f"{warning['code']}: {warning['message']}")
     sys.stdout.buffer.write(orjson.dumps(result) + b"\n" if as_json else report(result).encode())
-    note(f"ran {kind} on {len(rows):,} readings, seed {result['options']['seed']}")
+    how = f", method {result['diagnostics']['method']}" if kind == "smooth" else ""
+    note(f"ran {kind} on {len(rows):,} readings, seed {result['options']['seed']}{how}")
+
+
+def _earlier(path: Path) -> Any:
+    import orjson
+
+    try:
+        return orjson.loads(path.read_bytes()) or {}
+    except OSError as error:
+        raise CommandError(f"--resume: cannot read {path}: {error.strerror}") from None
+    except orjson.JSONDecodeError:
+        raise CommandError(f"--resume: {path} is not JSON; write it with --json") from None
 
 
 def _usable(config: Config, readings: "Readings", rows: list["Reading"]) -> list["Reading"]:

@@ -8,7 +8,7 @@ from smc_core.columns import leaves
 
 #: What every result has. Anything else is a kind's own.
 _COMMON = {"kind", "params", "loglik", "estimates", "draws", "paths", "diagnostics", "readings"}
-_COMMON |= {"options", "warnings", "trace", "profile"}
+_COMMON |= {"options", "warnings", "trace", "profile", "checkpoint"}
 
 
 def report(result: dict[str, Any]) -> str:

@@ -65,7 +65,8 @@ class Jobs:
             log_head = await self._streams.describe(principal, stream_id)
             lasting = not (isinstance(store, OverlayStore) and store.is_passing(stream_id))
             config, epoch = log_head.definition.config, log_head.definition.epoch
-            order = await in_thread(partial(tasks.on_stream, body, config, self._limits))
+            earlier = await self._resumed(principal, body)
+            order = await in_thread(partial(tasks.on_stream, body, config, self._limits, earlier))
             async with self._adding:
                 try:
                     past = await read_past(store, stream_id, log_head, log_head.forgotten)
@@ -81,7 +82,9 @@ class Jobs:
         """Analyse the body's own config and observations."""
         principal.require("write", principal.prefix)
         with self._admitted(), _explained():
-            order, observations = await in_thread(partial(tasks.on_its_own, body, self._limits))
+            earlier = await self._resumed(principal, body)
+            ordering = partial(tasks.on_its_own, body, self._limits, earlier)
+            order, observations = await in_thread(ordering)
             task = order.task(orjson.dumps(observations), len(observations), 1)
             job = _job(order, 1, len(observations), len(observations), principal.prefix)
             async with self._adding:
@@ -145,6 +148,18 @@ class Jobs:
     async def close(self) -> None:
         await self._runner.close()
         await self._job_store.close()
+
+    async def _resumed(self, principal: Principal, body: Any) -> bytes | None:
+        """The result of the job that `body` asks to go on from, if it does."""
+        if type(body) is not dict or body.get("resume") is None:
+            return None
+        if type(body["resume"]) is not str:
+            detail = "`resume` must be the id of an 'smc2' job that is done"
+            raise Refusal(422, "invalid_options", detail, pointer="/resume")
+        job = await self.get(principal, body["resume"])
+        if job.status != "done":
+            raise Refusal(409, "job_not_done", f"job '{job.id}' is {job.status}, and has no result")
+        return await self.result(job)
 
     async def _outputs(self, job: Job) -> tuple[bytes, bytes]:
         """What a stream would adopt, and the result, both as JSON."""

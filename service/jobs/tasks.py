@@ -14,6 +14,7 @@ from smc_core.errors import FilterError
 from smc_core.offline import check
 from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem
+from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
 
 Json = dict[str, Any]
 
@@ -24,26 +25,32 @@ class Order(NamedTuple):
     kind: str
     config: Json
     options: Json
+    #: The part of an earlier result that it goes on from.
+    resume: Json | None = None
 
     def task(self, observations: bytes, count: int, first_seq: int) -> bytes:
         """`observations` is a JSON array of `count`."""
         if not count and KINDS[self.kind].needs_readings:
             detail = f"'{self.kind}' needs at least one reading, and there is none"
             raise Refusal(422, "no_readings", detail)
+        if self.resume:
+            checkpoint = self.resume["checkpoint"]
+            require_span(checkpoint["first_seq"], checkpoint["count"], first_seq, count)
         given = {"first_seq": first_seq, "observations": orjson.Fragment(observations)}
         return orjson.dumps(self._asdict() | given)
 
 
-def on_stream(body: Any, config: Json, limits: Limits) -> Order:
+def on_stream(body: Any, config: Json, limits: Limits, earlier: bytes | None = None) -> Order:
+    """`earlier` is the result of the job that the body's `resume` names."""
     options = _fields(body)
     for key in ("config", "observations"):
         if key in options:
             detail = f"a job on a stream takes its {key} from the stream; POST /v1/jobs takes yours"
             raise Refusal(422, "invalid_request", detail, pointer=f"/{key}")
-    return _order(options, config, limits)
+    return _order(options, config, limits, earlier)
 
 
-def on_its_own(body: Any, limits: Limits) -> tuple[Order, list[Json]]:
+def on_its_own(body: Any, limits: Limits, earlier: bytes | None = None) -> tuple[Order, list[Json]]:
     options = _fields(body)
     request, given = options.pop("config", None), options.pop("observations", [])
     if type(request) is not dict:
@@ -59,7 +66,7 @@ def on_its_own(body: Any, limits: Limits) -> tuple[Order, list[Json]]:
     observations = [each if type(each) is dict else {"value": each} for each in given]
     problem = Problem("", resolve(config), observations)
     _within("/config", lambda: problem.model)
-    order = _order(options, config, limits)
+    order = _order(options, config, limits, earlier)
     _within("/observations", lambda: problem.rows)
     return order, observations
 
@@ -98,13 +105,19 @@ def _fields(body: Any) -> Json:
     return dict(body)
 
 
-def _order(options: Json, config: Json, limits: Limits) -> Order:
-    kind = options.pop("kind")
+def _order(options: Json, config: Json, limits: Limits, earlier: bytes | None) -> Order:
+    kind, resume = options.pop("kind"), None
+    options.pop("resume", None)
+    if earlier:
+        resume = {"checkpoint": orjson.loads(earlier).get("checkpoint")}
+        checkpoint = Checkpoint.of(kind, resume)
+        checkpoint.require_settings(resolve(config))
+        options = checkpoint.options(options)
     options = check(kind, config, options)
     if (particles := options.get("particles") or 0) > limits.particles:
         detail = f"particles: {particles:,} is over this server's {limits.particles:,}"
         raise Refusal(422, "limit_exceeded", f"{detail} (limits.particles)", pointer="/particles")
-    return Order(kind, config, options)
+    return Order(kind, config, options, resume)
 
 
 def _within(key: str, work: Callable[[], Any]) -> Any:

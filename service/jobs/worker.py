@@ -77,7 +77,8 @@ def _answer(line: bytes, answers: BinaryIO) -> None:
     try:
         task = orjson.loads(line)
         given = task["kind"], task["config"], task["observations"], progress
-        result = fit(*given, first_seq=task["first_seq"], **task["options"])
+        options = task["options"] | {"first_seq": task["first_seq"], "resume": task.get("resume")}
+        result = fit(*given, **options)
         adoption = None
         with suppress(ConfigError):
             adoption = result.adoption()

@@ -18,10 +18,11 @@ def require_states(problem: Problem) -> None:
 def require_transition_density(problem: Problem) -> None:
     densities = Densities(problem.model)
     if densities.pinned:
-        works = problem.model.params and "'pmmh' and 'smc2' need none"
+        works = "'pmmh' and 'smc2' need" if problem.model.params else "'smooth' needs"
+        works = "The other methods need" if problem.kind == "smooth" else works
         raise problem.refusal(
             f"'{densities.pinned[0]}' is a formula of the previous states, so the transition has "
-            f"no density. {works or repr('particle_gibbs') + ' needs none'}"
+            f"no density. {works} none"
         )
 
 

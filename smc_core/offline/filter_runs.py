@@ -34,6 +34,9 @@ _ONLINE = ("learning", "discount", "forgetting", "moves", "block", "quantiles", 
 _FEWEST, MOST_PARTICLES = 128, 20_000
 _STEEP = -1e9
 
+#: A filter's cloud, by name, part of the way through the readings.
+SavedFilter = dict[str, Array]
+
 
 def check_names(problem: Problem, given: Mapping[str, object], option: str) -> None:
     for name in given:
@@ -95,8 +98,13 @@ class FilterRuns:
         #: Whether nothing is sampled, so that the likelihood is exact.
         self.exact = bool(self.rewritten) or not analysis.random
         self.particles = 1 if self.exact else problem.config.particles
+        #: The readings that were impossible, and are now missing, counted from 0.
+        self.ignored: list[int] = []
         self._system: ParticleSystem | None = None
         self._compresses = roams and self.exact
+        resampling = () if self.exact else (self._config.resampling, self._config.ess_threshold)
+        if "likelihood" not in problem.used:
+            problem.note_use("likelihood", self.name, *resampling)
 
     @cached_property
     def _programs(self) -> Programs:
@@ -114,23 +122,45 @@ class FilterRuns:
     def use(self, particles: int) -> None:
         self.particles = 1 if self.exact else particles
 
-    def increments(self, values: Array, seed: int | None = None, stop: int | None = None) -> Array:
+    def _sized(self) -> ParticleSystem:
+        if self._system is None or self._system.particles != self.particles:
+            self._system = ParticleSystem(self._programs, self.particles, 0)
+        return self._system
+
+    @property
+    def nbytes(self) -> int:
+        """About what `save` takes, with 200 bytes for each array's own bookkeeping."""
+        return self._sized().nbytes + 200 * len(self._programs.method.start)
+
+    def save(self) -> SavedFilter:
+        """The filter as the last call of `increments` left it."""
+        return self._sized().save()
+
+    def increments(
+        self,
+        values: Array,
+        seed: int | None = None,
+        stop: int | None = None,
+        saved: SavedFilter | None = None,
+    ) -> Array:
         """log p(y_i | y_1..y_(i-1), values) for each reading i before `stop`, or -inf where it is
         impossible.
 
-        Unless the filter is exact these are estimates, which `seed` fixes.
+        Unless the filter is exact these are estimates, which `seed` fixes. A filter that was
+        `saved` under the same values and seed goes on, and gives only the later readings' terms.
         """
-        if self._system is None or self._system.particles != self.particles:
-            self._system = ParticleSystem(self._programs, self.particles, 0)
-        system, rows = self._system, self.problem.rows[:stop]
+        system = self._sized()
         seed = self.problem.new_seed() if seed is None else seed
         system.rewind(seed)
+        system.load(saved or {})
+        first = system.steps
+        rows = self.problem.rows[first:stop]
         for name, value in zip(self.model.params, values, strict=True):
             system[common(name)][0] = value
         try:
             records = system.advance(rows)
         except NoParticleLeftError as failure:
-            before = self.increments(values, seed, failure.done)
+            before = self.increments(values, seed, first + failure.done, saved)
             return np.append(before, np.full(len(rows) - failure.done, -np.inf))
         added = records[:, system.record["added",]]
         if self._compresses and (steep := added < _STEEP).any():
@@ -151,9 +181,9 @@ class FilterRuns:
         """The sd of the log-likelihood's estimate."""
         return spread_of(self.repeat(values, runs))
 
-    def tune(self, values: Array, wanted: float = 1.0) -> float:
+    def tune(self, values: Array, wanted: float = 1.0, fewest: int = _FEWEST) -> float:
         """Use about as many particles as give the `wanted` noise, and return the noise."""
-        self.use(_FEWEST)
+        self.use(fewest)
         while (noise := self.noise(values)) > 1.15 * wanted and self.particles < MOST_PARTICLES:
             self.use(min(round(self.particles * min((noise / wanted) ** 2, 4)), MOST_PARTICLES))
         return noise
@@ -191,7 +221,7 @@ class FilterRuns:
                 f"the online filter's last mean stands in for {', '.join(learned)}, as if it were "
                 "certain. 'pmmh' and 'pgas' allow for the uncertainty; `params` sets other values"
             )
-        self._ignore(np.isinf(self.increments(values)))
+        self.ignore(np.isinf(self.increments(values)))
         if (failed := np.isinf(self.increments(values))).any():
             raise self.problem.failure(int(failed.argmax()))
         return values
@@ -220,7 +250,7 @@ class FilterRuns:
                 prior = space.log_prior(point)
                 merits[i] = increments.sum() + (prior if with_prior or np.isinf(prior) else 0)
                 self.problem.progress(0)
-            if not self._ignore(ruled_out):
+            if not self.ignore(ruled_out):
                 break
             ruled_out = np.zeros_like(ruled_out)
         self.use(kept)
@@ -232,10 +262,11 @@ class FilterRuns:
             )
         return points[np.resize(best, count)]
 
-    def _ignore(self, impossible: NDArray[np.bool_]) -> bool:
+    def ignore(self, impossible: NDArray[np.bool_]) -> bool:
         """Treat readings that nothing explains as missing, as the online filter does."""
         if not impossible.any():
             return False
+        self.ignored = sorted({*self.ignored, *np.flatnonzero(impossible).tolist()})
         self.problem.rows[impossible, channel_fields(len(self.model.observations))] = np.nan
         self.problem.warnings["impossible_observation"] = (
             f"the model cannot explain {impossible.sum():,} of the readings, the first at "

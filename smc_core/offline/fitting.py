@@ -15,6 +15,7 @@ from smc_core.offline.kind import Options
 from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem, Progress
 from smc_core.offline.result import Result
+from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
 
 
 def check(
@@ -31,13 +32,20 @@ def fit(
     progress: Progress | None = None,
     *,
     first_seq: int = 1,
+    resume: Result | Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
     """Run an analysis of `observations`, which are whatever `Filter.run` takes.
 
     `progress` is called with the share that is done; an exception from it stops the run.
     `first_seq` is the first observation's place in its stream, if earlier ones are gone.
+    `resume` is an earlier `smc2` result, or its `to_dict()`, to go on from. `observations` must
+    then begin with the ones that it had.
     """
+    checkpoint = None
+    if resume is not None:
+        checkpoint = Checkpoint.of(kind, resume.details if isinstance(resume, Result) else resume)
+        options = checkpoint.options(options)
     settings, chosen = _checked(kind, config, options)
     analysis = KINDS[kind]
     problem = Problem(kind, settings, (), chosen.seed, progress, first_seq)
@@ -49,6 +57,11 @@ def fit(
     count = len(problem.observations)
     if analysis.needs_readings and not count:
         raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")
+    if checkpoint:
+        checkpoint.require_settings(settings)
+        require_span(checkpoint.first_seq, checkpoint.count, first_seq, count)
+        problem.resume = checkpoint
+        problem.kept_filters = resume._filters if isinstance(resume, Result) else ()
     if first_seq > 1:
         problem.warnings["history_trimmed"] = (
             f"the {first_seq - 1:,} readings before seq {first_seq:,} are no longer kept, so the "
@@ -59,6 +72,7 @@ def fit(
     problem.progress(1)
     if problem.stand_in:
         result.diagnostics.setdefault("filter", problem.stand_in)
+    result.diagnostics["used"] = problem.used
     result.kind, result.options = kind, chosen.model_dump() | {"seed": problem.seed}
     result.readings = {"count": count, "first_seq": first_seq, "last_seq": first_seq + count - 1}
     result.warnings += [{"code": code, "message": text} for code, text in problem.warnings.items()]

@@ -10,6 +10,7 @@ from smc_core.config import Config, model_of
 from smc_core.errors import ConfigError, FilterError, ObservationError
 from smc_core.graph.program import Array
 from smc_core.language import Model
+from smc_core.offline.smc2_checkpoint import Checkpoint
 from smc_core.readings import GAP_TOO_LONG, START, Reader
 from smc_core.readings.row import TRANSITIONS, InvalidRow, width
 
@@ -41,6 +42,11 @@ class Problem:
         self.warnings: dict[str, str] = {}
         #: The filter that ran in place of the one that the config names, if any did.
         self.stand_in = ""
+        #: For each part of the analysis, how it was computed: see `note_use`.
+        self.used: dict[str, dict[str, Any]] = {}
+        #: Where an earlier `smc2` run ended, and its filters if they are still in memory.
+        self.resume: Checkpoint | None = None
+        self.kept_filters: Sequence[Any] = ()
         self._progress, self._done = progress, 0.0
 
     @cached_property
@@ -83,6 +89,20 @@ class Problem:
     def times(self) -> list[Any]:
         """Each reading's `t`, as estimates show it."""
         return self._read[1]
+
+    def note_use(
+        self,
+        part: str,
+        filter: str | None,
+        resampling: str | None = None,
+        ess_threshold: float | None = None,
+    ) -> None:
+        """Record which of the config's settings `part` really ran with. None is for no use."""
+        self.used[part] = {
+            "filter": filter,
+            "resampling": resampling,
+            "ess_threshold": ess_threshold,
+        }
 
     def new_seed(self) -> int:
         return int(self.generator.integers(2**63))

@@ -34,10 +34,12 @@ class Result:
     options: dict[str, Any] = field(default_factory=dict)
     #: Each has a `code` and a `message`.
     warnings: list[dict[str, str]] = field(default_factory=list)
+    #: Of `smc2`, each particle's filter. JSON leaves them out: their seeds give them again.
+    _filters: list[Any] = field(default_factory=list, init=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types, with None for a number that does not exist, and `details` merged in."""
-        plain = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
+        plain = {each.name: _plain(getattr(self, each.name)) for each in fields(self) if each.init}
         details = plain.pop("details")
         return {**plain, **details}
 

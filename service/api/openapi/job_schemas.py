@@ -100,6 +100,9 @@ def _request(required: list[str], **properties: Any) -> dict[str, Any]:
         schema = kind.options.model_json_schema()
         schema = _inlined(schema, schema.get("$defs", {}))
         schema["properties"] = {"kind": {"const": name}, **properties, **schema["properties"]}
+        if name == "smc2":
+            resume = {"type": "string", "description": "The id of an earlier job to go on from."}
+            schema["properties"]["resume"] = resume
         schema["required"] = ["kind", *required, *schema.get("required", [])]
         choices.append(schema | {"title": name, "description": kind.summary})
     return {"anyOf": choices}

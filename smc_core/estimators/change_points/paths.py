@@ -38,7 +38,8 @@ class RatePrior:
         """
         if not self.jump_variance:
             return self.steadiness
-        return np.minimum(np.square(heights) / self.jump_variance, LARGEST_SHAPE)
+        shapes: Array = np.minimum(np.square(heights) / self.jump_variance, LARGEST_SHAPE)
+        return shapes
 
     def shapes(self, starts: Array, means: Array) -> Array:
         """The prior shapes of the heights of segments with these starts and prior means."""
@@ -51,12 +52,13 @@ class RatePrior:
         `LOWEST`. That has the probability (b LOWEST)^a / Gamma(a + 1), for the rate b.
         """
         if not self.jump_variance:
-            return -self.steadiness * (np.log(heights) + following / heights)
+            link: Array = -self.steadiness * (np.log(heights) + following / heights)
+            return link
         shapes, ratios = self.shapes_after(heights), following / heights
         log_power = shapes * (np.log(shapes) + np.log(ratios))
         density = log_power - shapes * ratios - special.gammaln(shapes)
         held = np.minimum(log_power - special.gammaln(shapes + 1), 0)
-        return np.where(following > LOWEST, density, held)
+        return np.asarray(np.where(following > LOWEST, density, held))
 
 
 def draw_heights(rng: np.random.Generator, shapes: Array | float, rates: Array) -> Array:

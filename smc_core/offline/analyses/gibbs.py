@@ -14,6 +14,7 @@ from smc_core.offline.result import Result
 from smc_core.offline.smoothing.backward import BackwardSampler, Paths, require_room
 from smc_core.offline.smoothing.complete import CompleteData
 from smc_core.offline.smoothing.conditional import ConditionalFilter
+from smc_core.offline.smoothing.densities import Densities
 from smc_core.offline.smoothing.smoother import affordable_paths, put_paths
 from smc_core.offline.smoothing.steps import Steps
 from smc_core.offline.smoothing.summaries import at_readings
@@ -104,7 +105,14 @@ def _check(problem: Problem, options: ChainOptions) -> None:
 def _run(problem: Problem, options: ChainOptions) -> Result:
     chains = GibbsChains(problem, options)
     other = "'pmmh'" if problem.kind == "pgas" else "'pgas' or 'pmmh'"
-    result = run_chains(problem, chains, options, f"or more `particles`, or use {other}")
+    if_stuck = f"use more `particles`, or {other}"
+    if pinned := Densities(problem.model).pinned:
+        other = "'pmmh' or 'smooth'" if problem.model.params else "'smooth'"
+        if_stuck = (
+            f"'{pinned[0]}' is a formula of the previous states, so a new path must differ from "
+            f"the old one from its start. Use {other}"
+        )
+    result = run_chains(problem, chains, options, f"or more `particles`, or use {other}", if_stuck)
     put_paths(problem, result, chains.paths(), options.paths)
     moves = chains.conditionals
     result.diagnostics |= {

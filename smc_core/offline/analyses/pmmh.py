@@ -120,7 +120,7 @@ def _run(problem: Problem, options: ChainOptions) -> Result:
     filter_runs = chains.filter_runs
     advice = "or check the priors: ones far from the readings' scale can give several modes"
     advice = advice if chains.noise < 2 else "and more `particles`"
-    result = run_chains(problem, chains, options, advice)
+    result = run_chains(problem, chains, options, advice, "use more `particles`, or 'smc2'")
     result.diagnostics |= {
         "acceptance": chains.accepted / result.diagnostics["iterations"],
         "filter": filter_runs.name,

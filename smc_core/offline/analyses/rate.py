@@ -69,7 +69,12 @@ def _sampled(problem: Problem, settings: Settings, first: int, rows: Array) -> _
             problem.warnings.setdefault(
                 "degenerate",
                 f"few particles foresaw the reading at t = {problem.times[first + done]}, so "
-                "loglik is likely to be low; use more particles, or a lower steadiness",
+                "loglik is likely to be low; use more particles, or "
+                + (
+                    "a higher jump_variance"
+                    if settings.prior.jump_variance
+                    else "a lower steadiness"
+                ),
             )
         _check_size(tracker.paths.segments.max(), settings.particles)
         problem.progress((first + done / 2) / total)
@@ -92,6 +97,7 @@ def run(problem: Problem, options: RateOptions) -> Result:
         max_events=np.inf,
         max_knots=np.inf,
     )
+    problem.note_use("paths", "change_points", settings.resampling, settings.ess_threshold)
     firsts = [i for i, row in enumerate(rows) if not i or is_too_long(row, settings.prior)]
     if len(firsts) > 1:
         problem.warnings["rate_restarted"] = (

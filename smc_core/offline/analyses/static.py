@@ -65,6 +65,7 @@ class Posterior:
         self.is_prior = not (model.params and len(problem.rows))
         if not self.is_prior:
             programs = recipe_for(_exact(problem.config)).programs
+            problem.note_use("likelihood", recipe_for(_exact(problem.config)).plan.filter)
             self._likelihood, self._rows = likelihood_of(programs), self._possible_rows(programs)
 
     def _possible_rows(self, programs: Programs) -> Array:
@@ -107,13 +108,19 @@ class Posterior:
         rng = self._problem.generator
         return self.unknowns.encode(self.unknowns.draw(self._options.particles, rng), rng)
 
-    def tempered(self, until: float) -> tuple[WeightedSample, list[Stage]]:
+    def tempered(
+        self, until: float, ess_threshold: float = 1.0
+    ) -> tuple[WeightedSample, list[Stage]]:
         """Draws from the posterior. `until` is the share of the job that is then done."""
-        targets = Tempering(lambda x: stacked(*self.densities(x)[2:]), KEEP)
-        return self.run(targets, self.from_prior(), lambda done: until * done)
+        targets = Tempering(lambda x: stacked(*self.densities(x)[2:]), KEEP, ess_threshold == 1)
+        return self.run(targets, self.from_prior(), lambda done: until * done, ess_threshold)
 
     def run(
-        self, targets: Targets, positions: Array, share: Callable[[float], float]
+        self,
+        targets: Targets,
+        positions: Array,
+        share: Callable[[float], float],
+        ess_threshold: float = 1.0,
     ) -> tuple[WeightedSample, list[Stage]]:
         """Run the sampler through `targets`, from equally weighted `positions` (particles, d).
 
@@ -121,6 +128,8 @@ class Posterior:
         """
         problem, moves = self._problem, self._options.max_moves
         sampler = Sampler(default_kernel(), problem.generator, problem.config.resampling, moves)
+        sampler.ess_threshold = ess_threshold
+        problem.note_use("parameters", None, sampler.resampling, ess_threshold)
         sampler.progress = lambda done: problem.progress(share(done))
         try:
             with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from smc_core.graph.program import Array
 from smc_core.offline.kind import Count, Particles, PathOptions
-from smc_core.offline.mcmc.convergence import MAX_R_HAT, ChainDiagnostics, posterior, worst
+from smc_core.offline.mcmc.convergence import MAX_R_HAT, ChainDiagnostics, posterior, unmoved, worst
 from smc_core.offline.problem import Problem
 from smc_core.offline.result import Result
 
@@ -65,12 +65,14 @@ class Thinned:
             self.items, self.stride = self.items[1::2], 2 * self.stride
 
 
-def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: str) -> Result:
+def run_chains(
+    problem: Problem, chains: Chains, options: ChainOptions, advice: str, if_stuck: str
+) -> Result:
     """Warm `chains` up, then draw `options.draws`, or until R-hat and the ESS are good enough or
     the budget is spent.
 
     The result has the draws, (chain, draw), with their summaries and diagnostics. `advice` says
-    what to try if the chains do not converge.
+    what to try if the chains do not converge, and `if_stuck` if they do not move at all.
     """
     windows = {options.warmup // part for part in (8, 4, 2, 1)}
     for done in range(1, options.warmup + 1):
@@ -91,7 +93,8 @@ def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: 
         draws = dict(zip(chains.names, np.transpose(kept.items), strict=True))
         agreements = {name: ChainDiagnostics.of(each) for name, each in draws.items()}
         overall = worst(agreements)
-        if not left or (overall.r_hat <= MAX_R_HAT and overall.ess >= options.ess):
+        stuck = [n for n, each in draws.items() if unmoved(each).all() and np.ptp(each) > 0]
+        if stuck or not left or (overall.r_hat <= MAX_R_HAT and overall.ess >= options.ess):
             break
         goal = round(kept.seen * np.clip(1.1 * options.ess / overall.ess, 1.3, 3))
         if overall.r_hat > 1.2 and left > goal:
@@ -99,7 +102,13 @@ def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: 
             chains.retune()
             kept = Thinned(_KEPT)
     converged = overall.r_hat <= MAX_R_HAT and overall.ess >= min(options.ess, _ENOUGH_ESS)
-    if not converged:
+    if stuck:
+        problem.warnings["not_converged"] = (
+            f"the chains cannot move: in {kept.seen:,} draws, none changed {stuck[0]}"
+            f"{f' or {len(stuck) - 1} more' if stuck[1:] else ''}. The result shows where they "
+            f"began, and is not the posterior. More `draws` will not help; {if_stuck}"
+        )
+    elif not converged:
         name = max(agreements, key=lambda name: (agreements[name].r_hat, -agreements[name].ess))
         problem.warnings["not_converged"] = (
             f"after {kept.seen:,} draws a chain, R-hat is {overall.r_hat:.3f} for {name} and the "
@@ -109,6 +118,6 @@ def run_chains(problem: Problem, chains: Chains, options: ChainOptions, advice: 
     result = Result(draws={name: draws[name] for name in problem.model.params})
     for name, each in result.draws.items():
         result.params[name] = posterior(problem, each) | asdict(agreements[name])
-    counts = {"iterations": kept.seen, "thinning": kept.stride}
+    counts = {"iterations": kept.seen, "thinning": kept.stride, "stuck": stuck}
     result.diagnostics = {"converged": converged, **asdict(overall), **counts}
     return result

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.graph.program import Array
 from smc_core.offline.problem import Problem
@@ -25,13 +26,16 @@ class ChainDiagnostics:
         """The larger of the rank-normalised and the folded split R-hat, and the smaller of the bulk
         and the tail ESS.
 
-        `draws` has the shape (chain, draw). A constant counts as converged.
+        `draws` has the shape (chain, draw). A constant counts as converged. Chains that each stay
+        at a value of their own have no R-hat, and are one draw each.
         """
         # ArviZ takes a second to import, which a service that only checks options need not pay.
         from arviz_stats.base import array_stats
 
         if (draws == draws[0, 0]).all():
             return cls(1.0, float(draws.size))
+        if unmoved(draws).all():
+            return cls(math.inf, float(len(draws)))
         with np.errstate(all="ignore"):
             r_hats = [float(array_stats.rhat(draws, method=way)) for way in ("z_scale", "folded")]
             bulk = float(array_stats.ess(draws, method="bulk"))
@@ -39,6 +43,11 @@ class ChainDiagnostics:
         # With two values, the folded draws and the tails may never vary.
         r_hat = max(r_hats) if not math.isnan(r_hats[0]) else math.inf
         return cls(r_hat, min(bulk, tail))
+
+
+def unmoved(draws: Array) -> NDArray[np.bool_]:
+    """Whether each chain of `draws`, (chain, draw), has one value throughout."""
+    return np.asarray((draws == draws[:, :1]).all(axis=1))
 
 
 def worst(quantities: Mapping[str, ChainDiagnostics]) -> ChainDiagnostics:

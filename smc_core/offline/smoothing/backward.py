@@ -74,7 +74,10 @@ class BackwardSampler:
         self._moves = 0 if self.densities.pinned else moves
         columns = [*self.densities.variables, ANCESTOR, LOG_WEIGHT]
         self._tape = tape = steps.tape([_INCREMENT], columns, particles)
-        mover = sampling_mover(self._model, steps.problem.config.filter != "bootstrap")
+        config = steps.problem.config
+        mover = sampling_mover(self._model, config.filter != "bootstrap")
+        name = "bootstrap" if mover.strategy.is_bootstrap else "guided"
+        steps.problem.note_use("paths", name, config.resampling, 1.0)
         forward = [tape.compile(self._step_forward(mover, phase)) for phase in Phase]
         backward = [tape.compile(self._step_back(phase)) for phase in Phase]
         self._forward = tape.sweep(forward, steps.phases)
@@ -95,6 +98,15 @@ class BackwardSampler:
             )
         return float(increments.sum())
 
+    @property
+    def ancestors(self) -> Array:
+        """(step, particle): each one's parent at the step before, in the last `filter`."""
+        return self._tape[ANCESTOR]
+
+    def filtered(self, name: str) -> Array:
+        """A variable's particles, (step, particle), between `filter` and `sample`."""
+        return self._tape[name]
+
     def sample(self) -> Paths:
         """Draw a path for each particle. This overwrites the filter's weights, so call it once
         after each `filter`.
@@ -114,7 +126,7 @@ class BackwardSampler:
 
     def _step_forward(self, mover: StateMover, phase: Phase) -> dict[str, Node]:
         weights = collective.scaled_weight(symbol(earlier(LOG_WEIGHT)), symbol(earlier(_INCREMENT)))
-        ancestors = collective.ancestors("", weights, "systematic")
+        ancestors = collective.ancestors("", weights, self.steps.problem.config.resampling)
         move = mover.move(descendants(self._model, ancestors), phase, self.steps.present)
         peak = collective.largest(move.log_weight)
         mean = collective.dot(collective.scaled_weight(move.log_weight, peak)) / COUNT

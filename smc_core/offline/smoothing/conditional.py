@@ -89,6 +89,10 @@ class ConditionalFilter:
         plain = {name: symbol(name) for name in cloud}
         walks = mover.walks(plain, phase, present)
         adapted = not any(noise.is_random(walk.log_prior, walk.log_weight) for walk in walks)
+        if phase == Phase.MOVE:
+            name = "guided" if adapted and not mover.strategy.is_bootstrap else "bootstrap"
+            # Only multinomial draws stay as they are when one of them is given.
+            self._steps.problem.note_use("paths", name, "multinomial", 1.0)
         if adapted:
             move = mover.move(cloud, phase, present)
         else:

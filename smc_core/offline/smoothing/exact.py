@@ -36,6 +36,7 @@ class ExactSmoother:
         self, steps: Steps, mover: StateMover, paths: int = 0, pairs: bool = False
     ) -> None:
         self._steps, self._model, self._mover = steps, steps.model, mover
+        steps.problem.note_use("paths", "kalman" if mover.bases else "bootstrap")
         self._entries, states = list(mover.start()), self._model.states
         self._before = {name: symbol(earlier(f"{name}.filtered")) for name in self._entries}
         self._before |= {name: symbol(name) for name in self._model.params}

@@ -13,6 +13,7 @@ from smc_core.offline.result import Result
 from smc_core.offline.smoothing import summaries
 from smc_core.offline.smoothing.backward import BackwardSampler, Paths, plenty
 from smc_core.offline.smoothing.exact import ExactSmoother
+from smc_core.offline.smoothing.noises import discrete_noises
 from smc_core.offline.smoothing.steps import Steps
 
 #: Paths that pass through fewer particles than this cannot describe a distribution.
@@ -27,10 +28,11 @@ def smoothing_particles(problem: Problem) -> int:
 def put_paths(problem: Problem, result: Result, paths: Paths, wanted: int = 0) -> None:
     """Summarise `paths` at the readings, and keep up to `wanted` of them."""
     result.estimates = summaries.estimates(problem, summaries.of_paths(problem, paths))
-    _keep(result, paths, wanted)
+    keep_paths(result, paths, wanted)
 
 
-def _keep(result: Result, paths: Paths, wanted: int) -> None:
+def keep_paths(result: Result, paths: Paths, wanted: int) -> None:
+    """Put up to `wanted` of `paths`, evenly spaced, into `result`."""
     for name, values in paths.items() if wanted else ():
         count = values.shape[1]
         result.paths[name] = values.T[np.arange(min(wanted, count)) * count // min(wanted, count)]
@@ -64,7 +66,7 @@ def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wante
         name: summaries.of_normal(problem, name, means[name][0], sds[name][0]) for name in normal
     }
     result.estimates = summaries.estimates(problem, {name: found[name] for name in beliefs})
-    _keep(result, paths, wanted)
+    keep_paths(result, paths, wanted)
 
 
 def smooth_by_sampling(
@@ -80,14 +82,19 @@ def smooth_by_sampling(
     problem.progress(0.7)
     put_paths(problem, result, paths, wanted)
     variety = sampler.variety()
+    noises = "" if discrete_noises(steps.model) else ", or `smooth` with method 'noises'"
+    warn_if_degenerate(problem, variety, f"Use more particles, or 'pgas'{noises}")
+    return float(variety.min())
+
+
+def warn_if_degenerate(problem: Problem, variety: Array, advice: str) -> None:
+    """`variety` is the effective number of particles under the paths, at each reading."""
     if variety.min() < _FEW:
         problem.warnings["degenerate"] = (
             f"at {(variety < _FEW).sum():,} readings the paths pass through fewer than {_FEW} "
             f"effective particles, and at t = {problem.times[variety.argmin()]} through "
-            f"{variety.min():.1f}, so the states there are unreliable. "
-            "Use more particles, or 'pgas'"
+            f"{variety.min():.1f}, so the states there are unreliable. {advice}"
         )
-    return float(variety.min())
 
 
 def smooth_over(filter_runs: FilterRuns, result: Result, wanted: int) -> None:

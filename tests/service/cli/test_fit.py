@@ -94,3 +94,11 @@ def test_a_terminal_shows_a_progress_bar(tank):
             shown += os.read(ours, 4096)
     os.close(ours)
     assert run.returncode == 0 and b"100%" in shown
+
+
+def test_smc2_goes_on_from_a_saved_result(tank, tmp_path):
+    config, saved = {"model": "local_level", "seed": 1}, tmp_path / "earlier.json"
+    earlier = fit("smc2", config, READINGS[:6], draws=50, chains=2)
+    saved.write_text(json.dumps(earlier.to_dict()))
+    run = motes("fit", tank, *LEVEL, "--resume", saved, "--json")
+    assert json.loads(run.stdout) == fit("smc2", config, READINGS, resume=earlier).to_dict()

@@ -205,3 +205,33 @@ def test_every_route_holds_to_a_tokens_right_and_prefix(start_server):
     problem(ask("all-read", "POST", "/v1/jobs", OWN), 403, "forbidden")
     assert [job["id"] for job in ask("a-read", "GET", "/v1/jobs").json()["jobs"]] == ids[::-1]
     assert ask("b-admin", "GET", "/v1/jobs").json()["jobs"] == []
+
+
+def test_smc2_goes_on_from_an_earlier_job(server, stream_id):
+    def resumed(job, **body):
+        return server.http.post(
+            f"/v1/streams/{stream_id}/jobs", json={"kind": "smc2", "resume": job} | body
+        )
+
+    config = server.create(stream_id, source=LEARNED_LEVEL, history=12)["config"]
+    server.post(stream_id, READINGS[:7])
+    first = done(server, resumed(None, draws=50, chains=2).json())
+    server.post(stream_id, READINGS[7:])
+    second = done(server, resumed(first["id"]).json())
+    assert second["result"] == fit("smc2", config, READINGS, resume=first["result"]).to_dict()
+    assert (second["result"]["diagnostics"]["resumed_after"], second["adoptable"]) == (7, True)
+
+    alone = {"kind": "smc2", "resume": first["id"], "config": config, "observations": READINGS}
+    assert (
+        done(server, server.http.post("/v1/jobs", json=alone).json())["result"] == second["result"]
+    )
+    for response, status, message in [
+        (resumed(first["id"], draws=60), 422, "had draws 50"),
+        (resumed(first["id"], kind="pmmh"), 422, "only 'smc2'"),
+        (resumed(first), 422, "must be the id"),
+        (resumed("0" * 24), 404, "no job"),
+    ]:
+        assert response.status_code == status and message in response.json()["detail"]
+    server.post(stream_id, READINGS)
+    trimmed = resumed(second["id"])
+    assert trimmed.status_code == 422 and "from seq 1, and" in trimmed.json()["detail"]

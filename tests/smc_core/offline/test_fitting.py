@@ -25,7 +25,7 @@ WALK = "init x ~ normal(0, 1)\nstate x ~ normal(prev(x), 1)\n"
 PINNED = WALK + "init s = 0\nstate s = prev(s) + sin(x)\n"
 SCALE = "param a ~ gamma(2, 2)\n"
 REFUSALS = [
-    *((k, PINNED + "observe y ~ normal(s, 1)", "no density") for k in ("smooth", "pgas")),
+    ("pgas", PINNED + "observe y ~ normal(s, 1)", "no density"),
     *(
         (k, SCALE + PINNED + "observe y ~ normal(s, a)", "no density")
         for k in ("em", "score", "pgas")
