@@ -36,8 +36,8 @@ _REMARKS = (
 )
 _PARTS = {
     "year": "year yr yy yyyy jahr année annee año ano anno jaar år rok vuosi 年",
-    "month": "month mo mon mm monat mois mes mês mese maand månad måned miesiąc kk 月",
-    "day": "day dy dd tag jour día dia giorno dag dzień pv 日",
+    "month": "month mo mon mm monat mois mes mês mese maand månad måned miesiąc kuukausi 月",
+    "day": "day dy dd tag jour día dia giorno dag dzień päivä 日",
     "hour": "hour hr hh stunde heure hora ora uur timme godzina 時 时",
     "minute": "minute min mn mi mm minuto minuut minut 分",
     "second": "second sec ss sekunde seconde segundo 秒",

@@ -22,6 +22,7 @@ from service.files.times import OTHER_CLOCK, compact_pattern, join_time, split_i
 from service.files.zones import is_zone, names_zone
 from service.timestamps import epoch_unit
 
+_YEAR = re.compile(r"(?:1[89]|20)\d\d")
 _DAY_OF_YEAR = ("doy", "dayofyear", "yday", "jday", "julianday")
 
 
@@ -44,18 +45,20 @@ def time_columns(columns: Columns, given: Sequence[str], taken: set[int]) -> lis
     compact = [index for index in numeric if compact_pattern(columns.filled(index))]
     dates = dates or [index for index in compact if mentions_time(names[index])]
     if len(dates) == 1:
-        return dates + _time_of_day(columns, dates[0], clocks, taken)
+        return dates + _time_of_day(columns, dates, clocks, taken)
     if not dates and (parts := date_parts(names) or _year_and_day(columns)):
         is_whole = len(parts) == 3 or stem_of(names[parts[1]]) in _DAY_OF_YEAR
-        return parts + (_time_of_day(columns, parts[-1], clocks, taken) if is_whole else [])
+        return parts + (_time_of_day(columns, parts, clocks, taken) if is_whole else [])
     free = [i for i in range(len(names)) if i not in taken and columns.kinds[i] is not Kind.MISSING]
     found = dates or sorted({*clocks, *(index for index in free if names_time(names[index]))})
     found = found or [index for index in free if _all(columns, index, _looks_like_a_time)]
+    if not set(found) - set(clocks) and (parts := _unnamed_date_parts(columns, numeric)):
+        return parts + _time_of_day(columns, parts, clocks, taken)
     # A file's only column of numbers is its readings, whatever it looks like.
     if not found and (taken or len(numeric) > 1 or columns.readings(set(numeric))):
         found = [i for i in numeric if _is_unnamed_time(columns, i, i in compact)]
         if len(found) == 1 and found[0] in compact:
-            return found + _time_of_day(columns, found[0], clocks, taken)
+            return found + _time_of_day(columns, found, clocks, taken)
     if len(found) == 2 and found[0] in compact and found[1] in clocks:
         return found
     if len(found) > 1:
@@ -128,15 +131,35 @@ def _year_and_day(columns: Columns) -> list[int]:
     return [years[0], days[0]] if years and days and _all(columns, days[0], str.isdecimal) else []
 
 
-def _time_of_day(columns: Columns, day: int, clocks: list[int], taken: set[int]) -> list[int]:
-    """The columns that give the time within the date in column `day`."""
+def _unnamed_date_parts(columns: Columns, numeric: list[int]) -> list[int]:
+    """Three columns side by side that are a year, a month and a day, whatever they are called."""
+    for first in numeric:
+        parts = [first, first + 1, first + 2]
+        if not set(parts) <= set(numeric) or not _all(columns, first, _YEAR.fullmatch):
+            continue
+        try:
+            rows = zip(*(columns.cells[index] for index in parts), strict=False)
+            days = [date(*map(int, row)) for row in rows]
+        except (ValueError, OverflowError):
+            continue
+        if len(days) > 2 and days in (sorted(days), sorted(days, reverse=True)):
+            return parts
+    return []
+
+
+def _time_of_day(
+    columns: Columns, date_at: list[int], clocks: list[int], taken: set[int]
+) -> list[int]:
+    """The columns that give the time within the date that the columns `date_at` make."""
+    day = date_at[-1]
     names, days = columns.names, columns.filled(day)
     # A spreadsheet stores a plain date as its midnight.
     if any(":" in cell.removesuffix("00:00:00") for cell in days) or (
         compact_pattern(days) and len(days[0]) > 8
     ):
         return []
-    repeats = len(set(days)) < len(days)
+    dates = list(zip(*(columns.cells[index] for index in date_at), strict=False))
+    repeats = len(set(dates)) < len(dates)
 
     def is_time_of_day(index: int) -> bool:
         if columns.kinds[index] is Kind.NUMBER:
@@ -154,11 +177,11 @@ def _time_of_day(columns: Columns, day: int, clocks: list[int], taken: set[int])
         named = [index for index in beside if names_hour(names[index])]
         if len(named) != 1:
             raise columns.question(
-                "several columns hold times", "time", [day, *beside], "DATE,TIME"
+                "several columns hold times", "time", [*date_at, *beside], "DATE,TIME"
             )
         beside = named
     if not beside and repeats and day + 1 in free:
-        _refuse_unnamed_hours(columns, day)
+        _refuse_unnamed_hours(columns, date_at)
     if beside and columns.kinds[beside[0]] is Kind.NUMBER:
         for part in ("minute", "second"):
             if beside[-1] + 1 not in free or not names_part(names[beside[-1] + 1], part):
@@ -175,8 +198,9 @@ def _is_half_of_day(cell: str) -> bool:
     return cell.upper() in ("AM", "PM")
 
 
-def _refuse_unnamed_hours(columns: Columns, day: int) -> None:
+def _refuse_unnamed_hours(columns: Columns, date_at: list[int]) -> None:
     """Ask about a column that counts like a clock through each of a date's rows."""
+    day = date_at[-1]
     name, pairs = columns.names[day + 1], list(zip(*columns.cells[day : day + 2], strict=False))
     if names_sensor(name) or names_counter(name) or not all(n.isdecimal() for _, n in pairs):
         return
@@ -186,7 +210,7 @@ def _refuse_unnamed_hours(columns: Columns, day: int) -> None:
     is_hhmm = 100 <= max(hours) <= 2400 and all(hour % 100 < 60 for hour in hours)
     rises = all(a[0] != b[0] or int(a[1]) < int(b[1]) for a, b in pairwise(pairs))
     if rises and (is_hhmm or 12 <= max(hours) <= 24):
-        date_only = columns.label(day)
+        date_only = ",".join(map(columns.label, date_at))
         both = f"{date_only},{columns.label(day + 1)}"
         raise FileError(
             f"the dates repeat, and column {quoted(columns.label(day + 1))} may be the time of "

@@ -24,6 +24,7 @@ Found = dict[str, list[Cells]]
 
 _REMARKS = ("#", "//", "```")
 _COLUMN_LISTS = ("columns", "fields", "header", "headers", "columnnames", "names")
+_ALL, _SERIES = "*", "series"
 _MOST_PARENT_CELLS = 32
 
 
@@ -76,7 +77,7 @@ def _values(lines: Lines) -> list[Any]:
 
 
 def _document_table(document: Any, options: ReadOptions) -> Table | None:
-    tables = _tables(document)
+    tables = _document_tables(document)
     path = _choose(document, tables, options)
     records = [_flat(document)] if path is None else tables[path]
     return _table(lambda: enumerate(records, 1), enumerate(records), document, path, options)
@@ -86,30 +87,32 @@ def _line_table(
     head: Callable[[], Lines], lines: Callable[[], Lines], options: ReadOptions
 ) -> Table | None:
     """Each line is a row, unless the lines are documents that hold rows."""
-    sample = [value for _, value in islice(_line_values(head()), 2) if not isinstance(value, Fault)]
+    sample = [
+        value for _, value in islice(_line_values(head()), 2) if not isinstance(value, _Fault)
+    ]
     path = None
     if len(sample) == 1 or (sample and (options.sheet or not _has_time(_scalars(sample[0])))):
-        tables = _tables(sample[0])
+        tables = _document_tables(sample[0])
         if len(sample) > 1:
             tables = {path: rows for path, rows in tables.items() if _is_timed(rows)}
         path = _choose(sample[0], tables, options)
 
     def records(source: Lines) -> Iterator[tuple[int, Record]]:
         for number, value in _line_values(source):
-            if isinstance(value, Fault):
+            if isinstance(value, _Fault):
                 yield number, value.reason
             elif path is None:
                 yield number, _flat(value)
             else:
                 parent = _labels(value) if len(sample) > 1 else {}
-                rows = enumerate(_tables(value).get(path, ()), 1)
+                rows = enumerate(_document_tables(value).get(path, ()), 1)
                 yield from ((number if len(sample) > 1 else n, parent | row) for n, row in rows)
 
     document = sample[0] if path is not None else None
     return _table(lambda: records(lines()), records(head()), document, path, options)
 
 
-class Fault:
+class _Fault:
     def __init__(self, error: Exception) -> None:
         self.reason = f"it is not one JSON value ({getattr(error, 'msg', error)})"
 
@@ -119,7 +122,7 @@ def _line_values(lines: Lines) -> Iterator[tuple[int, Any]]:
         try:
             yield number, json.loads(line.rstrip(","))
         except (ValueError, RecursionError) as error:
-            yield number, Fault(error)
+            yield number, _Fault(error)
 
 
 def _table(
@@ -145,7 +148,8 @@ def _table(
     table = table_of(records, list(keys))
     aliases = [[f"{path}.{key}"] * bool(path) + key.split(".")[1:][-1:] for key in keys]
     facts = [(key.rpartition(".")[2], cell) for key, cell in _scalars(document).items()]
-    return replace(table, aliases=aliases, facts=facts)
+    is_joined = path == _ALL and table.names[0] == _SERIES
+    return replace(table, aliases=aliases, facts=facts, keys=[0] * is_joined)
 
 
 def _choose(document: Any, tables: Found, options: ReadOptions) -> str | None:
@@ -176,9 +180,42 @@ def _choose(document: Any, tables: Found, options: ReadOptions) -> str | None:
                 return None
     if "" in paths and not _is_timed(tables[""]) and isinstance(document, list):
         return ""
+    if _ALL in paths:
+        return _ALL
     if len(paths) > 1:
         raise choose_sheet("several lists hold data", paths)
     return paths[0] if paths else None
+
+
+def _document_tables(document: Any) -> Found:
+    """With those that are spread over several places, under the path `*`."""
+    tables = _tables(document)
+    timed = {path: rows for path, rows in tables.items() if _is_timed(rows)}
+    if len(timed) > 1 and len({tuple(rows[0]) for rows in timed.values()}) == 1:
+        return tables | {_ALL: [{_SERIES: p} | row for p, rows in timed.items() for row in rows]}
+    if any(len(rows) > 1 for rows in timed.values()):
+        return tables
+    # An array of times in one place, and the arrays that go with it in others.
+    arrays = dict(_arrays(document))
+    times = [items for items in arrays.values() if len(items) > 1 and _is_time(cell_of(items[0]))]
+    if len(times) == 1:
+        arrays = {path: items for path, items in arrays.items() if len(items) == len(times[0])}
+        if len(arrays) > 1:
+            return {_ALL: _columns(arrays)}
+    return tables
+
+
+def _arrays(value: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Every array of plain values, with its path. An item of a list goes by its name or number."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _arrays(item, f"{path}.{key}" if path else key)
+    elif isinstance(value, list) and not any(isinstance(item, dict | list) for item in value):
+        yield path, value
+    elif isinstance(value, list):
+        for number, item in enumerate(value[:_MOST_PARENT_CELLS], 1):
+            name = item.get("label", item.get("name")) if isinstance(item, dict) else None
+            yield from _arrays(item, f"{path}.{name or number}" if value[1:] else path)
 
 
 def _tables(value: Any, path: str = "") -> Found:

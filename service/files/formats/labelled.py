@@ -19,7 +19,7 @@ from service.files.tables import Record, Table, table_of
 from service.files.units import UNITS
 
 _CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M\b)?(?:Z|[+-]\d\d:?\d\d| UTC)?"
-_STAMP = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[T ,]+{_CLOCK})?|{_CLOCK}"
+_STAMP = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[T_ ,]+{_CLOCK})?|{_CLOCK}"
 _OPENING = re.compile(
     rf"\s*\[?\s*(?:(?P<stamp>{_STAMP})|(?P<count>\d+(?:\.\d+)?)(?: ?m?s\b)?(?=[\]\s,;:]))"
     r"(?:\s*(?:\]|->|[-,;:|]))*"
@@ -35,6 +35,7 @@ _UNIT = re.compile(r"(?P<space> ?)(?P<unit>(?:° ?)?[^\s,;|:=&]++)(?!\s*[:=])")
 _REST = re.compile(r"[^:=]*(?:[,;|\t]|  )| ?[+-]?[\d.]+ ?[^\s:=]+(?= )")
 _END = re.compile(r"\s*(?:$|[,;|&\t]|  )")
 _NUMBERS = re.compile(r"[\s,;|]*[+-]?\d[-+\d.,;|\s]*")
+_FULL_WIDTH = str.maketrans("\uff1a\uff1d\uff0c\uff1b", ":=,;")
 _LONGEST = 2000  # characters
 
 
@@ -58,26 +59,32 @@ def labelled_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Tab
     # What is said once among many readings is a banner: `Baud rate: 9600`.
     banner = {label for label, count in numbers.items() if count == 1 < max(numbers.values()) - 1}
     wanted = numbers.keys() - banner
+    # A line that is nothing but a time dates the lines after it, if it comes again and again.
+    is_carried = sum(not line.cells for line in known) > 1
     known = [line for line in known if wanted & line.cells.keys()]
-    names = ["time"] * any(line.time for line in known)
+    names = ["time"] * (is_carried or any(line.time for line in known))
     is_long = all(len(line.quantities) == 1 for line in known)
     if is_long:
-        names += [*dict.fromkeys(k for line in known for k in line.cells if names_time(k))]
+        names += [
+            *dict.fromkeys(k for line in known for k in line.cells if k not in line.quantities)
+        ]
         names += ["label", "value"]
     else:
         names += ["label"] * any(line.source for line in known)
         names += dict.fromkeys(label for line in known for label in line.cells)
 
     def records() -> Iterator[tuple[int, Record]]:
-        started = False
+        started, time = False, ""
         for number, text in lines():
             line = parsed[number] if number in parsed else _parse(text)
             if not (line and line.quantities):
-                if started and _is_garbled(text):
+                if line:
+                    time = line.time if is_carried else ""
+                elif started and _is_garbled(text):
                     yield number, "it has a number, but not as `label: number`"
                 continue
             label = line.quantities[0]
-            record = {"time": line.time, "label": line.source} | line.cells
+            record = {"time": line.time or time, "label": line.source} | line.cells
             if is_long:
                 record |= {"label": f"{line.source} {label}".strip(), "value": line.cells[label]}
             # A live pipe may bring new labels.
@@ -101,7 +108,7 @@ def _is_labelled(first: list[str]) -> bool:
     parsed = [_parse(line) for line in first]
     found = [line for line in parsed if line and any(map(holds_number, line.cells.values()))]
     others = [line for line, found in zip(first, parsed, strict=True) if not found]
-    rows = sum(bool(re.match(r"\W*\d", line)) or _has_cells(line) for line in others)
+    rows = sum(map(_is_a_row, others))
     counts = Counter(label for line in found for label in line.cells)
     repeated = sum(any(counts[label] > 1 for label in line.cells) for line in found)
     if not found or (rows and repeated <= 2 * rows):
@@ -123,11 +130,15 @@ def _repeats(found: list[_Line]) -> int:
     return sum(a.time == b.time and a.cells.keys() != b.cells.keys() for a, b in pairwise(found))
 
 
-def _has_cells(line: str) -> bool:
-    return sum(map(is_data, re.split(r"\s*[,;\t|]\s*", line))) > 0
+def _is_a_row(line: str) -> bool:
+    """True for a line of a table, but not for a message, even one that opens with its time."""
+    if (opening := _OPENING.match(line)) and opening["stamp"]:
+        line = line[opening.end() :]
+    return bool(re.match(r"\W*\d", line)) or any(map(is_data, re.split(r"\s*[,;\t|]\s*", line)))
 
 
 def _parse(text: str) -> _Line | None:
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     if len(text) > _LONGEST or not ("=" in text or ":" in text) or is_comment(text):
         return None
     if (text := text.strip())[0] == text[-1] == '"' and text.count('"') == 2:
@@ -159,7 +170,12 @@ def _parse(text: str) -> _Line | None:
         return None
     time = (opening["stamp"] or opening["count"]) if opening else ""
     time = re.sub(r"(?<=\d), ?(?=\d+:)", " ", time) if "," in time else time
-    return _Line(time, " ".join(source), cells, [k for k in cells if not names_time(k)])
+    quantities = [label for label in cells if not names_time(label)]
+    if not quantities and list(cells) == ["t"]:
+        quantities = ["t"]  # a temperature
+    if not (quantities or time):
+        time, cells = " ".join(cells.values()), {}
+    return _Line(time, " ".join(source), cells, quantities)
 
 
 def _is_a_label(text: str, position: int) -> bool:

@@ -287,7 +287,7 @@ def _best_header(above: list[Row], shape: _Shape) -> Row | None:
 
     def could_name(row: Row) -> bool:
         names = [cell for cell in row.cells if cell]
-        if row.comment and len(row.cells) != width:
+        if len(row.cells) <= min(columns, default=0) or (row.comment and len(row.cells) != width):
             return False
         labels = [kind_of(name) for name in names]
         if Kind.DATE in labels or Kind.TEXT not in labels:

@@ -73,6 +73,9 @@ CELLS = {
     "serial monitor": lines("{t} -> Temperatur: {c} *C"),
     "logging": "boot ok\n" + lines("2026-03-14 {h:02}:00:00,000 INFO temp={v}"),
     "brackets": lines("[2026-03-14 {h:02}:00:00] Température = {v} °C"),
+    "full width": lines("{t} 温度\uff1a{v}℃"),
+    "messages between": lines("{t} -> reading\n{t} -> Temp = {v} C\n{t} -> "),
+    "a line for the time": lines("Time: {t}\nTemp: {v}"),
     "logfmt": lines("time={t} room=shed temp={v}"),
 }
 CLOCKS = {
@@ -89,6 +92,7 @@ CLOCKS = {
     "compact": "STATION_ID;AAAAMMJJHH;T\n" + lines("7;20260314{h:02};{v}"),
     "compact with a colon": "time,temp\n" + lines("20260314:{h:02}00,{v}"),
     "Spanish parts": "Año,Mes,Día,Hora,Valor\n" + lines("2026,3,14,{h},{v}"),
+    "parts in any language": "Év,Hónap,Nap,Idő,Érték\n" + lines("2026,3,14,{h}:00,{v}"),
     "day of the year": "YEAR,DOY,HR,T2M\n" + lines("2026,73,{h},{v}"),
     "Unix time as dt": "dt,temp\n" + lines("{e},{v}"),
     "a query's range": "_start,_stop,_time,_value\n" + lines("2026-03-01,2026-04-01,{t},{v}"),
@@ -125,6 +129,7 @@ DOCUMENTS = {
     "pandas split": json.dumps({"columns": ["v"], "index": TIMES, "data": [[v] for v in VALUES]}),
     "pairs": json.dumps({"result": [{"metric": {"job": "a"}, "values": UNIX}]}),
     "value first": json.dumps([{"target": "a", "datapoints": [[float(v), e] for e, v in UNIX]}]),
+    "times apart": json.dumps({"labels": TIMES, "sets": [{"label": "temp", "data": VALUES}]}),
     "a header row": json.dumps([["time", "temp"], *TIMED]),
     "lists of lists": f"[[{RECORDS}]]",
     "one after another": "\n".join(json.dumps({"t": t, "v": v}, indent=1) for t, v in TIMED),
@@ -187,6 +192,8 @@ def test_a_quantity_is_chosen_by_its_name(text, value):
         ),
         (lines("Temperature = {v} *C\nEst. Height = {w} m"), {"where": "Temperature"}),
         (lines("{v},rssi=-70"), {}),
+        (lines("t={v}\nh={w}"), {"where": "label=t"}),
+        ("Init\n" + lines("Temperature is {v} degrees"), {}),
         ("response_time,temp\n" + lines("{v},{v}"), {"value": "temp"}),
     ],
 )
@@ -269,7 +276,7 @@ def test_hours_and_minutes_with_no_leading_zeros():
             json.dumps(
                 {
                     "a": [{"t": t, "v": 0} for t in TIMES],
-                    "b": [*map(dict, [[("t", t), ("v", v)] for t, v in TIMED])],
+                    "b": [*map(dict, [[("t", t), ("w", v)] for t, v in TIMED])],
                 }
             ),
             "sheet",

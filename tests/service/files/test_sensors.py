@@ -30,6 +30,7 @@ MIXED = {
     ),
     "JSON lines": (lines('{{"t":"{t}","id":"a","v":{v}}}\n{{"t":"{t}","id":"b","v":{w}}}'), "id=a"),
     "JSON series": (json.dumps({"all": [{"name": n, "data": TIMED} for n in "ab"]}), "name=a"),
+    "JSON keys": (json.dumps({"a": TIMED, "b": TIMED}), "series=a"),
     "line protocol": (lines("air,room=a temp={v} {e}\nair,room=b temp={w} {e}"), "room=a"),
     "labelled": (lines("{t} Sensor 1: {v} C\n{t} Sensor 2: {w} C"), "label=Sensor 1"),
     "labelled twice": (lines("{t} DHT: temp={v}\n{t} BMP: temp={w}"), "label=DHT temp"),
