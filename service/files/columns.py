@@ -1,7 +1,8 @@
 """A table's columns: what each holds, and which hold a model's channels and inputs."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 from service.files.cells import Kind, holds_number, is_data, kind_of, number_with
@@ -53,15 +54,22 @@ class Columns:
 
     def named(self, name: str, by_alias: bool = True) -> list[int]:
         """The columns with this name, in any case and with or without its unit."""
-        own = [[each] for each in self.names]
-        others = [self._table.aliases_of(index) for index in range(len(own))]
-        for spellings in (own, others)[: 1 + by_alias]:
+        for is_alias in (False, True)[: 1 + by_alias]:
             for key in (str, key_of, stem_of):
                 wanted = name if key is str else key_of(name)
-                found = [i for i, names in enumerate(spellings) if wanted in map(key, names)]
-                if wanted and found:
-                    return found
+                if wanted and (found := self._by_spelling.get((is_alias, key, wanted))):
+                    return list(found)
         return []
+
+    @cached_property
+    def _by_spelling(self) -> dict[tuple[bool, Callable[[str], str], str], dict[int, None]]:
+        found: dict[tuple[bool, Callable[[str], str], str], dict[int, None]] = {}
+        for index, name in enumerate(self.names):
+            aliases = [(True, alias) for alias in self._table.aliases_of(index)]
+            for is_alias, spelling in [(False, name), *aliases]:
+                for key in (str, key_of, stem_of):
+                    found.setdefault((is_alias, key, key(spelling)), {})[index] = None
+        return found
 
     def find(self, name: str, option: str) -> int:
         """The one column with this name or this number."""

@@ -49,6 +49,10 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())
 
 
+def _before_unit(name: str) -> str:
+    return re.split(r"[(\[,]", unicodedata.normalize("NFKC", name))[0]
+
+
 @lru_cache(maxsize=4096)
 def key_of(name: str) -> str:
     return "".join(words_of(name))
@@ -57,14 +61,14 @@ def key_of(name: str) -> str:
 @lru_cache(maxsize=4096)
 def stem_of(name: str) -> str:
     """A name's key without the unit or serial number after it: `temp` for `Temp, °C (S/N 7)`."""
-    return key_of(re.split(r"[(\[,]", name)[0])
+    return key_of(_before_unit(name))
 
 
 @lru_cache(maxsize=4096)
 def names_time(name: str) -> bool:
     """True for `Time (s)` and `timestamp_ms`, but not for `response_time`."""
     known = {*_TIME_WORDS.split(), *_TIME_NAMES.split()}
-    words = set(words_of(re.split(r"[(\[,]", name)[0]))
+    words = set(words_of(_before_unit(name)))
     if name.strip()[:1] == "T" and words == {"t"}:
         return False  # temperature
     if len(words) == 2 and words_of(name)[-1] == "at":
@@ -75,7 +79,7 @@ def names_time(name: str) -> bool:
 
 def _words(name: str) -> list[str]:
     """The words before any unit, with those of `sensorId` apart."""
-    return words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.split(r"[(\[,]", name)[0]))
+    return words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _before_unit(name)))
 
 
 @lru_cache(maxsize=4096)

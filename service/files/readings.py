@@ -50,7 +50,7 @@ class Readings:
             source if isinstance(source, Opened) else open_table(source, options, self._note)
         )
         whole = with_packed_parts(self._opened.table, options.named_columns())
-        self._table, options, chosen_by = select(whole, options)
+        self._table, options, chosen_by = select(whole, options, self._note)
         self._options = options
         self._event = {channels[0]: 1} if options.events else {}
         # The first rows of a live pipe may all be other sensors'.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from service.files.cells import MISSING, Kind, is_data, kind_of
+from service.files.cells import MISSING, Kind, holds_number, kind_of
 from service.files.columns import Columns
 from service.files.formats.delimited import SPACED
 from service.files.names import stem_of
@@ -111,7 +111,7 @@ class RowReader:
             row, cells = rows[index], rows[index].odd or []
             has_time = kind_of(row.time) in (Kind.DATE, Kind.CLOCK)
             may_be_timed = has_time or bool(re.match(r"\W*\d", row.time))
-            has_value = not row.fault and any(map(_has_a_digit, filter(is_data, row.values)))
+            has_value = not row.fault and any(map(_is_a_number, row.values))
             words = _WORD.findall(" ".join(cells))
             if has_totals and not may_be_timed and any(map(_SUMMARY.match, cells)):
                 start = index
@@ -131,7 +131,8 @@ class RowReader:
             return True
         is_short = sum(map(bool, cells)) == 1 < len(self._table.names)
         is_count = is_short and re.match(r"\W*\d+ [^\W\d]{3,}\D*$", cells[0])
-        return bool(is_count) or len(_WORD.findall(cells[0])) > 2
+        is_alone = is_short or len(self._table.names) == 1
+        return bool(is_count) or (is_alone and len(re.findall(r"[^\W\d]{2,} ", cells[0])) > 1)
 
     def learn(self, rows: Sequence[Picked], note: Note) -> None:
         options, table = self._options, self._table
@@ -223,6 +224,10 @@ class RowReader:
 
     def _time(self, times: Times, row: Picked) -> Time:
         return times.read(row.time, self._meanings.get(row.zone, row.zone))
+
+
+def _is_a_number(cell: str) -> bool:
+    return holds_number(cell) and _has_a_digit(cell)
 
 
 def _has_a_digit(text: str) -> bool:

@@ -8,14 +8,14 @@ from itertools import islice
 from service.files.cells import Kind
 from service.files.columns import Columns
 from service.files.names import key_of, names_sensor
-from service.files.options import FileError, ReadOptions, listed, quoted
+from service.files.options import FileError, Note, ReadOptions, listed, quoted
 from service.files.tables import Row, Table
 
 ANY = "*"
 """`--where COLUMN=*` keeps every row, and says that the column does not tell series apart."""
 
 
-def select(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions, set[int]]:
+def select(table: Table, options: ReadOptions, note: Note) -> tuple[Table, ReadOptions, set[int]]:
     """The table of the rows that match, the options that remain, and the columns that chose."""
     named = Columns(table, ())
     wheres = list(options.where)
@@ -49,6 +49,11 @@ def select(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions, set[
         choices = tuple(f"{label}={value}" for value in values)
         message = f"no row matches --where; column {quoted(label)} has {listed(values)}"
         raise FileError(message, "where", choices)
+    for index, text in tests:
+        if alike := [
+            v for v in _values(table, index) if v != text and key_of(v) == key_of(text) != ""
+        ]:
+            note(f"--where takes the rows of {quoted(text)}, but not those of {listed(alike)}")
     if tests and len(table.delimiter) > 1 and not any(table.names):
         # Lines that are split at spaces have as many words as their own label gives them.
         widths = Counter(len(row.cells) for row in chosen.known_rows())

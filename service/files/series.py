@@ -54,7 +54,7 @@ class EachSeries:
     ) -> None:
         self._opened, self._shape, self._report = opened, (channels, inputs), report
         self._prefix, self._most = prefix, most
-        table, options, self._chosen_by = select(opened.table, options)
+        table, options, self._chosen_by = select(opened.table, options, report)
         self._options = replace(options, where=())
         self._is_following = False
         try:

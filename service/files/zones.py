@@ -32,6 +32,8 @@ def stated_zone(headings: Sequence[str], facts: Facts) -> tzinfo | None:
     all through the file. Raises `FileError` if what is stated could mean several zones.
     """
     for heading in headings:
+        # `time_cet` states a zone in any case, but `wet` and `west` are words.
+        heading = re.sub(r"(?<![a-z])(?!wes?t)[a-z]{3,4}\W*$", lambda m: m[0].upper(), heading)
         if zone := _zone_in(heading):
             return zone
     for name, text in facts:

@@ -16,6 +16,9 @@ from service.files.tables import Record, Row, Table, table_of
 _SENTENCE = re.compile(r"[$!](?:[A-Z]{5}|P[A-Z0-9]{3,8}),[^*$]*(?:\*[0-9A-Fa-f]{2})?")
 _OF_A_FIX = re.compile(r"\$[A-OQ-Z][A-Z](?:GGA|RMC|GLL|GNS|GST|ZDA),")
 _FIX_NAMES = ["time", "lat", "lon", "accuracy", "altitude", "speed", "course", "satellites", "hdop"]
+_NAMESPACE = re.compile(r'xmlns[^=]{0,200}="[^"]{0,200}')
+_MOST_NAMESPACES = 100
+_IN_UTC = [("timezone", "UTC")]
 _KNOT = 1852 / 3600  # m/s
 _MOST_FIELDS = 24
 _SAMPLE = 40  # lines
@@ -34,6 +37,9 @@ def gpx_table(lines: Lines) -> Table | None:
         raise FileError("this is XML or HTML, but not GPX; export the readings as CSV or GPX")
     if "<!DOCTYPE" in text:  # its entities could expand far past the limit on a file's size
         raise FileError("the GPX file has a DOCTYPE, which GPX does not use; take it out")
+    # gpxpy takes quadratic time over these, and keeps each for as long as the process runs.
+    if len(set(_NAMESPACE.findall(text))) > _MOST_NAMESPACES or re.search("xmlns[^=]{200}", text):
+        raise FileError(f"the GPX file has a malformed namespace, or over {_MOST_NAMESPACES}")
     try:
         # The text is decoded already, whatever encoding it declares.
         gpx = gpxpy.parse(re.sub(r"^<\?xml[^>]*>", "", text))
@@ -53,7 +59,7 @@ def gpx_table(lines: Lines) -> Table | None:
     records = [_point(*each) for each in found[tag]]
     names = list({name: None for record in records for name in record})
     table = table_of(lambda: zip(numbers, records, strict=True), names)
-    return replace(table, model="position", facts=[("timezone", "UTC")])
+    return replace(table, model="position", facts=_IN_UTC)
 
 
 def _line_numbers(text: str, tag: str) -> list[int]:
@@ -121,7 +127,7 @@ def fix_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Table | 
 
     if all(isinstance(record, str) for _, record in records(head())):
         return None
-    return replace(table_of(lambda: records(lines()), _FIX_NAMES), model="position")
+    return replace(table_of(lambda: records(lines()), _FIX_NAMES), model="position", facts=_IN_UTC)
 
 
 def _nearest(clock: timedelta, moment: datetime) -> timedelta:

@@ -8,7 +8,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 from service.files.cells import Kind, cell_of, kind_of
@@ -253,10 +253,11 @@ def _in_list(items: list[Any], path: str) -> Found:
             return {path: [_flat(dict(zip(items[0], row, strict=False))) for row in items[1:]]}
     found: Found = {}
     holders = [item for item in items if isinstance(item, dict)]
-    if any(_is_timed(rows) for item in holders[:10] for rows in _tables(item).values()):
-        for item in holders:
+    first = [_tables(item) for item in holders[:10]]
+    if any(_is_timed(rows) for tables in first for rows in tables.values()):
+        for item, tables in zip(holders, chain(first, map(_tables, holders[10:])), strict=True):
             parent = _labels(item)
-            for inner, rows in _tables(item).items():
+            for inner, rows in tables.items():
                 name = ".".join(filter(None, (path, inner))) or "series"
                 found.setdefault(name, []).extend(parent | row for row in rows)
         found = {name: rows for name, rows in found.items() if _is_timed(rows)}

@@ -15,6 +15,7 @@ from service.files.cells import MISSING, Kind, holds_number, is_data, kind_of
 from service.files.formats.delimited import first_lines, is_comment
 from service.files.formats.text import Lines
 from service.files.names import names_time
+from service.files.options import too_large
 from service.files.tables import Record, Table, table_of
 from service.files.units import UNITS
 
@@ -46,8 +47,10 @@ class _Line(NamedTuple):
     quantities: list[str]  # the labels that are not the time's
 
 
-def labelled_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Table | None:
-    """The table in `lines()`. None if the lines of `head()` are not of this kind."""
+def labelled_table(
+    head: Callable[[], Lines], lines: Callable[[], Lines], most: int
+) -> Table | None:
+    """The table in `lines()`, of `most` cells. None if `head()` is not of this kind."""
     first = [line for _, line in first_lines(head()) if not is_comment(line)]
     if not _is_labelled(first):
         return None
@@ -56,12 +59,13 @@ def labelled_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Tab
     numbers = Counter(
         label for line in known for label, cell in line.cells.items() if holds_number(cell)
     )
+    commonest = max(numbers.values(), default=0)
     # What is said once among many readings is a banner: `Baud rate: 9600`.
-    banner = {label for label, count in numbers.items() if count == 1 < max(numbers.values()) - 1}
+    banner = {label for label, count in numbers.items() if count == 1 and commonest > 2}
     wanted = numbers.keys() - banner
     # A line that is nothing but a time dates the lines after it, if it comes again and again.
     is_carried = sum(not line.cells for line in known) > 1
-    known = [line for line in known if wanted & line.cells.keys()]
+    known = [line for line in known if not wanted.isdisjoint(line.cells)]
     names = ["time"] * (is_carried or any(line.time for line in known))
     is_long = all(len(line.quantities) == 1 for line in known)
     if is_long:
@@ -89,11 +93,13 @@ def labelled_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Tab
                 record |= {"label": f"{line.source} {label}".strip(), "value": line.cells[label]}
             # A live pipe may bring new labels.
             is_new = is_long and label not in banner and holds_number(line.cells[label])
-            if is_new or wanted & line.cells.keys():
+            if is_new or not wanted.isdisjoint(line.cells):
                 started = True
                 yield number, record
 
     names = list(dict.fromkeys(names))
+    if len(names) * len(known) > most:
+        raise too_large(most, "cells")
     keys = [names.index("label")] if "label" in names else []
     return replace(table_of(records, names), keys=keys, sparse=not is_long)
 

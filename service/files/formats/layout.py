@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from service.files.cells import UNIT, Kind, is_data, kind_of
-from service.files.names import date_parts, key_of, names_date, names_time
+from service.files.names import date_parts, key_of, names_date, names_time, stem_of
 from service.files.options import FileError
 from service.files.tables import Facts, Row, Table
 
@@ -38,6 +38,7 @@ class Layout:
         # A logger that restarts, or files that were joined, repeat the rows above the table.
         repeats = [row.cells for row in self.above if not any(map(is_data, row.cells))]
         titles = {row.cells[0] for row in self.above if row.cells and _is_word(row.cells[0])}
+        titles.discard(names[0])  # a header that comes again with other names must not pass
         if not is_data(self.body[0].cells[0]):
             titles.clear()
         start = self.body[0].line
@@ -128,7 +129,7 @@ def find_layout(head: Sequence[Row], header_line: int | None) -> Layout | None:
             rows = rows[:index]
             break
     with_data = [row for row in rows if any(map(is_data, row.cells))]
-    if not with_data:
+    if not with_data or (not rows[1:] and _is_a_lone_header(rows[0])):
         return None
     shape = _Shape(with_data)
     start = rows[0].line
@@ -213,6 +214,12 @@ class _Shape:
         if all(map(_WIDTH_CELL.fullmatch, row.cells)):
             return not all(map(_WIDTH_CELL.fullmatch, self._typical.cells))
         return bool(self.dates) and row.cells == [str(n + 1) for n in range(len(row.cells))]
+
+
+def _is_a_lone_header(row: Row) -> bool:
+    """True for `Date,Temperature at 2m` split at its spaces, where 2m would be the reading."""
+    has_a_time = any(kind_of(cell) in _TIMES for cell in row.cells)
+    return names_date(stem_of(row.cells[0])) and len(row.cells) > 2 and not has_a_time
 
 
 def _is_word(cell: str) -> bool:

@@ -8,6 +8,7 @@ from itertools import islice
 from service.files.cells import cell_of
 from service.files.formats.delimited import is_comment
 from service.files.formats.text import Lines
+from service.files.options import too_large
 from service.files.tables import Record, Table, table_of
 
 # Only a first look, since the parser takes a second to import.
@@ -25,12 +26,14 @@ def is_line_protocol(head: Lines) -> bool:
     return 2 * len(valid) > len(sample)
 
 
-def point_table(head: Callable[[], Lines], lines: Callable[[], Lines]) -> Table | None:
-    """The table in `lines()`, with a column for each tag and field in `head()`."""
+def point_table(head: Callable[[], Lines], lines: Callable[[], Lines], most: int) -> Table | None:
+    """The table in `lines()`, with a column for each tag and field in `head()`, of `most` cells."""
     keys: dict[str, str] = {}
-    for _, record in _records(head()):
+    for count, (_, record) in enumerate(_records(head()), 1):
         if not isinstance(record, str):
             keys |= record
+        if count * len(keys) > most:
+            raise too_large(most, "cells")
     tags = sorted(key for key in keys if key[0] == ",")
     fields = [key for key in keys if key[0] == "="]
     table = table_of(lambda: _records(lines()), [" ", *tags, *fields, *["time"] * ("time" in keys)])

@@ -133,11 +133,11 @@ def _text_table(
             is_raw = is_counted or by_number
             return gps.sentence_table(lines) if is_raw else gps.fix_table(head, lines)
         if not (is_counted or by_number) and line_protocol.is_line_protocol(head()):
-            return line_protocol.point_table(head, lines)
-        if not is_counted and (known := labelled_table(head, head)):
+            return line_protocol.point_table(head, lines, options.max_bytes)
+        if not is_counted and (known := labelled_table(head, head, options.max_bytes)):
             cells = ({*enumerate(row.cells, 1)} for row in known.rows())
             if any(row >= {(int(at), text) for at, text in by_number} for row in cells):
-                return known if head is lines else labelled_table(head, lines)
+                return known if head is lines else labelled_table(head, lines, options.max_bytes)
     return delimited_table(head(), lines, options)
 
 

@@ -77,6 +77,12 @@ def test_unpacking_stops_at_the_limit(kind):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("line", ["air f{0}=1 {0}\n", "a{0}: 1 b{0}: 2\n", '{{"f{0}": 1}}\n'])
+def test_a_new_name_in_every_row_meets_the_limit(line):
+    text = "".join(map(line.format, range(500)))
+    assert "limit of 20,000 cells" in str(refusal(text, max_bytes=20_000))
+
+
 def test_an_archive_of_several_files_asks_which():
     packed = zipped({"d/a.csv": "1\n2", "d/b.csv": CSV})
     assert refusal(packed).choices == ("d/a.csv", "d/b.csv")
@@ -94,6 +100,7 @@ def test_xml_entities_are_refused():
     assert pairs(zipped({"book.xlsx": zipped(parts)})) == [(None, 1)]
     parts["xl/worksheets/sheet1.xml"] = entity.encode() + parts["xl/worksheets/sheet1.xml"]
     assert "EntitiesForbidden" in str(refusal(zipped(parts)))
+    assert "namespace" in str(refusal("<gpx" + " xmlns" * 99 + ">"))
     assert "not GPX" in str(refusal('<?xml version="1.0"?><kml>1</kml>'))
 
 

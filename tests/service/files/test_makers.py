@@ -68,6 +68,7 @@ CELLS = {
     "a unit that is not known": "time,co\n" + lines("{t},{v} Bq/kg"),
     "a label": "time,reading\n" + lines("{t},T={v}"),
     "a label and a unit": "time;reading\n" + lines("{t};Temp: {c} °C"),
+    "labels and Unix times": lines("air;room=big shed;temp={v};{e}"),
     "a currency": "time,price\n" + lines("{t},${v}"),
     "a currency after": "time;price\n" + lines("{t};{c} €"),
     "serial monitor": lines("{t} -> Temperatur: {c} *C"),
@@ -102,6 +103,7 @@ LOCAL = lines("2026-03-14 {h}:00,{v}").replace(" 9:", " 09:")
 BERLIN = "".join(f"2026-03-14 {h}:00,{v}\n" for h, v in enumerate(VALUES, 10))
 ZONES = {
     "in the heading": "Zeit (MEZ),Wert\n" + BERLIN,
+    "in lower case": "time_cet,v\n" + BERLIN,
     "both halves of the year": "Time (CET/CEST),v\n" + BERLIN,
     "named in the heading": "time [Europe/Berlin],v\n" + BERLIN,
     "in the row of units": "time,v\nUTC+1,degC\n" + BERLIN,
@@ -163,6 +165,7 @@ def test_the_same_readings_with_no_flag(kind, name):
     ("text", "value"),
     [
         (",Shed,,Loft,\ntime,temp,hum,temp,hum\n" + lines("{t},1,2,3,{v}"), "Loft hum"),
+        ("time,temp \uff08°C\uff09,hum\n" + lines("{t},{v},{w}"), "temp"),
         ("time,shed,shed\n,temp,hum\n" + lines("{t},{v},{w}"), "shed temp"),
         (lines("{t} Humidity: {w}%  Temperature: {v}°C 65.1°F  Heat index: 1°C"), "temperature"),
         (lines("{t} Hum: {w} % Air temp: {v} C"), "air temp"),
@@ -319,6 +322,19 @@ def test_packed_cells():
 def test_one_record_with_a_list_is_one_reading():
     assert pairs('{"t": 5, "acc": [1, 2, 3]}', value="acc.2") == [(5, 2)]
     assert "cannot be paired" in str(refusal(json.dumps({"time": TIMES, "v": VALUES[1:]})))
+
+
+def test_series_inside_series_do_not_multiply_the_work():
+    nested = '[{"t": "2026-01-01", "v": 1, "in": ' * 40 + "[]" + "}]" * 40
+    assert pairs(nested, sheet="in", time="t", value="v") == [("2026-01-01T00:00:00Z", 1)]
+
+
+def test_columns_that_change_places_are_not_read_on():
+    assert "line 4" in str(refusal("t,a,b\n1,1,9\n2,2,9\nt,b,a\n3,9,3\n4,9,4\n5,9,5", value="a"))
+
+
+def test_names_with_no_rows_are_not_a_reading():
+    assert "no rows" in str(refusal("DATE (MM/DD/YYYY),Temperature @ 2m\n"))
 
 
 def test_the_footer_and_the_unit_are_reported():

@@ -87,6 +87,11 @@ def test_a_star_reads_several_sensors_as_one():
     assert len(pairs(MIXED["same times"][0], where="x=*")) == 16
 
 
+def test_a_name_that_is_spelled_two_ways_is_reported():
+    notes = read("t,sensor,v\n1,shed,1\n2,Shed,2\n3,loft,3", where="sensor=shed").notes
+    assert notes[0].endswith("but not those of 'Shed'")
+
+
 def test_two_columns_are_asked_for_in_turn():
     rows = "\n".join(f"{{t}},{d},{m},{{{v}}}" for d in "ab" for m, v in ("Tv", "Hw"))
     text = "time,device,metric,value\n" + lines(rows)
