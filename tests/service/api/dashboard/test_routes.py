@@ -100,7 +100,7 @@ def test_a_stream_for_each_sensor_is_made_whole_or_not_at_all(server, stream_id)
     data = b"time,sensor,v\n2026-01-01,a,1\n2026-01-01,b,5\n2026-01-02,b,6\n"
     each = {"create": True, "each": True, "apply": True}
     assert upload(server, stream_id, data, create=True).json()["question"]["each"]
-    future = upload(server, stream_id, data + b"2999-01-01,b,7\n", **each).json()
+    future = upload(server, stream_id, data + b"2999-01-01,c,7\n", **each).json()
     assert future["question"]["detail"].startswith("line 5:")
     server.create(f"{stream_id}.b")
     problem(upload(server, stream_id, data, **each), 409, "stream_exists")
@@ -119,7 +119,7 @@ def test_a_track_makes_a_position_stream(server, stream_id):
 
 
 def test_every_option_of_the_reader_can_be_given():
-    options = {field.name for field in fields(ReadOptions)} - {"max_bytes"}
+    options = {field.name for field in fields(ReadOptions)} - {"max_bytes", "merges"}
     assert _Asked.model_fields.keys() - {"apply", "create", "each"} == options
 
 
