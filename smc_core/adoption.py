@@ -15,18 +15,21 @@ import numpy as np
 from smc_core import snapshot
 from smc_core.config import Config
 from smc_core.distributions import support
-from smc_core.engine.estimator import NoParticleLeftError
+from smc_core.engine.estimator import Estimator, NoParticleLeftError
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ConfigError, WorkLimitError
+from smc_core.estimators.grid import GridPoints
+from smc_core.estimators.replay.estimator import Replay
+from smc_core.estimators.selection import estimator_for
 from smc_core.graph.nodes import ONE, symbol
 from smc_core.graph.program import Array, evaluate
 from smc_core.kernels.resampling import resample
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown
-from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, PENDING
-from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
+from smc_core.methods.feynman_kac import LOGLIK, PENDING
+from smc_core.methods.interface import LOG_TOTAL, LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.learners.fixed import Frozen
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
 from smc_core.methods.planning.planner import (
@@ -55,7 +58,8 @@ class Adoption:
         self, config: Config, plan: Plan, params: Mapping[str, Any], rows: Array, fitted: int
     ) -> None:
         self._config, self._rows, self._fitted = config, rows, fitted
-        model = recipe_for(config, plan).model
+        own = recipe_for(config, plan)
+        model = own.model
         self._values = _checked(model, params)
         self.holds = self._values.ndim == 1
         if type(fitted) is not int or not (0 if self.holds else 1) <= fitted <= len(rows):
@@ -64,10 +68,35 @@ class Adoption:
                 "If those that were fitted are no longer kept, fit again",
                 "fitted",
             )
-        self.recipe: Recipe = recipe_for(config, _plan(model, plan, self.holds))
+        self.recipe: Recipe = recipe_for(config, _plan(own, self.holds))
 
-    def system(self, steps: int, loglik: float, max_work: float | None) -> ParticleSystem:
-        """The cloud after all the rows, for a stream that has had `steps` readings."""
+    def estimator(self, steps: int, loglik: float, max_work: float | None) -> Estimator:
+        """The estimator after all the rows, for a stream that has had `steps` readings."""
+        if not self.recipe.plan.replays and isinstance(self.recipe.compiled, Programs):
+            return self._system(steps, loglik, max_work)
+        try:
+            return self._without_a_cloud(loglik, max_work)
+        except NoParticleLeftError:
+            raise invalid_for_every_particle() from None
+
+    def _without_a_cloud(self, loglik: float, max_work: float | None) -> Estimator:
+        """Replay from the draws; or from the values, one grid or a replay of the starts alone."""
+        recipe, config, rows = self.recipe, self._config, self._rows
+        estimator = estimator_for(recipe, config)
+        assert isinstance(estimator, Replay | GridPoints)
+        if max_work is not None:
+            _check_work(max_work - steps_of(rows).sum() * estimator.cost, max_work)
+        if self.holds:
+            estimator.hold(self._values)
+        else:
+            assert isinstance(estimator, Replay)
+            estimator.start_from(self._values, rows[: self._fitted])
+            rows = rows[self._fitted :]
+        estimator.advance(rows)
+        estimator.set_loglik(loglik)
+        return estimator
+
+    def _system(self, steps: int, loglik: float, max_work: float | None) -> ParticleSystem:
         system = self.recipe.estimator(self._config)
         assert isinstance(system, ParticleSystem)
         done = 0 if self.holds else self._fitted
@@ -155,11 +184,13 @@ def with_loglik(state: bytes, loglik: float | None) -> bytes:
     return snapshot.encode(header, arrays)
 
 
-def _plan(model: Model, own: Plan, holds: bool) -> Plan:
+def _plan(recipe: Recipe, holds: bool) -> Plan:
+    model, own = recipe.model, recipe.plan
     names = listed(model.params)
     if holds:
         reason = LEARNING_METHODS["fixed"].reason.format(names)
-        return Plan(own.filter, "fixed", dict.fromkeys(model.params, "fixed"), [reason])
+        learning = "replay+fixed" if recipe.starts else "fixed"
+        return Plan(own.filter, learning, dict.fromkeys(model.params, "fixed"), [reason])
     if all(LEARNING_METHODS[name].takes_draws for name in own.learned):
         return replace(own, reasons=[*own.reasons, f"Posterior draws of {names} were adopted."])
     reason = f"Posterior draws of {names} were adopted, and Liu-West goes on from them."

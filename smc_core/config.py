@@ -38,6 +38,7 @@ LearnerName = Literal[
     "online_em",
     "score",
     "ibis",
+    "replay",
 ]
 
 

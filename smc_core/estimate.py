@@ -7,7 +7,13 @@ from typing import Any
 
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
-from smc_core.methods.interface import FEW_ANCESTORS, FEW_STARTS, MUCH_JITTER
+from smc_core.methods.interface import (
+    FAR_TRAVEL,
+    FEW_ANCESTORS,
+    FEW_POINTS,
+    FEW_STARTS,
+    MUCH_JITTER,
+)
 from smc_core.readings import GAP_TOO_LONG
 from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
 
@@ -21,6 +27,9 @@ _NOTICES = {
     "sums have lost their digits: subtract the readings' offset, or use 'score'",
     "ibis_limit": "`ibis` has reached the most readings that it keeps, and goes on as Liu-West, "
     "which is approximate. A larger `history` keeps more, up to 100,000 transitions",
+    "grid_inaccurate": "the grid disagrees with a wider and finer one, so this estimate and "
+    "`loglik` may be off. The readings are far from what the model expects, or its densities have "
+    "edges. Under `replay` the grids are refined; if this stays, model the outliers or the jumps",
     "rate_restarted": "the gap before this reading is too long to cross, so the rate and the count "
     "of changes started again from the prior; lower change_rate, or use a longer time_unit",
     "prior_mismatch": "change_rate expects more changes than there have been events, so little "
@@ -35,6 +44,13 @@ WARNING_CODES = (
 #: The signs behind `parameters_collapsed`, by their names in a record, where above 1 they warn.
 #: Of those for the learned parameters, the first that does gives the message.
 _PARAMETER_SIGNS = {
+    FEW_POINTS: "too few of replay's points count, so the estimates may be further off than their "
+    "sd says. After a surprising reading this passes, once new points have caught up. If it stays, "
+    "use more particles; if the readings have outliers, model them; if the parameters drift, set "
+    "`forgetting`",
+    FAR_TRAVEL: "the learned parameters may be further off than their sd says: replay keeps only "
+    "a summary of the oldest readings, which is not accurate where the posterior is now. If the "
+    "parameters drift, set `forgetting`",
     "collapse_score": "the learned parameters may be further off than their sd says. Check that "
     "the priors suit the readings' scale. Run a `pmmh` job on the history and adopt its result, "
     "or use more particles; if the readings have outliers, model them; if the parameters drift, "

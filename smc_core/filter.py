@@ -1,11 +1,12 @@
 """`Filter`: a config in, and an estimate for each observation."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import asdict
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -17,8 +18,8 @@ from smc_core.batch import Batch, model_failure, reject
 from smc_core.columns import columns_of, observations_of
 from smc_core.config import Config, resolve
 from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
-from smc_core.engine.recipes import Recipe, recipe_for
-from smc_core.errors import ObservationError, WorkLimitError
+from smc_core.engine.recipes import Recipe, recipe_for, recipe_without_replay
+from smc_core.errors import ConfigError, ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
 from smc_core.estimators.selection import estimator_for
 from smc_core.merging import Window, unmarked
@@ -88,7 +89,7 @@ class Filter:
 
     @property
     def cost(self) -> float:
-        """Roughly how many seconds a transition takes, which is what `max_work` counts."""
+        """Roughly how many seconds a transition takes on average, as `max_work` counts it."""
         return self._estimator.cost
 
     @property
@@ -248,10 +249,21 @@ class Filter:
             transitions = sum([max(row[TRANSITIONS], 1) for row in rows])
             seconds = transitions * self.cost
             if seconds > limit:
+                seconds = transitions * min(self.cost, self._cost_without_replay)
+            if seconds > limit:
                 raise WorkLimitError(
                     f"{transitions:,.0f} transitions would take about {seconds:.3g} s, "
                     f"and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
                 )
+
+    @cached_property
+    def _cost_without_replay(self) -> float:
+        """A batch is not refused because `auto` chose the dearer learner."""
+        config = self._config
+        if self._own.plan.replays and config.learning == "auto":
+            with suppress(ConfigError):
+                return estimator_for(recipe_without_replay(config, self._own.model), config).cost
+        return math.inf
 
     def run(self, data: Any) -> dict[str, NDArray[Any]]:
         """Apply an array, a data frame or a mapping of columns, in which NaN is missing.
@@ -345,7 +357,7 @@ class Filter:
             cut = self._window.shared_from(table, 0 if adoption.holds else fitted)
             adoption = Adoption(self._config, self._own.plan, params, table[:cut], min(fitted, cut))
             self._check_work(rows[cut:], max_work)
-        estimator = adoption.system(self._seq - len(rows) + cut, loglik, max_work)
+        estimator = adoption.estimator(self._seq - len(rows) + cut, loglik, max_work)
         if self._window:
             new = partial(estimator_for, adoption.recipe, self._config)
             self._window = self._window.adopted(estimator, new, table, positions, cut)

@@ -4,6 +4,7 @@ import numpy as np
 from numba import int64
 
 from smc_core.kernels import interpreter, resampling, stepping
+from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 
 __all__ = ["warm_up"]
 
@@ -11,6 +12,13 @@ __all__ = ["warm_up"]
 def warm_up() -> None:
     """Load the kernels from disk, or compile them, now and not at the first reading."""
     resampling.resample(np.ones(1), "systematic", 0)
-    for kernel, arity in ((interpreter.run, 4), (interpreter.assist, 3), (stepping.advance, 2)):
+    arities = {
+        interpreter.run: 4,
+        interpreter.assist: 3,
+        advance_grid: 1,
+        spread_cells: 1,
+        stepping.advance: 2,
+    }
+    for kernel, arity in arities.items():
         # Types, not their names: the cache would keep a string apart from what a call asks for.
-        kernel.compile((int64,) * arity)  # type: ignore[union-attr]
+        kernel.compile((int64,) * arity)  # type: ignore[attr-defined]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol, Self
 
+import numpy as np
+
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import Key
 from smc_core.readings.row import Row
@@ -56,3 +58,14 @@ class Estimator(Protocol):
         """Everything that later estimates depend on, by name; nothing before the first row."""
 
     def load(self, saved: Mapping[str, Array]) -> None: ...
+
+
+def steps_through(estimator: Estimator, rows: Array) -> Array:
+    """`advance`, for an estimator that takes one row at a time."""
+    records = np.empty((len(rows), len(estimator.record)))
+    for done, row in enumerate(rows.tolist()):
+        try:
+            records[done] = estimator.step(row)
+        except NoParticleLeftError:
+            raise NoParticleLeftError(done) from None
+    return records

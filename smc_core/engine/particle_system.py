@@ -1,7 +1,8 @@
 """A cloud of particles, and the calls into the compiled loop that advance it."""
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
@@ -95,6 +96,25 @@ class ParticleSystem:
         self._finish()
         return records
 
+    @contextmanager
+    def running(self, programs: Programs) -> Iterator[None]:
+        """Within it, `advance` runs other programs, which must keep the same entries."""
+        own = self.programs
+        try:
+            self._point_at(programs)
+            yield
+        finally:
+            self._point_at(own)
+
+    def _point_at(self, programs: Programs) -> None:
+        self.programs, self.record = programs, programs.record
+        self._job[Job.PROGRAMS], self._job[Job.RECORD_WIDTH] = (
+            programs.table.ctypes.data,
+            len(self.record),
+        )
+        if not self._single_threaded:
+            programs.require(Role.KEEP)
+
     def forecast(self, rows: Array) -> Array:
         return self.copy().advance(rows)
 
@@ -125,9 +145,9 @@ class ParticleSystem:
             self.programs.require(Role.START)
             self.advance(np.empty(0))
         if name.startswith("@"):
-            position = self.programs.shared.index(name)
+            position = self.programs.places[name]
             return self._cloud[position : position + 1]
-        column: Array = self._columns[self.programs.columns.index(name)]
+        column: Array = self._columns[self.programs.places[name]]
         return column
 
     def entry(self, name: str) -> str:

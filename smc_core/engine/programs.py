@@ -25,9 +25,13 @@ _MANY = 8
 
 class Programs:
     def __init__(self, method: FeynmanKac) -> None:
-        self.method = method
+        self.method, self.model = method, method.model
         self.shared = [name for name in method.start if name.startswith("@")]
         self.columns = [name for name in method.start if not name.startswith("@")]
+        #: Each entry's position among those of its kind.
+        self.places = {
+            name: i for names in (self.shared, self.columns) for i, name in enumerate(names)
+        }
         self.shared_bytes = -(-8 * len(self.shared) // VECTOR_BYTES) * VECTOR_BYTES
         #: The address of each role's program, or 0.
         self.table = np.zeros(Role.SIZE, np.int64)

@@ -6,14 +6,16 @@ from dataclasses import asdict, dataclass
 
 from smc_core.config import Config, model_of
 from smc_core.engine.estimator import Estimator
+from smc_core.engine.grid_programs import GridPrograms
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
 from smc_core.language import Model
+from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.planning.assembly import assemble
-from smc_core.methods.planning.planner import Plan, choose
+from smc_core.methods.planning.planner import Plan, choose, choose_without_replay
 
 #: The settings that no program depends on.
 _FREE = {"seed", "particles", "history", "clock", "valid", "late", "max_transitions", "model"}
@@ -23,9 +25,20 @@ _FREE = {"seed", "particles", "history", "clock", "valid", "late", "max_transiti
 class Recipe:
     model: Model
     plan: Plan
-    programs: Programs
+    #: Its `model` has the `starts` of states as further parameters.
+    compiled: Programs | GridPrograms
     #: Whether one particle is enough.
     exact: bool
+
+    @property
+    def starts(self) -> tuple[str, ...]:
+        return tuple(name for name in self.compiled.model.params if name not in self.model.params)
+
+    @property
+    def programs(self) -> Programs:
+        """The engine's programs. Only a grid over a continuous state has none."""
+        assert isinstance(self.compiled, Programs)
+        return self.compiled
 
     def estimator(self, config: Config) -> Estimator:
         particles = 1 if self.exact else config.particles
@@ -42,12 +55,21 @@ def recipe_for(config: Config, plan: Plan | None = None) -> Recipe:
     return cached(settings, plan and json.dumps(asdict(plan)))
 
 
+def recipe_without_replay(config: Config, model: Model) -> Recipe:
+    """What `auto` would give if it could not choose `replay`."""
+    with at_most(MAX_NODES):
+        plan = choose_without_replay(model, config)
+    return recipe_for(config, plan)
+
+
 def _recipe(settings: str, chosen: str | None) -> Recipe:
     config = Config.model_validate(json.loads(settings))
     model = model_of(config)
     with at_most(MAX_NODES):
         plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
         method, exact = assemble(model, config, plan)
+        if isinstance(method, GridGraphs):
+            return Recipe(model, plan, GridPrograms(method, config), exact)
     return Recipe(model, plan, Programs(method), exact)
 
 

@@ -5,12 +5,13 @@ import threading
 
 import numpy as np
 
-from smc_core.graph.program import aligned
-from smc_core.kernels.interpreter import assist
+from smc_core.graph.program import Program, aligned
+from smc_core.kernels.interpreter import assist, run
 from smc_core.kernels.opcodes import Frame
 from smc_core.kernels.thread_pool import MOST_THREADS, Board
 
 _OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
+_RUN_WORDS = [Frame[name].value for name in ("PARTICLES", "THREAD_POOL", "SOURCE", "ROW", "OUT")]
 
 
 class Workspace(threading.local):
@@ -26,6 +27,20 @@ class Workspace(threading.local):
 
     def grow(self, lacking: int) -> None:
         self._allocate(self._memory.nbytes + lacking + lacking // 8 + 4096)
+
+    def run(
+        self, program: Program, size: int, source: int, column: int, row: int, out: int
+    ) -> None:
+        """Run a program that only sums over `size` particles, whose columns start at `source` and
+        are `column` bytes apart. It reads the numbers at `row`, and writes those at `out`."""
+        while True:
+            frame = self._memory.data
+            for word, value in zip(_RUN_WORDS, (size, 0, source, row, out), strict=True):
+                frame[word] = value
+            lacking = run(self.address, program.address, self.address + 8 * Frame.SIZE, column)
+            if not lacking:
+                return
+            self.grow(lacking)
 
 
 class ThreadPool:

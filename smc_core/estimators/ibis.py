@@ -13,14 +13,14 @@ from typing import Self
 import numpy as np
 
 from smc_core.config import Config
-from smc_core.engine.estimator import NoParticleLeftError, Record
+from smc_core.engine.estimator import Record, steps_through
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import SnapshotError
 from smc_core.estimators.ibis_tempering import MAX_MOVES, TemperedReading, temper_in
 from smc_core.kernels.stepping import IMPOSSIBLE
-from smc_core.methods.feynman_kac import LOG_TOTAL, LOGLIK, Key
-from smc_core.methods.interface import LOG_WEIGHT, STEPS, WEIGHT
+from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.interface import LOG_TOTAL, LOG_WEIGHT, STEPS, WEIGHT
 from smc_core.methods.learners.ibis import IBIS_TRANSITIONS
 from smc_core.methods.planning.planner import jittered_or_kept
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
@@ -157,13 +157,7 @@ class Ibis:
         return [*(own[system.record[key]] for key in self._keys), float(warn)]
 
     def advance(self, rows: Array) -> Array:
-        records = np.empty((len(rows), len(self.record)))
-        for done, row in enumerate(rows.tolist()):
-            try:
-                records[done] = self.step(row)
-            except NoParticleLeftError:
-                raise NoParticleLeftError(done) from None
-        return records
+        return steps_through(self, rows)
 
     def forecast(self, rows: Array) -> Array:
         return self._system.forecast(rows)[:, [self._system.record[key] for key in self._keys]]

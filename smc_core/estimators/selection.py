@@ -1,14 +1,21 @@
-"""Which estimator a recipe runs on: a sampler, or the engine alone."""
+"""Which estimator a recipe runs on: one around whole filters, or the engine alone."""
 
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator
+from smc_core.engine.grid_programs import GridPrograms
 from smc_core.engine.recipes import Recipe
 from smc_core.estimators.change_points.stream import ChangePoints
+from smc_core.estimators.grid import GridPoints
 from smc_core.estimators.ibis import Ibis
+from smc_core.estimators.replay.estimator import Replay
 
 
 def estimator_for(recipe: Recipe, config: Config) -> Estimator:
     model = recipe.model
     if model.change_points:
         return ChangePoints(model.change_points, next(iter(model.observations)), config)
+    if recipe.plan.replays:
+        return Replay(recipe, config)
+    if isinstance(recipe.compiled, GridPrograms):
+        return GridPoints.alone(recipe.compiled, config.seed or 0)
     return Ibis(recipe, config) if recipe.plan.learning == "ibis" else recipe.estimator(config)

@@ -23,7 +23,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def _digest() -> str:
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     digest.update(f"{numba.__version__} {sys.version_info[:2]} {processor}".encode())

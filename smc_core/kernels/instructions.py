@@ -102,7 +102,9 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         op, out, extra = code[0], _address(frame, code[1]), code[5]
         a, b, c = _address(frame, code[2]), _address(frame, code[3]), _address(frame, code[4])
         i, j, k = _moves(code[2]), _moves(code[3]), _moves(code[4])
-        if op == Op.READ:
+        if op == Op.READ and extra & 63 == Frame.VECTORS:
+            store(out, load(frame[Frame.VECTORS.value] + VECTOR_BYTES * (extra >> 6)))
+        elif op == Op.READ:
             store(out, floats(frame[extra & 63])[extra >> 6])
         elif op == Op.WRITE:
             floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
@@ -213,5 +215,5 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
                 _gather(out, a - 8 * first, frame[Frame.PARTICLES.value], b, j, count)
             else:
                 fill_lanewise(op, extra, out, (a, i, b, j, c, k), count)
-            if not _moves(code[1]):
+            if count == 1 and not _moves(code[1]):
                 store(out, floats(out)[0])

@@ -83,7 +83,7 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
         if section % 2 == 0:
             _seek(frame, 0)
-            run_instructions(frame, start, end, word(0), word(1))
+            run_instructions(frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1)
         elif pool == 0:
             _run_tiles(frame, start, end, word(0), tiles)
         else:

@@ -10,7 +10,7 @@ from scipy.special import cython_special
 
 from smc_core.kernels.cache import kernel
 from smc_core.kernels.opcodes import Op
-from smc_core.kernels.vectors import floats, primitive, words
+from smc_core.kernels.vectors import LANES, floats, primitive, words
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -83,7 +83,8 @@ def fill_lanewise(
     a, a_moves, b, b_moves, c, c_moves = operands
     last, value = (0, 0, 0), 0.0
     for i in range(count):
-        j, k, m = i & a_moves, i & b_moves, i & c_moves
+        lane = i & LANES - 1
+        j, k, m = i & a_moves | lane, i & b_moves | lane, i & c_moves | lane
         # Neighbours are often copies of one ancestor, or NaN where the answer is not needed.
         bits = (words(a)[j], words(b)[k], words(c)[m])
         if i == 0 or bits != last:

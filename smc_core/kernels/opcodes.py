@@ -109,6 +109,8 @@ class Frame(IntEnum):
     WORK = auto()
     LIMIT = auto()
     THREAD_POOL = auto()
+    # 0; or the address of shared inputs that are whole vectors, with a number for each lane.
+    VECTORS = auto()
     SIZE = 48
 
 

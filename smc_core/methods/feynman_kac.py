@@ -15,7 +15,9 @@ from smc_core.methods import memories, summaries
 from smc_core.methods.filters.auxiliary import first_stage_weight
 from smc_core.methods.filters.resample_move import ResampleMove, parent
 from smc_core.methods.interface import (
+    BELIEVED,
     COLLAPSE_SCORE,
+    LOG_TOTAL,
     LOG_WEIGHT,
     NOT_CONVERGED,
     STEPS,
@@ -31,9 +33,6 @@ from smc_core.methods.interface import (
 )
 
 PENDING, LOGLIK = "@pending", "@loglik"
-#: Log weights are kept as they come; less this, their exponentials sum to one.
-LOG_TOTAL = "@log_total"
-BELIEVED = ".believed"
 _FIRST_STAGE, _RESAMPLED, _RESAMPLING_ROLE = ".foresight", "@resampled", "@renewal"
 
 #: A number of the record, such as ("ess",) or ("state", "x", 0).
@@ -170,7 +169,7 @@ class FeynmanKac:
         unseen = dict.fromkeys(self.model.observations, ZERO)
         before = self._diffused(cloud, Phase.MOVE)
         move = self.mover.move(before, Phase.MOVE, unseen)
-        after = before | move.cloud | {LOG_WEIGHT: cloud[LOG_WEIGHT] + move.log_weight}
+        after = before | move.cloud | {LOG_WEIGHT: before[LOG_WEIGHT] + move.log_weight}
         if self._moves:
             after |= self._moves.record(before | {BELIEVED: ZERO}, move.log_weight)
         if self.auxiliary:
@@ -213,7 +212,7 @@ class FeynmanKac:
         if phase == Phase.FIRST:
             before = before | memories.start(self.model)
         move = self._move(before, phase, present)
-        log_weights = in_any_order(cloud[LOG_WEIGHT] - cloud[LOG_TOTAL] + move.log_weight)
+        log_weights = in_any_order(before[LOG_WEIGHT] - before[LOG_TOTAL] + move.log_weight)
         peak = collective.largest(log_weights)
         weights = collective.scaled_weight(log_weights, peak)
         increment = peak + log(collective.dot(weights))

@@ -46,10 +46,16 @@ Prediction = list[tuple[Node, Distribution]]
 #: Readings so far; the particles' weights, the largest of which is 1; and their logarithms, to
 #: within a constant.
 STEPS, WEIGHT, LOG_WEIGHT = "@steps", ".weight", ".log_weight"
+#: Log weights are kept as they come; less this, their exponentials sum to one.
+LOG_TOTAL = "@log_total"
+#: In place of a row's first field, programs see 1 if the reading is believed and else 0.
+BELIEVED = ".believed"
 #: Above 1 when the learned parameters' spread cannot be trusted: see `learners/collapse.py`.
 COLLAPSE_SCORE = "@doubt"
 #: The record's further signs of that, each with a limit of 1: see `learners/ancestry.py`.
 FEW_ANCESTORS, MUCH_JITTER, FEW_STARTS = "few_ancestors", "much_jitter", "few_starts"
+#: And those that `estimators/replay/` sets.
+FEW_POINTS, FAR_TRAVEL = "few_points", "far_travel"
 #: 1 while a point estimate is plainly short of the maximum.
 NOT_CONVERGED = "@.unsettled"
 

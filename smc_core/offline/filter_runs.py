@@ -14,16 +14,24 @@ from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import recipe_for
 from smc_core.errors import ConfigError
+from smc_core.estimators.selection import estimator_for
 from smc_core.graph.functions import log, where
 from smc_core.graph.nodes import Node
 from smc_core.graph.program import Array
 from smc_core.kernels.stepping import IMPOSSIBLE
+from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Mover, MoverAround, Phase, Present, common
 from smc_core.methods.learners.fixed import Fixed
-from smc_core.methods.planning.planner import analyse_filter, choose, plain_filter, rewritten_filter
+from smc_core.methods.planning.planner import (
+    analyse_filter,
+    choose_without_replay,
+    plain_filter,
+    rewritten_filter,
+)
+from smc_core.methods.planning.replay_filter import OnGrid, exact_filter
 from smc_core.offline.parameter_space import ParameterSpace
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.readings.row import channel_fields, steps_of
@@ -62,6 +70,12 @@ def _squeezed(true: Node) -> Node:
     return where(true < _STEEP, _STEEP * (1 + log(true / _STEEP)), true)
 
 
+def _runs_only_online(model: Model, config: Config) -> bool:
+    """Whether the filter that was asked for is a continuous grid, or needs starts as parameters."""
+    found = exact_filter(model, config) if config.filter in ("kalman", "grid") else ""
+    return not isinstance(found, str) and (isinstance(found, OnGrid) or bool(found.starts))
+
+
 class FilterRuns:
     """Runs the filter at `values`: the unknown parameters in the model's order, on their own scale.
 
@@ -79,12 +93,15 @@ class FilterRuns:
         self.problem, self.model = problem, problem.model
         defaults = {key: Config.model_fields[key].default for key in _ONLINE}
         self._config = problem.config.model_copy(update=defaults | {"tail_probability": False})
+        if _runs_only_online(self.model, self._config):
+            self._config = self._config.model_copy(update={"filter": "auto"})
+            problem.stand_in = plain_filter(self.model, self._config)
         asked = self._config.filter
         #: Which filter it is.
         self.name = (
             plain_filter(self.model, self._config)
             if asked == "auto"
-            else choose(self.model, self._config).filter
+            else choose_without_replay(self.model, self._config).filter
         )
         #: The filter that runs in place of `mover`, if any.
         self.rewritten = rewritten_filter(self.model, self._config, asked)
@@ -192,7 +209,7 @@ class FilterRuns:
     def _online(self) -> tuple[Array, NDArray[np.bool_]]:
         """The online filter's last estimate of the values, and the readings that it ruled out."""
         config = self._config.model_copy(update={"seed": self.problem.new_seed()})
-        estimator = recipe_for(config).estimator(config)
+        estimator = estimator_for(recipe_for(config), config)
         records = np.empty((0, len(estimator.record)))
         done, ruled_out = 0, []
         for rows in np.array_split(self.problem.rows, -(-len(self.problem.rows) // 1000)):

@@ -13,15 +13,17 @@ from smc_core.engine.estimator import Record
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import ZERO
-from smc_core.methods.feynman_kac import (
+from smc_core.methods.feynman_kac import LOGLIK, PENDING, FeynmanKac, Graphs, Key
+from smc_core.methods.interface import (
     LOG_TOTAL,
-    LOGLIK,
-    PENDING,
-    FeynmanKac,
-    Graphs,
-    Key,
+    LOG_WEIGHT,
+    WEIGHT,
+    Cloud,
+    Move,
+    MoverAround,
+    Phase,
+    Present,
 )
-from smc_core.methods.interface import LOG_WEIGHT, WEIGHT, Cloud, Move, MoverAround, Phase, Present
 from smc_core.readings.row import CHANNELS, Row
 from smc_core.samplers.parameters import Parameters
 from smc_core.samplers.weighted_sample import BASE, STATISTIC, Array
@@ -43,7 +45,7 @@ class _Totalling(MoverAround):
         return Move(move.cloud | {PAST: cloud[PAST] + cloud[LAST], LAST: move.log_weight}, ZERO)
 
 
-class _Unweighted(FeynmanKac):
+class Unweighted(FeynmanKac):
     """Leaves out the arithmetic on weights, which would take as long as the Kalman recursion."""
 
     def graphs(self, role: int) -> Graphs:
@@ -61,7 +63,7 @@ class Likelihood:
         #: The columns that are a function of the parameters and the readings.
         self.followers = tuple(mover.start())
         totalling = _Totalling(mover)
-        self.programs = Programs(_Unweighted(model, live.config, totalling, summarises=False))
+        self.programs = Programs(Unweighted(model, live.config, totalling, summarises=False))
 
     def run(self, values: Mapping[str, Array], rows: Array) -> ParticleSystem:
         """A particle for each of the `values`, taken through `rows`."""

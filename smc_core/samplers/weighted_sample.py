@@ -33,6 +33,11 @@ def log_sum(log_values: Array) -> float:
     return largest + float(np.log(np.exp(log_values - largest).sum()))
 
 
+def possible(log_values: Array) -> Array:
+    """`log_values` with -inf in place of NaN and +inf, which an invalid argument gives."""
+    return np.where(log_values < np.inf, log_values, -np.inf)
+
+
 def normalised(log_weights: Array) -> Array:
     weights: Array = np.exp(log_weights - log_weights.max())
     return weights / float(weights.sum())

@@ -37,6 +37,19 @@ PARTLY_LINEAR = {
 }
 #: The state is normal, and the readings are counts.
 COUNTED = {"conversion rate", "overdispersed weekly counts"}
+#: The states follow from one continuous variable, whose density has no edge that moves.
+ONE_CHAIN = COUNTED | {
+    "cooling room",
+    "mean reversion",
+    "two sensors, one biased",
+    "growth benchmark",
+    "Ricker population",
+    "battery",
+    "tank that cannot go below empty",
+    "heavy tails",
+    "jumps",
+    "rainfall",
+}
 CONJUGATE = {
     "AR(2) in companion form",
     "two sensors, one biased",
@@ -63,14 +76,18 @@ APPLIES = {
         LINEAR | COUNTED | PARTLY_LINEAR - {"pendulum", "bearings only"} | {"machine that breaks"}
     ),
     ("filter", "auxiliary"): EVERY - STATIC,
-    ("filter", "kalman"): LINEAR,
+    # The battery's uniform start is learned like a parameter.
+    ("filter", "kalman"): LINEAR | {"battery"},
     ("filter", "rao_blackwell"): LINEAR | PARTLY_LINEAR,
-    ("filter", "grid"): {"machine that breaks"},
+    ("filter", "grid"): ONE_CHAIN | {"machine that breaks"},
     ("learning", "auto"): EVERY,
     ("learning", "direct"): EVERY,
     ("learning", "storvik"): KNOWN | CONJUGATE,
     ("learning", "liu_west"): EVERY - DISCRETE_PARAMETER,
     ("learning", "ibis"): KNOWN | LINEAR | STATIC,
+    ("learning", "replay"): (
+        KNOWN | ONE_CHAIN | STATIC | LINEAR - DISCRETE_PARAMETER | {"machine that breaks"}
+    ),
     ("learning", "random_walk"): EVERY - DISCRETE_PARAMETER,
     ("learning", "score"): SMOOTH,
     ("learning", "online_em"): SMOOTH - NO_LINEAR_DENSITY - NO_SUMS,

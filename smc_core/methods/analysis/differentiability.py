@@ -65,7 +65,7 @@ def _not_smooth(
     places = [
         (statement, jump, "is compared or rounded")
         for statement, law in laws.items()
-        for jump in _jumps(_nodes(law), inside_indices)
+        for jump in jumps(_nodes(law), inside_indices)
     ]
     places += [(name, *edge) for name, law, value in densities for edge in _edges(law, value)]
     for statement, node, fault in places:
@@ -78,7 +78,7 @@ def _nodes(law: Law) -> list[Node]:
     return [law] if isinstance(law, Node) else law.nodes()
 
 
-def _jumps(roots: list[Node], inside_indices: bool) -> list[Node]:
+def jumps(roots: list[Node], inside_indices: bool) -> list[Node]:
     """The operations at which `roots` can jump. A lookup's rounding of its index is not one."""
     nodes = ordered(roots)
     if not inside_indices:

@@ -6,6 +6,7 @@ from smc_core.graph.noise import is_random
 from smc_core.language.model import Model
 from smc_core.methods.feynman_kac import FeynmanKac
 from smc_core.methods.filters import block
+from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.filters.marginalisation import FilterAnalysis
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Learner, Mover
@@ -13,17 +14,29 @@ from smc_core.methods.learners import ancestry, collapse
 from smc_core.methods.learners.method import Assembly
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
 from smc_core.methods.planning.planner import Plan, analyse_filter, needed_values, rewritten_filter
+from smc_core.methods.planning.replay_filter import OnGrid, exact_filter, only_continuous_grid
 
 
-def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac, bool]:
-    """The plan's Feynman-Kac model, and whether one particle is enough for it.
+def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac | GridGraphs, bool]:
+    """The plan's Feynman-Kac model or grid, and whether one particle is enough for it.
 
     One is enough if neither the step, the learners nor the reports involve a random draw.
     """
-    if any(LEARNING_METHODS[name].own_resampling for name in plan.learned):
+    learned = plan.learned
+    if plan.replays:
+        found = exact_filter(model, config)
+        assert not isinstance(found, str)
+        if isinstance(found, OnGrid):
+            return found.graphs, False
+        model, mover, analysis = found.model, found.mover, found.analysis
+        learned = {"replay": tuple(model.params)}
+    elif plan.filter == "grid" and (on_grid := only_continuous_grid(model, config)):
+        return on_grid.graphs, True
+    else:
+        mover, analysis = _mover(model, config, plan)
+    if any(LEARNING_METHODS[name].own_resampling for name in learned):
         config = config.model_copy(update={"ess_threshold": 0.0})
-    mover, analysis = _mover(model, config, plan)
-    learners = _learners(Assembly(model, config, plan.filter, analysis, mover, plan.learned))
+    learners = _learners(Assembly(model, config, plan.filter, analysis, mover, learned))
     method = FeynmanKac(model, config, mover, learners, auxiliary=plan.filter == "auxiliary")
     if analysis.random or any(learner.needs_particles for learner in learners):
         return method, False

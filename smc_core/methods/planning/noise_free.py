@@ -6,7 +6,7 @@ from typing import Literal
 from smc_core.config import Config
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import at_most
-from smc_core.graph.program import MAX_NODES
+from smc_core.graph.program import MAX_INSTRUCTIONS, MAX_NODES
 from smc_core.language.model import Model
 from smc_core.methods.analysis.logarithms import in_logarithms
 from smc_core.methods.analysis.noiseless import noiseless
@@ -103,6 +103,12 @@ def kalman(model: Model, config: Config) -> NoiseFree | str:
     )
 
 
+def is_quick_to_compile(model: Model, config: Config) -> bool:
+    """Whether a Kalman recursion over all the states is sure to fit in a program."""
+    states, channels = len(model.states), len(model.observations)
+    return 4 * (1 + config.lag) * states**2 * (states + channels) <= MAX_INSTRUCTIONS
+
+
 def kalman_in_logarithms(model: Model, config: Config) -> NoiseFree | None:
     """The Kalman filter of the model's logarithms, if that leaves nothing to sample."""
     logs = in_logarithms(model)
@@ -122,7 +128,7 @@ def kalman_in_logarithms(model: Model, config: Config) -> NoiseFree | None:
 
 
 def grid(model: Model, config: Config) -> NoiseFree | str:
-    """What `filter: "grid"` means for this model, or why it does not apply."""
+    """The forward filter, which is the grid of finite states, or why it does not apply."""
     if why := forward.obstacle(model, config):
         return f"the forward filter cannot run, because {why}"
     mover = forward.ForwardMover(model, config)

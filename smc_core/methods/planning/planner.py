@@ -7,7 +7,6 @@ from smc_core.config import Config
 from smc_core.distributions.transforms import is_continuous
 from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
-from smc_core.graph.program import MAX_INSTRUCTIONS
 from smc_core.language.model import Model, previous
 from smc_core.methods.analysis.conjugacy import find_conjugacy
 from smc_core.methods.analysis.vague_priors import centre_if_vague
@@ -16,8 +15,20 @@ from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.learners.method import LearningMethod, Names, Setup
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
-from smc_core.methods.planning.noise_free import NoiseFree, grid, kalman_in_logarithms
+from smc_core.methods.planning.noise_free import (
+    NoiseFree,
+    grid,
+    is_quick_to_compile,
+    kalman_in_logarithms,
+)
 from smc_core.methods.planning.reasons import filter_reasons, listed
+from smc_core.methods.planning.replay_filter import (
+    OnGrid,
+    continuous_grid,
+    only_continuous_grid,
+    replay_filter,
+    why_not_by_default,
+)
 
 #: The learners that read neither the states' values nor their derivatives.
 _NEED_ONLY_WEIGHTS = ("liu_west", "random_walk", "direct", "ibis")
@@ -32,6 +43,11 @@ class Plan:
     #: Each unknown parameter's learner.
     parameters: dict[str, str] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
+
+    @property
+    def replays(self) -> bool:
+        """Whether `replay` runs. It may have only states' starts to learn, and no parameter."""
+        return "replay" in self.learning.split("+")
 
     @property
     def learned(self) -> dict[str, Names]:
@@ -74,7 +90,8 @@ def rewritten_filter(model: Model, config: Config, name: str) -> NoiseFree | Non
     if name == "grid":
         found = grid(model, config)
         if isinstance(found, str):
-            raise refuse("filter", config, found)
+            why = f"; and no grid will do, because {continuous_grid(model, config)}"
+            raise refuse("filter", config, found + why * (config.filter == "grid"))
         return found
     in_logs = kalman_in_logarithms(model, config) if name == "kalman" else None
     return in_logs if in_logs and analyse_filter(model, name).random else None
@@ -86,9 +103,47 @@ def plain_filter(model: Model, config: Config) -> str:
 
 
 def choose(model: Model, config: Config) -> Plan:
-    """Settle the filter, then the learners. A setting that does not apply raises `ConfigError`."""
+    """The plan for a config. A setting that does not apply raises `ConfigError`.
+
+    `auto` prefers `replay` wherever a filter has no noise, since only its errors do not build up.
+    """
+    if model.change_points or config.learning not in ("auto", "replay"):
+        return choose_without_replay(model, config)
+    # With no parameter, replay can only serve a start, which a search is needed to find.
+    may_learn = model.params or any(isinstance(law, Node) for law in model.transition.values())
+    found = replay_filter(model, config) if may_learn else ""
+    if isinstance(found, str):
+        if model.params and config.learning == "replay":
+            raise refuse("learning", config, f"{found}; use 'auto'")
+        why_not = found
+    else:
+        why_not = why_not_by_default(found, config) if config.learning == "auto" else ""
+        if found.model.params and not why_not:
+            return _replay_plan(model, config, found)
+    plan = choose_without_replay(model, config)
+    if model.params:
+        plan.reasons.append(f"Replay is not used: {why_not}.")
+    return plan
+
+
+def _replay_plan(model: Model, config: Config, found: NoiseFree | OnGrid) -> Plan:
+    unknowns = listed(model.params) if model.params else "the start"
+    reasons = [*found.reasons, LEARNING_METHODS["replay"].reason.format(unknowns)]
+    plan = Plan(found.filter, "replay", dict.fromkeys(model.params, "replay"), reasons)
+    _check_settings(model, config, plan, samples=False)
+    return plan
+
+
+def choose_without_replay(model: Model, config: Config) -> Plan:
+    """Settle the filter, then learners that keep one cloud of particles."""
     if model.change_points:
         return _change_points(config)
+    if (
+        config.filter == "grid"
+        and config.block == 1
+        and (on_grid := only_continuous_grid(model, config))
+    ):
+        return _grid_plan(model, config, on_grid)
     asked = (
         LEARNING_METHODS[config.learning] if model.params and config.learning != "auto" else None
     )
@@ -100,16 +155,26 @@ def choose(model: Model, config: Config) -> Plan:
     plan = Plan(setup.filter, reasons=reasons)
     if model.params:
         _choose_learning(setup, plan, asked)
-    _check_settings(setup, plan)
+    _check_settings(setup.model, config, plan, setup.analysis.random)
+    return plan
+
+
+def _grid_plan(model: Model, config: Config, on_grid: OnGrid) -> Plan:
+    """One grid over a continuous state. Its size varies, so it cannot be part of a particle."""
+    if model.params:
+        why = replay_filter(model, config)
+        why = f", and {why}" if isinstance(why, str) else "; leave learning at 'auto'"
+        key = "filter" if config.learning == "auto" else "learning"
+        raise refuse(key, config, f"only `replay` can learn over a continuous state's grid{why}")
+    plan = Plan("grid", reasons=list(on_grid.reasons))
+    _check_settings(model, config, plan, samples=False)
     return plan
 
 
 def _wanted(model: Model, config: Config) -> str:
     """`config.filter`, or "kalman" where `auto` should try the model's logarithms."""
     keeps_particles = model.params or config.moves or config.learning in ("storvik", "liu_west")
-    # `auto` must not choose a recursion whose program may prove too long to compile.
-    states, channels = len(model.states), len(model.observations)
-    fits = 4 * (1 + config.lag) * states**2 * (states + channels) <= MAX_INSTRUCTIONS
+    fits = is_quick_to_compile(model, config)
     return "kalman" if config.filter == "auto" and fits and not keeps_particles else config.filter
 
 
@@ -119,10 +184,12 @@ def _plan_around(found: NoiseFree, config: Config, asked: LearningMethod | None)
     plan = Plan(found.filter, reasons=list(found.reasons))
     if asked and config.learning not in _NEED_ONLY_WEIGHTS:
         why = f"filter '{found.filter}' gives it neither the states' values nor their derivatives"
-        raise refuse("learning", config, f"{why}; use one of {listed(_NEED_ONLY_WEIGHTS)}")
+        raise refuse(
+            "learning", config, f"{why}; use 'auto', or one of {listed(_NEED_ONLY_WEIGHTS)}"
+        )
     if found.model.params:
         _choose_learning(setup, plan, asked, conjugate=False)
-    _check_settings(setup, plan)
+    _check_settings(setup.model, config, plan, setup.analysis.random)
     return plan
 
 
@@ -210,7 +277,7 @@ def _choose_learning(
 
 
 def _auto_learning(setup: Setup, conjugate: bool) -> tuple[dict[str, str], list[str]]:
-    """The policy of `learning: auto`: each parameter's learner, and remarks for the plan.
+    """`auto` where replay is not used: each parameter's learner, and remarks for the plan.
 
     1. Storvik's filter, if every parameter is conjugate.
     2. Otherwise IBIS where it applies, if the model is static or has a vague prior.
@@ -267,10 +334,9 @@ def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:
     return found
 
 
-def _check_settings(setup: Setup, plan: Plan) -> None:
-    model, config, analysis = setup.model, setup.config, setup.analysis
-    methods = [LEARNING_METHODS[name] for name in plan.learned]
-    if config.moves and not (model.states and (analysis.random or plan.filter == "bootstrap")):
+def _check_settings(model: Model, config: Config, plan: Plan, samples: bool) -> None:
+    methods = [LEARNING_METHODS[name] for name in (("replay",) if plan.replays else plan.learned)]
+    if config.moves and not (model.states and (samples or plan.filter == "bootstrap")):
         raise refuse("moves", config, "no state is sampled, so there is nothing to move")
     if config.lag and not model.states:
         raise refuse("lag", config, "it has no `state` statement, so nothing to smooth")

@@ -1,0 +1,1 @@
+"""The `replay` learner: importance sampling over noise-free filters. See `estimator.py` first."""

@@ -1,0 +1,225 @@
+"""Replacing the points that answer with new ones, drawn near the posterior."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from smc_core.config import Config
+from smc_core.engine.estimator import NoParticleLeftError, Record
+from smc_core.estimators.grid import MOST_EFFORT
+from smc_core.estimators.replay import slices
+from smc_core.estimators.replay.fitting import fit, moments
+from smc_core.estimators.replay.generation import Generation, Unknowns
+from smc_core.estimators.replay.mixture import Mixture
+from smc_core.estimators.replay.past import Past
+from smc_core.estimators.replay.schedule import Schedule
+from smc_core.methods.feynman_kac import Key
+from smc_core.readings.row import Row
+from smc_core.samplers.weighted_sample import log_sum
+
+#: The estimates are trusted while an eighth of the points are effective, within these bounds. With
+#: 32, a median's Monte Carlo error is at most 0.2 posterior sds.
+_FEWEST_TRUSTED, _ENOUGH_TRUSTED = 16, 32
+#: Rough seconds to fit a proposal and draw 256 points from it.
+_TRY_SECONDS = 7e-4
+#: A renewal of grids is urgent once the ESS is below this share of what starts one.
+_URGENT_BELOW = 0.8
+#: Points that lasted less than this share of the kept rows were left behind by a posterior on the
+#: move, since one that only narrows takes longer.
+_SOON = 0.25
+#: How much wider, in sds, points are spread to look for a reading that none of them allows.
+#: As many more are spread like the prior.
+_SEARCH_WIDTH = 5.0
+#: By how many nats new points' evidence may be below the old points' estimate of it, if those are
+#: trusted and if they are not. Any lower, and the new ones have missed part of the posterior.
+_SHORTFALL, _SHORTFALL_OF_FEW = 1.0, 3.0
+
+
+class Renewals:
+    """The `live` points, any that are `pending` to take over from them, and the stream's `past`."""
+
+    def __init__(
+        self, unknowns: Unknowns, config: Config, at: Mapping[Key, int], past: Past
+    ) -> None:
+        """`at` says where a record keeps each number."""
+        self.unknowns, self.past, self._config, self._at = unknowns, past, config, at
+        self._ess, self._believed = at["ess",], at["believed",]
+        self._inexact = at.get(("grid_inaccurate",))
+        self.usual_trigger = Schedule.usual_trigger(unknowns.size, config.ess_threshold)
+        #: The ESS from which estimates are trusted.
+        self.trusted = min(max(unknowns.size / 8, _FEWEST_TRUSTED), _ENOUGH_TRUSTED)
+        self.schedule = Schedule(self.usual_trigger)
+        #: None until the first points are needed.
+        self.drawn: Generation | None = None
+        self.pending: Generation | None = None
+        #: Whether what was kept of dropped rows may mislead the live points.
+        self.is_doubtful = False
+
+    @property
+    def live(self) -> Generation:
+        if self.drawn is None:
+            with np.errstate(all="ignore"):
+                first = self.draw(None, 0)
+                first.filters.weigh(first.log_ratios, 0)
+            self.drawn = first
+        return self.drawn
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.drawn, twin.pending = (each and each.copy() for each in (self.drawn, self.pending))
+        twin.past = self.past.copy(self.drawn.filters.steps if self.drawn else 0)
+        twin.schedule = replace(self.schedule)
+        return twin
+
+    def draw(self, proposal: Mixture | None, effort: int, size: int | None = None) -> Generation:
+        """Points that stand at the start of the kept rows. Each draw has its own random stream."""
+        self.schedule.generations += proposal is not None or self.drawn is not None
+        rng = np.random.default_rng([self._config.seed or 0, int(self.schedule.generations)])
+        base, first, size = self.past.base, self.past.rows.first, size or self.unknowns.size
+        return self.unknowns.generation(proposal, base, first, effort, rng, size)
+
+    def take_over(self, generation: Generation, step: int, loglik: float) -> None:
+        """Let `generation` answer from `step` on, whatever came before."""
+        generation.filters.weigh(generation.log_ratios, step)
+        generation.filters.set_loglik(loglik)
+        self.drawn, self.pending, self.is_doubtful = generation, None, self.past.is_distorted
+        self.schedule = replace(
+            Schedule(self.usual_trigger), credited=step, generations=self.schedule.generations
+        )
+
+    def is_inexact(self, record: Record) -> bool:
+        return self._inexact is not None and bool(record[self._inexact])
+
+    def _can_refine(self, generation: Generation, record: Record) -> bool:
+        return self.is_inexact(record) and generation.filters.effort < MOST_EFFORT
+
+    def tend(self, row: Row, record: list[float], is_read: bool) -> list[float]:
+        """After the live points' step: start a renewal if one is needed, and do a slice of it.
+
+        It gives the record to answer with. New points take over only at a row that was read, since
+        `loglik` changes as they do.
+        """
+        step, schedule = self.live.filters.steps, self.schedule
+        kept, scale = step - self.past.rows.first, max(self._config.particles / 1000, 1)
+        self._start(record, step, kept)
+        is_urgent = is_read and self._hasten(record, step, scale * slices.URGENT_SECONDS)
+        seconds = scale * (slices.URGENT_SECONDS if is_urgent else slices.USUAL_SECONDS)
+        while self.pending and seconds > 0:
+            # While they replay they belong nowhere, so that an interruption only loses them.
+            pending, self.pending, is_grid = self.pending, None, self._inexact is not None
+            pending, seconds = slices.catch_up(pending, self.past.rows, step, seconds, is_grid)
+            if pending.replayed < step - 1 or not is_read:
+                self.pending = pending
+                break
+            seconds -= _TRY_SECONDS * self.unknowns.size / 256
+            record, own, climbed = self._try(pending, row, record)
+            ess, refines = (own[self._ess], self._can_refine(pending, own)) if own else (0.0, False)
+            # Grids that were drawn in haste are to be replaced, however many of them count.
+            share = 1 if is_grid else len(pending.points) / self.unknowns.size
+            again = schedule.tried(
+                ess, climbed, share * self.usual_trigger, self.trusted, step, kept
+            )
+            if (again or refines) and schedule.may_start(step, kept):
+                # Points that lost to the live ones may still say more, so they take turns.
+                source = pending if own and schedule.idle % 2 == 0 else self.live
+                effort = pending.filters.effort + (refines or pending.is_hasty)
+                self.pending = self.draw(fit(source.evaluated(), source.proposal), effort)
+        return record
+
+    def _start(self, record: Record, step: int, kept: int) -> None:
+        live, believed = self.live, record[self._believed]
+        is_needed = record[self._ess] < self.schedule.trigger or self._can_refine(live, record)
+        # A bound that is a parameter can rule a reading out for all the points but not for others.
+        is_needed = (is_needed and not self.pending) if believed else self.usual_trigger > 0
+        if not (is_needed and self.schedule.may_start(step, kept)):
+            return
+        fitted, size = fit(live.evaluated(), live.proposal), self.unknowns.size
+        if not believed:
+            wider = replace(fitted, covariances=fitted.covariances * _SEARCH_WIDTH**2)
+            prior = moments(self.unknowns.prior_points(np.random.default_rng(step)))
+            fitted = Mixture.joined((1, 1), (wider, prior))
+        elif live.proposal and step - live.replayed < _SOON * kept:
+            if self._inexact:
+                # The posterior will move on while these grids catch up.
+                fitted = fitted.stretched_towards(live.proposal)
+            elif fitted.means.size <= 2 and self.usual_trigger / 2 >= self.trusted:
+                # These will not last either. In one or two dimensions half as many are enough.
+                size //= 2
+        effort = live.filters.effort + live.is_hasty
+        # Grids keep their effort only while the rows that needed it are kept.
+        effort -= effort > 0 and live.origin < self.past.rows.first
+        self.pending = self.draw(fitted, effort, size)
+
+    def _hasten(self, record: Record, step: int, seconds: float) -> bool:
+        """Whether this reading is to do an urgent slice, of these `seconds`.
+
+        Grids take several readings to renew. If the live ones are failing meanwhile, fewer and
+        coarser ones are drawn in place of those pending, if enough of them can catch up at once.
+        """
+        pending, live, rows = self.pending, self.live, self.past.rows
+        if not (
+            pending and self._inexact and record[self._ess] < _URGENT_BELOW * self.schedule.trigger
+        ):
+            return False
+        planned = slices.PLANNED * seconds
+        if pending.is_hasty or slices.seconds_left(pending, rows, step) <= planned:
+            return True
+        effort = pending.filters.effort - 1
+        share = planned / live.filters.replay_seconds(rows.between(rows.first, step), effort)
+        fewer = self.draw(fit(live.evaluated(), live.proposal), effort).shortened(share)
+        if share < 1 and len(fewer.points) == self.unknowns.size:
+            return False
+        self.schedule.credit += step - pending.replayed - (step - rows.first) * min(share, 1) / 2
+        self.pending = replace(fewer, is_hasty=True)
+        return True
+
+    def _try(
+        self, candidate: Generation, row: Row, record: list[float]
+    ) -> tuple[list[float], list[float], bool]:
+        """Step points that have caught up, and let them answer if they are the better.
+
+        Returns the record to answer with; their own, which is empty if they cannot explain the
+        row; and whether they found more of the posterior.
+        """
+        live = self.live
+        candidate.filters.weigh(candidate.log_ratios, live.filters.steps - 1)
+        try:
+            own = list(candidate.filters.step(row))
+        except NoParticleLeftError:
+            return record, [], False
+        if not own[self._believed]:
+            return record, [], False
+        gain = log_sum(candidate.log_weights()) - log_sum(live.log_weights())
+        climbed = gain > _SHORTFALL or not record[self._believed]
+        new, old = own[self._ess], record[self._ess]
+        is_better = new > old and gain > -_SHORTFALL
+        if new >= self.trusted:
+            is_better |= self.is_inexact(record) or (
+                old < self.trusted and gain > -_SHORTFALL_OF_FEW
+            )
+        if not (climbed or is_better):
+            return record, own, False
+        answer = self._answer(record, own, gain)
+        candidate.filters.set_loglik(answer[self._at["loglik",]])
+        self.drawn, self.is_doubtful = candidate, self.past.is_doubtful(candidate)
+        return answer, own, climbed
+
+    def _answer(self, old: list[float], new: list[float], gain: float) -> list[float]:
+        """The new points' record, with the predictions that were made before them.
+
+        Their weights estimate the evidence afresh, so `loglik` takes the `gain` on the old one.
+        With forgetting the weights sum to no evidence, and it stays the sum of the increments.
+        """
+        if self._config.forgetting < 1:
+            gain = 0.0 if old[self._believed] else new[self._at["added",]]
+        answer = list(new)
+        for key, place in self._at.items():
+            if key[0] in ("added", "increment", "loglik"):
+                answer[place] = old[place] + gain
+            elif key[0] == "observed":
+                answer[place] = old[place]
+        answer[self._at["resampled",]] = 1.0
+        return answer
