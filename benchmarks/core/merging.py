@@ -64,7 +64,7 @@ def kilobytes(model: str, late: str, series: list[dict[str, Any]]) -> float:
 def measure(quick: bool = False) -> dict[str, str]:
     series, columns = readings(1200 if quick else 3072), []
     for model in MODELS:
-        turns = [[in_order(model, late, series) for late in ("refuse", "merge")] for _ in range(5)]
+        turns = [[in_order(model, late, series) for late in ("refuse", "merge")] for _ in range(15)]
         plain, ordered = np.min(turns, axis=0)
         times = [ordered, *(merging(model, series, late_by) for late_by in LATENESS)]
         sizes = [f"{kilobytes(model, late, series):.0f}" for late in ("refuse", "merge")]

@@ -16,6 +16,7 @@ from smc_core import Filter
 from smc_core.config import DEFAULT_MODEL, Config, resolve
 from smc_core.errors import FilterError
 from smc_core.language.catalogue import built_in_models
+from smc_core.merging import MOST_CHECKPOINTS
 
 _LIMITED = {"particles": "particles", "history": "history", "max_transitions": "transitions"}
 
@@ -67,8 +68,9 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
 
 def _build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
     built = Filter(**resolved(request, limits))
-    if built.nbytes > limits.memory_bytes:
-        raise _beyond("/particles", "bytes of memory", built.nbytes, limits, "memory_bytes")
+    nbytes = built.nbytes * (1 + MOST_CHECKPOINTS * (built.config["late"] == "merge"))
+    if nbytes > limits.memory_bytes:
+        raise _beyond("/particles", "bytes of memory", nbytes, limits, "memory_bytes")
     channels, inputs = list(built.channels), list(built.inputs)
     return with_new_epoch(
         Definition("", _digest(request), built.config, built.plan, channels, inputs)

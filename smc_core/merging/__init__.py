@@ -4,7 +4,8 @@ A step's random numbers depend only on the seed and the step's number. So a merg
 very numbers of one that got its readings in order, wherever its checkpoints were.
 """
 
+from smc_core.merging.checkpoints import MOST_CHECKPOINTS
 from smc_core.merging.stamps import AHEAD, unmarked
-from smc_core.merging.window import WINDOW, Window
+from smc_core.merging.window import Window
 
-__all__ = ["AHEAD", "WINDOW", "Window", "unmarked"]
+__all__ = ["AHEAD", "MOST_CHECKPOINTS", "Window", "unmarked"]

@@ -1,10 +1,12 @@
 """Earlier states of an estimator: few, and further apart the older they are."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Self
 
 import numpy as np
 
+from smc_core import snapshot
 from smc_core.engine.estimator import Estimator
 from smc_core.graph.program import Array
 
@@ -12,8 +14,33 @@ from smc_core.graph.program import Array
 #: costs at most 32 steps, one up to 128 late 256, and any other 2,048. `COARSE` covers the window.
 FINE, COARSE = 16, 1024
 _STRIDES = (FINE, 128, COARSE)
+MOST_CHECKPOINTS = 2 * len(_STRIDES)
 #: An estimator's Python objects, which its `nbytes` leaves out. Measured with tracemalloc.
 _OBJECT_BYTES = 2500
+#: An exact filter up to this size has its coarse checkpoints compressed, which about halves them.
+_PACKED_BYTES = 65_536
+
+
+class _Packed:
+    """An estimator as compressed bytes."""
+
+    def __init__(self, saved: Mapping[str, Array], new: Callable[[], Estimator]) -> None:
+        self._new = new
+        self._data = zlib.compress(snapshot.encode({}, saved), 1) if saved else b""
+        self.nbytes = len(self._data)
+
+    def save(self) -> dict[str, Array]:
+        return snapshot.decode(zlib.decompress(self._data))[1] if self._data else {}
+
+    def copy(self) -> Estimator:
+        estimator = self._new()
+        estimator.load(self.save())
+        return estimator
+
+
+def _kept(estimator: Estimator, at: int, new: Callable[[], Estimator]) -> Estimator | _Packed:
+    small = estimator.particles == 1 and 0 < estimator.nbytes <= _PACKED_BYTES
+    return _Packed(estimator.save(), new) if small and at % COARSE == 0 else estimator.copy()
 
 
 class Checkpoints:
@@ -22,15 +49,17 @@ class Checkpoints:
     A kept state is never advanced, so copies of this object share them.
     """
 
-    def __init__(self, new: Callable[[], Estimator], states: dict[int, Estimator | None]) -> None:
-        """`new` makes an estimator that has seen nothing, which is kept as None."""
+    def __init__(
+        self, new: Callable[[], Estimator], states: Mapping[int, Estimator | _Packed]
+    ) -> None:
+        """`new` makes an estimator that has seen nothing."""
         self._new, self._states = new, states
-        held = [state for state in states.values() if state is not None]
-        self.nbytes = sum(state.nbytes + _OBJECT_BYTES for state in held)
+        whole = sum(type(state) is not _Packed for state in states.values())
+        self.nbytes = sum(state.nbytes for state in states.values()) + whole * _OBJECT_BYTES
 
     @classmethod
     def starting_at(cls, estimator: Estimator, new: Callable[[], Estimator]) -> Self:
-        return cls(new, {0: estimator.copy() if estimator.steps else None})
+        return cls(new, {0: _kept(estimator, 0, new) if estimator.steps else _Packed({}, new)})
 
     @property
     def oldest(self) -> int:
@@ -42,8 +71,7 @@ class Checkpoints:
     def rewound(self, index: int) -> tuple[Self, int, Estimator]:
         """The checkpoints that a change of entry `index` leaves true; the latest, and its copy."""
         states = {at: state for at, state in self._states.items() if at <= index}
-        state = states[at := max(states)]
-        return type(self)(self._new, states), at, self._new() if state is None else state.copy()
+        return type(self)(self._new, states), max(states), states[max(states)].copy()
 
     def advanced(
         self, estimator: Estimator, start: int, rows: Array, fine: bool
@@ -57,31 +85,31 @@ class Checkpoints:
         for stop in sorted({each for each in wanted if each > start} | {end}):
             parts.append(estimator.advance(rows[at - start : stop - start]))
             if (at := stop) in wanted:
-                states[stop] = estimator.copy()
+                states[stop] = _kept(estimator, stop, self._new)
         return self._with(states, wanted), np.concatenate(parts)
 
     def taken(self, estimator: Estimator, end: int, fine: bool) -> Self:
         """With one more, of an estimator that has seen `end` readings."""
-        return self._with({end: estimator.copy()}, _wanted(end, fine))
+        return self._with({end: _kept(estimator, end, self._new)}, _wanted(end, fine))
 
     def save(self) -> tuple[list[int], dict[str, Array]]:
         """The coarse ones, and the last but one. The others come back as readings do."""
         order = sorted(self._states)
         kept = [at for at in order if at % COARSE == 0 or at in order[-2:-1]]
-        states = {at: state.save() for at in kept if (state := self._states[at]) is not None}
+        states = {at: self._states[at].save() for at in kept}
         return kept, {
             f"{at}/{name}": values for at, saved in states.items() for name, values in saved.items()
         }
 
     def loaded(self, kept: list[int], arrays: Mapping[str, Array]) -> Self:
-        states: dict[int, Estimator | None] = dict.fromkeys(kept)
+        states: dict[int, Estimator | _Packed] = dict.fromkeys(kept, _Packed({}, self._new))
         for at in kept:
             if saved := under(f"{at}/", arrays):
-                states[at] = state = self._new()
-                state.load(saved)
+                (state := self._new()).load(saved)
+                states[at] = _kept(state, at, self._new)
         return type(self)(self._new, states)
 
-    def _with(self, new: Mapping[int, Estimator], wanted: set[int]) -> Self:
+    def _with(self, new: Mapping[int, Estimator | _Packed], wanted: set[int]) -> Self:
         states = {at: state for at, state in {**self._states, **new}.items() if at in wanted}
         return type(self)(self._new, states)
 

@@ -15,8 +15,11 @@ from smc_core.readings.timeline import DATE_TIME, NUMBER, Timeline
 
 #: An entry is these doubles and then its row. A date-time needs two: seconds, and nanoseconds.
 _WHOLE, _NANOSECONDS, _SEQ, _ROW = range(4)
-#: Entries are compressed this many at a time, from 64 bytes for one channel to about 15.
+#: Entries are compressed this many at a time, column by column.
 _BLOCK = 128
+#: These columns mostly rise by equal steps. They are compressed as the differences of their bits,
+#: which wrap around and so lose nothing.
+_RISING = [_WHOLE, _SEQ, _ROW + T]
 
 
 def _key(position: Position) -> tuple[float, float]:
@@ -107,9 +110,9 @@ class Recent:
     def compress(self) -> None:
         size = _BLOCK * self._width
         while len(self._open) >= size:
-            # Byte k of every entry goes together: the high bytes of a column hardly change.
-            table = np.frombuffer(self._open[:size], np.uint8).reshape(_BLOCK, -1)
-            block = zlib.compress(table.T.tobytes(), 1)
+            columns = np.frombuffer(self._open[:size], np.uint64).reshape(_BLOCK, -1).T.copy()
+            columns[_RISING, 1:] = np.diff(columns[_RISING])
+            block = zlib.compress(columns.tobytes(), 1)
             self._blocks, self._open = [*self._blocks, block], self._open[size:]
             self._block_bytes += len(block)
 
@@ -135,8 +138,9 @@ class Recent:
 
     def _open_block(self) -> None:
         *self._blocks, block = self._blocks
-        table = np.frombuffer(zlib.decompress(block), np.uint8).reshape(-1, _BLOCK)
-        self._open = array("d", table.T.tobytes()) + self._open
+        columns = np.frombuffer(zlib.decompress(block), np.uint64).reshape(-1, _BLOCK).copy()
+        columns[_RISING] = np.cumsum(columns[_RISING], axis=1)
+        self._open = array("d", columns.T.tobytes()) + self._open
         self._block_bytes -= len(block)
 
     def _offset(self, index: int) -> int:

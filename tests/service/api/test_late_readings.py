@@ -164,3 +164,14 @@ def test_a_stream_that_does_not_merge_is_as_it_was(server, stream_id):
     late = server.http.post(f"/v1/streams/{stream_id}/observations", json={"t": 1, "y": 1})
     problem(late, 409, "late")
     assert "merged" not in server.http.get(f"/v1/streams/{stream_id}/estimates?format=csv").text
+
+
+@pytest.mark.anyio
+async def test_the_checkpoints_count_against_the_memory_limit():
+    config = SAMPLED | {"particles": 50_000}
+    limits = {"memory_bytes": 3 * Filter(**config).nbytes}
+    streams = Streams(MemoryStore(), Settings(limits=limits))
+    await streams.check(config)
+    with pytest.raises(Refusal, match="memory_bytes"):
+        await streams.check(config | {"late": "merge"})
+    await streams.close()

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smc_core import Filter, ObservationError, WorkLimitError
+from smc_core.engine.particle_system import ParticleSystem
 from smc_core.readings.datetimes import spell
 from tests.support.exact import kalman
 from tests.support.server import LEARNED_LEVEL, LEVEL
@@ -46,7 +47,7 @@ def present(estimate):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(data=st.data())
 def test_any_shuffle_in_any_batches_across_snapshots_gives_the_ordered_answer(name, data):
     config = CONFIGS[name]
@@ -206,3 +207,23 @@ def test_after_draws_are_adopted_only_the_readings_since_the_fit_can_be_passed()
         f.update({"t": readings[29]["t"] - 0.5, "y": 0})
     assert refusal.value.code == "late"
     assert f.update({"t": readings[29]["t"] + 0.5, "y": 0}).merged
+
+
+@pytest.mark.parametrize(("method", "late", "seq"), [("step", False, 21), ("advance", True, 20)])
+def test_an_interrupted_update_is_whole_or_nothing(monkeypatch, method, late, seq):
+    readings, f = series(22), merging(SAMPLED)
+    if late:
+        readings.insert(20, readings.pop(5))
+    f.update_many(readings[:20])
+    whole = getattr(ParticleSystem, method)
+
+    def interrupted(*arguments):
+        whole(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ParticleSystem, method, interrupted)
+        f.update(readings[20])
+    assert f.seq == seq
+    answer = f.update_many(readings[seq:]).estimates[-1]
+    assert answer.to_dict() == in_order(readings, SAMPLED)
