@@ -104,12 +104,12 @@ class Filter:
         `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
         after it is refused.
         """
-        if self._window is not None:
-            batch = self._merge(self._window, [observation], now, "skip", None)
-            for _, error in batch.rejected:
-                del error.details["index"]
-                raise error
-            return batch.estimates[0]
+        if (window := self._window) is not None:
+            try:
+                window, estimate = window.take_one(observation, self._layout, now)
+                return estimate
+            finally:
+                self._follow(window)
         row, position = self._reader.read(observation, self._position, None, now)
         return self._step(row, position)
 
@@ -126,8 +126,11 @@ class Filter:
             window, batch = window.take(observations, self._layout, now, on_error, check)
             return batch
         finally:
-            self._window, self._estimator = window, window.estimator
-            self._position, self._seq = window.position, window.seq
+            self._follow(window)
+
+    def _follow(self, window: Window) -> None:
+        self._window, self._estimator = window, window.estimator
+        self._position, self._seq = window.position, window.seq
 
     def _new_window(self) -> Window | None:
         if self._config.late != "merge":

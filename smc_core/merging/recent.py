@@ -16,7 +16,7 @@ from smc_core.readings.timeline import DATE_TIME, NUMBER, Timeline
 #: An entry is these doubles and then its row. A date-time needs two: seconds, and nanoseconds.
 _WHOLE, _NANOSECONDS, _SEQ, _ROW = range(4)
 #: Entries are compressed this many at a time, column by column.
-_BLOCK = 128
+BLOCK = 128
 #: These columns mostly rise by equal steps. They are compressed as the differences of their bits,
 #: which wrap around and so lose nothing.
 _RISING = [_WHOLE, _SEQ, _ROW + T]
@@ -108,9 +108,9 @@ class Recent:
         return int(np.cumprod(same[::-1]).sum())
 
     def compress(self) -> None:
-        size = _BLOCK * self._width
+        size = BLOCK * self._width
         while len(self._open) >= size:
-            columns = np.frombuffer(self._open[:size], np.uint64).reshape(_BLOCK, -1).T.copy()
+            columns = np.frombuffer(self._open[:size], np.uint64).reshape(BLOCK, -1).T.copy()
             columns[_RISING, 1:] = np.diff(columns[_RISING])
             block = zlib.compress(columns.tobytes(), 1)
             self._blocks, self._open = [*self._blocks, block], self._open[size:]
@@ -134,11 +134,11 @@ class Recent:
 
     @property
     def _opened(self) -> int:
-        return self.start + _BLOCK * len(self._blocks)
+        return self.start + BLOCK * len(self._blocks)
 
     def _open_block(self) -> None:
         *self._blocks, block = self._blocks
-        columns = np.frombuffer(zlib.decompress(block), np.uint64).reshape(-1, _BLOCK).copy()
+        columns = np.frombuffer(zlib.decompress(block), np.uint64).reshape(-1, BLOCK).copy()
         columns[_RISING] = np.cumsum(columns[_RISING], axis=1)
         self._open = array("d", columns.T.tobytes()) + self._open
         self._block_bytes -= len(block)

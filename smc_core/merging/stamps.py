@@ -65,7 +65,11 @@ class Stamps:
     def judge(self, seq: int, position: Position, lead: float) -> list[Suspect]:
         """Note an accepted reading. Returns the earlier ones that it shows to be wrong."""
         time, suspects = position.time, self.suspects
-        if suspects and suspects[0].unmeasured:
+        if not (suspects or lead or self.lead) and self.last.kind == DATE_TIME:
+            if time >= self.last.time:  # the usual case, in few steps
+                self.last = position
+                return []
+        elif suspects and suspects[0].unmeasured:
             if time < suspects[0].position.time:
                 self._believe(position, lead)
                 return self._contradict(time)

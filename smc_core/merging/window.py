@@ -15,7 +15,7 @@ from smc_core.estimate import Estimate, Layout
 from smc_core.graph.program import Array
 from smc_core.merging.answer import Revised, combined
 from smc_core.merging.checkpoints import COARSE, FINE, Checkpoints, under
-from smc_core.merging.recent import Recent
+from smc_core.merging.recent import BLOCK, Recent
 from smc_core.merging.stamps import AHEAD, Stamps, lead_of, marked_lead, unmarked
 from smc_core.merging.tally import Tally, WorkCheck
 from smc_core.readings import START, Position, Reader, Row
@@ -63,6 +63,21 @@ class Window:
     @property
     def nbytes(self) -> int:
         return self._recent.nbytes + self._checkpoints.nbytes + 70 * len(self._echoes)
+
+    def take_one(
+        self, observation: Any, layout: Layout, now: float | None
+    ) -> tuple[Self, Estimate]:
+        """`Filter.update`. Returns the window that has taken the observation."""
+        reading = self._read(observation, None, now)
+        if not reading.late:
+            return self, self._step(reading, layout)
+        window = self._copy()
+        try:
+            estimate = window._merge(reading, window._place(reading.position), layout)
+        except NoParticleLeftError:
+            raise model_failure(reading.position) from None
+        window._tidy()
+        return window, estimate
 
     def take(
         self,
@@ -138,7 +153,9 @@ class Window:
             if error.code != "late":
                 raise
             late, (row, position) = True, reader.read(observation, START, arrival, now)
-        return _Reading(row, position, lead_of(position, now) if lead is None else lead, late)
+        if lead is None:
+            lead = 0.0 if now is None else lead_of(position, now)
+        return tuple.__new__(_Reading, (row, position, lead, late))  # half the time of a call
 
     def _resolved(self, reading: _Reading) -> dict[str, Any]:
         resolved = self._reader.resolved(reading.row, reading.position)
@@ -191,7 +208,8 @@ class Window:
         end, fine = self._recent.end, self._keeps_fine
         if end % (FINE if fine else COARSE) == 0:
             self._checkpoints = self._checkpoints.taken(self.estimator, end, fine)
-        self._tidy()
+        if end % BLOCK == 0:
+            self._tidy()
 
     def _tidy(self) -> None:
         self._recent.forget(self._checkpoints.oldest, self.position.kind)
