@@ -34,7 +34,8 @@ class _Packed:
 
     def copy(self) -> Estimator:
         estimator = self._new()
-        estimator.load(self.save())
+        if self._data:
+            estimator.load(self.save())
         return estimator
 
 

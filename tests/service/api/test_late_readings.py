@@ -124,12 +124,13 @@ def test_subscribers_the_client_and_csv_show_a_merged_reading(server, stream_id)
 
 @pytest.mark.anyio
 async def test_what_is_too_late_or_too_much_work_is_refused():
-    limits = {"work_seconds": 300 * Filter(**SAMPLED).cost}
+    config = SAMPLED | {"learning": "storvik", "late": "merge"}
+    limits = {"work_seconds": 300 * Filter(**config).cost}
     streams = Streams(MemoryStore(), Settings(limits=limits))
 
     async def post(*times):
         readings = [{"t": t, "y": 0} for t in times]
-        return await streams.ingest(OWNER, "s", readings, create=SAMPLED | {"late": "merge"})
+        return await streams.ingest(OWNER, "s", readings, create=config)
 
     for start in range(0, 1200, 200):
         await post(*range(start, start + 200))
@@ -168,7 +169,7 @@ def test_a_stream_that_does_not_merge_is_as_it_was(server, stream_id):
 
 @pytest.mark.anyio
 async def test_the_checkpoints_count_against_the_memory_limit():
-    config = SAMPLED | {"particles": 50_000}
+    config = SAMPLED | {"particles": 50_000, "learning": "storvik"}
     limits = {"memory_bytes": 3 * Filter(**config).nbytes}
     streams = Streams(MemoryStore(), Settings(limits=limits))
     await streams.check(config)

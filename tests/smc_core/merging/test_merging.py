@@ -13,12 +13,15 @@ from smc_core.readings.datetimes import spell
 from tests.support.exact import kalman
 from tests.support.server import LEARNED_LEVEL, LEVEL
 
-SAMPLED = {"source": LEARNED_LEVEL, "particles": 50}
+SAMPLED = {"source": LEARNED_LEVEL, "particles": 50, "learning": "storvik"}
+REPLAY = {"source": LEARNED_LEVEL, "learning": "replay"}
+GRID = {"source": LEVEL.replace("normal(level, 1)", "student_t(4, level, 1)"), "filter": "grid"}
 CONFIGS = {
     "exact": {"source": LEVEL},
     "steps and a lag": {"source": LEVEL, "step": 0.7, "lag": 3, "max_transitions": 3},
     "valid": {"source": LEVEL, "valid": {"max": 1}, "tail_probability": True},
-    "storvik": SAMPLED | {"learning": "storvik"},
+    "storvik": SAMPLED,
+    "grid": GRID,
     "liu_west": SAMPLED | {"learning": "liu_west", "filter": "bootstrap"},
     "sensor": {"model": "sensor"},
 }
@@ -64,7 +67,7 @@ def test_any_shuffle_in_any_batches_across_snapshots_gives_the_ordered_answer(na
 
 
 @pytest.mark.parametrize(
-    "config", [SAMPLED | {"learning": "ibis"}, {"model": "change_points", "particles": 30}]
+    "config", [REPLAY, SAMPLED | {"learning": "ibis"}, {"model": "change_points", "particles": 30}]
 )
 def test_samplers_merge_too(config):
     *readings, last = [each | {"value": 1} for each in series(24)]
@@ -187,9 +190,10 @@ def test_a_reset_forgets_the_window_and_keeps_what_was_learned():
     )
 
 
-def test_after_values_are_adopted_a_reading_merges_under_them():
+@pytest.mark.parametrize("config", [SAMPLED | {"learning": "liu_west"}, REPLAY])
+def test_after_values_are_adopted_a_reading_merges_under_them(config):
     readings = series(1300)
-    late, f = readings.pop(700), merging(SAMPLED)
+    late, f = readings.pop(700), merging(config)
     before = f.update_many(readings).estimates[-1].loglik
     f.adopt({"q": 0.1, "r": 2.0}, readings)
     answer = Filter.restore(f.snapshot()).update(late)
