@@ -31,7 +31,8 @@ class Assembly:
         self.sections: list[list[int]] = [[] for _ in range(max(last + 1, 2))]
         self._inputs, self._cells = inputs, cells
         self._places: dict[Value, int] = {}
-        self._free: list[int] = []
+        #: Places whose value has had its last reader. Using them again keeps a step in the cache.
+        self._free: dict[int, list[int]] = {Region.SCALAR: [], Region.REGISTER: []}
         self._sites: dict[str, int] = {}
         self._outputs: dict[Value, list[Place]] = {}
         for value, place in zip(schedule.results, outputs, strict=True):
@@ -41,8 +42,20 @@ class Assembly:
             self._emit(value)
             for arg in value.args:
                 unread[arg] -= 1
-                if not unread[arg] and self._places[arg] & 7 == Region.REGISTER:
-                    self._free.append(self._places[arg])
+                if not unread[arg]:
+                    self._release(arg)
+            if not value.readers:
+                self._release(value)
+
+    def _release(self, value: Value) -> None:
+        place = self._places[value]
+        # A shared value is copied into a column only in the section after its own.
+        is_copied = any(region is Region.TARGET for region, _ in self._outputs.get(value, ()))
+        if place & 7 in self._free and not is_copied:
+            self._free[place & 7].append(place)
+
+    def _reuse(self, region: Region) -> int:
+        return self._free[region].pop() if self._free[region] else self._take(region)
 
     def _take(self, region: Region, count: int = 1) -> int:
         self.sizes[region] += count
@@ -57,13 +70,13 @@ class Assembly:
         if value.op in _SHARES:
             return self._take(Region.PARTIAL, _SHARES[value.op])
         if not value.varies:
-            return self._take(Region.SCALAR)
+            return self._reuse(Region.SCALAR)
         for region, index in self._outputs.get(value, ()):
             if region is Region.TARGET:
                 return _operand(region, index)
         if value.whole:
             return self._take(Region.SPILL)
-        return self._free.pop() if self._free else self._take(Region.REGISTER)
+        return self._reuse(Region.REGISTER)
 
     def _write(self, section: int, op: Op, out: int, args: list[int], extra: int = 0) -> None:
         while len(self.sections) <= section:

@@ -5,7 +5,7 @@ run on every tile of particles. Whatever needs all particles' values (a sum, say
 next even section, so a graph with no such node is one pass over the cloud.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
@@ -54,6 +54,7 @@ class Schedule:
         self.results = [self._known[root] for root in roots]
         self._prune()
         self._delay()
+        self._group()
 
     def _lower(self, node: Node) -> Value:
         op, args = node.op, [self._known[arg] for arg in node.args]
@@ -80,6 +81,11 @@ class Schedule:
                     if op == "add" and self._fuses(z, product.node.args[1], "normal"):
                         return self._add("normal", [other, sd], z.node, varies=True)
                     return self._add("fma" if op == "add" else "fnma", [*product.args, other], node)
+        if op == "where" and node.args[0].op == "less":
+            low, high = node.args[0].args
+            if low is ZERO and high.op == "guard" and high.args == (ONE, node.args[1]):
+                return self._add("finite_or", args[1:], node)
+            return self._add("where_less", [self._known[low], self._known[high], *args[1:]], node)
         if op == "normal":
             args = [self._known[ZERO], self._known[ONE]]
         if op == "exp":
@@ -163,3 +169,28 @@ class Schedule:
                 value.whole = any(reader.section > value.section for reader in value.readers)
             elif value.varies:
                 value.whole = True
+
+    def _group(self) -> None:
+        """Order the first section so that like operations come in runs.
+
+        There an instruction does so little that the jump to its code is a third of its cost,
+        unless the processor foresees the jump, as it does within a run.
+        """
+        first = [value for value in self.values if value.section == 0]
+        lacking = {value: sum(arg.section == 0 for arg in value.args) for value in first}
+        ready: defaultdict[str, list[Value]] = defaultdict(list)
+        for value in first:
+            if not lacking[value]:
+                ready[value.op].append(value)
+        ordered_values: list[Value] = []
+        while ready:
+            op = max(ready, key=lambda each: len(ready[each]))
+            for value in ready[op]:  # The list grows as it is read.
+                ordered_values.append(value)
+                for reader in value.readers:
+                    if reader in lacking:
+                        lacking[reader] -= 1
+                        if not lacking[reader]:
+                            ready[reader.op].append(reader)
+            del ready[op]
+        self.values = ordered_values + [value for value in self.values if value not in lacking]

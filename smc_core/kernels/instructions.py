@@ -52,7 +52,7 @@ def _source(frame: Pointer, site: int) -> Source:
 
 
 @inline
-def _recall(cells: int, index: float, offset: float, size: float) -> float:
+def recall(cells: int, index: float, offset: float, size: float) -> float:
     return floats(cells)[int(offset) + int(index)] if cells and 0 <= index < size else 0.0
 
 
@@ -109,7 +109,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         elif op == Op.WRITE:
             floats(frame[extra & 63])[extra >> 6] = floats(a)[0]
         elif op == Op.RECALL:
-            store(out, _recall(frame[Frame.ARRAYS.value], floats(a)[0], floats(b)[0], floats(c)[0]))
+            store(out, recall(frame[Frame.ARRAYS.value], floats(a)[0], floats(b)[0], floats(c)[0]))
         elif op == Op.ADD:
             for at in span:
                 store(out + at, load(a + (at & i)) + load(b + (at & j)))
@@ -154,6 +154,15 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             for at in span:
                 chosen = load(a + (at & i)) != 0.0
                 store(out + at, select(chosen, load(b + (at & j)), load(c + (at & k))))
+        elif op == Op.WHERE_LESS:
+            d, m = _address(frame, extra), _moves(extra)
+            for at in span:
+                chosen = load(a + (at & i)) < load(b + (at & j))
+                store(out + at, select(chosen, load(c + (at & k)), load(d + (at & m))))
+        elif op == Op.FINITE_OR:
+            for at in span:
+                x = load(a + (at & i))
+                store(out + at, select(absolute(x) < math.inf, x, load(b + (at & j))))
         elif op == Op.GUARD:
             for at in span:
                 finite = absolute(load(b + (at & j))) < math.inf

@@ -6,6 +6,7 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 from smc_core.kernels.cache import entry, inline
 from smc_core.kernels.instructions import run_instructions
 from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Region
+from smc_core.kernels.shared import run_shared
 from smc_core.kernels.thread_pool import (
     MOST_THREADS,
     claim,
@@ -81,7 +82,10 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
     pool, share = frame[Frame.THREAD_POOL.value], _share(frame)
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
-        if section % 2 == 0:
+        if section == 0 and not frame[Frame.VECTORS.value]:
+            _seek(frame, 0)
+            run_shared(frame, start, end)
+        elif section % 2 == 0:
             _seek(frame, 0)
             run_instructions(frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1)
         elif pool == 0:

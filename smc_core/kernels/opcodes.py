@@ -26,6 +26,8 @@ class Op(IntEnum):
     MIN = auto()
     MAX = auto()
     WHERE = auto()
+    WHERE_LESS = auto()  # c where a < b, else the operand in the last word
+    FINITE_OR = auto()  # a where it is finite, else b
     GUARD = auto()
     NONNEGATIVE = auto()
     COPY = auto()

@@ -160,9 +160,10 @@ class Checker:
         return proposal
 
     def _normal(self, statement: Statement) -> tuple[Node, Node]:
-        law = self._distribution(statement)
+        assert statement.body
+        law = self._translator.distribution(statement.body, may_be_certain=True)
+        self._check_reads(statement)
         if law.name != "normal":
-            assert statement.body
             raise statement.body.token.error("a report's distribution must be normal(mean, sd)")
         return law.args[0], law.args[1]
 

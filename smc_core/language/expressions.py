@@ -70,10 +70,13 @@ class Translator:
             offset += table.size
         self._operations = 0
 
-    def distribution(self, term: Term, observed: bool = False) -> Distribution:
+    def distribution(
+        self, term: Term, observed: bool = False, may_be_certain: bool = False
+    ) -> Distribution:
         """The distribution that the call `term` names, with its constant arguments checked.
 
         `observed` says that it is the whole of an `observe`, the only place for `when(...)`.
+        `may_be_certain` lets a normal distribution have an sd of 0, as a report's may.
         """
         token, name = term.token, term.token.text
         if term.kind != "call" or name in FUNCTIONS or name in ("prev", "lookup"):
@@ -100,7 +103,8 @@ class Translator:
             _check_count(term, FAMILIES[name].arguments)
         self._spend(token, len(term.args))
         law = Distribution(name, tuple(map(self.value, args)), tuple(map(self.distribution, parts)))
-        if problem := constant_problem(law):
+        is_certain = may_be_certain and name == "normal" and law.args[1].value == 0
+        if not is_certain and (problem := constant_problem(law)):
             raise args[problem[0]].token.error(problem[1])
         return law
 

@@ -6,11 +6,18 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 from smc_core.graph import functions
-from smc_core.graph.nodes import Node, apply
+from smc_core.graph.nodes import ONE, Node, apply
+
+
+def _is_truth(x: Node, depth: int = 8) -> bool:
+    """Whether `x` is plainly 0 or 1: a comparison, or what `and`, `or` and `!=` make of them."""
+    if depth and (x.op in ("mul", "max") or (x.op == "sub" and x.args[0] is ONE)):
+        return all(_is_truth(arg, depth - 1) for arg in x.args)
+    return x is ONE or x.op in ("less", "less_equal", "equal")
 
 
 def _truth(x: Node) -> Node:
-    return x if x.op in ("less", "less_equal", "equal") else 1 - functions.equal(x, 0)
+    return x if _is_truth(x) else 1 - functions.equal(x, 0)
 
 
 PREFIX: dict[str, Callable[[Node], Node]] = {

@@ -43,7 +43,8 @@ def update(model: Model, before: Cloud, present: Present) -> Cloud:
         usable = total(present.values()) > 0
         for channel in sorted(symbols(*formulas) & present.keys()):
             usable *= present[channel]
-        return guard(usable, value) > 0
+        # After `update at = t`, whatever a report multiplies by `t - at` then folds away.
+        return usable if value is symbol("t") else guard(usable, value) > 0
 
     old = {remembered(name): before[remembered(name)] for name in model.memories}
     new: Cloud = {}

@@ -1,6 +1,7 @@
 """The compiler and the operations across particles, against NumPy."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import optimize, stats
 
 from smc_core.graph import collective
 from smc_core.graph.functions import floor, maximum, minimum, where
-from smc_core.graph.nodes import ZERO, constant, symbol
+from smc_core.graph.nodes import ZERO, apply, constant, symbol
 from smc_core.graph.program import Function, evaluate
 
 # Whole numbers below a prime, on which every operation is exact however it is fused or ordered.
@@ -126,3 +127,24 @@ def test_quantiles(size, level):
     assert points[0] == np.quantile(x, level, weights=w, method="inverted_cdf")
     root = optimize.brentq(lambda q: w @ stats.norm.cdf(q, x, sd) / w.sum() - level, -20, 20)
     assert_allclose(smooth[0], root, atol=1e-8)
+
+
+@settings(derandomize=True, deadline=None, max_examples=200)
+@given(st.lists(st.floats() | st.sampled_from([0.0, 1.0, -1.5]), min_size=4, max_size=4))
+def test_shared_numbers_give_the_same_bits_as_columns(numbers):
+    values = dict(zip("abcd", numbers, strict=True))
+    shared, columns = (function(values, 1) for function in _shared_and_by_column())
+    assert_array_equal(shared, columns)
+    a, b, c, d = numbers
+    assert_array_equal(shared[:2, 0], [c if a < b else d, a if np.isfinite(a) else b])
+
+
+@cache
+def _shared_and_by_column():
+    a, b, c, d = map(symbol, "abcd")
+    outputs = [apply("where", a < b, c, d), apply("where", apply("guard", 1, a) > 0, a, b)]
+    outputs += [a * c + d, d - b * c, apply("where", a, b, c)]
+    outputs += [apply(op, a) for op in ("abs", "sqrt", "floor", "exp")]
+    pairs = ("add", "sub", "mul", "div", "less", "less_equal", "equal", "min", "max")
+    outputs += [apply(op, a, b) for op in pairs]
+    return Function(outputs, shared="abcd"), Function(outputs, columns="abcd")
