@@ -15,9 +15,11 @@ from service.streams.log.records import Definition
 from smc_core import Filter
 from smc_core.config import DEFAULT_MODEL, Config, resolve
 from smc_core.errors import FilterError
-from smc_core.language.catalogue import built_in_models
+from smc_core.language.catalogue import built_in_models, is_release_of
 from smc_core.merging import MOST_CHECKPOINTS
 
+#: The built-in models that work at any cadence, and so go by the time of arrival.
+_FOR_SENSORS = ("sensor", "counter", "direction", "position")
 _LIMITED = {"particles": "particles", "history": "history", "max_transitions": "transitions"}
 
 
@@ -31,7 +33,7 @@ def template(settings: Settings, name: str, arrival: bool) -> dict[str, Any]:
         known = ", ".join(sorted({*settings.templates, *built_in_models()}))
         detail = f"there is no template or built-in model {name!r}; choose one of: {known}"
         raise Refusal(422, "unknown_template", detail)
-    is_sensor = "source" not in config and config.get("model", DEFAULT_MODEL) == DEFAULT_MODEL
+    is_sensor = "source" not in config and config.get("model", DEFAULT_MODEL) in _FOR_SENSORS
     return {"clock": "arrival"} | config if arrival or is_sensor else config
 
 
@@ -48,7 +50,10 @@ def with_new_epoch(definition: Definition) -> Definition:
 
 
 def differences(request: Any, definition: Definition, limits: Limits) -> list[str]:
-    """The keys in which a requested config differs from a stream's. An omitted seed matches."""
+    """The keys in which a requested config differs from a stream's.
+
+    An omitted seed matches any, and a built-in model's name matches its text in any release.
+    """
     # What created a stream keeps matching it, whatever a later release's defaults are.
     with suppress(orjson.JSONEncodeError):  # nested too deeply to be a config
         if _digest(request) == definition.request:
@@ -59,6 +64,9 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
         raise refusal_of(error) from None
     if request.get("seed") is None:
         del asked["seed"]
+    name = request.get("model") or DEFAULT_MODEL
+    if request.get("source") is None and is_release_of(name, definition.config["source"]):
+        del asked["source"]
     return [
         key
         for key, value in asked.items()

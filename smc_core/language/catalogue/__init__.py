@@ -4,15 +4,23 @@ A file's first line is a comment that sums it up. A comment `# settings: {JSON}`
 keys that the model sets by default.
 """
 
+import hashlib
 import json
 import re
 from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
-__all__ = ["BuiltIn", "built_in_models", "settings_of"]
+__all__ = ["BuiltIn", "built_in_models", "is_release_of", "settings_of"]
 
 _SETTINGS = re.compile(r"^# settings: (\{.*)$", re.MULTILINE)
+
+#: The SHA-256, in part, of each text that an earlier release had and this one has not.
+_EARLIER = {
+    "5bace946bb7ed325a2343e27": "change_points",
+    "1c484f401fffe927388db123": "robust_tracker",
+    "bb600fff6d0fc7004975ef36": "sensor",
+}
 
 
 class BuiltIn(NamedTuple):
@@ -25,6 +33,12 @@ class BuiltIn(NamedTuple):
 def built_in_models() -> dict[str, BuiltIn]:
     """Every built-in model, by name and in alphabetical order."""
     return {name: _described(name, source) for name, source in _sources().items()}
+
+
+def is_release_of(name: str, source: str) -> bool:
+    """Whether `source` is the built-in model's text, in this release or an earlier one."""
+    digest = hashlib.sha256(source.encode()).hexdigest()[:24]
+    return _sources().get(name) == source or _EARLIER.get(digest) == name
 
 
 def settings_of(source: str) -> dict[str, Any]:

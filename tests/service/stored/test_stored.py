@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from smc_core import Filter, snapshot
+from smc_core.language.catalogue import built_in_models, is_release_of
 
 STORES = sorted(Path(__file__).parent.glob("*/motes.db"))
 #: How many Monte Carlo errors a sampled stream may be off. A store has hundreds of figures.
@@ -90,3 +91,21 @@ def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
         for key, value in old.items():
             allowance = ERRORS * errors.get(key, 0) + 1e-9 * (1 + abs(value))
             assert abs(new[key] - value) <= allowance, (name, key)
+
+
+def test_a_built_in_models_name_still_matches_the_text_that_it_had(start_server, tmp_path):
+    store = Path(__file__).parent / "0.1.0"
+    shutil.copy(store / "motes.db", tmp_path)
+    server = start_server("--data-dir", tmp_path, durable=None)
+    lines = (store / "expected.jsonl").read_text().splitlines()
+    matched = set()
+    for kept in (json.loads(line)["stream"] for line in lines):
+        source = kept["config"]["source"]
+        for name in (name for name in built_in_models() if is_release_of(name, source)):
+            request = {k: v for k, v in kept["config"].items() if k != "source"} | {"model": name}
+            answer = server.http.put(f"/v1/streams/{kept['id']}", json=request)
+            assert (answer.status_code, answer.json()["config"]["source"]) == (200, source)
+            other = request | {"model": "direction"}
+            assert server.http.put(f"/v1/streams/{kept['id']}", json=other).status_code == 409
+            matched.add(name)
+    assert matched == built_in_models().keys() - {"counter", "direction", "position"}

@@ -23,7 +23,7 @@ KINDS = {
         ["y", "mu", CLOUD, ESS, FIT],
     ),
     "nothing unknown": ({"source": "observe y ~ normal(0, 1)"}, [1], ["y", PLAIN, FIT]),
-    "null numbers": ({"model": "sensor"}, [None, 5, 5], ["level", PLAIN, FIT]),
+    "null numbers": ({"model": "sensor"}, [None, 5, 5], ["level", "rate", PLAIN, FIT]),
     "several channels": (
         {"model": "constant_velocity"},
         [{"t": "2026-01-01T00:00:00", "east": 1}, {"t": "2026-01-01T01:00:01+01:00", "north": 2}],
@@ -96,3 +96,30 @@ def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(visit, ser
     wait_for_trace(page, "level", "Reading", [1, 2, 3, 4, 5, 6, 7], "x")
     assert drawn(page, "level", "Estimate", "x") == [1, 3, 4, 7]
     expect(page.get_by_text("A reading with a wrong time was taken back")).to_be_visible()
+
+
+def test_a_direction_crosses_north_without_a_jump(visit, server, stream_id):
+    server.create(stream_id, model="direction")
+    server.post(stream_id, [(330 + turn + 8 * (turn % 2)) % 360 for turn in range(60)])
+    page = visit(server, f"/#/streams/{stream_id}")
+    wait_until(lambda: drawn(page, "level", "Forecast"))
+    for trace in ("Estimate", "Reading", "Forecast"):
+        assert min(heights := drawn(page, "level", trace)) > 329 and 380 < max(heights) < 400
+    assert drawn(page, "level", "Reading", "customdata")[-1] == 37
+    labels = page.get_by_role("region", name="level").locator(".ytick").all_text_contents()
+    assert "0" in labels and max(map(float, labels)) < 360
+
+
+def test_a_position_is_a_track_that_crosses_the_date_line_and_leaves_out_a_lost_fix(
+    visit, server, stream_id
+):
+    fixes = [{"lat": 60, "lon": (359.995 + 0.0003 * step) % 360 - 180} for step in range(40)]
+    fixes[30] = {"lat": 0, "lon": 0}
+    server.create(stream_id, model="position")
+    server.post(stream_id, fixes)
+    page = visit(server, f"/#/streams/{stream_id}")
+    titles = ["Track", "lat", "lon", "speed", "heading", PLAIN, FIT]
+    expect(page.locator(".chart h3")).to_have_text(titles)
+    wait_until(lambda: drawn(page, "Track", "Track"))
+    assert drawn(page, "Track", "Track", "x") == pytest.approx([180] * 40, abs=0.01)
+    assert drawn(page, "Track", "Reading") == [60] * 30 + [None] + [60] * 9

@@ -55,6 +55,8 @@ def test_plotly_comes_from_its_package_compressed_and_cached(server):
     ("model", "measures"),
     [
         ("sensor", {"value": "level"}),
+        ("direction", {"value": "level"}),
+        ("position", {"lat": "lat", "lon": "lon"}),
         ("constant_velocity", {"east": "x", "north": "y"}),
         ("binary_ar1", {"y": "probability"}),
         ("stochastic_volatility", {"y": None}),
@@ -64,6 +66,19 @@ def test_plotly_comes_from_its_package_compressed_and_cached(server):
 )
 def test_a_channel_shares_an_axis_only_with_the_state_that_is_its_mean(model, measures):
     assert outline_of(Filter(model=model).config)["measures"] == measures
+
+
+def test_the_outline_names_what_comes_round_again():
+    compass, longitude = {"low": 0, "period": 360}, {"low": -180, "period": 360}
+    circles = {
+        model: outline_of(Filter(model=model).config)["circles"]
+        for model in ("sensor", "direction", "position")
+    }
+    assert circles == {
+        "sensor": {},
+        "direction": {"state.level": compass, "observed.value": compass},
+        "position": {"state.lon": longitude, "observed.lon": longitude, "state.heading": compass},
+    }
 
 
 def test_a_file_is_previewed_then_applied_once(server, stream_id):

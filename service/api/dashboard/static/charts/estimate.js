@@ -2,10 +2,17 @@
 
 import { figure, plusMinus, position } from "../format.js";
 import { colour } from "../theme.js";
+import { unwrapped, withWrappedHover, wrappedTicks } from "./circle.js";
 import { verticalRange } from "./range.js";
 import { firstAtLeast, flagged } from "./thin.js";
 import { Timeline } from "./timeline.js";
 import { band, dots, line, rug } from "./traces.js";
+
+/** `points` on a circle, unwrapped from the point `start` on. */
+function continued(points, start, circle) {
+  let near = start?.mean;
+  return points.map((point) => point && { ...point, mean: (near = unwrapped(point.mean, near, circle)) });
+}
 
 export class EstimateChart extends Timeline {
   /** `group` is "state", "params" or "observed". `channel` names the readings, which may be `events`. */
@@ -21,8 +28,9 @@ export class EstimateChart extends Timeline {
 
     const path = this.path(scene, this.key);
     const [readings, surprises] = this.#readings(scene);
-    const future = this.ahead ? this.#future(scene, path.at(-1)) : [];
-    const past = this.#hindsight(scene);
+    const circle = scene.series.circles.get(this.key);
+    const future = this.ahead ? continued(this.#future(scene, path.at(-1)), path.at(-1), circle) : [];
+    const past = continued(this.#hindsight(scene), path[0], circle);
     const ends = (points) => points.flatMap((point) => (point ? [point.mean, point.mean - 2 * point.sd, point.mean + 2 * point.sd] : []));
     const means = (points) => points.map(({ mean }) => mean);
     const bounds = (this.group !== "observed" && scene.bounds.get(this.name)) || [];
@@ -51,7 +59,7 @@ export class EstimateChart extends Timeline {
       future.length && line(future, "Forecast", { dash: "dot" }),
       past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
       surprises.length && dots(surprises, "Surprising", range, { color: colour("surprise"), size: 9, line: { color: colour("card"), width: 1.5 } }),
-    ], this.ahead ? scene.rangeAhead : scene.range, { range });
+    ].map((trace) => withWrappedHover(trace, circle)), this.ahead ? scene.rangeAhead : scene.range, { range, ...wrappedTicks(range, circle, this.large ? 7 : 5) });
   }
 
   #readings(scene) {

@@ -1,7 +1,9 @@
 // Two states that are a position, seen from above.
 
 import { colour } from "../theme.js";
+import { wrappedTicks } from "./circle.js";
 import { asText, Plot } from "./plot.js";
+import { extent } from "./range.js";
 import { line } from "./traces.js";
 
 const MOST_POINTS = 1200;
@@ -25,7 +27,15 @@ export class Track extends Plot {
       return rows.filter((row) => !(merged[row] && Number.isNaN(x[row]))).map((row) => (Number.isFinite(x[row] + y[row]) ? { x: x[row], mean: y[row] } : null));
     };
     const track = path(this.names.map((name) => `state.${name}.mean`));
-    const fixes = this.channels && line(path(this.channels.map((name) => `observed.${name}.value`)), "Reading");
+    const [xs, ys] = ["x", "mean"].map((axis) => extent(track.map((point) => point?.[axis])));
+    // A degree of longitude is shorter than one of latitude.
+    const stretch = this.names[0].startsWith("lon") ? 1 / Math.max(Math.cos(((ys[0] + ys[1]) * Math.PI) / 360) || 1, 0.01) : 1;
+    const reach = Math.max(xs[1] - xs[0], ys[1] - ys[0]);
+    const flags = (this.channels ?? []).map((name) => series.column(`observed.${name}.surprising`));
+    // A fix at 0, 0 would shrink the track to a dot.
+    const isLost = ({ x, mean: y }, row) => flags.some((flag) => flag[row] > 0) && Math.max(xs[0] - x, x - xs[1], ys[0] - y, y - ys[1]) > reach;
+    const readings = this.channels && path(this.channels.map((name) => `observed.${name}.value`));
+    const fixes = readings && line(readings.map((fix, at) => (fix && isLost(fix, rows[at]) ? null : fix)), "Reading");
     const [dx, dy] = this.names.map((name) => 2 * series.column(`state.${name}.sd`)[to - 1]);
     const now = track.at(-1);
     const ring = now && Array.from({ length: 33 }, (_, at) => ({ x: now.x + dx * Math.cos((at * Math.PI) / 16), mean: now.mean + dy * Math.sin((at * Math.PI) / 16) }));
@@ -36,6 +46,10 @@ export class Track extends Plot {
       line(track.slice(-40), "Lately", { width: 2.4 }),
       ring && { ...line(ring, "Range"), mode: "none", fill: "toself", fillcolor: colour("accent", 0.25) },
       now && line([now], "Now"),
-    ].filter(Boolean), { xaxis: axis(this.names[0]), yaxis: { ...axis(this.names[1]), scaleanchor: "x" }, hovermode: false });
+    ].filter(Boolean), {
+      xaxis: { ...axis(this.names[0]), ...wrappedTicks(xs, series.circles.get(`state.${this.names[0]}`), 6) },
+      yaxis: { ...axis(this.names[1]), scaleanchor: "x", scaleratio: stretch },
+      hovermode: false,
+    });
   }
 }

@@ -53,7 +53,7 @@ export function createPage(signal) {
   function pick(chosen) {
     if (model) drafts.set(model, editor.text);
     model = chosen;
-    text.open ||= model.name !== "sensor"; // which is long, and has nothing to set
+    text.open ||= !model.source.includes("There is nothing to set"); // such a text is long
     editor.text = drafts.get(model) ?? model.source;
     check();
   }

@@ -30,7 +30,7 @@ export function streamPage(id, signal) {
       setTimeout(() => (page.style.minHeight = ""), 5000);
       built.abort();
       built = new AbortController();
-      hear = build(page, status, stream, new Series(capacity, stream.outline.events), chosenJob, built.signal);
+      hear = build(page, status, stream, new Series(capacity, stream.outline), chosenJob, built.signal);
     },
     estimate: (estimate) => hear(estimate),
     status: (state) => (state === "live" ? write(status, "Live", "live") : write(status, "Reconnecting", "warn")),

@@ -1,5 +1,6 @@
 // The latest estimates as columns of numbers, in a fixed amount of memory.
 
+import { unwrapped } from "../charts/circle.js";
 import { firstAtLeast } from "../charts/thin.js";
 import { position } from "../format.js";
 import { isSurprising } from "../health.js";
@@ -16,9 +17,15 @@ export class Series {
   #start = 0;
   #columns = new Map();
 
-  /** If the readings are `events`, none is a surprise: only their rate is estimated. */
-  constructor(capacity, events = false) {
-    Object.assign(this, { capacity, events });
+  /** The last unwrapped mean of each quantity that has a circle. */
+  #bearings = new Map();
+
+  /**
+   * If the readings are `events`, none is a surprise: only their rate is estimated. `circles` are
+   * by "state.NAME" or "observed.NAME", and `measures` gives the state that each channel reads.
+   */
+  constructor(capacity, { events = false, circles = {}, measures = {} } = {}) {
+    Object.assign(this, { capacity, events, circles: new Map(Object.entries(circles)), measures: new Map(Object.entries(measures)) });
   }
 
   get dated() {
@@ -43,7 +50,7 @@ export class Series {
     };
     for (const group of ["state", "params"]) {
       for (const [name, { mean, sd }] of Object.entries(estimate[group] ?? {})) {
-        set(`${group}.${name}.mean`, mean);
+        set(`${group}.${name}.mean`, this.#follow(`${group}.${name}`, mean));
         set(`${group}.${name}.sd`, sd);
       }
     }
@@ -51,10 +58,13 @@ export class Series {
     at = own;
     let surprised = false;
     for (const [name, channel] of Object.entries(estimate.observed ?? {})) {
-      set(`observed.${name}.value`, channel.value);
-      set(`observed.${name}.mean`, channel.predicted);
+      const key = `observed.${name}`;
+      set(`${key}.mean`, this.#follow(key, channel.predicted));
+      const near = this.#bearings.get(`state.${this.measures.get(name)}`) ?? this.#bearings.get(key);
+      set(`${key}.value`, unwrapped(channel.value, near, this.circles.get(key)));
       set(`observed.${name}.sd`, channel.sd);
-      const surprising = !this.events && isSurprising(channel, estimate);
+      const invalid = estimate.warnings?.some(({ code, message }) => code === "invalid_reading" && `; ${message}`.includes(`; ${name} was `));
+      const surprising = invalid || (!this.events && isSurprising(channel, estimate));
       set(`observed.${name}.surprising`, surprising);
       surprised ||= surprising;
     }
@@ -69,6 +79,12 @@ export class Series {
     set("after_gap", this.latest !== null && estimate.seq > this.latest.seq + 1);
     if (corrects) this.#sinkLast();
     this.latest = estimate;
+  }
+
+  #follow(key, mean) {
+    if (!this.circles.has(key) || !Number.isFinite(mean)) return mean;
+    this.#bearings.set(key, unwrapped(mean, this.#bearings.get(key), this.circles.get(key)));
+    return this.#bearings.get(key);
   }
 
   copy() {

@@ -35,7 +35,7 @@ def test_it_starts_from_the_first_reading_and_claims_no_spread_it_has_not_seen()
     stream = Filter()
     assert stream.update(None).state["level"].mean is None
     first = stream.update(21.5).to_dict()
-    assert first["state"] == {"level": {"mean": 21.5, "sd": None}}
+    assert first["state"] == {"level": {"mean": 21.5, "sd": None}, "rate": {"mean": 0, "sd": None}}
     assert (first["params"], first["warnings"], first["loglik"]) == ({}, [], 0)
     second = stream.update(21.7)
     assert second.observed["value"].predicted == 21.5
@@ -46,7 +46,7 @@ def test_it_is_small_and_draws_nothing():
     streams = [Filter(seed=seed) for seed in (1, 2)]
     one, other = (each.update_many(room(0, 20)).estimates[-1].to_dict() for each in streams)
     assert one == other
-    assert streams[0].plan["particles"] == 1 and streams[0].nbytes < 2000
+    assert streams[0].plan["particles"] == 1 and streams[0].nbytes < 12_000
 
 
 @pytest.mark.parametrize("ratio", [0, 0.001, 0.03, 1, 30])
@@ -89,7 +89,7 @@ def test_a_lone_spike_is_flagged_and_counts_as_a_missing_reading(seed, at, spike
     spiked = follow([*values[:at], spike, *values[at:]])
     without = follow([*values[:at], None, *values[at:]])
     assert spiked.tail[at] < 1e-9
-    assert spiked.level[at] == spiked.level[at - 1]
+    assert spiked.level[at] == pytest.approx(without.level[at], abs=1e-12)
     # Only the usual interval differs, because the spike did arrive.
     np.testing.assert_allclose(spiked.level, without.level, atol=0.02)
     np.testing.assert_allclose(spiked.spread, without.spread, rtol=0.1)
@@ -161,11 +161,11 @@ def test_garbage_at_power_on_is_soon_forgotten(at, garbage):
     assert np.abs(found.level - 20).max() < 0.3 and found.spread.max() < 0.5
 
 
-def test_a_forecast_keeps_the_level_and_widens():
+def test_with_no_clear_slope_a_forecast_keeps_the_level_and_widens():
     stream = Filter()
     level = stream.update_many(wandering(5, 200, 1)[0]).estimates[-1].state["level"]
     ahead = [each["state"]["level"] for each in stream.forecast(3)]
-    assert [each["mean"] for each in ahead] == [level.mean] * 3
+    assert [each["mean"] for each in ahead] == pytest.approx([level.mean] * 3, abs=0.01)
     assert level.sd < ahead[0]["sd"] < ahead[1]["sd"] < ahead[2]["sd"]
 
 
@@ -189,13 +189,27 @@ def test_it_recovers_from_any_past(past):
 
 
 def test_it_predicts_the_nile_nearly_as_well_as_hindsight():
-    score = benchmark.score(benchmark.nile_flow())
-    assert score.error <= 1.1 * score.hindsight_error
+    frame = benchmark.nile_flow()
+    error = benchmark.score(frame).error
+    assert error <= 1.1 * benchmark.hindsight_error(frame)
+    assert error <= benchmark.score(frame, **benchmark.LEVEL_ONLY).error
 
 
 @pytest.mark.parametrize("name", benchmark.FILES)
 def test_it_predicts_real_sensors_nearly_as_well_as_hindsight(name):
     file, *columns = benchmark.FILES[name]
-    score = benchmark.score(benchmark.read(data_file(file), *columns))
-    assert score.error <= (1.1 if name.startswith("NAB") else 1.3) * score.hindsight_error
+    frame = benchmark.read(data_file(file), *columns)
+    score = benchmark.score(frame)
+    assert score.error <= 1.1 * benchmark.hindsight_error(frame)
+    assert score.error <= benchmark.score(frame, **benchmark.LEVEL_ONLY).error
+    assert 0.85 <= score.unsurprising <= 0.95
+
+
+@pytest.mark.parametrize("name", benchmark.RHYTHMS)
+def test_it_predicts_real_rhythms_better_than_any_smoother(name):
+    file, *columns = benchmark.RHYTHMS[name]
+    frame = benchmark.read(data_file(file), *columns)
+    score = benchmark.score(frame)
+    assert score.error <= 0.85 * benchmark.score(frame, **benchmark.LEVEL_ONLY).error
+    assert score.error <= 0.9 * benchmark.hindsight_error(frame)
     assert 0.85 <= score.unsurprising <= 0.95
