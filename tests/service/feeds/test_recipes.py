@@ -139,3 +139,14 @@ def test_telegraf(rig):
     assert server.http.post(path, content=gzip.compress(body), headers=headers).status_code == 204
     assert values(server, "telegraf:mem:host.pi:used_percent") == [41.5]
     assert seq(server, "telegraf:mem:host.pi:total") == 0
+
+
+def test_a_heater_that_home_assistant_reports_as_off_is_off(rig):
+    server, client = rig
+    for second, watts in enumerate((1502, 1498, 1505, 1499, 1501, 1497, 1503, 1500, 0)):
+        client.send("statestream/sensor/heater/state", str(watts))
+        line = f"W,domain=sensor,entity_id=heater value={watts} {1767225600 + second}"
+        server.http.post("/api/v2/write?bucket=homeassistant&precision=s", content=line)
+    wait_until(lambda: seq(server, "ha.heater") == 9)
+    for stream in ("ha.heater", "homeassistant:sensor.heater"):
+        assert server.estimates(stream)[-1]["state"]["level"]["mean"] == 0
