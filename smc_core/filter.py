@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import asdict
@@ -21,6 +21,7 @@ from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
 from smc_core.engine.recipes import Recipe, recipe_for, recipe_without_replay
 from smc_core.errors import ConfigError, ObservationError, WorkLimitError
 from smc_core.estimate import Estimate, Layout, Time
+from smc_core.estimators.paced import Paced, adapts, at_cadence
 from smc_core.estimators.selection import estimator_for
 from smc_core.merging import Window, unmarked
 from smc_core.methods.feynman_kac import LOGLIK
@@ -40,6 +41,8 @@ class Filter:
     _times: deque[Any] | None
     #: With `late: "merge"`, what takes the readings. The estimator, position and seq follow its.
     _window: Window | None
+    #: After an adoption, the cadence that the priors had adapted to; 0 if they had not.
+    _adopted_at: float | None
 
     def __init__(self, /, **config: Any) -> None:
         self._set_up(resolve(config), None)
@@ -51,10 +54,18 @@ class Filter:
         self.reset()
 
     def _use(self, recipe: Recipe, estimator: Estimator | None = None) -> None:
-        self._recipe, self._estimator = recipe, estimator or estimator_for(recipe, self._config)
+        self._recipe = recipe
+        self._estimator = estimator or self._maker()()
         self._layout = Layout(self._estimator, self._config, self.channels, recipe.exact)
 
+    def _maker(self) -> Callable[[], Estimator]:
+        """What makes an estimator that has seen nothing, for the recipe in use."""
+        if self._adopted_at is None and adapts(self._own.model, self._config):
+            return partial(Paced, self._recipe, self._config, self._reader.is_dated)
+        return partial(estimator_for, self._recipe, at_cadence(self._config, self._adopted_at or 0))
+
     def _set_position(self, position: Position, seq: int) -> None:
+        self._reader.kind = position.kind
         self._position, self._seq = position, seq
         #: The estimator's steps that `seq` does not count: those before a reset.
         self._uncounted = self._estimator.steps - seq
@@ -135,8 +146,7 @@ class Filter:
     def _new_window(self) -> Window | None:
         if self._config.late != "merge":
             return None
-        new = partial(estimator_for, self._recipe, self._config)
-        return Window(self._config, self._reader, self._estimator, new)
+        return Window(self._config, self._reader, self._estimator, self._maker())
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         times, seq = self._times, self._seq + 1
@@ -317,6 +327,7 @@ class Filter:
         if keep_params:
             self._estimator.restart()
         else:
+            self._adopted_at = None
             self._use(self._own)
         self._set_position(START, 0)
         self._times = deque(maxlen=self._config.lag) if self._config.lag else None
@@ -337,9 +348,10 @@ class Filter:
         fit: draws learn from the rest. `seq`, `t` and `loglik` stay as they are.
         """
         rows, positions, position = [], [], START
+        reader = Reader(self._own.model, self._config)
         for index, reading in enumerate(map(unmarked, readings) if self._window else readings):
             try:
-                row, position = self._reader.read(reading, position)
+                row, position = reader.read(reading, position)
             except ObservationError as error:
                 reject(Batch(), index, error, "abort")
             rows.append(row)
@@ -353,17 +365,22 @@ class Filter:
             )
         table = np.array(rows).reshape(-1, width(self.channels, self.inputs))
         fitted = len(rows) if fitted is None else fitted
-        adoption = Adoption(self._config, self._own.plan, params, table, fitted)
+        cadence = (
+            self._estimator.cadence if isinstance(self._estimator, Paced) else self._adopted_at
+        )
+        config = at_cadence(self._config, cadence or 0)
+        adoption = Adoption(config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
         cut = len(rows)
         if self._window:  # The last readings are left to the window, which takes its checkpoints.
             cut = self._window.shared_from(table, 0 if adoption.holds else fitted)
-            adoption = Adoption(self._config, self._own.plan, params, table[:cut], min(fitted, cut))
+            adoption = Adoption(config, self._own.plan, params, table[:cut], min(fitted, cut))
             self._check_work(rows[cut:], max_work)
         estimator = adoption.estimator(self._seq - len(rows) + cut, loglik, max_work)
         if self._window:
-            new = partial(estimator_for, adoption.recipe, self._config)
+            new = partial(estimator_for, adoption.recipe, config)
             self._window = self._window.adopted(estimator, new, table, positions, cut)
+        self._adopted_at = cadence or 0
         self._use(adoption.recipe, estimator)
         self._set_position(self._position, self._seq)
         if self._times is not None:
@@ -380,6 +397,8 @@ class Filter:
         }
         if self._recipe.plan != self._own.plan:
             header["plan_before_adoption"] = asdict(self._own.plan)
+        if self._adopted_at is not None and adapts(self._own.model, self._config):
+            header["cadence"] = self._adopted_at
         arrays = self._estimator.save()
         if self._window:
             header["window"], earlier = self._window.save()
@@ -393,8 +412,10 @@ class Filter:
         restored = cls.__new__(cls)
         own = header.get("plan_before_adoption")
         restored._set_up(resolve(header["config"]), Plan(**own or header["plan"]))
-        if own:
-            restored._use(recipe_for(restored._config, Plan(**header["plan"])))
+        if own or "cadence" in header:
+            restored._adopted_at = header.get("cadence", 0)
+            config = at_cadence(restored._config, header.get("cadence", 0))
+            restored._use(recipe_for(config, Plan(**header["plan"])))
             restored._window = restored._new_window()
         if restored._window:
             restored._window.load(header, arrays)

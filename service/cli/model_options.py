@@ -140,7 +140,11 @@ def check_time_unit(readings: "Readings", asked: Config, resolved: Config) -> No
             f"the model moves in steps of {resolved['step']:g} s and the rows are {gap:,.0f} s "
             "apart, so each would restart it; set --time-unit, or --time none for a step a row"
         )
-    if gap >= 60 and minds and not (is_sensor or "time_unit" in asked):
+    if (
+        gap >= 60
+        and minds
+        and not (is_sensor or "time_unit" in asked or re.search(r"\bcadence\b", code))
+    ):
         note(
             f"the model's dt is in seconds, and is about {gap:,.0f} here; "
             "--time-unit sets another unit, and --time none counts rows"

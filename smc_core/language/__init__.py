@@ -9,13 +9,13 @@ from smc_core.graph.nodes import Node, constant, symbol
 from smc_core.language.checker import Checker
 from smc_core.language.expressions import Meaning, Translator
 from smc_core.language.model import Model, remembered
-from smc_core.language.overrides import override
+from smc_core.language.overrides import checked_cadence, is_given, override
 from smc_core.language.parser import parse_expression, parse_model
 
 __all__ = ["Model", "read_expression", "read_model"]
 
 #: Facts about the stream that any text may read as constants, unless it declares the name itself.
-GIVEN = {"second": 1.0, "sends_changes": 0.0}
+GIVEN = {"second": 1.0, "sends_changes": 0.0, "cadence": 0.0}
 
 
 def read_model(
@@ -26,12 +26,15 @@ def read_model(
 ) -> Model:
     """Parse and check `source`, with a config's `params` and (already validated) `tables`.
 
-    `given` has the stream's own values for any of `GIVEN`.
+    `given` has the stream's own values for any of `GIVEN`; `params` may set its `cadence`.
     """
-    statements = override(parse_model(source), params or {})
+    statements, params, given = parse_model(source), dict(params or {}), GIVEN | dict(given or {})
+    if "cadence" in params and is_given("cadence", statements):
+        given["cadence"] = checked_cadence(params.pop("cadence"))
+    statements = override(statements, params)
     # Sorted, so that a config gives one program whatever became of its keys' order.
     arrays = {name: np.array((tables or {})[name], np.float64) for name in sorted(tables or {})}
-    return Checker(statements, arrays, {**GIVEN, **(given or {})}).model()
+    return Checker(statements, arrays, given).model()
 
 
 def read_expression(text: str, model: Model, pointer: str = "") -> Node:

@@ -13,6 +13,7 @@ from smc_core.language.declarations import Declarations
 from smc_core.language.expressions import Meaning, Translator
 from smc_core.language.model import Law, Model, previous, remembered
 from smc_core.language.ordering import dependency_order
+from smc_core.language.overrides import is_given
 from smc_core.language.syntax import Statement
 from smc_core.language.tokens import Token
 
@@ -47,10 +48,7 @@ class Checker:
         given: Mapping[str, float],
     ) -> None:
         self._statements = Declarations(statements)
-        terms = [term for each in statements for term in (each.body, each.subscript) if term]
-        read = {token.text for term in terms for token in term.names()}
-        read -= self._statements.declared.keys()
-        self._given = {name: value for name, value in given.items() if name in read}
+        self._given = {name: value for name, value in given.items() if is_given(name, statements)}
         self._tables = dict(tables)
         states = self._statements.of("state")
         self._translator = Translator(states, tables, arrays.spans(self._statements))

@@ -32,6 +32,23 @@ def override(statements: list[Statement], params: Mapping[str, float | str]) -> 
     ]
 
 
+def is_given(name: str, statements: list[Statement]) -> bool:
+    """Whether the text reads `name` and does not declare it."""
+    terms = [term for each in statements for term in (each.body, each.subscript) if term]
+    reads = any(token.text == name for term in terms for token in term.names())
+    return reads and all(each.name.text != name for each in statements)
+
+
+def checked_cadence(value: object) -> float:
+    if isinstance(value, int | float) and (value == 0 or 1e-12 <= value <= 1e15):
+        return float(value)
+    raise ConfigError(
+        "'cadence' is the usual time between readings, from 1e-12 to 1e15, or 0 for none; "
+        f"found {shown(value)}",
+        pointer=pointer("params", "cadence"),
+    )
+
+
 def _rewritten(statement: Statement, value: object) -> Statement:
     name = statement.name.text
     where = pointer("params", name)

@@ -50,10 +50,10 @@ def fit(
     analysis = KINDS[kind]
     problem = Problem(kind, settings, (), chosen.seed, progress, first_seq)
     if isinstance(observations, list | tuple) and all(type(o) is dict for o in observations):
-        problem.observations = observations
+        problem.take(observations)
     else:
         names = (*problem.model.observations, *problem.model.inputs)
-        problem.observations = observations_of(observations, names)
+        problem.take(observations_of(observations, names))
     count = len(problem.observations)
     if analysis.needs_readings and not count:
         raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")

@@ -1,13 +1,16 @@
 """What an analysis is given, and how it reports progress and warnings."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from smc_core.config import Config, model_of
 from smc_core.errors import ConfigError, FilterError, ObservationError
+from smc_core.estimators.paced import MOST_ROWS, adapts, at_cadence, cadence_of
 from smc_core.graph.program import Array
 from smc_core.language import Model
 from smc_core.offline.smc2_checkpoint import Checkpoint
@@ -34,7 +37,8 @@ class Problem:
         progress: Progress | None = None,
         first_seq: int = 1,
     ) -> None:
-        self.kind, self.config, self.observations = kind, config, observations
+        self.kind, self.config = kind, config
+        self.take(observations)
         self.first_seq = first_seq
         self.seed = (config.seed or 0) if seed is None else seed
         self.generator = np.random.default_rng(self.seed)
@@ -48,6 +52,12 @@ class Problem:
         self.resume: Checkpoint | None = None
         self.kept_filters: Sequence[Any] = ()
         self._progress, self._done = progress, 0.0
+
+    def take(self, observations: Sequence[Any]) -> None:
+        """Set the observations, before any is read. Their cadence may change the model's priors."""
+        self.observations = observations
+        self.config = _at_their_cadence(self.config, observations)
+        vars(self).pop("model", None)
 
     @cached_property
     def model(self) -> Model:
@@ -123,3 +133,16 @@ class Problem:
     def refusal(self, reason: str) -> ConfigError:
         message = f"{self.kind!r} does not apply to this model: {reason}"
         return ConfigError(message, code="method_not_applicable", pointer="/kind")
+
+
+def _at_their_cadence(config: Config, observations: Sequence[Any]) -> Config:
+    """The config under which a filter of these observations would have set its priors."""
+    may_adapt = len(observations) > 1 and "cadence" in (config.source or "")
+    if not (may_adapt and adapts(model := model_of(config), config)):
+        return config
+    reader, position, rows = Reader(model, config), START, []
+    with suppress(ObservationError):  # It is reported when they are all read.
+        for observation in islice(observations, MOST_ROWS):
+            row, position = reader.read(observation, position)
+            rows.append(row)
+    return at_cadence(config, cadence_of(np.array(rows))) if rows and reader.is_dated() else config

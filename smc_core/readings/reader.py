@@ -1,4 +1,4 @@
-"""Observations into rows. A reader holds no state: the caller keeps the `Position`."""
+"""Observations into rows. The caller keeps the `Position`, so nothing read changes a later row."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.readings.fields import Fields, as_float
 from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, TRANSITIONS, Row, as_sent
-from smc_core.readings.timeline import NUMBER, TOO_LARGE, Position, Timeline
+from smc_core.readings.timeline import DATE_TIME, NUMBER, TOO_LARGE, Position, Timeline
 
 MAX_FORECAST_STEPS = 10_000
 
@@ -23,6 +23,8 @@ class Reader:
         self._fields = fields = Fields(model, config.valid)
         self._timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs
+        #: The kind of time of the last reading that came first.
+        self.kind: str | None = None
         self._bounds = fields.bounds
         self._blank = fields.blank
         self._screens = bool(fields.rules)
@@ -91,8 +93,12 @@ class Reader:
 
         timeline = self._timeline
         new = timeline.unstamped(position, arrival, now) if t is None else timeline.stamped(t, now)
+        self.kind = self.kind if kind else new.kind
         row = (*timeline.cross(position, new), *values)
         return self._fields.screened(row) if self._screens else row, new
+
+    def is_dated(self) -> bool:
+        return self.kind == DATE_TIME
 
     def resolved(self, row: Sequence[float], position: Position) -> dict[str, Any]:
         """The observation that gives `row` again with no clock, from what `read` returned."""

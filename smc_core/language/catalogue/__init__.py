@@ -17,6 +17,10 @@ _SETTINGS = re.compile(r"^# settings: (\{.*)$", re.MULTILINE)
 
 #: The SHA-256, in part, of each text that an earlier release had and this one has not.
 _EARLIER = {
+    "3e9511343f1114c0dc06a4c8": "ar1",
+    "e9221991063bd2fc7e89ec15": "local_level",
+    "ce7dadd62ad7022b64bba5b1": "local_linear_trend",
+    "abfe7f1601ec6ced7f048ae0": "poisson_counts",
     "5bace946bb7ed325a2343e27": "change_points",
     "1c484f401fffe927388db123": "robust_tracker",
     "bb600fff6d0fc7004975ef36": "sensor",

@@ -1,0 +1,99 @@
+"""Default priors that adapt to the cadence of date-times."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from smc_core import ConfigError, Filter
+from smc_core.offline import fit
+
+CONFIG = {"model": "local_level", "seed": 1}
+#: A burst, and then a reading every five minutes: the cadence is taken as 1, 128, and then 256.
+SECONDS = np.cumsum([0, 1, 0, *[300] * 27])
+VALUES = np.random.default_rng(0).normal(20, 1, 30)
+
+
+def dated(seconds, values):
+    stamps = np.datetime_as_string(np.datetime64("2026-01-01T00:00:00") + seconds).tolist()
+    return [{"t": stamp, "y": value} for stamp, value in zip(stamps, values, strict=True)]
+
+
+READINGS = dated(SECONDS, VALUES.tolist())
+
+
+def answers(stream, readings):
+    return [estimate.to_dict() for estimate in stream.update_many(readings).estimates]
+
+
+def test_the_answer_is_the_exact_posterior_under_the_prior_for_the_cadence():
+    q, r = np.meshgrid(np.geomspace(1e-10, 1, 300), np.geomspace(0.05, 20, 150))
+    log_joint = stats.invgamma.logpdf(q, 0.3, scale=1e-5 / 256) + stats.invgamma.logpdf(r, 2)
+    log_joint += np.log(q * r * np.log(q[0, 1] / q[0, 0]) * np.log(r[1, 0] / r[0, 0]))
+    mean, variance = 0, 1e6
+    for gap, value in zip(np.diff(SECONDS, prepend=0), VALUES, strict=True):
+        variance = variance + q * gap
+        log_joint += stats.norm.logpdf(value, mean, np.sqrt(variance + r))
+        mean, variance = (
+            mean + variance / (variance + r) * (value - mean),
+            1 / (1 / variance + 1 / r),
+        )
+    found = answers(Filter(**CONFIG), READINGS)
+    level = found[-1]["state"]["level"]
+    assert found[-1]["loglik"] == pytest.approx(special.logsumexp(log_joint), abs=0.2)
+    exact = np.sum(special.softmax(log_joint) * mean)
+    assert level["mean"] == pytest.approx(exact, abs=0.1 * level["sd"])
+    assert sum(each["loglik_increment"] for each in found) == pytest.approx(found[-1]["loglik"])
+
+
+@pytest.mark.parametrize(("gap", "units"), [(300, ["min", "h"]), (86_400, ["d"])])
+def test_a_trend_is_found_as_well_as_with_the_best_time_unit(gap, units):
+    slope = 0.05 * np.sin(np.arange(600) / 60 + 0.5)
+    readings = dated(gap * np.arange(600), np.random.default_rng(1).normal(np.cumsum(slope), 1))
+
+    def wrong_signs(**config):
+        found = Filter(model="local_linear_trend", seed=1, **config).run(readings)
+        return np.mean(np.sign(found["state.slope.mean"][50:]) != np.sign(slope[50:]))
+
+    # The sign is wrong for a while after each of three turns: 0.02 is under 4 readings a turn.
+    assert wrong_signs() <= min(wrong_signs(time_unit=unit) for unit in units) + 0.02
+    assert wrong_signs(params={"cadence": 0}) > 0.4
+
+
+@pytest.mark.parametrize("case", ["numbers", "a unit of its own"])
+def test_otherwise_the_priors_are_the_plain_ones(case):
+    numbered = [{"t": int(t), "y": y} for t, y in zip(SECONDS, VALUES, strict=True)]
+    readings, unit = (numbered, "s") if case == "numbers" else (READINGS, "min")
+    stream = Filter(**CONFIG, time_unit=unit)
+    plain = Filter(**CONFIG, time_unit=unit, params={"q": "inv_gamma(2, 0.1)"})
+    assert answers(stream, readings) == answers(plain, readings)
+    assert stream.plan == plain.plan
+
+
+def test_singly_across_snapshots_and_merged_it_gives_the_same():
+    whole, stream = answers(Filter(**CONFIG), READINGS), Filter(**CONFIG)
+    for reading, expected in zip(READINGS, whole, strict=True):
+        stream = Filter.restore(stream.snapshot())
+        assert stream.update(reading).to_dict() == expected
+    merging = Filter(**CONFIG, late="merge")
+    merging.update_many(READINGS[:3] + READINGS[9:])
+    merged = answers(Filter.restore(merging.snapshot()), READINGS[3:9])[-1]
+    assert merged["loglik"] == pytest.approx(whole[-1]["loglik"], abs=1e-6)
+
+
+def test_a_fit_and_its_adoption_use_the_same_priors():
+    stream = Filter(**CONFIG)
+    stream.update_many(READINGS[:25])
+    given = CONFIG | {"params": {"cadence": 256}}
+    fits = [fit("temper", config, READINGS[:25]) for config in (CONFIG, given)]
+    assert fits[0].loglik == fits[1].loglik
+    twin = Filter(**given)
+    twin.update_many(READINGS[:25])
+    for each in (stream, twin):
+        each.adopt(fits[0].adoption(), READINGS[:25])
+    assert answers(Filter.restore(stream.snapshot()), READINGS[25:]) == answers(twin, READINGS[25:])
+
+
+@pytest.mark.parametrize("cadence", [-1, "gamma(2, 1)"])
+def test_a_cadence_that_is_no_length_of_time_is_refused(cadence):
+    with pytest.raises(ConfigError, match="usual time between readings"):
+        Filter(**CONFIG, params={"cadence": cadence})
