@@ -25,7 +25,7 @@ def simulate(rng: np.random.Generator, count: int = 150) -> Records:
 def main() -> None:
     options = command_line(__doc__)
     readings = simulate(np.random.default_rng(options.seed))
-    sensor = Filter(source=SOURCE, quantiles=BAND, seed=options.seed)
+    sensor = Filter(source=SOURCE, learning="ibis", quantiles=BAND, seed=options.seed)
     estimates = [sensor.update(reading).to_dict() for reading in readings]
     print(f"{sensor.plan['learning']}: log evidence {estimates[-1]['loglik']:.2f}")
     for name, found in estimates[-1]["params"].items():

@@ -16,6 +16,7 @@ SERIES = {
 }
 METHODS = {
     "default": {},
+    "Liu-West over Kalman": {"learning": "liu_west"},
     "Storvik": {"learning": "storvik"},
     "Liu-West, state sampled": {"learning": "liu_west", "filter": "bootstrap"},
 }

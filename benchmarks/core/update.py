@@ -126,7 +126,7 @@ def _learning(rounds: int) -> str:
             "known": partial(run, filter="bootstrap", params={"q": 0.1, "r": 1}),
             "storvik": partial(run, filter="bootstrap", learning="storvik"),
             "liu_west": partial(run, filter="bootstrap", learning="liu_west"),
-            "auto": run,
+            "kalman": partial(run, learning="liu_west"),
         }
         known, *costs = best(race(contenders, rounds), len(readings)).values()
         rows.append([f"{size:,}", f"{known:.1f}", *(f"{c:.1f} ({c / known:.1f}x)" for c in costs)])

@@ -19,7 +19,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     readings = reference.observations(reference.case_named("pound/dollar, pmmh"))
     rows = []
     for learning in ("auto", "liu_west"):
-        for particles in (1000, 10_000):
+        for particles in (1000,) if learning == "auto" else (1000, 10_000):
             config = {"learning": learning, "particles": particles}
             ends = last_estimates(
                 readings, 2 if quick else 16, model="stochastic_volatility", **config

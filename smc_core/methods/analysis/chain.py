@@ -6,9 +6,9 @@ such as `prev(x) + e` inside `state x = max(prev(x) + e, 0)`.
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from smc_core.distributions import Distribution, log_density
+from smc_core.distributions import Distribution, log_density, support
 from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.functions import exp, log
 from smc_core.graph.nodes import (
@@ -24,7 +24,8 @@ from smc_core.graph.nodes import (
 )
 from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.kernels.grid.layout import MAX_PARTS
-from smc_core.language.model import Law, Model
+from smc_core.language.model import Law, Model, previous
+from smc_core.methods.analysis.logarithms import in_logarithms
 
 #: The symbol of the chain's variable.
 VARIABLE = ".variable"
@@ -61,7 +62,34 @@ def find_chain(model: Model) -> Chain:
     drawn = [n for n, law in model.transition.items() if _is_continuous_draw(law)]
     if not drawn:
         raise NoChainError("no transition draws a continuous value")
-    return Chain(drawn[0], _link(model, model.init), _link(model, model.transition))
+    try:
+        later = _link(model, model.transition)
+    except NoChainError:
+        if (in_logs := _link_in_logarithms(model)) is None:
+            raise
+        later = in_logs
+    return Chain(drawn[0], _link(model, model.init), later)
+
+
+def _link_in_logarithms(model: Model) -> Link | None:
+    """The transition of a positive state whose noise is a factor, as in `prev(n) * exp(r + e)`."""
+    # Of a start, only its sign matters here.
+    positive = Distribution("lognormal", (ZERO, ONE))
+    starts = {
+        name: positive if isinstance(law, Distribution) and support(law).low >= 0 else law
+        for name, law in model.init.items()
+    }
+    logs = in_logarithms(replace(model, init=starts))
+    if logs is None:
+        return None
+    try:
+        link = _link(model, logs.model.transition)
+    except NoChainError:
+        return None
+    logged = [name for name in model.states if name in logs.logged]
+    before = {previous(name): log(symbol(previous(name))) for name in logged}
+    states = link.states | {name: exp(link.states[name]) for name in logged}
+    return Link(link.law.map(lambda node: substitute(node, before)), states)
 
 
 def _is_continuous_draw(law: Law) -> bool:

@@ -110,6 +110,12 @@ FAMILIES = {
         stats.uniform(1, 2),
         lambda x: stats.lognorm(0.2, scale=1 + x / 2),
     ),
+    "a factor of noise": (
+        "init x ~ gamma(6, 3); let e ~ normal(0, 0.2); state x = prev(x) * exp(1 - prev(x)/2 + e)",
+        POSITIVE,
+        stats.gamma(6, scale=1 / 3),
+        lambda x: stats.lognorm(0.2, scale=x * np.exp(1 - x / 2)),
+    ),
     "exponential": (
         "init x ~ half_normal(2); state x ~ exponential(1 / (1 + 0.2 * prev(x)))",
         np.arange(0.005, 20, 0.01),
