@@ -11,6 +11,7 @@ from smc_core.estimators.replay.estimator import Replay
 
 
 def estimator_for(recipe: Recipe, config: Config) -> Estimator:
+    """A new one, which has seen no reading."""
     model = recipe.model
     if model.change_points:
         return ChangePoints(model.change_points, next(iter(model.observations)), config)

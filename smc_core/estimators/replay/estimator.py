@@ -83,6 +83,7 @@ class Replay:
         return self._renewals.drawn.filters.steps if self._renewals.drawn else 0
 
     def step(self, row: Row) -> Record:
+        """Keep the row and reweight the points. Most readings need no more than that."""
         renewals = self._renewals
         filters, rows = (renewals.drawn or renewals.live).filters, renewals.past.rows
         before = filters.steps

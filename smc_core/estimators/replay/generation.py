@@ -17,7 +17,7 @@ from smc_core.engine.recipes import Recipe
 from smc_core.estimators.grid import GridPoints
 from smc_core.estimators.replay.checkpoint import Checkpoint, Surrogate, under, within
 from smc_core.estimators.replay.fitting import Evaluated, grow, moments
-from smc_core.estimators.replay.mixture import Mixture, sobol
+from smc_core.estimators.replay.mixture import Mixture, sobol, sobol_digits
 from smc_core.estimators.replay.points import EnginePoints, Points
 from smc_core.graph.nodes import constant, symbols
 from smc_core.graph.program import Array
@@ -105,6 +105,7 @@ class Unknowns:
         #: d, and how many of those are the user's own parameters.
         self.count, self.own_count = len(self._priors), len(self._priors) - len(recipe.starts)
         self.size = point_count(self.count, config.particles)
+        sobol_digits(self.size, self.count)  # Its import is too slow to leave to a reading.
         self._maps = {} if held else _MAPS.setdefault(recipe.compiled, {})
 
     def first(self, count: int) -> Parameters:
@@ -191,6 +192,7 @@ class Unknowns:
         return possible(posterior(generation.points) - log_prior)
 
     def load(self, saved: Mapping[str, Array]) -> Generation:
+        """The generation whose `save` gave this."""
         # Grids take their number from what they load, and must be told only the usual one.
         size = (
             self.size if isinstance(self._recipe.compiled, GridPrograms) else len(saved["points"])

@@ -137,12 +137,13 @@ def square_root(covariances: Array) -> Array:
 def sobol(count: int, dimensions: int, rng: np.random.Generator) -> Array:
     """(count, dimensions) evenly spread in the unit cube. A random digital shift makes each point
     uniform by itself, so that importance sampling stays unbiased."""
-    shifted = _sobol_digits(count, dimensions) ^ rng.integers(1 << _BITS, size=dimensions)
+    shifted = sobol_digits(count, dimensions) ^ rng.integers(1 << _BITS, size=dimensions)
     return (shifted + 0.5) * 2.0**-_BITS
 
 
 @functools.lru_cache(32)
-def _sobol_digits(count: int, dimensions: int) -> NDArray[np.int64]:
+def sobol_digits(count: int, dimensions: int) -> NDArray[np.int64]:
+    """The first points of a scrambled Sobol sequence, as whole numbers of `_BITS` bits."""
     # scipy.stats takes half a second to import, which only a stream that replays should pay.
     from scipy.stats import qmc
 
