@@ -13,6 +13,7 @@ from smc_core.methods.interface import (
     FEW_POINTS,
     FEW_STARTS,
     MUCH_JITTER,
+    OTHER_MODES,
 )
 from smc_core.readings import GAP_TOO_LONG
 from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
@@ -48,6 +49,9 @@ _PARAMETER_SIGNS = {
     "sd says. After a surprising reading this passes, once new points have caught up. If it stays, "
     "use more particles; if the readings have outliers, model them; if the parameters drift, set "
     "`forgetting`",
+    OTHER_MODES: "the posterior may have parts that replay's points miss. After an outlier this "
+    "passes, once they have been searched for. If it stays, the posterior has many modes or a thin "
+    "ridge: the readings cannot tell some parameters apart, so fix one, or narrow its prior",
     FAR_TRAVEL: "the learned parameters may be further off than their sd says: replay keeps only "
     "a summary of the oldest readings, which is not accurate where the posterior is now. If the "
     "parameters drift, set `forgetting`",

@@ -23,12 +23,12 @@ from smc_core.kernels.vectors import LANES
 from smc_core.methods.feynman_kac import Key
 from smc_core.methods.filters import grid
 from smc_core.methods.filters.grid import GridGraphs
-from smc_core.methods.interface import BELIEVED, FAR_TRAVEL, FEW_POINTS
+from smc_core.methods.interface import BELIEVED, FAR_TRAVEL, FEW_POINTS, OTHER_MODES
 
 #: The numbers of a record that are not summaries of cells.
 TOTALS = ("believed", "increment", "added", "loglik", "ess", "grid_inaccurate", "surprise")
 #: Those that are 0 unless `replay` sets them.
-_SIGNS = ("resampled", "collapse_score", FEW_POINTS, FAR_TRAVEL)
+_SIGNS = ("resampled", "collapse_score", FEW_POINTS, FAR_TRAVEL, OTHER_MODES)
 #: The vector inputs, in the order of `kernels/grid/layout.py`. The dither is the kernels' own.
 _VECTORS = (grid.SOURCE, grid.OFFSET, grid.STRETCH, grid.DEPTH, ".dither")
 

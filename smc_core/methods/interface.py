@@ -55,7 +55,7 @@ COLLAPSE_SCORE = "@doubt"
 #: The record's further signs of that, each with a limit of 1: see `learners/ancestry.py`.
 FEW_ANCESTORS, MUCH_JITTER, FEW_STARTS = "few_ancestors", "much_jitter", "few_starts"
 #: And those that `estimators/replay/` sets.
-FEW_POINTS, FAR_TRAVEL = "few_points", "far_travel"
+FEW_POINTS, FAR_TRAVEL, OTHER_MODES = "few_points", "far_travel", "other_modes"
 #: 1 while a point estimate is plainly short of the maximum.
 NOT_CONVERGED = "@.unsettled"
 

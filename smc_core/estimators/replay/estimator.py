@@ -28,7 +28,7 @@ from smc_core.estimators.replay.renewal import Renewals
 from smc_core.estimators.replay.schedule import Schedule
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import LOGLIK, Key
-from smc_core.methods.interface import FAR_TRAVEL, FEW_POINTS
+from smc_core.methods.interface import FAR_TRAVEL, FEW_POINTS, OTHER_MODES
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, width
 from smc_core.samplers.likelihood import is_near
 
@@ -65,7 +65,8 @@ class Replay:
         """Set the ESS below which, and the step from which, a reading needs `_attend`."""
         renewals = self._renewals
         self._least_ess = max(renewals.schedule.trigger, renewals.trusted)
-        self._due = 0 if renewals.pending or renewals.is_doubtful else renewals.past.due
+        is_busy = renewals.pending or renewals.is_doubtful or renewals.is_scattered
+        self._due = 0 if is_busy else min(renewals.past.due, renewals.schedule.next_search)
 
     @property
     def cost(self) -> float:
@@ -117,6 +118,7 @@ class Replay:
             if renewals.pending and renewals.pending.replayed < renewals.past.rows.first:
                 renewals.pending = None
         record[at[FEW_POINTS,]] = _RAISED * (not is_trusted)
+        record[at[OTHER_MODES,]] = _RAISED * (renewals.is_scattered or renewals.is_searching)
         record[at[FAR_TRAVEL,]] = _RAISED * renewals.is_doubtful
         record[at["collapse_score",]] = _RAISED * renewals.is_inexact(record)
         self._watch()
@@ -194,6 +196,8 @@ class Replay:
         return steps_through(self, rows)
 
     def forecast(self, rows: Array) -> Array:
+        if self._has_starts and rows[0, TRANSITIONS] < 0:
+            return self.copy().advance(rows)  # which draws the starts anew
         return self._renewals.live.filters.forecast(rows)
 
     def copy(self) -> Self:
@@ -220,7 +224,7 @@ class Replay:
             LOGLIK: np.array([self._loglik()]),
             "held": np.array([*renewals.unknowns.held.values()]),
             "schedule": renewals.schedule.save(),
-            "doubtful": np.array([float(renewals.is_doubtful)]),
+            "doubtful": np.array([renewals.is_doubtful, renewals.is_scattered], float),
         }
         saved |= under("live", renewals.live.save())
         saved |= under("pending", renewals.pending.save() if renewals.pending else {})
@@ -240,7 +244,7 @@ class Replay:
                 for name in ("live", "pending")
             )
             renewals.schedule = Schedule.load(saved["schedule"])
-            renewals.is_doubtful = bool(saved["doubtful"][0])
+            renewals.is_doubtful, renewals.is_scattered = map(bool, saved["doubtful"])
             renewals.live.filters.set_loglik(float(saved[LOGLIK][0]))
         except (KeyError, ValueError) as fault:
             raise SnapshotError(f"the snapshot is not of this `replay` stream: {fault}") from None

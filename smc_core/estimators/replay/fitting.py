@@ -24,11 +24,9 @@ _CLOSE, _USEFUL = 0.3, 8.0
 #: The longest step to a regression's mode, in sds of the points that count.
 _LONGEST_STEP = 12.0
 #: The most components of one mode, the most modes, and EM's steps for each new component.
-_MOST_COMPONENTS, _MOST_MODES, _EM_STEPS = 4, 4, 6
+_MOST_COMPONENTS, _MOST_MODES, _EM_STEPS = 4, 8, 6
 #: One normal is enough if it is within this many nats of the posterior (Kullback-Leibler).
 _GOOD_FIT = 0.2
-#: Components this many sds apart are different modes.
-_APART = 5.0
 #: A mode is given up when it is this many nats lighter than another. Until then it gets this share.
 _NEGLIGIBLE, _LEAST_SHARE = 15.0, 0.15
 _POWERS = 2.0 ** np.arange(0, 4, 0.5)
@@ -168,10 +166,7 @@ def fit(sample: Evaluated, drawn_from: Mixture | None) -> Mixture:
 def _modes(sample: Evaluated, drawn_from: Mixture) -> list[Evaluated]:
     """The points near each set of overlapping components, heaviest first, less those that are
     plainly negligible."""
-    distances = np.linalg.norm(drawn_from.whitened(drawn_from.means), axis=2)
-    linked = np.minimum(distances, distances.T) < _APART
-    labels = np.linalg.matrix_power(linked, len(linked)).argmax(axis=1)
-    nearest = labels[drawn_from.log_normals(sample.points).argmax(axis=0)]
+    nearest = drawn_from.modes()[drawn_from.log_normals(sample.points).argmax(axis=0)]
     modes = [sample.chosen(nearest == label) for label in np.unique(nearest)]
     modes.sort(key=lambda mode: -log_sum(mode.log_weights))
     heaviest, fewest = log_sum(modes[0].log_weights), 2 * sample.points.shape[1] + 4

@@ -53,6 +53,8 @@ class Generation:
     replayed: int
     #: Whether it has fewer points, or one level less of effort, so as to be ready sooner.
     is_hasty: bool = False
+    #: Whether it belongs to a search for modes that the live points lack.
+    is_search: bool = False
 
     def log_weights(self) -> Array:
         return possible(self.log_ratios + self.filters.logliks)
@@ -84,7 +86,7 @@ class Generation:
 
     def save(self) -> dict[str, Array]:
         own = {"points": self.points, "log_prior": self.log_prior, "log_ratios": self.log_ratios}
-        own["steps"] = np.array([self.origin, self.replayed, self.is_hasty], float)
+        own["steps"] = np.array([self.origin, self.replayed, self.is_hasty, self.is_search], float)
         proposal = {"proposal": self.proposal.packed()} if self.proposal else {}
         return own | proposal | under("filters", self.filters.save())
 
@@ -203,7 +205,7 @@ class Unknowns:
         points, log_prior, log_ratios = (
             saved[n].copy() for n in ("points", "log_prior", "log_ratios")
         )
-        origin, replayed, is_hasty = map(int, saved["steps"])
+        origin, replayed, *kinds = map(int, saved["steps"])
         return Generation(
-            filters, points, log_prior, log_ratios, proposal, origin, replayed, bool(is_hasty)
+            filters, points, log_prior, log_ratios, proposal, origin, replayed, *map(bool, kinds)
         )

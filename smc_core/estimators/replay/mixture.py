@@ -14,6 +14,8 @@ from scipy import special
 from smc_core.graph.program import Array
 
 _BITS = 30
+#: Components this many sds apart are different modes.
+_APART = 5.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,12 @@ class Mixture:
         return self.single(
             self.means[0], self.covariances[0] + np.outer(shift, shift) * min(0.7, 3 / length)
         )
+
+    def modes(self) -> NDArray[np.intp]:
+        """(K,): a label for each component, which is the same for those that overlap in a chain."""
+        distances = np.linalg.norm(self.whitened(self.means), axis=2)
+        linked = np.minimum(distances, distances.T) < _APART
+        return np.asarray(np.linalg.matrix_power(linked, len(linked)).argmax(axis=1))
 
     def packed(self) -> Array:
         """(K, 1 + d + d^2), for a snapshot."""

@@ -1,6 +1,7 @@
 """Replacing the points that answer with new ones, drawn near the posterior."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
@@ -10,7 +11,7 @@ import numpy as np
 from smc_core.config import Config
 from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.estimators.grid import MOST_EFFORT
-from smc_core.estimators.replay import slices
+from smc_core.estimators.replay import search, slices
 from smc_core.estimators.replay.fitting import fit, moments
 from smc_core.estimators.replay.generation import Generation, Unknowns
 from smc_core.estimators.replay.mixture import Mixture
@@ -33,6 +34,10 @@ _SOON = 0.25
 #: How much wider, in sds, points are spread to look for a reading that none of them allows.
 #: As many more are spread like the prior.
 _SEARCH_WIDTH = 5.0
+#: By what factor, at each failed try, the variance shrinks of the points around the best one.
+_NEARER = 0.05
+#: From this many separate pieces on, a fit may lose some. A thin, curved ridge has many.
+_MANY_MODES = 3
 #: By how many nats new points' evidence may be below the old points' estimate of it, if those are
 #: trusted and if they are not. Any lower, and the new ones have missed part of the posterior.
 _SHORTFALL, _SHORTFALL_OF_FEW = 1.0, 3.0
@@ -57,6 +62,8 @@ class Renewals:
         self.pending: Generation | None = None
         #: Whether what was kept of dropped rows may mislead the live points.
         self.is_doubtful = False
+        #: Whether the posterior has been in so many pieces that some may have been lost.
+        self.is_scattered = False
 
     @property
     def live(self) -> Generation:
@@ -90,6 +97,12 @@ class Renewals:
             Schedule(self.usual_trigger), credited=step, generations=self.schedule.generations
         )
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether a search for other modes is due or under way."""
+        is_due = self.live.filters.steps >= self.schedule.next_search
+        return is_due or bool(self.pending and self.pending.is_search)
+
     def is_inexact(self, record: Record) -> bool:
         return self._inexact is not None and bool(record[self._inexact])
 
@@ -102,7 +115,7 @@ class Renewals:
         It gives the record to answer with. New points take over only at a row that was read, since
         `loglik` changes as they do.
         """
-        step, schedule = self.live.filters.steps, self.schedule
+        step = self.live.filters.steps
         kept, scale = step - self.past.rows.first, max(self._config.particles / 1000, 1)
         self._start(record, step, kept)
         is_urgent = is_read and self._hasten(record, step, scale * slices.URGENT_SECONDS)
@@ -114,33 +127,79 @@ class Renewals:
             if pending.replayed < step - 1 or not is_read:
                 self.pending = pending
                 break
-            seconds -= _TRY_SECONDS * self.unknowns.size / 256
-            record, own, climbed = self._try(pending, row, record)
-            ess, refines = (own[self._ess], self._can_refine(pending, own)) if own else (0.0, False)
-            # Grids that were drawn in haste are to be replaced, however many of them count.
-            share = 1 if is_grid else len(pending.points) / self.unknowns.size
-            again = schedule.tried(
-                ess, climbed, share * self.usual_trigger, self.trusted, step, kept
-            )
-            if (again or refines) and schedule.may_start(step, kept):
-                # Points that lost to the live ones may still say more, so they take turns.
-                source = pending if own and schedule.idle % 2 == 0 else self.live
-                effort = pending.filters.effort + (refines or pending.is_hasty)
-                self.pending = self.draw(fit(source.evaluated(), source.proposal), effort)
+            record, own, gain = self._try(pending, row, record)
+            seconds -= _TRY_SECONDS * self.unknowns.size / 256 + pending.filters.cost
+            if pending.is_search and pending is not self.live:
+                self._go_on_searching(pending, own, gain, step, kept)
+            else:
+                self._go_on_renewing(pending, own, gain, step, kept)
+            if not self.pending and record[self._believed]:
+                self._start(record, step, kept)
         return record
+
+    def _may_start(self, step: int, kept: int) -> bool:
+        return self.schedule.may_start(step, kept, self.live.filters.replay_cost)
+
+    def _go_on_renewing(
+        self, tried: Generation, own: Record, gain: float, step: int, kept: int
+    ) -> None:
+        """After a try with this `own` record and `gain`, draw the next one's points if need be."""
+        schedule = self.schedule
+        if gain > search.LEAP and not tried.is_search:
+            schedule.leapt, schedule.searches = step, 0
+        ess, refines = (own[self._ess], self._can_refine(tried, own)) if own else (0.0, False)
+        # Grids that were drawn in haste are to be replaced, however many of them count.
+        trigger = self.usual_trigger * (
+            1 if self._inexact else len(tried.points) / self.unknowns.size
+        )
+        again = schedule.tried(ess, gain > _SHORTFALL, trigger, self.trusted, step, kept)
+        if not ((again or refines) and self._may_start(step, kept)):
+            return
+        # Points that lost to the live ones may still say more, so they take turns.
+        source = tried if own and schedule.idle % 2 == 0 else self.live
+        fitted = fit(source.evaluated(), source.proposal)
+        if tried is not self.live and gain < -_SHORTFALL:
+            # The best live point may stand on a peak that is too narrow for any fit to see.
+            best = self.live.points[self.live.log_weights().argmax()]
+            near = Mixture.single(best, fitted.covariances[0] * _NEARER**schedule.idle)
+            fitted = Mixture.joined((1, 1), (fitted, near))
+        self.pending = self.draw(fitted, tried.filters.effort + (refines or tried.is_hasty))
+
+    def _go_on_searching(
+        self, tried: Generation, own: Record, gain: float, step: int, kept: int
+    ) -> None:
+        """A search climbs by itself until it settles. A mode that it finds joins the live ones."""
+        self.schedule.tries += 1
+        known = self.live.proposal or self.live.moments()
+        if own and self.schedule.tries < search.MOST_TRIES and self._may_start(step, kept):
+            found = fit(tried.evaluated(), tried.proposal)
+            is_new = not search.is_within(found, known)
+            if is_new and own[self._ess] < self.trusted:
+                self.pending = replace(self.draw(found, tried.filters.effort), is_search=True)
+                return
+            if is_new and gain > -search.WORTH_KEEPING:
+                self.pending = self.draw(
+                    Mixture.joined((1, 1), (known, found)), tried.filters.effort
+                )
+        self.schedule.tries = 0
 
     def _start(self, record: Record, step: int, kept: int) -> None:
         live, believed = self.live, record[self._believed]
         is_needed = record[self._ess] < self.schedule.trigger or self._can_refine(live, record)
         # A bound that is a parameter can rule a reading out for all the points but not for others.
         is_needed = (is_needed and not self.pending) if believed else self.usual_trigger > 0
-        if not (is_needed and self.schedule.may_start(step, kept)):
+        searches = not (is_needed or self.pending) and step >= self.schedule.next_search
+        if not ((is_needed or searches) and self._may_start(step, kept)):
+            return
+        if searches:
+            self.schedule.begin_search(step)
+            wide = search.far_and_wide(self._prior(step), live.moments())
+            self.pending = replace(self.draw(wide, max(live.filters.effort, 0)), is_search=True)
             return
         fitted, size = fit(live.evaluated(), live.proposal), self.unknowns.size
         if not believed:
             wider = replace(fitted, covariances=fitted.covariances * _SEARCH_WIDTH**2)
-            prior = moments(self.unknowns.prior_points(np.random.default_rng(step)))
-            fitted = Mixture.joined((1, 1), (wider, prior))
+            fitted = Mixture.joined((1, 1), (wider, self._prior(step)))
         elif live.proposal and step - live.replayed < _SOON * kept:
             if self._inexact:
                 # The posterior will move on while these grids catch up.
@@ -152,6 +211,9 @@ class Renewals:
         # Grids keep their effort only while the rows that needed it are kept.
         effort -= effort > 0 and live.origin < self.past.rows.first
         self.pending = self.draw(fitted, effort, size)
+
+    def _prior(self, step: int) -> Mixture:
+        return moments(self.unknowns.prior_points(np.random.default_rng(step)))
 
     def _hasten(self, record: Record, step: int, seconds: float) -> bool:
         """Whether this reading is to do an urgent slice, of these `seconds`.
@@ -172,26 +234,27 @@ class Renewals:
         fewer = self.draw(fit(live.evaluated(), live.proposal), effort).shortened(share)
         if share < 1 and len(fewer.points) == self.unknowns.size:
             return False
-        self.schedule.credit += step - pending.replayed - (step - rows.first) * min(share, 1) / 2
+        saved = step - pending.replayed - (step - rows.first) * min(share, 1) / 2
+        self.schedule.refund(saved, live.filters.replay_cost)
         self.pending = replace(fewer, is_hasty=True)
         return True
 
     def _try(
         self, candidate: Generation, row: Row, record: list[float]
-    ) -> tuple[list[float], list[float], bool]:
+    ) -> tuple[list[float], list[float], float]:
         """Step points that have caught up, and let them answer if they are the better.
 
         Returns the record to answer with; their own, which is empty if they cannot explain the
-        row; and whether they found more of the posterior.
+        row; and their gain on the live points' log evidence.
         """
         live = self.live
         candidate.filters.weigh(candidate.log_ratios, live.filters.steps - 1)
         try:
             own = list(candidate.filters.step(row))
         except NoParticleLeftError:
-            return record, [], False
+            return record, [], -math.inf
         if not own[self._believed]:
-            return record, [], False
+            return record, [], -math.inf
         gain = log_sum(candidate.log_weights()) - log_sum(live.log_weights())
         climbed = gain > _SHORTFALL or not record[self._believed]
         new, old = own[self._ess], record[self._ess]
@@ -200,12 +263,18 @@ class Renewals:
             is_better |= self.is_inexact(record) or (
                 old < self.trusted and gain > -_SHORTFALL_OF_FEW
             )
-        if not (climbed or is_better):
-            return record, own, False
+        # A search's points take over only with far more of the posterior. Else its mode is joined.
+        if not (gain > search.WORTH_KEEPING if candidate.is_search else climbed or is_better):
+            return record, own, gain
         answer = self._answer(record, own, gain)
         candidate.filters.set_loglik(answer[self._at["loglik",]])
         self.drawn, self.is_doubtful = candidate, self.past.is_doubtful(candidate)
-        return answer, own, climbed
+        if new >= self.trusted and candidate.proposal:
+            modes = (
+                len(set(candidate.proposal.modes())) if len(candidate.proposal.shares) > 1 else 1
+            )
+            self.is_scattered = modes >= _MANY_MODES or (self.is_scattered and modes > 1)
+        return answer, own, gain if record[self._believed] else 2 * _SHORTFALL
 
     def _answer(self, old: list[float], new: list[float], gain: float) -> list[float]:
         """The new points' record, with the predictions that were made before them.

@@ -15,7 +15,7 @@ USUAL_SECONDS, URGENT_SECONDS = 0.022, 0.066
 #: that finishes it.
 PLANNED, _GRACE = 0.9, 0.008
 #: The fewest rows of a slice, so that a slow filter still catches up.
-_FEWEST_ROWS = 8
+_FEWEST_ROWS = 3
 #: A grid's cost is known only as it goes, so it is given this share of what is left at a time.
 _GRID_SHARE = 0.3
 
@@ -43,5 +43,5 @@ def catch_up(
         count = min(transitions, len(ahead) - 1)
         count = min(count, int(np.cumsum(steps_of(ahead[:count])).searchsorted(transitions)) + 1)
         seconds -= pending.filters.replay(ahead, count)
-        pending, least = replace(pending, replayed=pending.replayed + count), 2
+        pending, least = replace(pending, replayed=pending.replayed + count), 1
     return pending, seconds

@@ -35,6 +35,8 @@ _STEP = 1.55
 _SPACING = 1.05
 #: The most sources to a cell. Beyond it they are widened instead.
 _MOST_BETWEEN = 8.0
+#: And the most sources of a part, for each node that a mesh may have.
+_SOURCES = 3
 #: Cells with less than exp(-this) of the mass do not decide k or the mesh.
 _SIGNIFICANT = 9.0
 
@@ -191,7 +193,8 @@ def lay_sources(w: int, stage: Pointer) -> None:
     for part in range(stage[g.PART_COUNT]):
         description = stage[g.PARTS + 2 * part]
         run_on(w, description, w + g.STORED_NODE, w + g.SHARE + first, stored)
-        between = min(_subdivisions(w, first), g.MAX_SOURCES // (stored * stage[g.PART_COUNT]))
+        most = min(_SOURCES * job[g.NODE_LIMIT], g.MAX_SOURCES // stage[g.PART_COUNT])
+        between = min(_subdivisions(w, first), max(most // stored, 1))
         between = between if stored > 1 else 1
         count = (stored - 1) * between + 1
         _subdivide(w, first, between)

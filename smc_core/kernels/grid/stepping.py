@@ -26,6 +26,8 @@ from smc_core.kernels.vectors import (
 
 #: The most meshes that one step tries, and the most of them that may fall short for lack of nodes.
 _ATTEMPTS, _SHORTFALLS = 16, 2
+#: Nor is another mesh tried once a step has taken this many operations for each node it may have.
+_OPERATIONS = 600
 #: The most nodes of an even mesh under the dense prediction, where a graded one costs no more.
 _MOST_EVEN_IF_DENSE = 40
 #: Every transition rebuilds power tails, so they are kept to only this share of the depth.
@@ -55,7 +57,7 @@ def _settle(w: int, stage: Pointer, predicted_cells: int) -> int:
     store(w + g.SURPRISE, 0.0)
     heavy, shortfalls, predicted = stage[g.HEAVY] != 0, 0, 0
     # Light tails are cut off at the depth, until the reading turns out to lie in them.
-    cuts_tails = not heavy
+    cuts_tails, most = not heavy, job[g.OPERATIONS] + _OPERATIONS * job[g.NODE_LIMIT]
     for attempt in range(_ATTEMPTS):
         banded = cuts_tails and stage[g.ALL_NORMAL] != 0
         shortfalls += not lay_mesh(w, g.MAX_NODES if banded else _MOST_EVEN_IF_DENSE)
@@ -74,7 +76,7 @@ def _settle(w: int, stage: Pointer, predicted_cells: int) -> int:
             _write_cells(predicted_cells, w + g.NODE, w + g.PREDICTED, count)
             predicted = count
         found = review(w, stage, attempt)
-        if found == 0 or shortfalls > _SHORTFALLS:
+        if found == 0 or shortfalls > _SHORTFALLS or job[g.OPERATIONS] > most:
             break
         cuts_tails = cuts_tails and not found & OPEN
     return predicted

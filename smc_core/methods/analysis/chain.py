@@ -159,7 +159,10 @@ def _shifted(name: str, law: Distribution, offset: Node, slope: Node) -> Distrib
     if law.name in _LOCATION_SCALE:
         *shape, location, scale = law.args
         return Distribution(law.name, (*shape, offset + slope * location, abs(slope) * scale))
-    raise NoChainError(f"'{name}' is {law.name}, whose edge would move with the state")
+    raise NoChainError(
+        f"'{name}' is {law.name}, and only normal, student_t or laplace noise may be"
+        " scaled and added to a state"
+    )
 
 
 def _summed_over(law: Distribution, choices: Mapping[str, Distribution]) -> Distribution:

@@ -15,6 +15,7 @@ from smc_core.methods.interface import (
     FEW_POINTS,
     LOG_TOTAL,
     LOG_WEIGHT,
+    OTHER_MODES,
     WEIGHT,
     Cloud,
     Learner,
@@ -82,7 +83,7 @@ class PointLikelihood(Learner):
 
     def signs(self, cloud: Cloud) -> dict[str, Node]:
         """Places in the record, which the estimator fills."""
-        return {FEW_POINTS: ZERO, FAR_TRAVEL: ZERO}
+        return dict.fromkeys((FEW_POINTS, FAR_TRAVEL, OTHER_MODES), ZERO)
 
 
 METHOD = LearningMethod(

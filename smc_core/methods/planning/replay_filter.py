@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from smc_core.config import Config
+from smc_core.distributions import is_circular
 from smc_core.language.model import Model
 from smc_core.methods.analysis.chain import NoChainError, find_chain
 from smc_core.methods.analysis.conjugacy import find_conjugacy
@@ -103,6 +104,8 @@ _ASK = "; ask for learning 'replay' to have it all the same"
 def _too_dear(graphs: GridGraphs) -> str:
     if graphs.has_jump():
         return f"a density jumps as the state varies, which a grid resolves poorly{_ASK}"
+    if is_circular(graphs.chain.later.law):
+        return f"a grid on the line follows a `von_mises` transition only at great cost{_ASK}"
     parts, unknowns = graphs.stages[1].parts, len(graphs.model.params)
     cost = _GRID_COST * (1 + len(parts)) / 2 * replay.point_count(unknowns) / 256
     # Liu-West's own cost grows with the unknowns too.

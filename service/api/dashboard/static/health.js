@@ -13,6 +13,7 @@ const WARNINGS = new Map([
   ["time_outlier", "A reading with a wrong time was taken back"],
   ["gap_too_long", "The filter restarted after a long gap"],
   ["parameters_collapsed", "The learned values may be overconfident"],
+  ["grid_inaccurate", "The readings are too far out for an exact estimate"],
   ["not_converged", "The learned values have not settled"],
 ]);
 

@@ -12,10 +12,12 @@ const FILTERS = new Map([
   ["auxiliary", "Guesses that foresee the new reading best are the ones carried forward."],
 ]);
 
-export function planInWords({ filter, particles, parameters = {}, adopted }) {
+export function planInWords({ filter, learning = "", particles, parameters = {}, adopted }) {
   const learned = Object.keys(parameters);
   return [
-    particles > 1
+    learning.includes("replay")
+      ? `It keeps ${count(particles)} guesses at what is unknown, and favours those that explain all the readings best.`
+      : particles > 1
       ? `It keeps ${count(particles)} guesses, called particles, and favours those that explain the readings best.`
       : "It needs no cloud of particles: one calculation gives each estimate.",
     FILTERS.get(filter),
