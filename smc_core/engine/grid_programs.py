@@ -42,18 +42,18 @@ class Cells(NamedTuple):
     counts: NDArray[np.int64]
 
     def first_refined(self) -> "Cells":
-        """The first block with 16 nodes for each cell, on cubics through its nodes and log masses.
+        """The first block with 64 nodes for each cell, on cubics through its nodes and log masses.
 
-        The masses then sum to about 16.
+        The masses then sum to about 64.
         """
-        table, t = self.table[: self.counts[0]], np.arange(16)[:, None, None, None] / 16
+        table, t = self.table[: self.counts[0]], np.arange(64)[:, None, None, None] / 64
         padded = np.concatenate([2 * table[:1] - table[1:2], table, 2 * table[-1:] - table[-2:-1]])
         a, b, c, d = (padded[start : start + len(table) - 1] for start in range(4))
         bend = (2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)
         finer = b + t * (c - b) - t * (1 - t) / 6 * bend
         # Beside an edge a cubic rings, and no resolved peak is so far above its nodes.
         finer[:, :, 1] = np.minimum(finer[:, :, 1], np.maximum(b, c)[:, 1] + 0.5)
-        return Cells(finer.reshape(-1, 2, LANES), np.array([16 * len(b)]))
+        return Cells(finer.reshape(-1, 2, LANES), np.array([64 * len(b)]))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from smc_core.kernels.grid.layout import (
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.kernels.vectors import LANES
 from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.filters.tail_cutoff import REACH
 from smc_core.methods.interface import STEPS
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
 from smc_core.samplers.weighted_sample import Indices, log_sum, possible
@@ -45,7 +46,7 @@ _LEVELS = {
 }
 MOST_EFFORT = max(_LEVELS) - 1
 #: That of a filter with known parameters, if its transition is normal and if it is not.
-_EFFORT_IF_BANDED, _EFFORT_IF_DENSE = 3, 1
+_EFFORT_IF_BANDED, _EFFORT_IF_DENSE = 4, 1
 #: About how many times as much each level costs as the one before.
 _DEARER = 1.4
 #: The most nodes of a point under replay, which bounds a stream's memory.
@@ -239,7 +240,7 @@ class GridPoints:
                 after, weights, increment = _normalised(
                     before + blocks.totals[:-1, TOTAL_INCREMENT]
                 )
-                if increment >= IMPOSSIBLE:
+                if increment >= (_least_density(row[channels]) if believed else IMPOSSIBLE):
                     break
                 if not believed:
                     raise NoParticleLeftError
@@ -358,6 +359,16 @@ class GridPoints:
 
 def _raised(alarm: float, excess: float) -> float:
     return min(max(alarm + excess, 0.0), _MOST_CAUTION / _CAUTION)
+
+
+def _least_density(readings: Row) -> float:
+    """The predictive log density below which these readings are treated as missing.
+
+    A grid can follow a sensor's 3.4e38 to a state that makes the reading's scale as large. So
+    readings over 1e20 must also be within 20 nats of the density 1 / |y| that their size suggests.
+    """
+    sizes = [abs(value) for value in readings if abs(value) > 1]
+    return -sum(map(math.log, sizes)) - 20 if max(sizes, default=0) > REACH else IMPOSSIBLE
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array, float]:

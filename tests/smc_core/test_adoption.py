@@ -115,13 +115,13 @@ def test_values_can_be_adopted_before_any_reading_and_draws_after_values():
     batch = running.update_many(Y[:30])
     assert batch.estimates[-1].loglik == pytest.approx(local_level_on_grid(Y[:30], 0.5, 2)[0])
     running.adopt(fit("pmmh", running.config, batch.readings).adoption(), batch.readings)
-    assert running.plan["learning"] == "liu_west"
+    assert running.plan["learning"] == "replay"
     assert running.update(Y[30]).params["q"].sd > 0.05
 
 
 def test_a_posterior_far_from_the_prior_mends_a_collapsed_learner():
     priors = {"q": "lognormal(-7, 0.7)"}
-    running, readings = started(60, params=priors)
+    running, readings = started(60, params=priors, learning="liu_west")
     assert "parameters_collapsed" in str(running.update_many([Y[60]]).estimates[0].warnings)
     readings.append({"t": 61, "y": Y[60]})
     running.adopt(fit("pmmh", running.config, readings).adoption(), readings)

@@ -28,6 +28,7 @@ from smc_core.estimators.replay.renewal import Renewals
 from smc_core.estimators.replay.schedule import Schedule
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import LOGLIK, Key
+from smc_core.methods.filters.tail_cutoff import REACH
 from smc_core.methods.interface import FAR_TRAVEL, FEW_POINTS, OTHER_MODES
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, width
 from smc_core.samplers.likelihood import is_near
@@ -107,7 +108,8 @@ class Replay:
         past, channels = renewals.past, tuple(self._recipe.model.observations)
         readings = past.rows.between(step - 1, step)[0, channel_fields(len(channels))]
         try:
-            if record[self._believed] or is_near(row, record, at, channels):
+            is_absurd = bool((np.abs(readings) > REACH).any())
+            if record[self._believed] or (is_near(row, record, at, channels) and not is_absurd):
                 record = renewals.tend(row, record, is_read=not np.isnan(readings).all())
         finally:
             if not record[self._believed]:

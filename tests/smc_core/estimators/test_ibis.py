@@ -57,17 +57,17 @@ def test_every_estimate_matches_the_closed_form():
     assert sum(each.loglik_increment for each in estimates) == pytest.approx(estimates[-1].loglik)
 
 
-def test_auto_picks_it_for_a_static_model_that_is_not_conjugate():
-    stream = Filter(source=ROBUST, seed=1)
-    assert stream.plan["learning"] == "ibis"
+@pytest.mark.parametrize(("asked", "learner"), [("ibis", "ibis"), ("auto", "replay")])
+def test_a_static_model_that_is_not_conjugate(asked, learner):
+    stream = Filter(source=ROBUST, learning=asked, seed=1)
+    assert stream.plan["learning"] == learner
     grid = np.linspace(-1, 3, 2001)
     logs = stats.norm.logpdf(grid, 0, 2) + stats.t.logpdf(np.c_[Y], 3, grid).sum(axis=0)
     last = stream.update_many(Y).estimates[-1]
     assert last.params["m"].mean == pytest.approx(special.softmax(logs) @ grid, abs=0.02)
     assert last.loglik == pytest.approx(special.logsumexp(logs) + np.log(0.002), abs=0.2)
     assert Filter(source=MEAN).plan["learning"] == "storvik"
-    assert Filter(source=ROBUST, forgetting=0.99).plan["learning"] == "liu_west"
-    assert Filter(source=ROBUST, particles=5).plan["learning"] == "liu_west"
+    assert Filter(source=ROBUST, discount=0.99, forgetting=0.99).plan["learning"] == "liu_west"
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-10])
@@ -149,7 +149,7 @@ def test_at_its_limit_it_goes_on_as_liu_west_and_warns():
     assert [codes(each) for each in estimates] == [[]] * 20 + [["ibis_limit"]] * 40
     assert_posterior_of_mean(estimates[-1], Y)
     assert b".readings" not in stream.snapshot()
-    chosen = Filter(source=ROBUST, history=20, seed=1).update_many(Y).estimates
+    chosen = Filter(source=ROBUST, discount=0.99, history=20, seed=1).update_many(Y).estimates
     assert [each.seq for each in chosen if "ibis_limit" in codes(each)] == [21]
 
 

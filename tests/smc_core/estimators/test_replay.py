@@ -159,7 +159,41 @@ def test_an_outlier_moves_the_posterior_at_once_as_far_as_it_should():
     weights, values, evidence = level_posterior(readings, q=(0.005, 5000), r=(1e4, 1e5))
     last = last_of(readings, source=LEVEL)
     assert_has_posterior(last, weights, {"r": values["r"]})
-    assert last.loglik == pytest.approx(evidence, abs=0.3) and last.warnings == []
+    assert last.loglik == pytest.approx(evidence, abs=0.3)
+    # It warns while it searches for the outlier's other explanations.
+    assert last_of([*readings, *[0.0] * 20], source=LEVEL).warnings == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spike_is_put_down_to_the_noise_once_the_level_comes_back(seed):
+    readings = level_readings(200)
+    readings[100] = 999.0
+    weights, values, evidence = level_posterior(readings, q=(0.005, 300), r=(2500, 10_000))
+    last = last_of(readings, source=LEVEL, seed=seed)
+    assert_has_posterior(last, weights, {"r": values["r"]}, error=0.3, width=0.2)
+    assert last.params["q"].mean < 1 and last.loglik == pytest.approx(evidence, abs=0.5)
+
+
+def test_a_static_mean_follows_a_change_of_regime_as_the_posterior_does():
+    readings = np.random.default_rng(0).normal(0, 1, 4000) + 3 * (np.arange(4000) >= 2000)
+    source = "param m ~ normal(0, 5); param s ~ half_normal(3); observe y ~ normal(m, s)"
+    m, sd = last_of(readings.tolist(), source=source).params["m"], readings.std() / 4000**0.5
+    assert (m.mean, m.sd) == pytest.approx((readings.mean(), sd), abs=0.15 * sd)
+
+
+def test_a_posterior_in_many_pieces_warns():
+    source = "param a ~ normal(0, 2); param b ~ normal(0, 2); observe y ~ normal(a * b, 1)"
+    last = last_of(np.random.default_rng(0).normal(2, 1, 2000).tolist(), source=source)
+    assert [each["code"] for each in last.warnings] == ["parameters_collapsed"]
+
+
+def test_a_forecast_after_a_reset_starts_from_init():
+    stream = Filter(source=DECAY, seed=1)
+    stream.update_many(readings_for(DECAY, 60))
+    stream.reset(keep_params=True)
+    # The first reading is of the start itself: uniform(2, 9), with noise of 0.3.
+    expected = {"mean": 5.5, "sd": np.sqrt(49 / 12 + 0.09)}
+    assert stream.forecast(1)[0]["observed"]["y"] == pytest.approx(expected, abs=0.05)
 
 
 def test_too_few_effective_points_warn():
@@ -348,6 +382,7 @@ def test_the_work_limit_accepts_what_the_cheaper_learner_would():
         (DECAY, {"forgetting": 0.99}, False, "would forget a state's start"),
         (LEVEL, {"discount": 0.9}, True, "`discount` is set"),
         ("param m ~ normal(0, 1); observe y ~ normal(m, 1)", {}, True, "exact already"),
+        (COUNTS.replace("normal(1 +", "von_mises(1 +"), {}, True, "`von_mises` transition"),
         (COUNTS.replace("exp(x)", "where(x > 0, 5, 1)"), {}, True, "a density jumps"),
         (
             COUNTS.replace("normal(1 +", "laplace(1 +"),

@@ -47,7 +47,6 @@ def test_create_a_stream_type_a_reading_and_see_the_chart_follow(visit, server, 
     wait_for_trace(page, "Fit to the readings", "Log-likelihood", fits)
     shares = wait_until(lambda: drawn(page, "Particle cloud", "Particles"))
     assert sum(shares) == pytest.approx(1, abs=0.003)
-    expect(page.get_by_text("Too few particles agreed with a reading")).to_be_visible()
 
 
 def test_a_fault_in_the_model_is_shown_at_its_line_while_typing(visit, server, stream_id):

@@ -122,7 +122,7 @@ UNKNOWN = {"source": SPECIES, "params": {"a": "uniform(0, 1)"}, "seed": 1}
 
 
 def test_unknown_parameters_adoption_and_jobs():
-    assert Filter(**UNKNOWN).plan["filter"] != "kalman"
+    assert Filter(**UNKNOWN, learning="liu_west").plan["filter"] != "kalman"
     config = UNKNOWN | {"filter": "kalman"}
     f = Filter(**config, learning="direct", ess_threshold=0, particles=10)
     batch = f.update_many(READINGS)

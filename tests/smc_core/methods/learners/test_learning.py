@@ -153,7 +153,7 @@ def test_a_parameter_that_is_not_conjugate_is_named_and_auto_still_learns_it(pri
     init x = 1; state x ~ {use}; observe y ~ normal(tanh(x), sqrt(r))"""
     with pytest.raises(ConfigError, match=f"'c' is not conjugate.*{words}.*Conjugate are"):
         Filter(source=source, learning="storvik")
-    stream = Filter(source=source)
+    stream = Filter(source=source, filter="bootstrap")
     assert stream.plan["parameters"] == {"c": "liu_west", "r": "storvik"}
     assert np.isfinite(stream.run([0.5, 0.7, 0.2, 0.9])["params.c.sd"]).all()
 
@@ -217,23 +217,23 @@ def test_a_learner_that_has_collapsed_says_so_and_the_default_lasts(settings, wa
 
 
 @pytest.mark.parametrize(
-    ("name", "warns"),
+    "name",
     [
-        ("traffic speeds with outliers, ibis over a Kalman filter", True),
-        ("7,267 room temperatures, auto learning", False),
-        ("Nile, auto learning", False),
+        "traffic speeds with outliers, ibis over a Kalman filter",
+        "7,267 room temperatures, auto learning",
+        "Nile, auto learning",
     ],
 )
-def test_on_real_series_the_default_warns_only_where_it_is_wrong(name, warns):
+def test_on_real_series_the_default_ends_without_a_warning(name):
     case = reference.case_named(name)
     for last in last_estimates(reference.observations(case), 5, source=case["config"]["source"]):
-        assert ("parameters_collapsed" in codes(last)) == warns
+        assert "parameters_collapsed" not in codes(last)
 
 
 def test_storvik_beside_liu_west_is_not_biased_by_the_jitter():
     # The persistence and the variance are closely tied, and only the first is jittered.
     case = reference.case_named("pound/dollar, liu_west")
-    config = {"source": case["config"]["source"], "particles": 10_000}
+    config = {"source": case["config"]["source"], "particles": 10_000, "filter": "bootstrap"}
     estimates = last_estimates(reference.observations(case), 8, **config)
     assert_near([each.params["q"].mean for each in estimates], 0.0251366, 0.006)
     few = last_estimates(reference.observations(case), 4, **config | {"particles": 1000})
