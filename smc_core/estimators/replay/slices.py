@@ -40,6 +40,9 @@ def catch_up(
         ahead = rows.between(pending.replayed, step)
         share = _GRID_SHARE if is_grid else 1.0
         transitions = max(int(share * seconds / pending.filters.replay_cost), least)
+        if is_grid:
+            # Its cost is first a guess, which is far too low for the points that follow an outlier.
+            transitions = min(transitions, _FEWEST_ROWS + 4 * (pending.replayed - pending.origin))
         count = min(transitions, len(ahead) - 1)
         count = min(count, int(np.cumsum(steps_of(ahead[:count])).searchsorted(transitions)) + 1)
         seconds -= pending.filters.replay(ahead, count)

@@ -160,8 +160,8 @@ def test_an_outlier_moves_the_posterior_at_once_as_far_as_it_should():
     last = last_of(readings, source=LEVEL)
     assert_has_posterior(last, weights, {"r": values["r"]})
     assert last.loglik == pytest.approx(evidence, abs=0.3)
-    # It warns while it searches for the outlier's other explanations.
-    assert last_of([*readings, *[0.0] * 20], source=LEVEL).warnings == []
+    # It warns until the outlier's other explanations have been searched for and have faded.
+    assert last_of([*readings, *[0.0] * 60], source=LEVEL).warnings == []
 
 
 @pytest.mark.parametrize("seed", range(4))
