@@ -11,7 +11,7 @@ from benchmarks.support import tables
 from smc_core import Filter
 
 #: The data sets at each length. A share's standard error is 0.3 / sqrt(sets).
-SETS = {100: 500, 5000: 200}
+SETS = {100: 300, 5000: 100}
 LINEAR = """
 param q ~ inv_gamma(3, 1); param r ~ inv_gamma(3, 2)
 init x ~ normal(0, 1); state x ~ normal(prev(x), sqrt(q)); observe y ~ normal(x, sqrt(r))

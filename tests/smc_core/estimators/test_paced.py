@@ -48,14 +48,16 @@ def test_the_answer_is_the_exact_posterior_under_the_prior_for_the_cadence():
 @pytest.mark.parametrize(("gap", "units"), [(300, ["min", "h"]), (86_400, ["d"])])
 def test_a_trend_is_found_as_well_as_with_the_best_time_unit(gap, units):
     slope = 0.05 * np.sin(np.arange(600) / 60 + 0.5)
-    readings = dated(gap * np.arange(600), np.random.default_rng(1).normal(np.cumsum(slope), 1))
+    # One series' share of wrong signs varies by 0.016 between two good settings, so many are taken.
+    noises = np.random.default_rng(1).normal(size=(16, 600))
+    series = [dated(gap * np.arange(600), np.cumsum(slope) + noise) for noise in noises]
 
     def wrong_signs(**config):
-        found = Filter(model="local_linear_trend", seed=1, **config).run(readings)
-        return np.mean(np.sign(found["state.slope.mean"][50:]) != np.sign(slope[50:]))
+        runs = [Filter(model="local_linear_trend", seed=1, **config).run(each) for each in series]
+        found = np.array([run["state.slope.mean"][50:] for run in runs])
+        return np.mean(np.sign(found) != np.sign(slope[50:]))
 
-    # The sign is wrong for a while after each of three turns: 0.02 is under 4 readings a turn.
-    assert wrong_signs() <= min(wrong_signs(time_unit=unit) for unit in units) + 0.02
+    assert wrong_signs() <= min(wrong_signs(time_unit=unit) for unit in units)
     assert wrong_signs(params={"cadence": 0}) > 0.4
 
 
