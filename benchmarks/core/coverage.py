@@ -12,6 +12,8 @@ from smc_core import Filter
 
 #: The data sets at each length. A share's standard error is 0.3 / sqrt(sets).
 SETS = {100: 300, 5000: 100}
+#: How many times as many a model gets that is cheap to filter.
+MORE = {"Local level": 5}
 LINEAR = """
 param q ~ inv_gamma(3, 1); param r ~ inv_gamma(3, 2)
 init x ~ normal(0, 1); state x ~ normal(prev(x), sqrt(q)); observe y ~ normal(x, sqrt(r))
@@ -95,7 +97,8 @@ def measure(
     rows = []
     for name in models:
         for size in sizes:
-            rows.append(_row(name, size, sets or SETS[size] // (10 if quick else 1)))
+            usual = SETS[size] * MORE.get(name, 1) // (10 if quick else 1)
+            rows.append(_row(name, size, sets or usual))
             print(" | ".join(rows[-1]), file=sys.stderr)
     header = ["Model", "Readings", "Data sets", "Plan", "Covered", "Standard error", "Warned"]
     return {"coverage": tables.table(header, rows)}
