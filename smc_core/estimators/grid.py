@@ -41,8 +41,8 @@ _LEVELS = {
     1: (40.0, 0.9),
     2: (90.0, 0.8),
     3: (180.0, 0.65),
-    4: (280.0, 0.45),
-    5: (320.0, 0.35),
+    4: (200.0, 0.45),
+    5: (250.0, 0.38),
 }
 MOST_EFFORT = max(_LEVELS) - 1
 #: That of a filter with known parameters, if its transition is normal and if it is not.
