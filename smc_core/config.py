@@ -11,11 +11,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SerializerFunctionWrapHandler,
     ValidationError,
+    model_serializer,
     model_validator,
 )
 
-from smc_core import validity
+from smc_core import descriptions, validity
 from smc_core.errors import ConfigError
 from smc_core.language import Model, read_model
 from smc_core.language.catalogue import built_in_models
@@ -231,6 +233,23 @@ class Config(BaseModel):
         description="The same seed, config and observations give the same estimates. "
         "By default one is drawn.",
     )
+    title: Annotated[str | None, BeforeValidator(descriptions.checked_title)] = Field(
+        default=None, description="A name for people. It changes no number."
+    )
+    unit: Annotated[str | dict[str, str] | None, BeforeValidator(descriptions.checked_unit)] = (
+        Field(default=None, description="The readings' unit, or a map by channel or state.")
+    )
+    labels: Annotated[dict[str, str] | None, BeforeValidator(descriptions.checked_labels)] = Field(
+        default=None, description="Up to 32 strings by key, to find streams by."
+    )
+
+    @model_serializer(mode="wrap")
+    def _without_unset_descriptions(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {
+            key: value
+            for key, value in dump(self).items()
+            if value is not None or key not in descriptions.KEYS
+        }
 
     @model_validator(mode="before")
     @classmethod

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from smc_core import Filter
 from smc_core.config import Config, resolve
 from smc_core.errors import ConfigError
 from smc_core.language.catalogue import built_in_models
@@ -116,3 +117,35 @@ def test_any_value_is_kept_or_refused_by_its_key(key, value):
 
 def test_every_key_is_described_in_the_schema():
     assert all(field["description"] for field in Config.model_json_schema()["properties"].values())
+
+
+def test_descriptions_are_kept_as_sent_and_change_no_number():
+    described = {"title": "Tank <b>1</b> °", "unit": {"y": "m³"}, "labels": {"room": "a:b"}}
+    plain, named = (Filter(model="local_level", seed=1, **keys) for keys in ({}, described))
+    assert named.config == plain.config | described
+    assert not plain.config.keys() & described.keys()
+    assert named.update(3.0).to_dict() == plain.update(3.0).to_dict()
+    assert Filter.restore(named.snapshot()).config == named.config
+    assert "labels" not in Filter(labels={"gone": None}, unit="K").config
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "said"),
+    [
+        ("title", "x" * 201, "at most 200"),
+        ("title", "a\nb", "one line"),
+        ("title", "\ud800", "one line"),
+        ("title", 1, "one line"),
+        ("unit", "x" * 33, "at most 32"),
+        ("unit", {"y": 1}, "for 'y'"),
+        ("labels", ["a"], "an object"),
+        ("labels", {str(k): "" for k in range(33)}, "at most 32 entries"),
+        ("labels", {"a:b": "c"}, "KEY:VALUE"),
+        ("labels", {"": "c"}, "empty key"),
+        ("labels", {1: "c"}, "each key"),
+    ],
+)
+def test_a_malformed_description_is_refused(key, value, said):
+    with pytest.raises(ConfigError, match=said) as caught:
+        resolve({key: value})
+    assert caught.value.pointer == f"/{key}"
