@@ -7,6 +7,7 @@ it again from the log: so it never holds a reading that the log does not.
 
 import asyncio
 import logging
+import math
 import random
 import time
 from collections.abc import Awaitable, Callable
@@ -95,8 +96,14 @@ class Stream:
             await self.run(self._nothing, confirm=False)
 
     async def run(self, action: Callable[[], Awaitable[Result]], confirm: bool = True) -> Result:
-        """Run an action under the stream's lock, and retry it if another node appended first."""
+        """Run an action under the stream's lock, and retry it if another node appended first.
+
+        An append proves that the cache was current. An action that appends nothing, or is refused,
+        is checked against the store once, and run again if it was behind. That try has every write
+        acknowledged before the call; to ask for more would starve it on a busy stream.
+        """
         async with self._lock:
+            enough = math.inf if self.store.shared else -1  # the position that a try must start at
             for attempt in range(_ATTEMPTS):
                 start = self.heard
                 try:
@@ -104,11 +111,15 @@ class Stream:
                         await self._refresh()
                     start = self.position
                     result = await action()
-                    # An append proves that the cache was current. Otherwise ask the store.
-                    unproved = confirm and self.store.shared and self.position == start
-                    if not (unproved and await self._is_behind()):
+                    proved = not confirm or self.position != start or start >= enough
+                    if proved or not await self._is_behind():
                         return result
-                except (Refusal, Damaged):
+                    enough = self.heard
+                except Refusal:
+                    if start >= enough or not (await self._is_behind() and self.heard > start):
+                        raise
+                    enough = self.heard
+                except Damaged:  # another node may have trimmed or replaced the log under it
                     if not (self.store.shared and await self._is_behind() and self.heard > start):
                         raise
                 except Conflict:

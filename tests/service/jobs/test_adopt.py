@@ -161,7 +161,9 @@ def test_a_busy_stream_adopts_through_another_node_and_both_nodes_hear_it(start_
         writer = pool.submit(write)
         try:
             wait_until(lambda: one.metric("motes_observations_total") > 505)
-            seq = adopt(other, "s", job).json()["plan"]["adopted"]["seq"]
+            answer = adopt(other, "s", job)
+            assert answer.status_code == 200, answer.text
+            seq = answer.json()["plan"]["adopted"]["seq"]
         finally:
             stop.set()
         writer.result()

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+from contextlib import nullcontext
 
 import pytest
 
@@ -108,3 +109,25 @@ async def test_a_subscriber_hears_another_nodes_reset_and_delete(nodes):
         assert (await heard(subscription, 2))[1]["epoch"] == epoch
         await nodes[0].delete(OWNER, "s")
         assert await heard(subscription, 1) == [{"type": "deleted", "stream": "s"}]
+
+
+@pytest.mark.parametrize("refusal", [None, Refusal(422, "invalid_query", "no")])
+async def test_an_action_that_appends_nothing_ends_though_another_node_writes_during_each_try(
+    nodes, refusal
+):
+    one, other, _ = nodes
+    one.store.watchers.clear()
+    await one.create(OWNER, "s", CONFIG)
+    await other.ingest(OWNER, "s", [1, 2])
+    seen = []
+
+    async def slow(stream):
+        seen.append(stream.existing().seq)
+        await other.ingest(OWNER, "s", [3])
+        if refusal:
+            raise refusal
+
+    with pytest.raises(Refusal, match=r"^no$") if refusal else nullcontext():
+        await one.exclusively(OWNER, "read", "s", slow)
+    # The second try has every reading that was acknowledged before the call.
+    assert seen == [0, 3]
