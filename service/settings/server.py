@@ -52,6 +52,8 @@ class Limits(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     body_bytes: PositiveInt = 16 * MEBIBYTE
+    import_bytes: PositiveInt = 128 * MEBIBYTE
+    answer_bytes: PositiveInt = 256 * MEBIBYTE
     body_seconds: PositiveFloat = 60
     frame_bytes: PositiveInt = 4 * MEBIBYTE
     batch: PositiveInt = 100_000
