@@ -6,13 +6,16 @@ from contextlib import suppress
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from service.api.http import json_limits
 from service.api.http.auth import Auth
+from service.api.http.bodies import SECONDS_A_BYTE, SMALL_BODY
 from service.api.http.connections import send_json
 from service.api.http.responses import problem_response
 from service.api.http.uploads import Uploads
 from service.api.routes.observations import observe, stream_posted_to
 from service.refusal import Refusal, shutting_down
 from service.streams import Streams
+from service.streams.compute import in_thread
 
 OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
 OPEN_PATHS |= {"/dashboard/session", "/health"}
@@ -39,7 +42,7 @@ class Middleware:
             scope["principal"] = self._auth.admit(scope, path, headers)
             if not self._ready.is_set():
                 await self._ready.wait()
-            if method not in ("POST", "PUT"):
+            if method not in ("POST", "PUT", "PATCH"):
                 return await self._app(scope, receive, send)
             body = await self._uploads.receive(headers, receive)
             try:
@@ -48,6 +51,9 @@ class Middleware:
                     answer = await observe(self._streams, scope, stream_id, headers, body)
                     await send_json(scope, send, answer)
                 else:
+                    if len(body) > SMALL_BODY:
+                        bounds = json_limits.of_route(path, self._streams.limits)
+                        await _hold_to(bounds, body)
                     await self._app(scope, _replay(body, receive), send)
             finally:
                 self._uploads.release(body)
@@ -59,6 +65,11 @@ class Middleware:
             self._streams.ingest_queue.abandon()
             with suppress(RuntimeError):  # the answer may have begun
                 await problem_response(shutting_down())(scope, receive, send)
+
+
+async def _hold_to(bounds: list[json_limits.Bound], body: bytes) -> None:
+    if bounds:
+        await in_thread(lambda: json_limits.check(body, bounds), len(body) * SECONDS_A_BYTE)
 
 
 def _replay(body: bytes, receive: Receive) -> Receive:

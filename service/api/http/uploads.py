@@ -4,12 +4,14 @@ import asyncio
 import gzip
 import io
 import zlib
+from functools import partial
 
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
 from service.refusal import Refusal, overloaded
 from service.settings.server import Limits
+from service.streams.compute import in_thread
 
 
 class Uploads:
@@ -32,7 +34,7 @@ class Uploads:
         if encoding == b"gzip":
             self._held += (packed := len(body))
             try:
-                body = await asyncio.to_thread(self._unzip, body)
+                body = await in_thread(partial(self._unzip, body))
             finally:
                 self._held -= packed
         elif encoding != b"identity":
