@@ -1,6 +1,7 @@
 """The ASGI layer in front of FastAPI: authentication, bodies, and a fast path for observations."""
 
 import asyncio
+import re
 from contextlib import suppress
 
 from starlette.requests import ClientDisconnect
@@ -20,6 +21,8 @@ from service.streams.compute import in_thread
 OPEN_PATHS = {"/", "/docs", "/favicon.ico", "/healthz", "/openapi.json", "/ping", "/readyz"}
 OPEN_PATHS |= {"/dashboard/session", "/health"}
 OPEN_PREFIXES = ("/static/", "/static-offline-docs/")
+
+_is_import = re.compile("/v1/streams/[^/]+/import").fullmatch
 
 
 class Middleware:
@@ -44,7 +47,8 @@ class Middleware:
                 await self._ready.wait()
             if method not in ("POST", "PUT", "PATCH"):
                 return await self._app(scope, receive, send)
-            body = await self._uploads.receive(headers, receive)
+            limit = "import_bytes" if _is_import(path) and method == "POST" else "body_bytes"
+            body = await self._uploads.receive(headers, receive, limit)
             try:
                 if method == "POST" and (stream_id := stream_posted_to(path)) is not None:
                     # FastAPI's routing and injection would cost more than the step and the commit.
