@@ -1,20 +1,33 @@
 """A store that lasts as long as the process."""
 
 import bisect
+from collections.abc import Sequence
 from operator import attrgetter
 
-from service.storage.store import DELETE, FRESH_STARTS, Conflict, Record, Store, page
+from service.storage.store import (
+    ANNEX,
+    DELETE,
+    FRESH_STARTS,
+    Conflict,
+    Draft,
+    Record,
+    Store,
+    owner_and_name,
+    page,
+)
 
 _POSITION = attrgetter("position")
 
 
 class MemoryStore(Store):
     location = "memory"
+    appends_several = True
 
     def __init__(self) -> None:
         self._logs: dict[str, list[Record]] = {}
         self._snapshots: dict[str, Record] = {}
         self._live: set[str] = set()
+        self._annexes: dict[str, set[str]] = {}
 
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
@@ -27,8 +40,15 @@ class MemoryStore(Store):
             (self._live.discard if kind == DELETE else self._live.add)(stream)
         # orjson returns bytes with spare room behind them; an exact copy is what should stay.
         head = bytes(memoryview(head))
-        self._logs[stream].append(Record(expected + 1, kind, seq, head, data))
+        self._logs.setdefault(stream, []).append(Record(expected + 1, kind, seq, head, data))
+        if stream.startswith(ANNEX):
+            self._annexes.setdefault(owner_and_name(stream)[0], set()).add(stream)
         return expected + 1
+
+    async def append_all(self, stream: str, expected: int, drafts: Sequence[Draft]) -> int:
+        for draft in drafts:  # none of these waits, so nothing comes between them
+            expected = await self.append(stream, expected, *draft)
+        return expected
 
     async def position(self, stream: str) -> int:
         log = self._logs.get(stream)
@@ -58,3 +78,11 @@ class MemoryStore(Store):
 
     async def count(self) -> int:
         return len(self._live)
+
+    async def annexes(self, stream: str | None) -> list[str]:
+        owners = self._annexes if stream is None else [stream]
+        return [key for owner in owners for key in self._annexes.get(owner, ())]
+
+    async def drop(self, key: str) -> None:
+        if self._logs.pop(key, None):
+            self._annexes[owner_and_name(key)[0]].remove(key)

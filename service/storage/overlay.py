@@ -1,7 +1,9 @@
 """A store in front of another, which keeps chosen streams in memory so that none outlives it."""
 
+from collections.abc import Sequence
+
 from service.storage.memory import MemoryStore
-from service.storage.store import DELETE, Record, Store
+from service.storage.store import DELETE, Draft, Record, Store, owner_and_name
 
 
 class OverlayStore(Store):
@@ -10,6 +12,7 @@ class OverlayStore(Store):
     def __init__(self, lasting: Store) -> None:
         self.lasting = lasting
         self.location = lasting.location
+        self.appends_several = lasting.appends_several
         self._passing: dict[str, Store] = {}
 
     def keep_in_memory(self, stream: str) -> None:
@@ -23,7 +26,7 @@ class OverlayStore(Store):
         return stream in self._passing
 
     def _of(self, stream: str) -> Store:
-        return self._passing.get(stream, self.lasting)
+        return self._passing.get(owner_and_name(stream)[0], self.lasting)
 
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
@@ -32,6 +35,9 @@ class OverlayStore(Store):
         if kind == DELETE:
             self.forget(stream)
         return position
+
+    async def append_all(self, stream: str, expected: int, drafts: Sequence[Draft]) -> int:
+        return await self._of(stream).append_all(stream, expected, drafts)
 
     async def position(self, stream: str) -> int:
         return await self._of(stream).position(stream)
@@ -62,6 +68,12 @@ class OverlayStore(Store):
 
     async def count(self) -> int:
         return await self.lasting.count() + len(self._passing)
+
+    async def annexes(self, stream: str | None) -> list[str]:
+        return await self._of(stream or "").annexes(stream)
+
+    async def drop(self, key: str) -> None:
+        await self._of(key).drop(key)
 
     async def check(self) -> None:
         await self.lasting.check()

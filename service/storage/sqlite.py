@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -13,13 +13,16 @@ from service.storage.group_commit import GroupCommit
 from service.storage.sqlite_file import FILE_NAME, FORMAT, open_directory
 from service.storage.sqlite_setup import connect, store_errors
 from service.storage.store import (
+    ANNEX,
     CREATE,
     DELETE,
     Conflict,
     Damaged,
+    Draft,
     Record,
     Store,
     StoreUnavailable,
+    annex_key,
     page,
 )
 
@@ -36,6 +39,8 @@ WHERE NOT EXISTS (SELECT 1 FROM snapshots WHERE stream = ?1 AND position > ?2)
 
 
 class SqliteStore(Store):
+    appends_several = True
+
     def __init__(self, directory: Path) -> None:
         self.location = str(directory)
         self._lock, self._writer = open_directory(directory)
@@ -53,17 +58,22 @@ class SqliteStore(Store):
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
     ) -> int:
+        position = await self.append_all(stream, expected, [(kind, seq, head, data)])
+        self._count += (kind == CREATE) - (kind == DELETE)
+        return position
+
+    async def append_all(self, stream: str, expected: int, drafts: Sequence[Draft]) -> int:
         if stream not in self._ends:
             self._ends.setdefault(stream, await self.position(stream))
         if self._ends[stream] != expected:
             raise Conflict(stream)
-        position = self._ends[stream] = expected + 1
+        position = self._ends[stream] = expected + len(drafts)
+        records = [(stream, Record(at, *draft)) for at, draft in enumerate(drafts, expected + 1)]
         try:
-            await self._appends.add((stream, Record(position, kind, seq, head, data)))
+            await self._appends.add(records)
         except Exception:
             self._ends[stream] = expected
             raise
-        self._count += (kind == CREATE) - (kind == DELETE)
         return position
 
     async def position(self, stream: str) -> int:
@@ -115,6 +125,26 @@ class SqliteStore(Store):
     async def count(self) -> int:
         return self._count
 
+    async def annexes(self, stream: str | None) -> list[str]:
+        # Each step seeks the next key in the index, so that no annex's rows are walked through.
+        prefix = ANNEX if stream is None else annex_key(stream, "")
+        following = "SELECT min(stream) FROM log WHERE stream > {} AND stream < ?2"
+        rows = await self._query(
+            f"""
+            WITH RECURSIVE keys (key) AS (
+                {following.format("?1")} UNION ALL
+                SELECT ({following.format("key")}) FROM keys WHERE key NOT NULL
+            ) SELECT key FROM keys WHERE key NOT NULL
+            """,
+            prefix,
+            f"{prefix}\U0010ffff",
+        )
+        return [row[0] for row in rows]
+
+    async def drop(self, key: str) -> None:
+        await self._upkeep.add(("DELETE FROM log WHERE stream = ?", [key]))
+        self._ends.pop(key, None)
+
     async def check(self) -> None:
         if self._failing:
             await self._upkeep.add((f"PRAGMA user_version = {FORMAT}", []))
@@ -127,7 +157,8 @@ class SqliteStore(Store):
         for connection in (self._reader, self._writer, self._lock):
             connection.close()
 
-    def _insert(self, appends: list[tuple[str, Record]]) -> None:
+    def _insert(self, groups: list[list[tuple[str, Record]]]) -> None:
+        appends = [append for group in groups for append in group]
         # One statement for many rows: each call into SQLite has to win the GIL back afterwards.
         statements = []
         for start in range(0, len(appends), _ROWS_A_STATEMENT):

@@ -2,14 +2,18 @@
 
 A store does not look inside records. tests/service/storage/test_contract.py holds every
 implementation to what is written here.
+
+A stream may have *annexes*: further logs, under keys made by `annex_key`, which are appended to,
+read and trimmed like any other. They hold no fresh start, are never listed or counted as streams,
+and last until they are dropped.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 CREATE, READINGS, RESET, DELETE, SNAPSHOT = "create", "readings", "reset", "delete", "snapshot"
-ADOPT = "adopt"
+ADOPT, PATCH, RETRACT = "adopt", "patch", "retract"
 FRESH_STARTS = (CREATE, RESET, DELETE)
 PAGE_BYTES = 4 << 20
 
@@ -25,6 +29,24 @@ class Record(NamedTuple):
     seq: int
     head: bytes
     data: bytes
+
+
+#: A record that has no position yet: its kind, seq, head and data.
+Draft = tuple[str, int, bytes, bytes]
+
+#: No stream's id has this character.
+ANNEX = "~"
+
+
+def annex_key(stream: str, name: str) -> str:
+    """`name` has only letters, digits, `-` and `_`."""
+    return f"{ANNEX}{stream}{ANNEX}{name}"
+
+
+def owner_and_name(key: str) -> tuple[str, str]:
+    """The stream that a log belongs to, and the log's name if it is an annex."""
+    stream, _, name = key.removeprefix(ANNEX).partition(ANNEX)
+    return stream, name
 
 
 class StoreError(Exception):
@@ -56,6 +78,9 @@ class Store(ABC):
     shared = False
     """Whether other servers append to the same logs."""
 
+    appends_several = False
+    """Whether `append_all` takes more than one record."""
+
     @abstractmethod
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
@@ -65,6 +90,11 @@ class Store(ABC):
         Returns its position once it is durable. A kind in `FRESH_STARTS` also drops the earlier
         records and the snapshot. A log whose last record is not a `DELETE` is listed by `ids`.
         """
+
+    async def append_all(self, stream: str, expected: int, drafts: Sequence[Draft]) -> int:
+        """`append` of records that are no fresh starts, all or none. Returns the last position."""
+        (draft,) = drafts
+        return await self.append(stream, expected, *draft)
 
     @abstractmethod
     async def position(self, stream: str) -> int:
@@ -119,6 +149,14 @@ class Store(ABC):
     @abstractmethod
     async def count(self) -> int:
         """How many streams there are. Asked at each creation, so it must be quick."""
+
+    @abstractmethod
+    async def annexes(self, stream: str | None) -> list[str]:
+        """The keys of a stream's annexes; with None, of every stream's."""
+
+    @abstractmethod
+    async def drop(self, key: str) -> None:
+        """Remove an annex, whole."""
 
     def watch(self, appended: Callable[[str, int], None], needed: Callable[[], bool]) -> None:  # noqa: B027
         """A shared store calls `appended(stream, position)` after any server's append.

@@ -14,7 +14,7 @@ import orjson
 
 from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.jetstream.shard import Message, Shard
-from service.storage.store import Conflict, Damaged, StoreUnavailable
+from service.storage.store import Conflict, Damaged, StoreUnavailable, owner_and_name
 
 _MESSAGE_BYTES = 256 << 10
 _WRONG_LAST_SEQUENCE, _ANOTHER_IN_FLIGHT = 10071, 10164
@@ -45,7 +45,11 @@ class Chain:
     def __init__(self, shard: Shard, family: str, stream: str) -> None:
         self.shard = shard
         self.stream = stream
-        self.key = stream.replace(".", "/")
+        owner, name = owner_and_name(stream)
+        self.key = owner.replace(".", "/")
+        self.is_annex = bool(name)
+        if name:
+            family, self.key = "annex", f"{self.key}.{name}"
         self.subject = f"{family}.{self.key}"
         self._chunks = f"{family}-chunk.{self.key}"
 
@@ -117,6 +121,12 @@ class Chain:
         """Delete the chunks of the entry at position `through`, and of all earlier entries."""
         if await self.shard.insist(partial(self.shard.following, self._chunks, 0, 1)):
             await self.shard.purge(self._chunks, through + 1)
+
+    async def drop(self) -> None:
+        """Delete every entry and chunk. The entries go first, so that none lacks its chunks."""
+        end = await self.shard.insist(self.shard.fence)
+        await self.shard.purge(self.subject, end)
+        await self.drop_chunks(end)
 
     async def _encode(self, label: Label, token: str, head: bytes, data: bytes) -> bytes:
         room = min(_MESSAGE_BYTES, self.shard.link.client.max_payload // 2)

@@ -109,6 +109,18 @@ class Shard:
             api = f"$JS.API.STREAM.PURGE.{self.stream}"
             await self.insist(partial(self.link.call, api, request))
 
+    async def subjects(self, pattern: str) -> list[str]:
+        """Those that match a pattern and have messages."""
+        found: list[str] = []
+        while True:
+            request = orjson.dumps({"subjects_filter": self.prefix + pattern, "offset": len(found)})
+            api = f"$JS.API.STREAM.INFO.{self.stream}"
+            answer = await self.insist(partial(self.link.call, api, request))
+            page = answer["state"].get("subjects", ())
+            found += [subject.removeprefix(self.prefix) for subject in page]
+            if not page or len(found) >= answer.get("total", 0):
+                return found
+
     def note_failure(self) -> None:
         self.failing_since = self.failing_since or time.monotonic()
 

@@ -27,6 +27,8 @@ from service.storage.store import (
     Store,
     StoreError,
     StoreUnavailable,
+    annex_key,
+    owner_and_name,
 )
 
 _MOST_TAILS = 200_000
@@ -98,7 +100,7 @@ class JetStreamStore(Store):
                 raise Conflict(stream)
         label = Label(kind, seq, expected, tail.label.seq, tail.start)
         replaces = kind in FRESH_STARTS and expected > 0
-        relists = DELETE in (kind, tail.label.kind)
+        relists = DELETE in (kind, tail.label.kind) and not chain.is_annex
         companion = marker(chain.key, kind != DELETE) if relists else None
         position = await chain.extend(label, head, data, ROLLUP if replaces else {}, companion)
         self._remember(stream, position, label)
@@ -151,8 +153,10 @@ class JetStreamStore(Store):
             span = high - low
             share = 0.5 if halve else (seq + 0.5 - low_seq) / (high_seq - low_seq)
             guess = low + min(max(int(span * share), 0), span - 1)
-            (entry,) = await chain.shard.insist(partial(self._entries, chain, guess, 1))
-            if entry.label.seq <= seq:
+            entries = await chain.shard.insist(partial(self._entries, chain, guess, 1))
+            if not entries:  # an annex, which has just been dropped
+                return guess
+            if (entry := entries[0]).label.seq <= seq:
                 low, low_seq = entry.position, entry.label.seq
             elif entry.label.previous > guess:  # all before it is gone
                 return guess
@@ -205,6 +209,19 @@ class JetStreamStore(Store):
     async def count(self) -> int:
         return await self._stream_index.count()
 
+    async def annexes(self, stream: str | None) -> list[str]:
+        # Only an annex's subjects, and its chunks', have three parts.
+        owner = "*" if stream is None else self._chain("log", stream).key
+        shards = self.shards if stream is None else [self._shard(stream)]
+        found = [
+            each.split(".") for shard in shards for each in await shard.subjects(f"*.{owner}.*")
+        ]
+        return list({annex_key(key.replace("/", "."), name) for _, key, name in found})
+
+    async def drop(self, key: str) -> None:
+        await self._chain("log", key).drop()
+        self._tails.pop(key, None)
+
     def watch(self, appended: Callable[[str, int], None], needed: Callable[[], bool]) -> None:
         self._notices = {shard: Notices(shard, appended, needed) for shard in self.shards}
 
@@ -224,7 +241,7 @@ class JetStreamStore(Store):
         await self.link.close()
 
     def _shard(self, stream: str) -> Shard:
-        return self.shards[zlib.crc32(stream.encode()) % len(self.shards)]
+        return self.shards[zlib.crc32(owner_and_name(stream)[0].encode()) % len(self.shards)]
 
     def _chain(self, family: str, stream: str) -> Chain:
         return Chain(self._shard(stream), family, stream)
@@ -242,6 +259,8 @@ class JetStreamStore(Store):
 
     def _note(self, chain: Chain, last: Message | None) -> _Tail:
         if last is None:
+            if chain.is_annex:  # another node may have dropped it
+                self._tails.pop(chain.stream, None)
             return _NO_LOG
         try:
             return self._remember(chain.stream, last.sequence, chain.decode(last).label)
@@ -261,7 +280,8 @@ class JetStreamStore(Store):
         tail = self._tails.get(chain.stream) or await self._tail(chain)
         after = max(after, tail.floor - 1, 0)
         messages = await chain.shard.following(chain.subject, after, limit)
-        if not messages and (tail.position > after or (await self._tail(chain)).position > after):
+        known = tail.position > after and not chain.is_annex
+        if not messages and (known or (await self._tail(chain)).position > after):
             raise Unanswered("a JetStream replica is behind")
         entries = [chain.decode(message) for message in messages]
         if entries:

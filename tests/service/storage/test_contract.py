@@ -9,7 +9,7 @@ from service.feeds.notes import read_note, write_note
 from service.storage import open_store
 from service.storage.memory import MemoryStore
 from service.storage.sqlite import SqliteStore
-from service.storage.store import PAGE_BYTES, Conflict, Record
+from service.storage.store import PAGE_BYTES, Conflict, Record, annex_key
 
 pytestmark = pytest.mark.anyio
 
@@ -180,3 +180,36 @@ async def test_one_of_many_racing_creations_wins(store):
         Record(results[winner], "create", 0, b"", b"%d" % winner)
     ]
     assert (await store.ids("", "", 10), await store.count()) == (["a"], 1)
+
+
+async def test_an_annex_is_a_log_that_is_no_stream_and_lasts_until_it_is_dropped(store):
+    await fill(store, "a.b", [1])
+    keys = [annex_key("a.b", "x-1_one"), annex_key("a.b", "two"), annex_key("a.bc", "two")]
+    for key in keys:
+        position = 0
+        for seq in range(1, 6):
+            position = await store.append(key, position, "readings", seq, b"h", bytes(300_000))
+    with pytest.raises(Conflict):
+        await store.append(keys[0], 0, "readings", 1, b"", b"")
+    assert (await store.ids("", "", 10), await store.count()) == (["a.b"], 1)
+    assert sorted(await store.annexes("a.b")) == sorted(keys[:2])
+    await store.trim(keys[0], await store.seek(keys[0], 2) + 1)
+    await fill(store, "a.b", [])
+    assert [record.seq for record in await everything(store, keys[0])] == [3, 4, 5]
+    await store.drop(keys[0])
+    await store.drop(keys[0])
+    assert await store.read(keys[0], await store.seek(keys[0], 3), 10) == []
+    assert sorted(await store.annexes(None)) == sorted(keys[1:])
+    assert await store.annexes("a") == []
+
+
+async def test_records_appended_together_are_stored_together(store):
+    (start,) = await fill(store, "a", [])
+    drafts = [
+        ("readings", seq, b"h", b"d") for seq in range(1, 200 if store.appends_several else 2)
+    ]
+    end = await store.append_all("a", start, drafts)
+    with pytest.raises(Conflict):
+        await store.append_all("a", start, drafts)
+    assert end == await store.position("a")
+    assert [record[1:] for record in await everything(store, "a", start)] == drafts
