@@ -18,6 +18,8 @@ AUTO = "auto"
 
 Tags = tuple[tuple[str, str], ...]
 
+# Of tags, and of fields, in a line. A match holds the GIL, so it has to end soon.
+_MOST_PAIRS = 100_000
 _FIELD_KEY = r"(?:[^ ,=\\\n]|\\.)++"
 # A string may hold line ends. One that is never closed must not swallow the lines after it.
 _STRING = r'"(?:[^"\\]|\\[\s\S]){0,65536}+"'
@@ -38,8 +40,8 @@ def _grammar(text: str, key: str) -> _Grammar:
     """From the patterns of a measurement or a tag's value, and of a tag's key."""
     tag = rf",({key})=({text})"
     line = (
-        rf"(?P<measurement>{text})(?P<tags>(?:{tag})*+) ++"
-        rf"(?P<fields>{_FIELD.pattern}(?:,{_FIELD.pattern})*+)"
+        rf"(?P<measurement>{text})(?P<tags>(?:{tag}){{0,{_MOST_PAIRS}}}+) ++"
+        rf"(?P<fields>{_FIELD.pattern}(?:,{_FIELD.pattern}){{0,{_MOST_PAIRS - 1}}}+)"
         r"(?: ++(?P<time>-?[0-9]{1,19}))?[ \t\r]*+(?:\n|\Z)"
     )
     return _Grammar(re.compile(line), re.compile(tag))
@@ -118,6 +120,9 @@ def _lines(text: str) -> Iterator[tuple[int, _Line | str]]:
                 yield number, str(error)
         else:
             position = text.find("\n", position) % (len(text) + 1)
+            if text.count(",", counted, position) >= _MOST_PAIRS:
+                yield number, f"a line may have at most {_MOST_PAIRS:,} tags, and as many fields"
+                continue
             found = text[counted:position][:80]
             yield number, f"expected measurement[,tag=value] field=value [time], found {found!r}"
 

@@ -8,7 +8,7 @@ import orjson
 from fastapi import APIRouter, Query, Request, Response
 from starlette.types import Scope
 
-from service.api.http.bodies import read_observations
+from service.api.http.bodies import observations_in
 from service.api.http.context import StreamId, StreamsOf
 from service.api.http.responses import json_response
 from service.api.openapi import schemas
@@ -57,7 +57,7 @@ async def observe(
 ) -> bytes:
     wanted, on_error, create = _options(scope["query_string"])
     lines = headers.get(b"content-type", b"").lower().startswith(_NDJSON)
-    observations, batch = read_observations(body, lines, streams.limits.batch)
+    observations, batch = await observations_in(body, lines, streams.limits)
     try:
         outcome = await streams.ingest(
             scope["principal"],

@@ -10,7 +10,7 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from service import metrics
 from service.access import Principal
-from service.api.http.bodies import read_json
+from service.api.http.bodies import read_frame
 from service.api.http.context import StreamsOf
 from service.api.http.race import until_either_ends
 from service.api.http.resume import resume_point
@@ -72,7 +72,7 @@ async def _converse(
 async def _authenticate(socket: WebSocket) -> Principal | None:
     with suppress(TimeoutError, Refusal):
         async with asyncio.timeout(_AUTH_SECONDS):
-            message = read_json(await _receive(socket))
+            message = await read_frame(await _receive(socket), socket.app.state.settings.limits)
         if _is_auth(message) and isinstance(message.get("token"), str):
             caller: Principal = socket.app.state.tokens.identify(message["token"])
             return caller
@@ -96,7 +96,7 @@ async def _listen(
     while True:
         observations: list[Any] = [None]
         try:
-            message = read_json(await _receive(socket))
+            message = await read_frame(await _receive(socket), streams.limits)
             if _is_auth(message):
                 continue
             observations = message if type(message) is list else [message]

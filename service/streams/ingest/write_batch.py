@@ -23,6 +23,8 @@ from smc_core.errors import FilterError, WorkLimitError
 # Handing work to a thread and back costs about as much as this.
 _INLINE_SECONDS = 200e-6
 _INLINE_READINGS = 16
+# About what reading an observation and writing its estimate take, beside the filter's step.
+_ANSWER_SECONDS = 20e-6
 _MOST_REQUESTS, _MOST_READINGS = 128, 2000
 
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
@@ -179,7 +181,8 @@ class WriteBatch:
                 return self._update(observations, request, min(most, _INLINE_SECONDS))
             except WorkLimitError:
                 pass
-        return await in_thread(partial(self._update, observations, request, most))
+        seconds = len(observations) * (self._filter.cost + _ANSWER_SECONDS)
+        return await in_thread(partial(self._update, observations, request, most), seconds)
 
     def _update(self, observations: list[Any], request: Request, max_work: float) -> _Step:
         started = time.perf_counter()
