@@ -35,12 +35,14 @@ class _Asset(NamedTuple):
     tag: str
 
 
-@router.api_route("/", methods=["GET", "HEAD"])
+@router.get("/")
+@router.head("/", include_in_schema=False)
 async def page(request: Request) -> Response:
     return await asset("index.html", request)
 
 
-@router.api_route("/static/{name:path}", methods=["GET", "HEAD"])
+@router.get("/static/{name:path}")
+@router.head("/static/{name:path}", include_in_schema=False)
 async def asset(name: str, request: Request) -> Response:
     path = _paths().get(name)
     if path is None:

@@ -10,6 +10,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict
 
 from service.access import OWNER, Principal
+from service.api.dashboard.file_limits import ANY_LENGTH, check_size
 from service.api.http.context import Caller, StreamId, StreamsOf
 from service.api.http.responses import json_response
 from service.files import FileError, Reading, Readings, ReadOptions
@@ -166,7 +167,7 @@ def _read(
 ) -> _File:
     too_long = FileError(
         f"the file has more than {limits.batch:,} rows, which is the most that this server takes"
-        " at once (limits.batch); `motes send` posts a file of any length"
+        f" at once (limits.batch); {ANY_LENGTH}"
     )
 
     def bounded(rows: Iterable[Row]) -> Iterator[Row]:
@@ -178,6 +179,7 @@ def _read(
     notes: list[str] = []
     given = asked.model_dump(include={field.name for field in fields(ReadOptions)})
     options = ReadOptions(**given, max_bytes=limits.body_bytes)
+    check_size(data, options, limits)
     opened = Opened(open_table(data, options, notes.append).table.mapped(bounded))
     config = {} if log_head else opened.table.model_for(options.value)
     if config:

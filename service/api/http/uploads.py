@@ -79,7 +79,7 @@ class Uploads:
             raise overloaded("bytes of requests waiting", "queued_bytes")
 
     def _most(self, limit: str) -> int:
-        return getattr(self._limits, limit, self._limits.body_bytes)
+        return int(getattr(self._limits, limit))
 
     def _unzip(self, body: bytes, limit: str) -> bytes:
         try:

@@ -6,6 +6,7 @@ from collections import Counter
 from contextlib import suppress
 
 import schemathesis
+from fastapi import FastAPI
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.errors import Unsatisfiable
@@ -13,6 +14,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.core.control import SkipTest
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
+from service.api import dashboard
 from tests.support.jobs import done, start
 from tests.support.server import LEARNED_LEVEL
 
@@ -49,7 +51,9 @@ def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_
 
     def held():
         jobs = server.http.get("/v1/jobs?limit=1000").json()["jobs"]
-        return server.http.get("/v1/streams?limit=1000").text, [job["id"] for job in jobs]
+        streams = server.http.get("/v1/streams?limit=1000").json()["streams"]
+        timeless = [stream | {"health": None} for stream in streams]  # health goes by the clock too
+        return timeless, [job["id"] for job in jobs]
 
     def fuzz(operation, mode):
         @settings(QUICK, max_examples=12, suppress_health_check=list(HealthCheck))
@@ -83,6 +87,55 @@ def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_
             fuzz(found.ok(), mode)
     assert min(statuses[2], statuses[4]) > 40, statuses
     assert "Traceback" not in server.log
+
+
+FILES = [b"time,temp\n1,20.5\n2,21\n", b"at;a;b\n01/02/2024;1,5;x\n", b'[{"t": 1, "y": 2}]']
+# Text that is nearly right gets further into the file reader than generated text does.
+OPTION_TEXTS = ["undefined", "a\0", "utf-16", "hex", "%", "%Q", "%d%d", "=", "0", "9" * 5000]
+OPTION_TEXTS += ["../x", "Europe", "+99:99", '"', "\n", "time", "temp=", "value=9", "2=a", "²", "-"]
+
+
+def test_schemathesis_finds_no_server_error_behind_the_dashboard(server, stream_id):
+    app = FastAPI()
+    for part in dashboard.PARTS:
+        app.include_router(part)
+    schema = schemathesis.openapi.from_dict(app.openapi())
+    server.create(stream_id)
+    statuses = Counter()
+
+    def fuzz(operation, mode):
+        is_file = operation.path.endswith("/file")
+        examples = 25 if is_file else 4
+
+        @settings(QUICK, max_examples=examples, suppress_health_check=list(HealthCheck))
+        @given(operation.as_strategy(generation_mode=mode), st.sampled_from(FILES), st.data())
+        def check(case, file, data):
+            if "{id}" in case.path:
+                case.path_parameters["id"] = stream_id
+            if is_file and case.query:  # the first bad option would hide the others
+                kept = data.draw(st.sets(st.sampled_from(sorted(case.query)), max_size=2))
+                case.query = {key: case.query[key] for key in sorted(kept)}
+            body = {"data": file} if is_file else {}
+            response = case.call(base_url=server.url, timeout=120, proxies={"http": None}, **body)
+            assert response.status_code < 500, response.text
+            statuses["read"] += is_file and "count" in response.json()
+            statuses[response.status_code // 100] += 1
+
+        with suppress(Unsatisfiable, SkipTest):
+            check()
+
+    # The demo's routes take no input, and would leave their streams on the shared server.
+    for found in schema.exclude(path="/dashboard/demo").get_all_operations():
+        for mode in schemathesis.GenerationMode:
+            fuzz(found.ok(), mode)
+    assert min(statuses[2], statuses[4], statuses["read"]) > 2, statuses
+
+    path = f"/dashboard/streams/{stream_id}/file"
+    for option in app.openapi()["paths"][path.replace(stream_id, "{id}")]["post"]["parameters"]:
+        if option["in"] == "query" and option["schema"].get("type") != "boolean":
+            for text in OPTION_TEXTS:
+                response = server.http.post(path, content=FILES[0], params={option["name"]: text})
+                assert response.status_code in (200, 422), (option["name"], text)
 
 
 SCALARS = st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5)

@@ -9,7 +9,7 @@ import plotly
 import pytest
 
 from service.api.dashboard.files import _Asked
-from service.api.dashboard.models import outline_of
+from service.api.http.outline import outline_of
 from service.files import ReadOptions
 from smc_core import Filter
 from tests.support.server import problem
@@ -109,6 +109,19 @@ def test_an_ambiguity_is_a_question_and_its_answer_an_option(server, stream_id):
 def test_an_option_that_means_nothing_is_named(server, stream_id, query):
     question = upload(server, stream_id, CSV, create=True, **query).json()["question"]
     assert [question["option"]] == list(query) and question["option"] in question["detail"]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"[%b[]]" % (b"[]," * 400_000), "over 300,000 rows"),
+        (gzip.compress(f'{{"a": [{"1," * 400_000}1]}}'.encode("utf-16")), "over 300,000 rows"),
+        (b"t,y\n1,2\n" + b"1," * 200_000, "line 3 has over 100,000 cells"),
+    ],
+    ids=["arrays", "packed", "one line"],
+)
+def test_a_file_that_would_be_built_whole_is_measured_first(server, stream_id, data, cause):
+    assert cause in upload(server, stream_id, data, create=True).json()["question"]["detail"]
 
 
 def test_a_stream_for_each_sensor_is_made_whole_or_not_at_all(server, stream_id):

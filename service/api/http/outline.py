@@ -1,0 +1,74 @@
+"""What drawing a model needs to know about it, read from its graph."""
+
+import math
+from typing import Any
+
+from smc_core.distributions import support
+from smc_core.distributions.law import Distribution
+from smc_core.graph.nodes import Node, symbol
+from smc_core.language import Model, read_model
+
+# Which of a distribution's arguments is its mean.
+_CENTRE_AT = {"student_t": 1, "circular_t": 1} | dict.fromkeys(
+    ("bernoulli", "laplace", "neg_binomial", "normal", "poisson", "von_mises"), 0
+)
+
+
+def outline_of(config: dict[str, Any]) -> dict[str, Any]:
+    """`measures` names, for a channel, the state that it reads: the two can share an axis.
+
+    `bounds` are the ends of a parameter's prior, beyond which no band is drawn. `circles` has the
+    `low` end and the `period` of each "state.NAME" or "observed.NAME" that comes round again.
+    """
+    model = read_model(config["source"], config["params"], config["tables"])
+    if model.change_points:
+        rates, positive = dict.fromkeys(model.observations, "rate"), (0, math.inf)
+        ends = {"rate": positive, "changes": positive}
+        return {"measures": rates, "bounds": ends, "circles": {}, "inputs": {}, "events": True}
+    # Equal expressions are one node, so this finds a report that repeats a channel's centre.
+    names = {symbol(name): name for name in model.states}
+    names = {node: name for name, node in model.reports.items()} | names
+    names |= {mean: name for name, (mean, _) in model.normal_reports.items()}
+    measures = {channel: _measured(law, names) for channel, law in model.observations.items()}
+    supports = {name: support(prior) for name, prior in model.params.items()}
+    bounds = {name: (each.low, each.high) for name, each in supports.items()}
+    outline = {"measures": measures, "bounds": bounds, "circles": _circles(model, measures)}
+    return outline | {"inputs": model.inputs, "events": False}
+
+
+def _circles(model: Model, measures: dict[str, str | None]) -> dict[str, dict[str, float]]:
+    turn = {"low": -math.pi, "period": 2 * math.pi}
+    circles = {f"state.{name}": turn for name in model.angles}
+    for name, (mean, _) in model.normal_reports.items():
+        if circle := _circle_of(mean):
+            circles[f"state.{name}"] = circle
+    for channel, law in model.observations.items():
+        while law.parts:
+            law = law.parts[0]
+        state = f"state.{measures[channel]}"
+        circle = circles.get(state)
+        if not circle and law.name == "circular_t" and law.args[-1].is_constant:
+            circle = {"low": 0, "period": law.args[-1].value}
+        if circle := circle or (turn if law.name == "von_mises" else None):
+            circles[f"observed.{channel}"] = circle
+            if measures[channel]:
+                circles[state] = circle
+    return circles
+
+
+def _circle_of(mean: Node) -> dict[str, float] | None:
+    """The range of `x % period` or `x % period - c`, also inside a `where` or over a condition."""
+    if mean.op == "where" or (mean.op == "div" and mean.args[1].op == "less"):
+        return _circle_of(mean.args[mean.op == "where"])
+    low = 0.0
+    if mean.op == "sub" and mean.args[1].is_constant:
+        low, mean = -mean.args[1].value, mean.args[0]
+    is_remainder = mean.op == "mod" and mean.args[1].value > 0
+    return {"low": low, "period": mean.args[1].value} if is_remainder else None
+
+
+def _measured(law: Distribution, names: dict[Node, str]) -> str | None:
+    if law.parts:
+        found = {_measured(part, names) for part in law.parts}
+        return found.pop() if len(found) == 1 else None
+    return names.get(law.args[_CENTRE_AT[law.name]]) if law.name in _CENTRE_AT else None
