@@ -3,52 +3,35 @@
 An argument that is invalid for a particle gives it a NaN draw, and a log density of NaN or -inf.
 """
 
-from smc_core.distributions.bounded import Beta, Uniform
-from smc_core.distributions.choices import Categorical, Mixture
-from smc_core.distributions.circular import CircularT
+from typing import cast
+
+from smc_core.distributions.choices import Mixture
 from smc_core.distributions.conditional import When
-from smc_core.distributions.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from smc_core.distributions.family import Family
 from smc_core.distributions.law import Distribution
-from smc_core.distributions.positive import Exponential, Gamma, HalfNormal, InverseGamma, LogNormal
-from smc_core.distributions.real import Laplace, Normal, StudentT, VonMises
+from smc_core.distributions.modifiers import MODIFIER_CLASSES
+from smc_core.distributions.names import FAMILIES, MODIFIERS, modified, unmodified
+from smc_core.distributions.ranges import OnLine
 from smc_core.distributions.supports import Support
 from smc_core.graph.nodes import Node
 
 __all__ = [
     "FAMILIES",
+    "MODIFIERS",
     "Distribution",
     "Family",
     "Support",
     "constant_problem",
     "draw",
+    "edges",
     "is_circular",
     "log_density",
+    "modified",
     "moments",
     "support",
     "tails",
+    "unmodified",
 ]
-
-FAMILIES: dict[str, type[Family]] = {
-    "normal": Normal,
-    "student_t": StudentT,
-    "laplace": Laplace,
-    "von_mises": VonMises,
-    "circular_t": CircularT,
-    "uniform": Uniform,
-    "beta": Beta,
-    "lognormal": LogNormal,
-    "half_normal": HalfNormal,
-    "gamma": Gamma,
-    "inv_gamma": InverseGamma,
-    "exponential": Exponential,
-    "bernoulli": Bernoulli,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "neg_binomial": NegativeBinomial,
-    "categorical": Categorical,
-    "mixture": Mixture,
-}
 
 
 def _family(dist: Distribution) -> Family:
@@ -57,23 +40,55 @@ def _family(dist: Distribution) -> Family:
         return Mixture(*dist.args, parts=parts, circular=is_circular(dist))
     if dist.name == "when":
         return When(dist.args[0], _family(dist.parts[0]))
+    if nested := unmodified(dist):
+        kind, base, args = nested
+        return MODIFIER_CLASSES[kind](cast(OnLine, _family(base)), *args)
     return FAMILIES[dist.name](*dist.args)
 
 
 def constant_problem(dist: Distribution) -> tuple[int, str] | None:
     """The index of a constant argument that is invalid, and what is wrong with it.
 
-    A fault inside a mixture's part has the index of that part's weight.
+    A fault inside a mixture's part has the index of that part's weight. For `censored`,
+    `truncated` and `rounded` the index counts as they are written, with the distribution at 0.
     """
+    if nested := unmodified(dist):
+        return _problem_of_modified(dist, *nested[:2])
     for index, part in enumerate(dist.parts):
         if problem := constant_problem(part):
             return index, problem[1]
     return _family(dist).constant_problem(dist.name)
 
 
+def _problem_of_modified(
+    dist: Distribution, kind: str, base: Distribution
+) -> tuple[int, str] | None:
+    names = set(dist.name.replace("/", " ").split())
+    if "when" in names:
+        return 0, f"`when` cannot be inside {kind}; write when(CONDITION, {kind}(...))"
+    if circular := names & {"von_mises", "circular_t"}:
+        return 0, f"{min(circular)} cannot be {kind}, because values on a circle have no order"
+    if problem := constant_problem(base):
+        return 0, problem[1]
+    problem = _family(dist).constant_problem(kind)
+    return problem and (problem[0] + 1, problem[1])
+
+
 def support(dist: Distribution) -> Support:
     """The widest support that the constant arguments allow."""
     return _family(dist).support()
+
+
+def edges(dist: Distribution) -> tuple[Node, ...]:
+    """The arguments that say which values are possible. A mixture's parts have their own."""
+    if nested := unmodified(dist):
+        _, base, args = nested
+        return (*args, *(edge for part in _leaves(base) for edge in edges(part)))
+    return dist.args[: {"uniform": 2, "binomial": 1, "beta_binomial": 1}.get(dist.name, 0)]
+
+
+def _leaves(dist: Distribution) -> list[Distribution]:
+    return [leaf for part in dist.parts for leaf in _leaves(part)] or [dist]
 
 
 def is_circular(dist: Distribution) -> bool:

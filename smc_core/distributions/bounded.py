@@ -2,7 +2,14 @@
 
 import math
 
-from smc_core.distributions.family import POSITIVE, REAL, Family, Pair, Problem
+from smc_core.distributions.family import POSITIVE, REAL, Pair, Problem
+from smc_core.distributions.far_tails import (
+    log_beta_tails,
+)
+from smc_core.distributions.ranges import (
+    Continuous,
+    OnLine,
+)
 from smc_core.distributions.supports import Support
 from smc_core.distributions.terms import (
     BELOW_ONE,
@@ -12,14 +19,25 @@ from smc_core.distributions.terms import (
     complement,
     log_complement,
     positive,
+    rising,
     within,
 )
 from smc_core.graph import noise
-from smc_core.graph.functions import clip, equal, log, logistic, nonnegative, square, where
+from smc_core.graph.functions import (
+    clip,
+    equal,
+    log,
+    logistic,
+    maximum,
+    minimum,
+    nonnegative,
+    square,
+    where,
+)
 from smc_core.graph.nodes import Node, apply
 
 
-class Uniform(Family):
+class Uniform(Continuous):
     arguments = ("low", "high")
     rules = (REAL, REAL)
 
@@ -59,8 +77,21 @@ class Uniform(Family):
         width = nonnegative(high - low)
         return clip((x - low) / width, 0, 1), clip((high - x) / width, 0, 1)
 
+    def _within(self, low: Node, high: Node) -> "Uniform":
+        return Uniform(maximum(low, self.args[0]), minimum(high, self.args[1]))
 
-class Beta(Family):
+    def log_mass(self, low: Node, high: Node) -> Node:
+        start, end = self._within(low, high).args
+        return log(maximum(end - start, 0) / positive(self.args[1] - self.args[0]))
+
+    def draw_between(self, label: str, low: Node, high: Node) -> Node:
+        return self._within(low, high).draw(label)
+
+    def moments_between(self, low: Node, high: Node) -> Pair:
+        return self._within(low, high).moments()
+
+
+class Beta(Continuous):
     """An end is in the support only if its shape is 1, where its density is positive and finite."""
 
     arguments = ("a", "b")
@@ -98,6 +129,17 @@ class Beta(Family):
     def tails(self, x: Node) -> Pair:
         a, b = map(positive, self.args)
         return beta_tails(a, b, clip(x, 0, 1), clip(complement(x), 0, 1))
+
+    def log_cdfs(self, x: Node) -> Pair:
+        a, b = map(positive, self.args)
+        return log_beta_tails(a, b, clip(x, 0, 1), clip(complement(x), 0, 1))
+
+    def _inside(self, x: Node, low: Node, high: Node) -> Node:
+        return clip(clip(x, TINY, BELOW_ONE), low, high)
+
+    def size_biased(self, order: int) -> tuple[Node, OnLine]:
+        a, b = self.args
+        return rising(a, order) / rising(a + b, order), Beta(a + order, b)
 
 
 def _log_gamma_draw(label: str, shape: Node) -> Node:

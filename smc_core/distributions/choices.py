@@ -1,19 +1,30 @@
 """Distributions that choose by weight: among the numbers 0, 1, ..., or among distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import accumulate
+from typing import cast
 
 from smc_core.distributions.family import NONNEGATIVE, Family, Pair, Problem, broken
+from smc_core.distributions.ranges import (
+    INFINITY,
+    MINUS_INFINITY,
+    OnLine,
+    pooled,
+)
 from smc_core.distributions.supports import Support, union
 from smc_core.distributions.terms import is_count, positive, within
 from smc_core.graph import noise
+from smc_core.graph.elementary import ceil
 from smc_core.graph.functions import (
     equal,
     exp,
+    floor,
     guard,
     log,
     log_sum_exp,
     maximum,
+    minimum,
     nonnegative,
     select,
     square,
@@ -23,7 +34,7 @@ from smc_core.graph.functions import (
 from smc_core.graph.nodes import Node, apply
 
 
-class Categorical(Family):
+class Categorical(OnLine):
     def _sum(self) -> Node:
         return positive(total(map(nonnegative, self.args)))
 
@@ -70,8 +81,30 @@ class Categorical(Family):
         above = total(weight * (x <= k) for k, weight in weights)
         return below / self._sum(), above / self._sum()
 
+    def _within(self, low: Node, high: Node) -> "Categorical":
+        kept = (where((low <= k) * (high >= k), w, 0) for k, w in enumerate(self.args))
+        return Categorical(*(guard(weight, self._sum()) for weight in kept))
 
-class Mixture(Family):
+    def before(self, x: Node) -> Node:
+        return ceil(x) - 1
+
+    def after(self, x: Node) -> Node:
+        return floor(x) + 1
+
+    def log_cdfs(self, x: Node) -> Pair:
+        return self.log_mass(MINUS_INFINITY, x), self.log_mass(self.after(x), INFINITY)
+
+    def log_mass(self, low: Node, high: Node) -> Node:
+        return log(total(self._within(low, high).args) / self._sum())
+
+    def draw_between(self, label: str, low: Node, high: Node) -> Node:
+        return self._within(low, high).draw(label)
+
+    def moments_between(self, low: Node, high: Node) -> Pair:
+        return self._within(low, high).moments()
+
+
+class Mixture(OnLine):
     """The density sum_k p_k f_k(x), for parts f_k and normalised weights p_k.
 
     If some parts are discrete and some continuous, their probabilities and densities are added as
@@ -127,3 +160,37 @@ class Mixture(Family):
     def tails(self, x: Node) -> Pair:
         below, above = zip(*(part.tails(x) for part in self.parts), strict=True)
         return self._average(below), self._average(above)
+
+    @property
+    def _on_line(self) -> list[OnLine]:
+        """The parts. A range is asked only of a mixture that has none on the circle."""
+        return cast(list[OnLine], self.parts)
+
+    def _weighted(self, logs: Iterable[Node]) -> list[Node]:
+        return [a + b for a, b in zip(self.choice.log_probabilities(), logs, strict=True)]
+
+    def _log_masses(self, low: Node, high: Node) -> list[Node]:
+        return self._weighted(part.log_mass(low, high) for part in self._on_line)
+
+    def before(self, x: Node) -> Node:
+        return reduce(maximum, (part.before(x) for part in self._on_line))
+
+    def after(self, x: Node) -> Node:
+        return reduce(minimum, (part.after(x) for part in self._on_line))
+
+    def log_cdfs(self, x: Node) -> Pair:
+        below, above = zip(*(part.log_cdfs(x) for part in self._on_line), strict=True)
+        return log_sum_exp(self._weighted(below)), log_sum_exp(self._weighted(above))
+
+    def log_mass(self, low: Node, high: Node) -> Node:
+        return log_sum_exp(self._log_masses(low, high))
+
+    def draw_between(self, label: str, low: Node, high: Node) -> Node:
+        shares = (exp(each - self.log_mass(low, high)) for each in self._log_masses(low, high))
+        index = Categorical(*shares).draw(f"{label}/part")
+        draws = [p.draw_between(f"{label}/{k}", low, high) for k, p in enumerate(self._on_line)]
+        return guard(select(index, draws), index)
+
+    def moments_between(self, low: Node, high: Node) -> Pair:
+        moments = [part.moments_between(low, high) for part in self._on_line]
+        return pooled(self._log_masses(low, high), moments)

@@ -48,6 +48,11 @@ def variance_of(sd: Node) -> Node:
     return nonnegative(sd.args[0]) if sd.op == "sqrt" else square(nonnegative(sd))
 
 
+def rising(x: Node, order: int) -> Node:
+    """x (x + 1) ... (x + order - 1)."""
+    return math.prod((x + k for k in range(1, order)), start=x)
+
+
 def complement(p: Node) -> Node:
     """1 - p, without the subtraction where the graph shows a way."""
     if p.op == "logistic":

@@ -2,8 +2,8 @@
 
 | Support | Map to the line |
 | --- | --- |
-| above a bound | the logarithm |
-| `beta`, or a mixture between two bounds | the logit |
+| above a bound, or below one | the logarithm |
+| `beta`, or any other between two bounds | the logit |
 | `uniform`, or `von_mises` within pi of its mean | the probit: a uniform becomes N(0, 1) |
 
 A finite number always maps to a finite one, and `from_real` never gives an end of the support.
@@ -14,7 +14,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from smc_core.distributions import is_circular, support
+from smc_core.distributions import is_circular, support, unmodified
 from smc_core.distributions.law import Distribution
 from smc_core.distributions.terms import HUGE, LOG_ROOT_TWO_PI, TINY
 from smc_core.graph.functions import (
@@ -67,6 +67,19 @@ class _Logarithm(_Line):
     def log_jacobian(self, z: Node) -> Node:
         # z, but decreasing beyond the clip in `from_real`, so that a density of z stays proper.
         return minimum(z, 2 * _LOG_HUGE - z)
+
+
+class _Mirrored(_Logarithm):
+    """For values below the bound -`low`: z = -log(-low - x), which rises with x."""
+
+    def to_real(self, x: Node) -> Node:
+        return -super().to_real(-x)
+
+    def from_real(self, z: Node) -> Node:
+        return -super().from_real(-z)
+
+    def log_jacobian(self, z: Node) -> Node:
+        return super().log_jacobian(-z)
 
 
 @dataclass
@@ -131,16 +144,29 @@ def _scale(dist: Distribution) -> _Line:
         return _Arc(centre - math.pi, centre + math.pi)
     if not is_continuous(dist):
         raise ValueError(f"a discrete {dist.name} cannot be mapped to the real line")
-    values = support(dist)
-    if not math.isfinite(values.low):
-        return _Line()
-    if not math.isfinite(values.high):
-        return _Logarithm(constant(values.low))
-    return _Logit(constant(values.low), constant(values.high))
+    low, high = _bounds(dist)
+    if low.value == -math.inf:
+        return _Line() if high.value == math.inf else _Mirrored(-high)
+    return _Logarithm(low) if high.value == math.inf else _Logit(low, high)
+
+
+def _bounds(dist: Distribution) -> tuple[Node, Node]:
+    """The ends of a continuous support. Those of `truncated` may depend on other unknowns."""
+    nested = unmodified(dist)
+    if nested is None:
+        values = support(dist)
+        return constant(values.low), constant(values.high)
+    _, base, (low, high) = nested
+    inner_low, inner_high = base.args if base.name == "uniform" else _bounds(base)
+    return maximum(low, inner_low), minimum(high, inner_high)
 
 
 def is_continuous(dist: Distribution) -> bool:
-    """Whether no part of `dist` is discrete."""
+    """Whether no single value has a probability of its own."""
+    if nested := unmodified(dist):
+        kind, base, args = nested
+        is_open = kind == "censored" and all(math.isinf(bound.value) for bound in args)
+        return (kind == "truncated" or is_open) and is_continuous(base)
     return all(map(is_continuous, dist.parts)) if dist.parts else not support(dist).integer
 
 

@@ -75,7 +75,7 @@ def tangents(roots: Sequence[Node], rates: Mapping[str, Node]) -> list[Node]:
         for index, rate in enumerate(inner):
             if rate is not ZERO and (share := _share(node, index, ONE, rate)):
                 condition, amount = share
-                singular = node.op in ("sqrt", "log", "pow", "hypot")
+                singular = node.op in ("sqrt", "log", "pow", "hypot", "asin", "acos")
                 parts.append(where(rate if singular else condition, amount, 0))
         found[node] = total(parts)
     return [found.get(root, ZERO) for root in roots]
@@ -91,7 +91,7 @@ def _merge(shares: dict[Node, Node]) -> tuple[Node, Node]:
 def _share(node: Node, index: int, taken: Node, adjoint: Node) -> tuple[Node, Node] | None:
     """The condition under which `node`'s argument `index` gets an adjoint, and that adjoint."""
     match node.op, index:
-        case ("where", 0) | ("guard", 1):
+        case ("where", 0) | ("guard", 1) | ("log_tail_ratio", 0 | 1):
             return None
         case "where", _:
             condition, first = node.args[0], index == 1
@@ -154,13 +154,19 @@ def _by_shape(y: Node, index: int) -> Node:
 
 
 def _trigamma(x: Node) -> Node:
-    """The recurrence up to x + 10, then the asymptotic series. NaN unless x is positive."""
+    """The recurrence up to x + 10, then the asymptotic series; below zero, by reflection."""
+    reflected = square(math.pi / apply("sin", math.pi * x))
+    direct = _positive_trigamma(where(x > 0, x, 1 - x))
+    return where(x > 0, direct, reflected - direct)
+
+
+def _positive_trigamma(x: Node) -> Node:
     r = 1 / (x + 10)
     series = ZERO
     for bernoulli in (7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6):
         series = square(r) * (bernoulli + series)
     near = total(square(1 / (x + k)) for k in range(10))
-    return where(x > 0, near + r * (1 + r / 2 + series), math.nan)
+    return near + r * (1 + r / 2 + series)
 
 
 def _sign(x: Node) -> Node:
@@ -170,6 +176,14 @@ def _sign(x: Node) -> Node:
 #: Each function's derivative, from its argument and its value.
 _UNARY: dict[str, Callable[[Node, Node], Operand]] = {
     "abs": lambda x, y: _sign(x),
+    "acos": lambda x, y: -1 / sqrt((1 - x) * (1 + x)),
+    "asin": lambda x, y: 1 / sqrt((1 - x) * (1 + x)),
+    "atan": lambda x, y: 1 / (1 + square(x)),
+    "cosh": lambda x, y: apply("sinh", x),
+    "erf": lambda x, y: 2 / math.sqrt(math.pi) * exp(-square(x)),
+    "log10": lambda x, y: 1 / math.log(10) / x,
+    "log2": lambda x, y: 1 / math.log(2) / x,
+    "sinh": lambda x, y: apply("cosh", x),
     "cos": lambda x, y: -apply("sin", x),
     "exp": lambda x, y: y,
     "expm1": lambda x, y: exp(x),

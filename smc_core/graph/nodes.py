@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from smc_core.errors import ConfigError
+from smc_core.kernels.lanewise import log_tail_ratio
 
 
 class Node:
@@ -149,7 +150,7 @@ ZERO, ONE = constant(0), constant(1)
 #: Functions that the interpreter calls in `scipy.special`, one particle at a time.
 SPECIAL = (
     "betainc", "betaincc", "betaln", "gammainc", "gammaincc", "gammaln", "i0e", "i1e",
-    "log_ndtr", "ndtri", "ndtri_exp", "psi", "stdtr",
+    "log_ndtr", "ndtri", "ndtri_exp", "psi", "stdtr", "erf",
 )  # fmt: skip
 
 #: Every operation that is a pure function of its arguments, and how constants fold under it.
@@ -169,6 +170,10 @@ FOLDS: dict[str, Callable[..., Any]] = {
     "atan2": np.arctan2,
     "logistic": special.expit,
     "ndtr": special.ndtr,
+    "atan": np.arctan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "log_tail_ratio": log_tail_ratio,
     "where": lambda condition, a, b: a if condition != 0 else b,
     "guard": lambda value, witness: value if math.isfinite(witness) else math.nan,
     "nonnegative": lambda value: value if value >= 0 else math.nan,
@@ -176,7 +181,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
         name: getattr(np, name)
         for name in (
             "abs", "cos", "exp", "expm1", "floor", "hypot", "log", "log1p", "sin", "sqrt", "tan",
-            "tanh",
+            "tanh", "sinh", "cosh", "log10", "log2",
         )
     },
     **{name: getattr(special, name) for name in SPECIAL},
@@ -186,7 +191,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
 def apply(op: str, *operands: Operand) -> Node:
     """A pure operation, folded or simplified where that is exact. `0 * x` counts as 0."""
     args = tuple([each if isinstance(each, Node) else constant(each) for each in operands])
-    if args[0].op == "constant" and args[-1].op == "constant" and args[len(args) // 2].is_constant:
+    if args[0].op == "constant" and args[-1].op == "constant" and all(a.is_constant for a in args):
         with np.errstate(all="ignore"):
             return constant(FOLDS[op](*(arg.value for arg in args)))
     if op in ("add", "mul") and args[1].op == "constant":

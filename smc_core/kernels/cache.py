@@ -7,7 +7,9 @@ run stale copies of the functions that it calls. Our cache is keyed by all the k
 import hashlib
 import os
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,21 +23,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _digest() -> str:
+_KERNELS = Path(__file__).parent
+#: No other kernel is compiled together with these, so a change here leaves the rest in the cache.
+_MATRICES = _KERNELS / "matrices"
+
+
+def _digest(paths: Iterable[Path]) -> str:
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(paths):
         digest.update(path.read_bytes())
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     digest.update(f"{numba.__version__} {sys.version_info[:2]} {processor}".encode())
     return digest.hexdigest()[:16]
 
 
-DIRECTORY = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("motes")) / _digest()
+DIRECTORY = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("motes")) / _digest(
+    path for path in _KERNELS.rglob("*.py") if path.parent != _MATRICES
+)
+_MATRICES_DIRECTORY = DIRECTORY / _digest(_MATRICES.glob("*.py"))
+_choosing_locator = threading.RLock()
 
 
 class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
-        return str(DIRECTORY)
+        return str(_MATRICES_DIRECTORY if Path(self._py_file).parent == _MATRICES else DIRECTORY)
 
 
 def is_compiled() -> bool:
@@ -43,16 +54,33 @@ def is_compiled() -> bool:
     return any(DIRECTORY.glob("*.advance-*.nbc"))
 
 
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """With nowhere to write, the function is compiled at each start."""
+    with _choosing_locator:
+        usual = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
+        try:
+            return decorator(cache=True)(function)
+        except RuntimeError:
+            return decorator()(function)
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = usual
+
+
 def entry(function: Function) -> Function:
-    """A kernel that Python calls. With nowhere to write, it is compiled at each start."""
-    usual = numba.config.CACHE_LOCATOR_CLASSES
-    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = usual
+    """A kernel that Python calls. It is compiled, or loaded, at the first call."""
+    return cast(Function, _cached(partial(numba.njit, **_OPTIONS), function))
+
+
+@cache
+def _routine(function: Callable[[int, int], None]) -> Any:
+    return _cached(partial(numba.cfunc, "void(int64, int64)", error_model="numpy"), function)
+
+
+def routine_address(function: Callable[[int, int], None]) -> int:
+    """Compile or load `function(frame, call)`, for programs to call: see `opcodes.Call`."""
+    with _choosing_locator:
+        return int(_routine(function).address)
 
 
 def kernel(function: Function) -> Function:

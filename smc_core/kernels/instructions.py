@@ -8,8 +8,8 @@ import math
 
 from smc_core.kernels import maths, samplers
 from smc_core.kernels.cache import inline, kernel
-from smc_core.kernels.lanewise import fill_lanewise
-from smc_core.kernels.opcodes import WIDTH, Frame, Op, Region
+from smc_core.kernels.lanewise import call_routine, fill_lanewise, fill_log_tail_ratio
+from smc_core.kernels.opcodes import WIDTH, Call, Frame, Op, Region
 from smc_core.kernels.philox import Source
 from smc_core.kernels.quantiles import quantile
 from smc_core.kernels.reductions import join_largest, join_sum, reduce_tile
@@ -89,6 +89,8 @@ def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, e
         store(out, quantile((a, b, c), size, floats(_address(frame, extra))[0], work, gap))
     elif op == Op.RUNNING_TOTAL:
         _running_total(out, a, b, size)
+    elif op == Op.ROUTINE:
+        call_routine(words(extra)[Call.FUNCTION.value], frame, extra)
     else:
         choose_ancestors(int(floats(b)[0]), out, size, a, size, work, gap, _source(frame, extra))
 
@@ -222,6 +224,9 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
                 _gather(out, frame[Frame.TABLES.value], extra, a, i, count)
             elif op == Op.GATHER:
                 _gather(out, a - 8 * first, frame[Frame.PARTICLES.value], b, j, count)
+            elif op == Op.LOG_TAIL_RATIO:
+                d, m = _address(frame, extra), _moves(extra)
+                fill_log_tail_ratio(out, (a, i, b, j, c, k, d, m), count)
             else:
                 fill_lanewise(op, extra, out, (a, i, b, j, c, k), count)
             if count == 1 and not _moves(code[1]):

@@ -63,6 +63,14 @@ class Op(IntEnum):
     COS = auto()
     TAN = auto()
     TANH = auto()
+    ATAN = auto()
+    ASIN = auto()
+    ACOS = auto()
+    SINH = auto()
+    COSH = auto()
+    LOG10 = auto()
+    LOG2 = auto()
+    LOG_TAIL_RATIO = auto()  # of a beta-binomial; its fourth operand is in the last word
     CALL1 = auto()
     CALL2 = auto()
     CALL3 = auto()
@@ -77,6 +85,7 @@ class Op(IntEnum):
     QUANTILE = auto()
     ANCESTORS = auto()
     RUNNING_TOTAL = auto()
+    ROUTINE = auto()  # the last word is the address of its `Call`
 
 
 class Region(IntEnum):
@@ -130,6 +139,23 @@ class Header(IntEnum):
     CONSTANTS = auto()
     TABLES = auto()
     SHARED = auto()  # bytes before a cloud's first column
+    SIZE = auto()
+
+
+class Call(IntEnum):
+    """The words that describe a call of a routine: a kernel that is compiled apart from the
+    interpreter, and takes any number of operands. Its arguments' operands follow these words.
+    """
+
+    #: The address of `void routine(frame, call)`, and of the numbers that it was made with.
+    FUNCTION = 0
+    SETTINGS = auto()
+    #: Operands: the first column of its results, and the start of its scratch memory.
+    RESULTS = auto()
+    SCRATCH = auto()
+    #: Operands: the wide entry that it reads, and the one that it writes, or -1.
+    WIDE_IN = auto()
+    WIDE_OUT = auto()
     SIZE = auto()
 
 

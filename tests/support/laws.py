@@ -7,10 +7,21 @@ from smc_core.distributions import Distribution
 from smc_core.graph.nodes import constant, symbol
 from smc_core.graph.program import evaluate
 
+
+class _BetaBinomial(type(stats.betabinom)):
+    """SciPy's upper tail is one minus its lower, which loses digits. This is the mirrored lower."""
+
+    def _sf(self, x, n, a, b):
+        return self._cdf(n - np.floor(x) - 1, n, b, a)
+
+
 SCIPY = {
     "normal": stats.norm,
     "student_t": stats.t,
     "laplace": stats.laplace,
+    "cauchy": stats.cauchy,
+    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
+    "beta_binomial": _BetaBinomial(name="beta_binomial"),
     "von_mises": lambda mean, kappa: stats.vonmises(kappa, mean),
     "uniform": lambda low, high: stats.uniform(low, high - low),
     "beta": stats.beta,
@@ -25,7 +36,7 @@ SCIPY = {
     "neg_binomial": lambda mean, size: stats.nbinom(size, size / (size + mean)),
     "categorical": lambda *p: stats.rv_discrete(values=(range(len(p)), np.divide(p, sum(p)))),
 }
-DISCRETE = {"bernoulli", "binomial", "poisson", "neg_binomial", "categorical"}
+DISCRETE = {"bernoulli", "binomial", "beta_binomial", "poisson", "neg_binomial", "categorical"}
 
 
 def law(name, *args):

@@ -6,3 +6,4 @@ ARITY = {op: getattr(function, "nin", 1) for op, function in FOLDS.items()} | {
     "where": 3,
     "guard": 2,
 }
+ARITY["log_tail_ratio"] = 4

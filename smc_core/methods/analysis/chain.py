@@ -31,6 +31,9 @@ from smc_core.methods.analysis.logarithms import in_logarithms
 VARIABLE = ".variable"
 
 _LOCATION_SCALE = ("normal", "student_t", "laplace")
+#: The transitions whose centre, width and reach `filters/grid.py` knows.
+_ON_GRID = {*_LOCATION_SCALE, "lognormal", "uniform", "von_mises", "gamma", "inv_gamma", "beta"}
+_ON_GRID |= {"exponential", "half_normal"}
 
 
 class NoChainError(Exception):
@@ -120,7 +123,11 @@ def _link(model: Model, statements: Mapping[str, Law]) -> Link:
         raise NoChainError(f"'{discrete[0]}' is a discrete state beside the continuous one")
     states = {name: formulas.get(name, symbol(name)) for name in model.states}
     link = _in_one_variable(model, drawn[0], noise, states)
-    return Link(_summed_over(link.law, draws), link.states)
+    law = _summed_over(link.law, draws)
+    for part in law.parts or (law,):
+        if part.name not in _ON_GRID:
+            raise NoChainError(f"'{drawn[0]}' is {part.name}, for which a grid has no mesh")
+    return Link(law, link.states)
 
 
 def _in_one_variable(model: Model, name: str, law: Distribution, states: dict[str, Node]) -> Link:

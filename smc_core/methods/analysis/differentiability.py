@@ -8,7 +8,7 @@ allowed. A jump is not, nor is a moving edge of a support: the derivative misses
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from smc_core.distributions import Distribution
+from smc_core.distributions import Distribution, edges
 from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.nodes import Node, ordered, symbol, symbols
 from smc_core.language.model import Law, Model
@@ -18,7 +18,7 @@ Density = tuple[str, Distribution, Node]
 
 _JUMPS = ("less", "less_equal", "equal", "floor", "mod")
 #: The families whose support has no edge.
-_EDGELESS = ("normal", "student_t", "laplace", "von_mises", "circular_t")
+_EDGELESS = ("normal", "student_t", "laplace", "cauchy", "von_mises", "circular_t")
 
 
 def obstacle(model: Model) -> str | None:
@@ -108,7 +108,7 @@ def _edges(law: Distribution, value: Node) -> Iterator[tuple[Node, str]]:
     """What decides whether `value` is in the support of `law`, and the words for that."""
     for part in law.parts:
         yield from _edges(part, value)
-    for bound in {"uniform": law.args, "binomial": law.args[:1]}.get(law.name, ()):
+    for bound in edges(law):
         yield bound, f"sets the range of a {law.name}"
     if not law.parts and law.name not in _EDGELESS:
         yield value, f"moves the edge of the support of the {law.name}"

@@ -195,6 +195,9 @@ def _draws(name: str, law: Distribution) -> list[tuple[Node, Chance]]:
                 f"{MAX_CONFIGURATIONS}"
             )
         n = int(trials.value) if trials.value % 1 == 0 else -1
+        if n == 0:  # Zero trials give zero whatever p is.
+            draws.append((ZERO, Chance(applies)))
+            continue
         for k in range(n + 1):
             exponent = k * log(p) + (n - k) * log_complement(p)
             chance = Chance(provided(valid, applies * math.comb(n, k)), exponent)

@@ -2,18 +2,22 @@
 
 import math
 
-from smc_core.distributions import FAMILIES, Distribution, support
+from smc_core.distributions import FAMILIES, Distribution, edges, support, unmodified
 from smc_core.distributions.family import NONNEGATIVE, POSITIVE, PROBABILITY
 from smc_core.distributions.transforms import is_continuous
+from smc_core.graph.elementary import sinc
 from smc_core.graph.nodes import Node, apply, ordered, symbols
 from smc_core.language.model import Model
 
 Interval = tuple[float, float]
 
 _ANY: Interval = (-math.inf, math.inf)
-_RISING = ("exp", "expm1", "log", "log1p", "logistic", "sqrt", "tanh", "add", "min", "max")
+_RISING = {"exp", "expm1", "log", "log1p", "logistic", "sqrt", "tanh", "add", "min", "max"}
+_RISING |= {"atan", "asin", "sinh", "log10", "log2", "erf", "ndtr", "floor"}
 _FIXED = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "hypot": (0.0, math.inf)}
 _FIXED |= dict.fromkeys(("less", "less_equal", "equal"), (0.0, 1.0))
+#: Just below the least values of log Gamma on the positive numbers, and of sinc.
+_LEAST_LOG_GAMMA, _LEAST_SINC = -0.1215, -0.2173
 #: Operations that can hold one value over a whole region of states.
 _FLAT = ("min", "max", "where", "floor", "less", "less_equal", "equal", "cell")
 
@@ -24,8 +28,10 @@ def can_vanish(law: Distribution, model: Model) -> bool:
     def varies(node: Node) -> bool:
         return not symbols(node).isdisjoint(model.states)
 
-    if any(map(varies, {"uniform": law.args, "binomial": law.args[:1]}.get(law.name, ()))):
+    if any(map(varies, edges(law))):
         return True
+    if nested := unmodified(law):
+        return can_vanish(nested[1], model)
     if law.name == "when":
         return can_vanish(law.parts[0], model)
     rules = FAMILIES[law.name].rules or [NONNEGATIVE] * len(law.args)
@@ -109,6 +115,14 @@ def _combined(node: Node, parts: list[Interval], model: Model) -> Interval:
         case op if op in _RISING:
             low, high = (apply(op, *ends).value for ends in zip(*parts, strict=True))
             return low, high
+        case "acos":
+            return apply("acos", b).value, apply("acos", a).value
+        case "cosh":
+            return apply("cosh", max(a, -b, 0)).value, apply("cosh", max(-a, b)).value
+        case "gammaln" if a >= 0:
+            return _LEAST_LOG_GAMMA, max(apply("gammaln", end).value for end in (a, b))
+        case "where" if _is_sinc(node):
+            return _LEAST_SINC, 1
         case "sub":
             return a - d, b - c
         case "abs":
@@ -126,6 +140,12 @@ def _combined(node: Node, parts: list[Interval], model: Model) -> Interval:
         case "where":
             return min(parts[1][0], c), max(parts[1][1], d)
     return _FIXED.get(node.op, _ANY)
+
+
+def _is_sinc(node: Node) -> bool:
+    """Its last branch divides by pi x."""
+    last = node.args[-1]
+    return last.op == "div" and last.args[1].op == "mul" and node is sinc(last.args[1].args[1])
 
 
 def _times(left: Interval, right: Interval) -> Interval:

@@ -187,7 +187,8 @@ VALID = {
     "normal": (1, 2), "student_t": (3, 1, 2), "laplace": (1, 2), "von_mises": (1, 2),
     "uniform": (0, 2), "beta": (2, 3), "lognormal": (1, 2), "half_normal": (2,), "gamma": (2, 3),
     "inv_gamma": (3, 2), "exponential": (2,), "bernoulli": (0.5,), "binomial": (4, 0.5),
-    "poisson": (2,), "neg_binomial": (2, 3), "categorical": (2, 3),
+    "poisson": (2,), "neg_binomial": (2, 3), "categorical": (2, 3), "cauchy": (1, 2),
+    "weibull": (2, 3), "beta_binomial": (4, 2, 3),
 }  # fmt: skip
 ALSO_INVALID = {"p": [1.5], "n": [2.5], "df": [0], "shape": [0], "a": [0], "size": [0]}
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 from smc_core.distributions import Distribution, log_density
 from smc_core.graph import noise
@@ -44,7 +44,7 @@ def check(node, function, point):
     assert_allclose(found[len(first) :], expected[1], rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("op", FOLDS)
+@pytest.mark.parametrize("op", [op for op in FOLDS if op != "log_tail_ratio"])
 @pytest.mark.parametrize("point", [(0.7, 1.9, 0.4), (0.85, 0.3, 0.6), (-0.6, -1.4, 0.2)])
 def test_each_operation_twice(op, point):
     point = point[: ARITY[op]]
@@ -52,6 +52,13 @@ def test_each_operation_twice(op, point):
         if not np.isfinite(FOLDS[op](*point)) or op in ("gammaln", "psi", "betaln"):
             point = [-abs(x) if op == "ndtri_exp" else abs(x) for x in point]
     check(apply(op, *[A, B, C][: len(point)]), FOLDS[op], point)
+
+
+def test_a_beta_binomials_tail_by_its_shapes():
+    def ratio(a, b):
+        return stats.betabinom.logsf(2, 9, a, b) - stats.betabinom.logpmf(3, 9, a, b)
+
+    check(apply("log_tail_ratio", 3, 9, A, B), ratio, (0.7, 1.9))
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ SPREAD = np.concatenate(
 
 
 def both(op, *columns):
-    names = "abc"[: len(columns)]
+    names = "abcd"[: len(columns)]
     node = make(op, tuple(map(symbol, names)))
     with np.errstate(all="ignore"):
         reference = FOLDS[op] if isinstance(FOLDS[op], np.ufunc) else np.vectorize(FOLDS[op])
@@ -65,7 +65,7 @@ def test_every_operation_agrees_with_its_constant_folding(op):
     found, expected = both(op, *columns)
     assert_allclose(found, expected, rtol=5e-13, atol=1e-307)
 
-    names = "abc"[:arity]
+    names = "abcd"[:arity]
     for shared in (names, names[0], names[-1]):
         varying = [name for name in names if name not in shared]
         function = Function([make(op, tuple(map(symbol, names)))], varying, shared)
