@@ -23,7 +23,12 @@ class Assembly:
     """`sections` holds each section's words, and `sizes` how many places each region needs."""
 
     def __init__(
-        self, schedule: Schedule, inputs: Mapping[str, Place], outputs: Sequence[Place], cells: int
+        self,
+        schedule: Schedule,
+        inputs: Mapping[str, Place],
+        outputs: Sequence[Place],
+        cells: int,
+        sites: dict[str, int],
     ) -> None:
         self.constants = [0.0]
         self.sizes: Counter[Region] = Counter()
@@ -33,7 +38,7 @@ class Assembly:
         self._places: dict[Value, int] = {}
         #: Places whose value has had its last reader. Using them again keeps a step in the cache.
         self._free: dict[int, list[int]] = {Region.SCALAR: [], Region.REGISTER: []}
-        self._sites: dict[str, int] = {}
+        self._sites = sites
         self._outputs: dict[Value, list[Place]] = {}
         for value, place in zip(schedule.results, outputs, strict=True):
             self._outputs.setdefault(value, []).append(place)

@@ -30,7 +30,8 @@ def aligned(size: int) -> Array:
 class Program:
     """Computes each node of `outputs` into its place, from the symbols placed by `inputs`.
 
-    `shared_bytes` is the room before a cloud's first column.
+    `shared_bytes` is the room before a cloud's first column. Given another program's `sites`, it
+    repeats that one's random draws.
     """
 
     def __init__(
@@ -39,12 +40,16 @@ class Program:
         inputs: Mapping[str, Place],
         tables: Array = NO_TABLES,
         shared_bytes: int = 0,
+        sites: Mapping[str, int] | None = None,
     ) -> None:
         columns = {name for name, (region, _) in inputs.items() if region is Region.SOURCE}
         schedule = Schedule([node for _, node in outputs], columns)
         if len(schedule.values) > MAX_INSTRUCTIONS:
             raise too_large()
-        assembly = Assembly(schedule, inputs, [place for place, _ in outputs], tables.size)
+        #: The number of each random draw, which chooses its stream of random bits.
+        self.sites = dict(sites or {})
+        places = [place for place, _ in outputs]
+        assembly = Assembly(schedule, inputs, places, tables.size, self.sites)
         #: The operations of the instructions that run for each particle.
         self.per_particle = [value.op for value in schedule.values if value.section % 2]
         self.length = len(schedule.values)
