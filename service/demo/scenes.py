@@ -66,7 +66,9 @@ def scenes() -> list[Scene]:
         description = (
             f"{title} learns phi = 0.9, q = 0.5 and r = 1, from the same readings as {other}."
         )
-        config = _described("ar1", description, learning=method, particles=2000, history=2000)
+        # Without forgetting, Storvik's cloud collapses within minutes, and rightly warns.
+        settings = {"particles": 5000, "forgetting": 0.998, "history": 2000}
+        config = _described("ar1", description, learning=method, **settings)
         return Scene(name, config, _autoregression, stamped=False)
 
     tank = _described("sensor", "a tank's level gauge, with noise, spikes and sudden steps.")

@@ -1,6 +1,5 @@
 """What the page needs to know about a model, to edit it and to draw it."""
 
-
 from fastapi import APIRouter, Request, Response
 
 from service.api.http.bodies import read_json

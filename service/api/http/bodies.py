@@ -84,10 +84,6 @@ def read_lines(body: bytes, most: int, limits: Limits) -> list[Any]:
     return values
 
 
-def read_observations(body: bytes, lines: bool, most: int) -> tuple[list[Any], bool]:
-    return _observations(body, lines, Limits(batch=most))
-
-
 def _observations(body: bytes, lines: bool, limits: Limits) -> tuple[list[Any], bool]:
     if lines or _looks_like_lines(body):
         return read_lines(body, limits.batch, limits), True

@@ -19,12 +19,14 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
 
     `bounds` are the ends of a parameter's prior, beyond which no band is drawn. `circles` has the
     `low` end and the `period` of each "state.NAME" or "observed.NAME" that comes round again.
+    `units` has the unit of each "state.NAME", "params.NAME" or "observed.NAME" that has one.
     """
     model = read_model(config["source"], config["params"], config["tables"])
     if model.change_points:
         rates, positive = dict.fromkeys(model.observations, "rate"), (0, math.inf)
         ends = {"rate": positive, "changes": positive}
-        return {"measures": rates, "bounds": ends, "circles": {}, "inputs": {}, "events": True}
+        outline: dict[str, Any] = {"measures": rates, "bounds": ends, "circles": {}, "inputs": {}}
+        return outline | {"units": {}, "events": True}
     # Equal expressions are one node, so this finds a report that repeats a channel's centre.
     names = {symbol(name): name for name in model.states}
     names = {node: name for name, node in model.reports.items()} | names
@@ -33,7 +35,28 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
     supports = {name: support(prior) for name, prior in model.params.items()}
     bounds = {name: (each.low, each.high) for name, each in supports.items()}
     outline = {"measures": measures, "bounds": bounds, "circles": _circles(model, measures)}
-    return outline | {"inputs": model.inputs, "events": False}
+    units = _units(config.get("unit") or {}, model, measures)
+    return outline | {"inputs": model.inputs, "units": units, "events": False}
+
+
+def _units(
+    unit: str | dict[str, str], model: Model, measures: dict[str, str | None]
+) -> dict[str, str]:
+    """A channel and the state that it reads share a unit. An array's elements have the array's."""
+
+    def of(name: str | None) -> str | None:
+        if isinstance(unit, str):
+            return unit if name in measures else None
+        return name and (unit.get(name) or unit.get(name.partition("[")[0]))
+
+    units = {f"params.{name}": of(name) for name in model.params}
+    for name in (*model.states, *model.reports, *model.normal_reports):
+        units[f"state.{name}"] = of(name)
+    for channel, state in measures.items():
+        units[f"observed.{channel}"] = of(channel) or of(state)
+        if state:
+            units[f"state.{state}"] = units[f"state.{state}"] or of(channel)
+    return {key: text for key, text in units.items() if text}
 
 
 def _circles(model: Model, measures: dict[str, str | None]) -> dict[str, dict[str, float]]:

@@ -1,7 +1,13 @@
+from itertools import islice
+from random import Random
+
+import numpy as np
 import pytest
 
+from service.demo.scenes import scenes
 from service.storage.overlay import OverlayStore
 from service.storage.store import Store
+from smc_core import Filter
 from tests.support.server import wait_until
 
 NAMES = ["simulated.liu-west", "simulated.storvik", "simulated.tank", "simulated.target"]
@@ -29,6 +35,16 @@ def test_the_demo_is_live_says_it_is_simulated_and_shows_what_it_claims(start_se
             assert learned["mean"] == pytest.approx(truth, abs=3 * learned["sd"])
     tails = [each["observed"]["value"]["tail_probability"] for each in server.estimates(NAMES[2])]
     assert sum(tail is not None and tail < 0.001 for tail in tails) >= 6
+
+
+@pytest.mark.parametrize("scene", scenes()[1:3], ids=lambda scene: scene.name)
+def test_a_learner_stays_on_the_truth_and_has_nothing_to_warn_of(scene):
+    readings = list(islice(scene.signal(Random(1)), 2500))
+    estimates = [each.to_dict() for each in Filter(**scene.config).update_many(readings).estimates]
+    assert not any(each["warnings"] for each in estimates)
+    for name, truth in {"phi": 0.9, "q": 0.5, "r": 1}.items():
+        learned = [each["params"][name] for each in estimates]
+        assert np.mean([abs(each["mean"] - truth) < 3 * each["sd"] for each in learned]) > 0.95
 
 
 def test_a_kill_leaves_the_users_streams_and_none_of_the_demos(start_server):

@@ -81,6 +81,23 @@ def test_the_outline_names_what_comes_round_again():
     }
 
 
+@pytest.mark.parametrize(
+    ("model", "unit", "units"),
+    [
+        ("sensor", "°C", {"observed.value": "°C", "state.level": "°C"}),
+        ("stochastic_volatility", "%", {"observed.y": "%"}),
+        (
+            "constant_velocity",
+            {"x": "m", "north": "km", "vx": "m/s"},
+            {"state.x": "m", "observed.east": "m", "state.vx": "m/s"}
+            | {"state.y": "km", "observed.north": "km"},
+        ),
+    ],
+)
+def test_a_unit_passes_only_between_a_channel_and_the_state_that_it_reads(model, unit, units):
+    assert outline_of(Filter(model=model, unit=unit).config)["units"] == units
+
+
 def test_a_file_is_previewed_then_applied_once(server, stream_id):
     preview = upload(server, stream_id, CSV, create=True).json()
     assert (preview["count"], preview["first"][0]["value"]) == (3, 20.5)
