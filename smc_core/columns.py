@@ -1,5 +1,6 @@
 """Arrays and data frames into observations, and estimates into columns."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -32,6 +33,8 @@ def observations_of(data: Any, names: Sequence[str]) -> list[Any]:
         array = np.asarray(data, dtype=object)
         if array.ndim == 1:
             return [_missing_as_none(value) for value in array]
+        if array.ndim > 2 and math.prod(array.shape[1:]) == len(names):
+            array = array.reshape(len(array), -1)  # A matrix for each reading.
         if array.ndim != 2 or array.shape[1] != len(names):
             raise ObservationError(
                 f"expected a column for each of {', '.join(names)}; found the shape {array.shape}"
@@ -43,8 +46,10 @@ def observations_of(data: Any, names: Sequence[str]) -> list[Any]:
     return [dict(zip(data, row, strict=True)) for row in rows]
 
 
-def _missing_as_none(value: Any) -> Any:
+def _missing_as_none(value: Any, depth: int = 0) -> Any:
     """In an array, unlike in JSON, NaN is the usual way to say that a reading is missing."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return [_missing_as_none(item, depth + 1) for item in value] if depth < 3 else value
     missing = isinstance(value, float | np.floating) and np.isnan(value)
     return None if missing or type(value).__name__ == "NAType" else value
 

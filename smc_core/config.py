@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
@@ -20,7 +21,9 @@ from pydantic import (
 from smc_core import descriptions, validity
 from smc_core.errors import ConfigError
 from smc_core.language import Model, read_model
+from smc_core.language.budget import MAX_ELEMENTS
 from smc_core.language.catalogue import built_in_models
+from smc_core.language.dynamics import DEFAULT_SUBSTEPS
 from smc_core.language.wording import pointer, shown, suggestion
 
 __all__ = ["Config", "resolve"]
@@ -61,7 +64,30 @@ def _fixed_or_prior(value: Any) -> Any:
     value = _plain(value)
     if isinstance(value, str) or (type(value) in (int, float) and abs(value) < 1.79e308):
         return value
-    raise ValueError('should be a finite number, or a prior such as "uniform(0, 1)"')
+    if isinstance(value, list):
+        return _array(value)
+    raise ValueError('should be a finite number, an array, or a prior such as "uniform(0, 1)"')
+
+
+def _array(value: list[Any]) -> Any:
+    """A parameter's array: a table, or a list of tables of one shape."""
+    deep = bool(value) and isinstance(first := _plain(value[0]), list) and bool(first)
+    deep = deep and isinstance(_plain(first[0]), list)
+    parts = [_table(part) for part in (value if deep else [value])]
+    if len({np.shape(part) for part in parts}) > 1:
+        raise ValueError("should have parts of one shape")
+    if np.size(parts) > MAX_ELEMENTS:
+        raise ValueError(f"should have at most {MAX_ELEMENTS:,} elements")
+    return parts if deep else parts[0]
+
+
+def _time(value: Any) -> Any:
+    value = value.isoformat() if isinstance(value, date) else value
+    if value is None or (isinstance(value, str) and len(value) < 64):
+        return value
+    if type(value) in (int, float) and abs(value) < 2**53:
+        return value
+    raise ValueError("should be a number or a date-time, as `t` is")
 
 
 def _table(value: Any) -> Any:
@@ -108,7 +134,7 @@ def _text(value: str) -> str:
 
 
 _Count = Annotated[int, BeforeValidator(_whole)]
-_Parameter = Annotated[float | str, BeforeValidator(_fixed_or_prior)]
+_Parameter = Annotated[float | str | list[Any], BeforeValidator(_fixed_or_prior)]
 _Table = Annotated[list[float] | list[list[float]], BeforeValidator(_table)]
 _Level = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_plain)]
 
@@ -126,11 +152,11 @@ class Config(BaseModel):
     )
     params: dict[str, _Parameter] = Field(
         default={},
-        description="Overrides by name: a number fixes a parameter, "
+        description="Overrides by name or element: a number or an array fixes a parameter, "
         'a string such as "uniform(0, 1)" gives it a prior.',
     )
     tables: Annotated[dict[str, _Table], AfterValidator(_few_cells)] = Field(
-        default={}, description="Named 1-D or 2-D arrays for `lookup`."
+        default={}, description="Named 1-D or 2-D arrays for `lookup` and `interp`."
     )
     particles: _Count = Field(
         default=1000, ge=1, le=10_000_000, description="How many particles to use."
@@ -214,6 +240,16 @@ class Config(BaseModel):
         le=1e15,
         description="Cross a gap in transitions of about this length, rather than in one.",
     )
+    substeps: _Count = Field(
+        default=DEFAULT_SUBSTEPS,
+        ge=1,
+        le=10_000,
+        description="How many Runge-Kutta steps take `ode` states through one transition.",
+    )
+    start_time: Annotated[float | str | None, BeforeValidator(_time)] = Field(
+        default=None,
+        description="The time of `init`, so that a transition comes before the first reading.",
+    )
     max_transitions: _Count = Field(
         default=10_000,
         ge=1,
@@ -295,7 +331,7 @@ def model_of(config: Config) -> Model:
     """The model of a resolved config, which is told the settings that a text may read."""
     changes = config.sends == "changes"
     given = {"second": _SECOND[config.time_unit], "sends_changes": float(changes)}
-    model = read_model(config.source or "", config.params, config.tables, given)
+    model = read_model(config.source or "", config.params, config.tables, given, config.substeps)
     if changes and "sends_changes" not in model.given:
         raise ConfigError(
             "sends 'changes' does not apply to this model: its text takes every reading as a "

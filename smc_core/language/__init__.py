@@ -1,14 +1,16 @@
 """The model language: text in, a checked `Model` out. See docs/model-language.md."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_core.graph.nodes import Node, constant, symbol
+from smc_core.graph.nodes import Node
 from smc_core.language.checker import Checker
+from smc_core.language.dynamics import DEFAULT_SUBSTEPS
 from smc_core.language.expressions import Meaning, Translator
-from smc_core.language.model import Model, remembered
+from smc_core.language.model import Model
 from smc_core.language.overrides import checked_cadence, is_given, override
 from smc_core.language.parser import parse_expression, parse_model
 
@@ -20,9 +22,10 @@ GIVEN = {"second": 1.0, "sends_changes": 0.0, "cadence": 0.0}
 
 def read_model(
     source: str,
-    params: Mapping[str, float | str] | None = None,
+    params: Mapping[str, Any] | None = None,
     tables: Mapping[str, ArrayLike] | None = None,
     given: Mapping[str, float] | None = None,
+    substeps: int = DEFAULT_SUBSTEPS,
 ) -> Model:
     """Parse and check `source`, with a config's `params` and (already validated) `tables`.
 
@@ -34,7 +37,7 @@ def read_model(
     statements = override(statements, params)
     # Sorted, so that a config gives one program whatever became of its keys' order.
     arrays = {name: np.array((tables or {})[name], np.float64) for name in sorted(tables or {})}
-    return Checker(statements, arrays, given).model()
+    return Checker(statements, arrays, given, substeps).model()
 
 
 def read_expression(text: str, model: Model, pointer: str = "") -> Node:
@@ -42,11 +45,10 @@ def read_expression(text: str, model: Model, pointer: str = "") -> Node:
 
     The caller checks that it can supply the symbols that the result reads.
     """
-    translator = Translator(model.states, model.tables, {})
-    for name in (*model.params, *model.inputs, *model.transition, *model.observations):
-        translator.names[name] = Meaning.of_symbol(name)
-    constants = {name: constant(value) for name, value in (model.given | model.constants).items()}
-    memories = {name: symbol(remembered(name)) for name in model.memories}
-    for name, node in (constants | memories | model.lets | model.reports).items():
-        translator.names[name] = Meaning(node)
-    return translator.value(parse_expression(text, pointer))
+    states = {name.partition("[")[0] for name in model.states}
+    translator = Translator(states, model.tables, {}, model.definitions)
+    translator.names |= {name: Meaning(value) for name, value in model.values.items()}
+    term = parse_expression(text, pointer)
+    if not isinstance(value := translator.value(term), Node):
+        raise term.token.error(f"expected a number, but this has shape {value.shape}")
+    return value

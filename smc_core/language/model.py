@@ -1,13 +1,15 @@
 """A checked model: what the language produces and every method starts from."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from smc_core.distributions.law import Distribution
-from smc_core.graph.nodes import Node
+from smc_core.graph.nodes import Node, constant, substitute
 
 #: What a statement gives its name: `~ DIST` or `= EXPR`.
 Law = Distribution | Node
@@ -23,6 +25,23 @@ def remembered(memory: str) -> str:
     return f"@memory({memory})"
 
 
+def hidden(description: str) -> str:
+    """The name of a state, channel or input that the language adds. No estimate shows it."""
+    return f"({description})"
+
+
+def is_hidden(name: str) -> bool:
+    return name.startswith("(")
+
+
+def visible(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if not is_hidden(name))
+
+
+#: The input that holds the time of the reading to which the transitions lead.
+READING_TIME = hidden("time of the reading")
+
+
 class Span(NamedTuple):
     """Where an array of memories stands among the cells of them all."""
 
@@ -35,7 +54,8 @@ class Model:
     """Expressions read the symbols `t`, `dt`, `previous(x)`, `remembered(m)` and other names.
 
     Known parameters and every `let` that is not random are already substituted.
-    Each mapping is in dependency order.
+    Each mapping but `observations` is in dependency order. Arrays are gone: each element is a
+    name of its own, such as `x[0]`. `hidden` states, channels and inputs come after the others.
     """
 
     #: The unknown parameters and their priors, which may read earlier parameters.
@@ -49,6 +69,7 @@ class Model:
     init: dict[str, Law]
     #: The states and the random `let`s.
     transition: dict[str, Law]
+    #: A law may read other channels. Each `factor` is a hidden channel.
     observations: dict[str, Distribution]
     #: These may also read the channels.
     proposals: dict[str, Distribution]
@@ -56,8 +77,10 @@ class Model:
     angles: frozenset[str]
     #: Every table's cells, end to end.
     table_data: NDArray[np.float64]
-    #: The `let`s that are not random, and the tables in `table_data`, for `read_expression`.
-    lets: dict[str, Node] = field(default_factory=dict)
+    #: For `read_expression`: the node or array of nodes that each of the text's names stands for,
+    #: its `def`s, and the tables in `table_data`.
+    values: dict[str, Any] = field(default_factory=dict)
+    definitions: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     #: Each memory's first value, and its value after a reading. Updates read only channels,
     #: inputs, `t` and the memories from before the reading; reports read them from after it.
@@ -72,3 +95,22 @@ class Model:
     given: dict[str, float] = field(default_factory=dict)
     #: The arguments of `change_points(...)`. Such a model has no laws that a method could use.
     change_points: tuple[float, ...] = ()
+    #: The shape of each name that the text declares as an array.
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    #: The line of each (keyword, name), for the keywords param, init, state (lets too), observe,
+    #: propose and propose init.
+    lines: dict[tuple[str, str], int] = field(default_factory=dict)
+    #: The proposals for the states at the first reading.
+    first_proposals: dict[str, Distribution] = field(default_factory=dict)
+    #: For a channel, those without which it counts as missing; in dependency order.
+    needs: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    #: For an element of a joint distribution's channel, the earlier elements. Its law is
+    #: conditional on those of them that are present.
+    conditions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    #: The derivative of each `ode` state. `transition` holds the Runge-Kutta steps.
+    derivatives: dict[str, Node] = field(default_factory=dict)
+
+    def marginal(self, channel: str, law: Distribution) -> Distribution:
+        """A law that was derived from `channel`'s, as it is before any element is read."""
+        unseen = dict.fromkeys(self.conditions.get(channel, ()), constant(math.nan))
+        return law.map(lambda node: substitute(node, unseen)) if unseen else law

@@ -5,8 +5,12 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
+from smc_core.distributions import FAMILIES, MODIFIERS
 from smc_core.graph import functions
+from smc_core.graph.elementary import ELEMENTARY
 from smc_core.graph.nodes import ONE, Node, apply
+from smc_core.language.arrays.functions import ARRAY_FUNCTIONS
+from smc_core.language.arrays.joint import JOINT
 
 
 def _is_truth(x: Node, depth: int = 8) -> bool:
@@ -69,4 +73,9 @@ FUNCTIONS: dict[str, Function] = {
     "min": Function(lambda *args: reduce(functions.minimum, args), ("a", "b"), variadic=True),
     "max": Function(lambda *args: reduce(functions.maximum, args), ("a", "b"), variadic=True),
     "where": Function(functions.where, ("condition", "a", "b")),
+    **{name: Function(*function) for name, function in ELEMENTARY.items()},
 }  # fmt: skip
+
+#: Everything that a text may call, in an expression and after `~`.
+FUNCTION_NAMES = (*FUNCTIONS, *ARRAY_FUNCTIONS, "interp", "lookup", "prev")
+DISTRIBUTIONS = (*FAMILIES, *MODIFIERS, *JOINT, "when")

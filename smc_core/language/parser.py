@@ -1,5 +1,8 @@
 """Tokens into statements, by precedence climbing."""
 
+from smc_core.errors import ModelError
+from smc_core.language import near_misses
+from smc_core.language.model import hidden
 from smc_core.language.syntax import Statement, Term
 from smc_core.language.tokens import Token, tokenize
 from smc_core.language.wording import suggestion
@@ -20,8 +23,17 @@ _FORMS = {
     "propose": ("~",),
     "memory": ("=",),
     "update": ("=",),
+    "ode": ("=",),
+    "total": ("=",),
+    "def": ("=",),
+    "factor": (),
 }
 _SPELLED = {"=": " = EXPRESSION", "~": " ~ DISTRIBUTION", "": ""}
+_INSTEAD = {
+    "=": "; arguments go by position, and '==' compares",
+    "if": "; write where(condition, a, b)",
+    "for": "; a comprehension has one 'for' in its brackets: [x[i] for i in range(3)]",
+}
 
 _NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 7, 8
 _PRECEDENCE = {
@@ -29,7 +41,7 @@ _PRECEDENCE = {
     "and": 2,
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
     **dict.fromkeys(("+", "-"), 5),
-    **dict.fromkeys(("*", "/", "%"), 6),
+    **dict.fromkeys(("*", "/", "%", "@"), 6),
     **dict.fromkeys(("**", "^"), _POWER),
 }
 
@@ -58,7 +70,7 @@ class _Parser:
         # Tokenize it all first, so that an unclosed bracket is reported where it opens.
         self._tokens = list(tokenize(text, pointer))[::-1]
         self.next = self._tokens.pop()
-        self._depth = 0
+        self._depth = self._factors = 0
 
     def take(self) -> Token:
         token = self.next
@@ -79,38 +91,65 @@ class _Parser:
         first = self.take()
         keyword = first.text
         if keyword not in _FORMS:
-            advice = suggestion(keyword, _FORMS, "statements")
+            advice = near_misses.for_statement(keyword, _FORMS)
             if keyword in _PRECEDENCE:
                 advice = "; a statement continues on the next line only while a bracket is open"
             elif self.next.text in ("=", "~"):
                 advice = suggestion("", _FORMS, "statements")
             raise first.error(f"expected a statement, found {first.describe()}{advice}")
+        if keyword == "factor":
+            self._factors += 1
+            name = first._replace(text=hidden(f"factor {self._factors}"))
+            return Statement(keyword, name, False, self._body())
+        name = self._name(f"after '{keyword}'")
+        forms = _FORMS[keyword]
+        if (keyword, name.text, self.next.kind) == ("propose", "init", "name"):
+            keyword, name = "propose init", self.take()
+        parameters = self._parameters(name) if keyword == "def" else ()
+        subscript = self._subscript() if keyword != "def" and self.next.text == "[" else ()
+        form = "" if self.next.kind in ("break", "end") else self.next.text
+        if form not in forms:
+            head = f"{keyword} {name.text}{'(...)' * (keyword == 'def')}"
+            spelled = " or ".join(f"'{head}{_SPELLED[each]}'" for each in forms)
+            raise self.next.error(f"expected {spelled}, found {self.next.describe()}")
+        if not form:
+            return Statement(keyword, name, subscript=subscript)
+        self.take()
+        return Statement(keyword, name, form == "~", self._body(), subscript, parameters)
+
+    def _name(self, where: str) -> Token:
         name = self.take()
         if name.kind != "name":
-            raise name.error(f"expected a name after '{keyword}', found {name.describe()}")
-        is_array = keyword in ("memory", "update") and self.next.text == "["
-        subscript = self._subscript() if is_array else None
-        form = "" if self.next.kind in ("break", "end") else self.next.text
-        if form not in _FORMS[keyword]:
-            forms = " or ".join(f"'{keyword} {name.text}{_SPELLED[f]}'" for f in _FORMS[keyword])
-            raise self.next.error(f"expected {forms}, found {self.next.describe()}")
-        if not form:
-            return Statement(keyword, name)
-        self.take()
+            raise name.error(f"expected a name {where}, found {name.describe()}")
+        return name
+
+    def _parameters(self, name: Token) -> tuple[Token, ...]:
+        self._close(f"'def {name.text}(x, ...) = EXPRESSION'", "(")
+        parameters = []
+        while self.next.text != ")":
+            parameters.append(self._name("for an argument"))
+            if self.next.text != ",":
+                break
+            self.take()
+        self._close("',' or ')'")
+        return tuple(parameters)
+
+    def _body(self) -> Term:
         body = self.expression()
         if self.next.kind not in ("break", "end"):
-            raise self.next.error(
-                f"expected an operator or the end of the statement, found {self.next.describe()}"
-            )
-        return Statement(keyword, name, form == "~", body, subscript)
+            raise self._unexpected("an operator or the end of the statement", self.next)
+        return body
 
-    def expression(self, weakest: int = 1) -> Term:
-        """An expression whose operators all bind at least as tightly as `weakest`."""
+    def _deeper(self) -> None:
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise self.next.error(
                 f"the expression is nested more than {MAX_NESTING} deep; name its parts with 'let'"
             )
+
+    def expression(self, weakest: int = 1) -> Term:
+        """An expression whose operators all bind at least as tightly as `weakest`."""
+        self._deeper()
         args, operators = [self._operand(weakest)], list[Token]()
         last = 0
         while (level := _PRECEDENCE.get(self.next.text, 0)) >= weakest:
@@ -130,34 +169,71 @@ class _Parser:
             return Term("prefix", token, (self.expression(_SIGN),))
         if token.text == "not" and weakest <= _NOT:
             return Term("prefix", token, (self.expression(_NOT),))
+        term, depth = self._primary(token), self._depth
+        while (bracket := self.next).text == "[":
+            term = Term("index", term.token, (term, *self._subscript()), (bracket,))
+            self._deeper()
+        self._depth = depth
+        return term
+
+    def _primary(self, token: Token) -> Term:
         if token.text == "(":
             inner = self.expression()
             self._close("an operator or ')'")
             return inner
+        if token.text == "[":
+            items = self._items("]")
+            is_bare = len(items) == 1 and items[0].kind == "for" and items[0].token.text == "for"
+            return items[0]._replace(token=token) if is_bare else Term("list", token, items)
         if token.kind != "name" or token.text in ("and", "or", "not"):
             raise token.error(f"expected a number, a name or '(', found {token.describe()}")
-        if (bracket := self.next).text == "[":
-            return Term("index", token, (self._subscript(),), (bracket,))
         if self.next.text != "(":
             return Term("name", token)
         self.take()
-        args = []
-        while self.next.text != ")":
-            args.append(self.expression())
+        return Term("call", token, self._items(")"))
+
+    def _items(self, bracket: str) -> tuple[Term, ...]:
+        """Expressions between commas, or one comprehension, and then the closing `bracket`."""
+        items: list[Term] = []
+        while self.next.text != bracket:
+            items.append(self.expression())
+            if self.next.text == "for" and len(items) == 1:
+                word, variable = self.take(), self._name("after 'for'")
+                self._close("'in'", "in")
+                loop = Term("for", word, (items[0], self.expression()), (variable,))
+                self._close(f"an operator or '{bracket}'", bracket)
+                return (loop,)
             if self.next.text != ",":
                 break
             self.take()
-        self._close("an operator, ',' or ')'")
-        return Term("call", token, tuple(args))
+        self._close(f"an operator, ',' or '{bracket}'", bracket)
+        return tuple(items)
 
-    def _subscript(self) -> Term:
+    def _subscript(self) -> tuple[Term, ...]:
         self.take()
-        inner = self.expression()
+        indices = [self._index()]
+        while self.next.text == ",":
+            self.take()
+            indices.append(self._index())
         self._close("an operator or ']'", "]")
-        return inner
+        return tuple(indices)
 
-    def _close(self, expected: str, bracket: str = ")") -> None:
+    def _index(self) -> Term:
+        """An expression, or a slice `start:stop:step` of which any part may be left out."""
+        first = self.next
+        parts = [Term("omitted", first) if first.text == ":" else self.expression()]
+        while self.next.text == ":" and len(parts) < 3:
+            colon = self.take()
+            is_omitted = self.next.text in (":", ",", "]")
+            parts.append(Term("omitted", colon) if is_omitted else self.expression())
+        return parts[0] if len(parts) == 1 else Term("slice", first, tuple(parts))
+
+    def _close(self, expected: str, word: str = ")") -> None:
         token = self.take()
-        if token.text != bracket:
-            advice = "; arguments go by position, and '==' compares" if token.text == "=" else ""
-            raise token.error(f"expected {expected}, found {token.describe()}{advice}")
+        if token.text != word:
+            raise self._unexpected(expected, token)
+
+    @staticmethod
+    def _unexpected(expected: str, token: Token) -> ModelError:
+        advice = _INSTEAD.get(token.text, "")
+        return token.error(f"expected {expected}, found {token.describe()}{advice}")

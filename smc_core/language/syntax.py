@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smc_core.language.tokens import Token
 
@@ -13,7 +13,11 @@ class Term(NamedTuple):
 
     - `number`, `name`: the token itself
     - `call`: the token names a function or distribution, applied to `args`
-    - `index`: the token names an array, `args[0]` picks a cell, and `operators[0]` is the `[`
+    - `index`: `args[0]` is an array, the others pick from it, and `operators[0]` is the `[`
+    - `slice`: an index `start:stop:step`, of which a part may be of the kind `omitted`
+    - `list`: an array of the `args`
+    - `for`: an array of `args[0]`, with the name `operators[0]` for each item of `args[1]`
+    - `data`: the array of numbers in `data`, which came from a config
     - `prefix`: the token is an operator on `args[0]`
     - `chain`: `args` joined left to right by `operators`, so that a long sum is not deep
     """
@@ -22,14 +26,30 @@ class Term(NamedTuple):
     token: Token
     args: tuple[Term, ...] = ()
     operators: tuple[Token, ...] = ()
+    data: Any = None
 
-    def names(self) -> Iterator[Token]:
-        """The names that are read as values: not a table's, nor a state's inside `prev`."""
+    def walk(self) -> Iterator[Term]:
+        """This term and every one inside it."""
+        pending = [self]
+        while pending:
+            yield (term := pending.pop())
+            pending += reversed(term.args)
+
+    def names(self) -> set[str]:
+        """The names that are read, with `prev(x)` as such. A comprehension's own is left out."""
         if self.kind == "name":
-            yield self.token
-        skipped = self.kind == "call" and self.token.text in ("lookup", "prev")
-        for arg in self.args[skipped:]:
-            yield from arg.names()
+            return {self.token.text}
+        if self.kind == "for":
+            return (self.args[0].names() - {self.operators[0].text}) | self.args[1].names()
+        called = self.token.text if self.kind == "call" and self.args else ""
+        found = set[str]().union(*[arg.names() for arg in self.args[called == "lookup" :]])
+        if called == "prev":
+            state = self.args[0].token.text
+            return (found - {state}) | {f"prev({state})"}
+        return found
+
+    def calls(self) -> set[str]:
+        return {term.token.text for term in self.walk() if term.kind == "call"}
 
 
 class Statement(NamedTuple):
@@ -39,5 +59,17 @@ class Statement(NamedTuple):
     name: Token
     random: bool = False
     body: Term | None = None
-    #: In `memory m[size]` and `update m[i]`, what stands in the brackets.
-    subscript: Term | None = None
+    #: What stands in brackets after the name: sizes; or in `update` and `angle`, indices.
+    subscript: tuple[Term, ...] = ()
+    #: The names of a `def`'s arguments.
+    parameters: tuple[Token, ...] = ()
+    #: The array's own statement, if a config's `params` replaced it. It gives the shape.
+    replaced: Statement | None = None
+    #: A config's `params` for single elements, each as the statement `param x[i] = ...`.
+    elements: tuple[Statement, ...] = ()
+
+    def terms(self) -> list[Term]:
+        """Every expression that it holds."""
+        inner = [*self.elements, self.replaced] if self.replaced else self.elements
+        own = [*self.subscript, self.body] if self.body else self.subscript
+        return [*own, *(term for each in inner for term in each.terms())]

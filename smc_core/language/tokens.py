@@ -15,7 +15,7 @@ _TOKEN = re.compile(
     |(?P<newline>\r\n?|\n)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<name>[^\W\d]\w*)
-    |(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=~(),;[\]])
+    |(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=~(),;[\]@:])
     |(?P<other>.)""",
     re.VERBOSE,
 )
@@ -24,7 +24,9 @@ _INSTEAD = {
     "|": "write 'or'",
     "!": "write 'not'",
     "?": "write where(condition, a, b)",
-    "{": "only round brackets group",
+    "{": "only round brackets group, and square ones make an array",
+    "'": "write transpose(F)",
+    ".": "write transpose(F) for F.T, and x[0] for an element",
     "\\": "a statement continues on the next line while a bracket is open",
     "\N{MINUS SIGN}": "write '-'",
     "\N{MULTIPLICATION SIGN}": "write '*'",

@@ -22,6 +22,11 @@ def pointer(*path: object) -> str:
     return "".join("/" + part.replace("~", "~0").replace("/", "~1") for part in parts)
 
 
+def shape_of(shape: tuple[int, ...]) -> str:
+    """A shape as errors give it: "a number", "shape (3,)" or "shape (2, 3)"."""
+    return f"shape {shape}" if shape else "a number"
+
+
 def suggestion(word: object, choices: Iterable[str], plural: str = "") -> str:
     """The end of a message: the choice nearest to `word` or, given their `plural`, all of them."""
     names = list(choices)

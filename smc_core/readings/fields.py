@@ -9,9 +9,10 @@ import numpy as np
 
 from smc_core.distributions import Support, support
 from smc_core.errors import ConfigError, ObservationError
-from smc_core.language.model import Model
+from smc_core.language.model import READING_TIME, Model, is_hidden, visible
 from smc_core.language.wording import pointer, shown, suggestion
-from smc_core.readings.row import CHANNELS, InvalidRow, Row
+from smc_core.readings.elements import elements_of
+from smc_core.readings.row import CHANNELS, InvalidRow, MaskedRow, Row, T
 from smc_core.validity import Rule, is_by_channel
 
 MAX_ID = 256
@@ -34,29 +35,52 @@ class Fields:
     """Checks an observation's fields against a model, and puts them in the model's order."""
 
     def __init__(self, model: Model, valid: Mapping[str, Any] | None = None) -> None:
-        self.channels = tuple(model.observations)
-        self.inputs = tuple(model.inputs)
+        self.channels, self.inputs = visible(model.observations), visible(model.inputs)
         self._supports = [support(law) for law in model.observations.values()]
-        self._names = (*self.channels, *self.inputs)
-        self._slots = {name: slot for slot, name in enumerate(self._names)}
+        self._names = (*model.observations, *model.inputs)
+        slots = {name: slot for slot, name in enumerate(self._names)}
+        self._slots = {name: slot for name, slot in slots.items() if not is_hidden(name)}
+        #: Each channel's and input's name, and its field in a row.
+        self.places = [(name, CHANNELS + slot) for name, slot in self._slots.items()]
+        #: The first slot and the shape of each channel or input that is an array.
+        self.arrays = {
+            name: (slots[first], shape)
+            for name, shape in model.shapes.items()
+            if (first := f"{name}[{','.join('0' * len(shape))}]") in slots
+        }
+        self._needs = [
+            (CHANNELS + slots[name], [CHANNELS + slots[each] for each in needed])
+            for name, needed in model.needs.items()
+        ]
+        self._time = CHANNELS + slots[READING_TIME] if READING_TIME in slots else None
+        #: How many channels a row has, the hidden ones included.
+        self.count = len(model.observations)
         if len(self.channels) == 1:
             self._slots.setdefault("value", 0)
         #: The `valid` rule of each channel that has one, by slot.
         self.rules = self._rules(valid or {})
-        #: The values of an empty observation.
-        self.blank = [math.nan] * len(self.channels)
+        #: Whether a row has to be `finished`.
+        self.finishes = bool(self.rules or self._needs or self._time)
+        #: The values of an empty observation. A factor's channel is always read.
+        self.blank = [0.0 if is_hidden(name) else math.nan for name in model.observations]
         self.blank += [math.nan if value is None else value for value in model.inputs.values()]
         self.required = [self._slots[name] for name, value in model.inputs.items() if value is None]
         #: Each name's slot, an open interval of floats that are valid, and whether only whole ones.
-        supports = self._supports + [Support()] * len(self.inputs)
-        self.bounds = {name: (slot, *_surely(supports[slot])) for name, slot in self._slots.items()}
+        supports = self._supports + [Support()] * len(model.inputs)
+        self._bounds = [_surely(each) for each in supports]
+        self.bounds = {name: (slot, *self._bounds[slot]) for name, slot in self._slots.items()}
 
     def _rules(self, valid: Mapping[str, Any]) -> dict[int, Rule]:
         if not is_by_channel(valid):
             return dict.fromkeys(range(len(self.channels)), Rule.of(valid)) if valid else {}
         rules = {}
+        whole: dict[int, Rule] = {}
         for name, rule in valid.items():
             slot, where = self._slots.get(name, len(self.channels)), pointer("valid", name)
+            if name in self.arrays and (first := self.arrays[name][0]) < len(self.channels):
+                elements = range(first, first + math.prod(self.arrays[name][1]))
+                whole |= dict.fromkeys(elements, Rule.of(rule))
+                continue
             if slot >= len(self.channels):
                 advice = suggestion(name, self.channels, "channels")
                 raise ConfigError(f"the model has no channel {shown(name)}{advice}", pointer=where)
@@ -66,9 +90,29 @@ class Fields:
                     pointer=where,
                 )
             rules[slot] = Rule.of(rule)
-        return rules
+        return whole | rules
 
-    def screened(self, row: Row) -> Row:
+    def finished(self, row: Row) -> Row:
+        """`row` with its hidden input, and without the channels that count as missing."""
+        if self._time:
+            row = (*row[: self._time], row[T], *row[self._time + 1 :])
+        screened = self._screened(row) if self.rules else row
+        values = None
+        for field, needed in self._needs:
+            current = values or screened
+            if any(math.isnan(current[each]) for each in needed):
+                values = values or list(screened)
+                values[field] = math.nan
+        if values is None:
+            return screened
+        masked = MaskedRow(values)
+        if isinstance(screened, InvalidRow):
+            masked = InvalidRow(values)
+            masked.fault = screened.fault
+        masked.sent = row
+        return masked
+
+    def _screened(self, row: Row) -> Row:
         """`row`; or, if a channel breaks its rule, an `InvalidRow` in which it is missing."""
         faults = {
             slot: f"{self.channels[slot]} was {value:.15g}, which is {rule.fault(value)}"
@@ -88,10 +132,15 @@ class Fields:
         for key, value in fields.items():
             if key == "id":
                 _check_id(value)
+            elif key in self.arrays:
+                self._read_array(key, value, fields, values)
             elif key != "t":
                 slot = self._slots.get(key)
                 if slot is None:
-                    advice = suggestion(key, (*self._slots, "t", "id"), "fields")
+                    advice = suggestion(key, (*self.arrays, *self._slots, "t", "id"), "fields")
+                    if isinstance(key, str) and (name := key.partition("[")[0]) in self.arrays:
+                        first, shape = self.arrays[name]
+                        advice = f"; '{name}' has shape {shape}, from '{self._names[first]}' on"
                     raise ObservationError(
                         f"unknown field {shown(key)}{advice}", pointer=pointer(key)
                     )
@@ -110,7 +159,47 @@ class Fields:
                 )
         return values, fields.get("t")
 
+    def fill(self, name: str, value: object, values: list[float]) -> bool:
+        """Put a vector of plainly valid floats in `values`. False if `read` has to judge it."""
+        first, shape = self.arrays.get(name, (0, ()))
+        if type(value) is not list or shape != (len(value),):
+            return False
+        for number, (low, high, whole) in zip(value, self._bounds[first:], strict=False):
+            if type(number) is not float or not low < number < high or (whole and number % 1):
+                return False
+        values[first : first + len(value)] = value
+        return True
+
+    def _read_array(
+        self, name: str, value: object, fields: Mapping[Any, object], values: list[float]
+    ) -> None:
+        first, shape = self.arrays[name]
+        for slot, element in enumerate(elements_of(name, value, shape), first):
+            label = self._names[slot]
+            if label in fields:
+                raise ObservationError(
+                    f"'{label}' is an element of '{name}'; send only one", pointer=pointer(label)
+                )
+            try:
+                values[slot] = (
+                    values[slot] if element is None else self._number(label, slot, element)
+                )
+            except ObservationError as error:
+                error.pointer = pointer(name, *np.unravel_index(slot - first, shape))
+                raise
+
     def _named(self, bare: object) -> Mapping[Any, object]:
+        if bare is None and not self.channels:
+            return {}
+        for name, (first, shape) in self.arrays.items():
+            is_only = first == 0 and math.prod(shape) == len(self.channels)
+            if is_only and (bare is None or isinstance(bare, list | tuple | np.ndarray)):
+                return {name: bare}
+        if not self.channels:
+            raise ObservationError(
+                f"this model has no channel, so an observation is an object of its inputs; found "
+                f"{shown(bare)}"
+            )
         if len(self.channels) > 1:
             raise ObservationError(
                 f"this model has several channels, so an observation is an object that names them "

@@ -23,17 +23,21 @@ class Reader:
         self._fields = fields = Fields(model, config.valid)
         self._timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs
+        #: How many fields a row has. Beside these channels and inputs, it has the hidden ones.
+        self.width = CHANNELS + len(fields.blank)
         #: The kind of time of the last reading that came first.
         self.kind: str | None = None
         self._bounds = fields.bounds
         self._blank = fields.blank
-        self._screens = bool(fields.rules)
+        self._finishes = fields.finishes
         self._complete = not fields.required
         self._tick = timeline.tick if timeline.counts else 0
         self._step = timeline.step
-        _, low, high, self._whole = fields.bounds[self.channels[0]]
+        _, low, high, self._whole = next(iter(fields.bounds.values()), (0, 0, 0, False))
         #: A bare number between these is a whole observation. With several fields, none is.
-        self._low = max(low, -TOO_LARGE) if len(fields.blank) == 1 else math.inf
+        self._low = (
+            max(low, -TOO_LARGE) if len(fields.blank) == 1 == len(self.channels) else math.inf
+        )
         self._high = min(high, TOO_LARGE)
 
     def read(
@@ -69,6 +73,10 @@ class Reader:
                     ):
                         filled[slot] = value
                         continue
+                elif len(observation) == 1 + ("t" in observation) and self._fields.fill(
+                    key, value, filled
+                ):
+                    continue
                 values, t = self._fields.read(observation)
                 break
         elif (
@@ -87,15 +95,15 @@ class Reader:
                 gap = time - last + 0.0
                 if self._step is None or gap == self._step:
                     row: Row = (1.0, time + 0.0, gap, *values)
-                    if self._screens:
-                        row = self._fields.screened(row)
+                    if self._finishes:
+                        row = self._fields.finished(row)
                     return row, _new_tuple(Position, (NUMBER, time, time))
 
         timeline = self._timeline
         new = timeline.unstamped(position, arrival, now) if t is None else timeline.stamped(t, now)
         self.kind = self.kind if kind else new.kind
         row = (*timeline.cross(position, new), *values)
-        return self._fields.screened(row) if self._screens else row, new
+        return self._fields.finished(row) if self._finishes else row, new
 
     def is_dated(self) -> bool:
         return self.kind == DATE_TIME
@@ -103,8 +111,9 @@ class Reader:
     def resolved(self, row: Sequence[float], position: Position) -> dict[str, Any]:
         """The observation that gives `row` again with no clock, from what `read` returned."""
         observation: dict[str, Any] = {"t": position.echo}
-        for name, value in zip(self.channels + self.inputs, as_sent(row)[CHANNELS:], strict=True):
-            observation[name] = None if math.isnan(value) else value
+        sent = as_sent(row)
+        for name, field in self._fields.places:
+            observation[name] = None if math.isnan(sent[field]) else sent[field]
         return observation
 
     def arrivals(self, count: int, position: Position, now: float | None) -> Sequence[int | None]:
@@ -131,8 +140,8 @@ class Reader:
                 f"dt must be a positive number below 2^53, found {shown(dt)}", pointer="/dt"
             )
         rows: list[tuple[Row, Position]] = []
-        origin, last = position, position
-        for ahead, values in enumerate(self._future_values(count, inputs), 1 if last.kind else 0):
+        origin, last = position if position.kind else self._timeline.start, position
+        for ahead, values in enumerate(self._future_values(count, inputs), 1 if origin.kind else 0):
             try:
                 if ahead:
                     new = self._timeline.after(origin, ahead * span)
@@ -146,7 +155,7 @@ class Reader:
                     f"dt = {span} is more steps of {self._step} than max_transitions allows",
                     pointer="/dt",
                 )
-            rows.append(((*crossing, *values), new))
+            rows.append((self._fields.finished((*crossing, *values)), new))
             last = new
         return rows
 
@@ -169,12 +178,16 @@ class Reader:
                 f"expected an object of inputs, found {shown(given)}", pointer=where
             )
         for key in given:
-            if key not in self.inputs:
+            if (
+                key not in self.inputs
+                and self._fields.arrays.get(key, (-1,))[0] < self._fields.count
+            ):
                 raise ObservationError(
                     f"unknown input {shown(key)}{suggestion(key, self.inputs, 'inputs')}",
                     pointer=where + pointer(key),
                 )
         try:
-            return self._fields.read(given)[0]
+            count = self._fields.count
+            return [math.nan] * count + self._fields.read(given)[0][count:]
         except ObservationError as error:
             raise ObservationError(str(error), pointer=where + error.pointer) from None

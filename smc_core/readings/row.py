@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 Row = Sequence[float]
 
-#: How many transitions lead to the reading, its time, and the length of each transition.
+#: How many transitions lead to the reading, its time, and the length of each transition. In a first
+#: row, `DT` is the time since the config's `start_time`.
 TRANSITIONS, T, DT = range(3)
 #: Where the channels start. A missing one is NaN.
 CHANNELS = 3
@@ -19,17 +20,22 @@ CHANNELS = 3
 SAME_INSTANT, FIRST, GAP_TOO_LONG = 0.0, -1.0, -2.0
 
 
-class InvalidRow(tuple[float, ...]):
-    """A row in which channels that break the config's `valid` are missing."""
+class MaskedRow(tuple[float, ...]):
+    """A row in which some channels that were sent count as missing."""
 
     #: The row with the channels as they were sent.
     sent: Row
+
+
+class InvalidRow(MaskedRow):
+    """A row in which channels that break the config's `valid` are missing."""
+
     #: What was wrong, as in "value was 85, which is above the `valid` max of 80".
     fault: str
 
 
 def as_sent(row: Row) -> Row:
-    return row.sent if type(row) is InvalidRow else row
+    return row.sent if isinstance(row, MaskedRow) else row
 
 
 def width(channels: Sequence[str], inputs: Sequence[str]) -> int:

@@ -8,11 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc_core.config import Config
-from smc_core.errors import ObservationError
+from smc_core.errors import ConfigError, ObservationError
+from smc_core.graph.program import Array
 from smc_core.language.wording import shown
 from smc_core.readings import datetimes
 from smc_core.readings.fields import as_float
-from smc_core.readings.row import FIRST, GAP_TOO_LONG, SAME_INSTANT
+from smc_core.readings.row import (
+    CHANNELS,
+    DT,
+    FIRST,
+    GAP_TOO_LONG,
+    SAME_INSTANT,
+    TRANSITIONS,
+    T,
+    channel_fields,
+)
 
 NUMBER, DATE_TIME = "number", "date-time"
 #: From here on, t + 1 == t in floating point.
@@ -50,6 +60,21 @@ class Timeline:
         self.tick = _tidy(config.step or 1.0)
         self._unit = datetimes.NANOSECONDS[config.time_unit]
         self._max_transitions = config.max_transitions
+        #: The config's `start_time`, or `START` if it has none.
+        self.start = START
+        if config.start_time is not None:
+            self.start = self._start(config.start_time)
+
+    def _start(self, time: float | str) -> Position:
+        try:
+            start = self.stamped(time if isinstance(time, str) else _tidy(time), None)
+        except ObservationError as error:
+            raise ConfigError(f"start_time is a t, and {error}", pointer="/start_time") from None
+        if start.kind == NUMBER and not self.counts:
+            raise ConfigError(
+                "on the 'arrival' clock, start_time must be a date-time", pointer="/start_time"
+            )
+        return start
 
     def stamped(self, t: object, now: float | None) -> Position:
         """The position of an observation that carries `t`."""
@@ -73,9 +98,11 @@ class Timeline:
     def unstamped(self, last: Position, arrival: int | None, now: float | None) -> Position:
         """The position of an observation with no `t`.
 
-        On the counting clock it is `last` plus a tick, starting at 1. Otherwise it is `arrival`, or
-        else `now`, but never earlier than `last`.
+        On the counting clock it is `last` plus a tick, starting at 1 or a tick after `start_time`.
+        Otherwise it is `arrival`, or else `now`, but never earlier than `last`.
         """
+        if self.counts and not last.kind:
+            last = self.start
         if self.counts:
             return self.after(last, self.tick) if last.kind else _numbered(1)
         if last.kind == NUMBER:
@@ -130,7 +157,7 @@ class Timeline:
         unit = self._unit if new.kind == DATE_TIME else 1
         t = new.time / unit
         if last.kind is None:
-            return FIRST, t, 0.0
+            return FIRST, t, self._since_start(new) / unit
         if new.kind != last.kind:
             raise ObservationError(
                 f"t = {new.echo} is a {new.kind}, but this stream's times are {last.kind}s "
@@ -145,7 +172,33 @@ class Timeline:
                 pointer="/t",
                 last_t=last.echo,
             )
-        gap = (new.time - last.time) / unit
+        return self._crossing(t, (new.time - last.time) / unit)
+
+    def _since_start(self, first: Position) -> float:
+        start = self.start
+        if start.kind and (first.kind != start.kind or first.time < start.time):
+            fault = "earlier than" if first.kind == start.kind else f"a {first.kind}, unlike"
+            raise ObservationError(
+                f"t = {first.echo} is {fault} the config's start_time, {start.echo}", pointer="/t"
+            )
+        gap: float = first.time - start.time if start.kind else 0
+        return gap
+
+    def with_start(self, rows: Array, channels: int) -> Array:
+        """`rows`; and if the first `follows_start`, a row with no reading for the start itself.
+
+        The start has the first reading's inputs. `channels` counts hidden ones too.
+        """
+        if not (len(rows) and follows_start(rows[0])):
+            return rows
+        longer, (t, gap) = np.concatenate([rows[:1], rows]), rows[0, [T, DT]].tolist()
+        unit = self._unit if self.start.kind == DATE_TIME else 1
+        longer[0, :CHANNELS] = FIRST, self.start.time / unit, 0
+        longer[0, channel_fields(channels)] = np.nan
+        longer[1, :CHANNELS] = self._crossing(t, gap)
+        return longer
+
+    def _crossing(self, t: float, gap: float) -> Crossing:
         if gap == 0:
             return SAME_INSTANT, t, 0.0
         if self.step is None:
@@ -154,6 +207,11 @@ class Timeline:
         if transitions > self._max_transitions:
             return GAP_TOO_LONG, t, gap
         return float(transitions), t, gap / transitions
+
+
+def follows_start(row: Sequence[float] | Array) -> bool:
+    """Whether this is a first reading that is later than the config's `start_time`."""
+    return bool(row[TRANSITIONS] == FIRST and row[DT] > 0)
 
 
 def _tidy(span: float) -> float:

@@ -19,7 +19,7 @@ def test_the_defaults_are_the_documented_ones():
         "block": 1, "resampling": "systematic", "ess_threshold": 0.5, "quantiles": [],
         "tail_probability": False, "lag": 0, "clock": "count", "time_unit": "s", "step": None,
         "max_transitions": 10_000, "history": 10_000, "seed": 1,
-        "valid": None, "sends": "samples", "late": "refuse",
+        "valid": None, "sends": "samples", "late": "refuse", "substeps": 4, "start_time": None,
     }  # fmt: skip
 
 
@@ -82,7 +82,7 @@ def test_numpy_values_and_tuples_are_welcome():
         ({"seed": 2**63}, "/seed", f"less than {2**63},"),
         ({"quantiles": [0.5, 95]}, "/quantiles/1", "less than 1"),
         ({"quantiles": [0.5, 0.5]}, "/quantiles", "repeat"),
-        *[({"params": {"a": bad}}, "/params/a", "finite") for bad in (None, True, math.nan, [1])],
+        *[({"params": {"a": bad}}, "/params/a", "finite") for bad in (None, True, math.nan, [])],
         *[
             ({"tables": {"a": bad}}, "/tables/a", "list of finite")
             for bad in (1, [], [[]], [[1], [1, 2]], [1, [2]], [[[1]]], ["1"], [True], [math.inf])

@@ -65,7 +65,7 @@ FAULTS = [
     ("angle @y", "declared by 'observe'"),
     ("report k = @dt", "first reading has no dt"),
     ("report k = 0 * @dt", "first reading has no dt"),
-    ("observe z ~ normal(@prev(level), 1)", "may not read 'prev(level)'"),
+    ("report k = @prev(level)", "may not read 'prev(level)'"),
     ("let a = dt; let b = a; observe z ~ poisson(@b)", "'b', which reads 'dt'"),
     ("let a ~ normal(0, 1); report k = @a", "belongs to the transition"),
     ("state k = 1; init k = @prev(k)", "may not read"),

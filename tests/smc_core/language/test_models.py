@@ -121,7 +121,7 @@ def test_a_bad_override_is_refused(params, pointer, words):
 def test_long_sums_and_long_chains_of_names_are_fine():
     chain = "\n".join(f"let k{i} = k{i + 1} + 1" for i in range(1500))
     model = read_model(f"{WALK}{chain}\nlet k1500 = 0\nreport s = k0{' + x' * 5000}")
-    assert model.lets["k0"].value == 1500
+    assert model.values["k0"].value == 1500
     assert model.reports["s"].args[1] is symbol("x")
 
 

@@ -1,0 +1,1 @@
+"""Arrays of nodes. They exist only while a text is read: a `Model` has their elements."""

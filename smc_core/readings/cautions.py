@@ -1,0 +1,105 @@
+"""Warnings that a model's text calls for: angles read wrongly, and too few Runge-Kutta steps."""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from smc_core.distributions import Distribution, moments
+from smc_core.graph.nodes import Node, constant, rewrite, symbol
+from smc_core.graph.program import Function
+from smc_core.language import angles
+from smc_core.language.dynamics import runge_kutta
+from smc_core.language.model import Model, previous, remembered
+from smc_core.readings.row import CHANNELS, DT, TRANSITIONS, Row, T
+
+CAUTION_CODES = ("angle_not_circular", "angle_in_degrees", "ode_inaccurate")
+#: An error of integration is visible above this share of the state's sd plus this share of its
+#: size. The first moves an interval's coverage by a tenth of a point, and the second is a pixel.
+_OF_SD, _OF_SIZE = 0.1, 1e-3
+
+#: For each group of a record, such as "state", where each name's mean stands. Its sd follows.
+Starts = Mapping[str, Mapping[str, int]]
+
+
+class Cautions:
+    """Judges each estimate of one model. Get one from `cautions_for`."""
+
+    def __init__(self, model: Model, substeps: int) -> None:
+        fields = {name: field for field, name in enumerate(model.observations, CHANNELS)}
+        self._on_line = {fields[name]: text for name, text in angles.read_on_a_line(model).items()}
+        self._cut = {name: fields[name] for name in angles.cut_at_pi(model)}
+        self._radians = {name: fields[name] for name in angles.in_radians(model)}
+        self._integration = _Integration(model, substeps) if model.derivatives else None
+        self.is_needed = bool(self._on_line or self._cut or self._radians or self._integration)
+
+    def found(self, starts: Starts, record: Row, row: Row) -> dict[str, str]:
+        """The message of each warning, by its code."""
+        found = {}
+        for name, field in self._cut.items():
+            if abs(row[field] - record[starts["observed"][name]]) > math.pi:
+                found["angle_not_circular"] = angles.across_the_cut(name)
+        for field, message in self._on_line.items():
+            if not math.isnan(row[field]):
+                found["angle_not_circular"] = message
+        for name, field in self._radians.items():
+            if abs(row[field]) > angles.MOST_RADIANS:
+                found["angle_in_degrees"] = angles.reading_in_degrees(name, row[field])
+        if self._integration and (fault := self._integration.fault(starts, record, row)):
+            found["ode_inaccurate"] = fault
+        return found
+
+
+@lru_cache(128)
+def _cached(model: Model, substeps: int) -> Cautions:
+    return Cautions(model, substeps)
+
+
+def cautions_for(model: Model, substeps: int) -> Cautions | None:
+    """None for the many models of which there can be nothing to say."""
+    cautions = (Cautions if model.table_data.size else _cached)(model, substeps)
+    return cautions if cautions.is_needed else None
+
+
+class _Integration:
+    """Takes the estimate's means through one transition twice, with n and with 2 n substeps.
+
+    Random lets are at their means, and memories at their starts. So it costs one particle's work,
+    and it is the same check for every filter.
+    """
+
+    def __init__(self, model: Model, substeps: int) -> None:
+        self._model, self._substeps = model, substeps
+        known = {previous(name): symbol(name) for name in model.states}
+        known |= {remembered(name): constant(start) for name, start in model.memories.items()}
+        for name, law in model.transition.items():
+            if name not in model.states and isinstance(law, Distribution):
+                known[name] = rewrite([moments(law)[0]], known)[0]
+            elif name not in model.states and isinstance(law, Node):
+                known[name] = rewrite([law], known)[0]
+        coarse = [model.transition[name] for name in model.derivatives]
+        fine = runge_kutta(model.derivatives, 2 * substeps).values()
+        outputs = rewrite([node for node in (*coarse, *fine) if isinstance(node, Node)], known)
+        shared = ["t", "dt", *model.inputs, *model.states, *model.params]
+        self._function = Function(outputs, [], shared, model.table_data)
+
+    def fault(self, starts: Starts, record: Row, row: Row) -> str:
+        model = self._model
+        if row[TRANSITIONS] <= 0:
+            return ""
+        values = dict.fromkeys(model.states, 0.0) | {"t": row[T], "dt": row[DT]}
+        values |= zip(model.inputs, row[CHANNELS + len(model.observations) :], strict=True)
+        values |= {
+            n: record[at] for group in ("state", "params") for n, at in starts[group].items()
+        }
+        coarse, fine = np.split(self._function(values, 1)[:, 0], 2)
+        for name, a, b in zip(model.derivatives, coarse.tolist(), fine.tolist(), strict=True):
+            sd, size = record[starts["state"][name] + 1], max(abs(values[name]), abs(b))
+            if abs(a - b) > _OF_SD * sd + _OF_SIZE * size or math.isfinite(a) != math.isfinite(b):
+                return (
+                    f"over dt = {row[DT]:.6g}, {self._substeps} Runge-Kutta substeps take '{name}' "
+                    f"from {values[name]:.6g} to {a:.6g}, but twice as many to {b:.6g}; raise the "
+                    "config's `substeps`, or set its `step` so that a long gap is crossed in parts"
+                )
+        return ""
