@@ -91,7 +91,7 @@ def lines_of(
     Unless the input has `ended`, a last line with no line end is still being written.
     """
     decoder = codecs.getincrementaldecoder(encoding)("replace")
-    number, rest, after_return = 0, "", False
+    number, unended, after_return = 0, [""], False
     for block in blocks:
         try:
             text = decoder.decode(block)
@@ -101,8 +101,12 @@ def lines_of(
             continue
         split_pair = after_return and text[0] == "\n"
         after_return = text[-1] == "\r"
-        *lines, rest = _LINE_END.split(_NOISE.sub("", rest + text[split_pair:]))
+        unended.append(text[split_pair:])
+        if not _LINE_END.search(unended[-1]):  # splitting a long line at each block is quadratic
+            continue
+        *lines, rest = _LINE_END.split(_NOISE.sub("", "".join(unended)))
+        unended = [rest]
         yield from enumerate(lines, number + 1)
         number += len(lines)
-    if rest and ended:
+    if ended and (rest := _NOISE.sub("", "".join(unended))):
         yield number + 1, rest
