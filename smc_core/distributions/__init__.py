@@ -7,6 +7,7 @@ from typing import cast
 
 from smc_core.distributions.choices import Mixture
 from smc_core.distributions.conditional import When
+from smc_core.distributions.expansions import EXPANSIONS
 from smc_core.distributions.family import Family
 from smc_core.distributions.law import Distribution
 from smc_core.distributions.modifiers import MODIFIER_CLASSES
@@ -43,7 +44,7 @@ def _family(dist: Distribution) -> Family:
     if nested := unmodified(dist):
         kind, base, args = nested
         return MODIFIER_CLASSES[kind](cast(OnLine, _family(base)), *args)
-    return FAMILIES[dist.name](*dist.args)
+    return (FAMILIES.get(dist.name) or EXPANSIONS[dist.name])(*dist.args)
 
 
 def constant_problem(dist: Distribution) -> tuple[int, str] | None:
@@ -84,6 +85,8 @@ def edges(dist: Distribution) -> tuple[Node, ...]:
     if nested := unmodified(dist):
         _, base, args = nested
         return (*args, *(edge for part in _leaves(base) for edge in edges(part)))
+    if dist.name == "scaled_beta":
+        return dist.args[2:]
     return dist.args[: {"uniform": 2, "binomial": 1, "beta_binomial": 1}.get(dist.name, 0)]
 
 

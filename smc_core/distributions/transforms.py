@@ -139,6 +139,8 @@ def _between(low: Node, high: Node, share: Node) -> Node:
 def _scale(dist: Distribution) -> _Line:
     if dist.name == "uniform":
         return _Probit(*dist.args)
+    if dist.name == "scaled_beta":
+        return _Logit(ZERO, dist.args[2])
     if is_circular(dist):
         centre = ZERO if dist.parts else dist.args[0]
         return _Arc(centre - math.pi, centre + math.pi)

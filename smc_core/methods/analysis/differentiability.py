@@ -18,7 +18,7 @@ Density = tuple[str, Distribution, Node]
 
 _JUMPS = ("less", "less_equal", "equal", "floor", "mod")
 #: The families whose support has no edge.
-_EDGELESS = ("normal", "student_t", "laplace", "cauchy", "von_mises", "circular_t")
+_EDGELESS = ("normal", "student_t", "laplace", "cauchy", "von_mises", "circular_t", "factor")
 
 
 def obstacle(model: Model) -> str | None:

@@ -3,6 +3,7 @@
 import math
 
 from smc_core.distributions import FAMILIES, Distribution, edges, support, unmodified
+from smc_core.distributions.expansions import EXPANSIONS
 from smc_core.distributions.family import NONNEGATIVE, POSITIVE, PROBABILITY
 from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.elementary import sinc
@@ -34,7 +35,9 @@ def can_vanish(law: Distribution, model: Model) -> bool:
         return can_vanish(nested[1], model)
     if law.name == "when":
         return can_vanish(law.parts[0], model)
-    rules = FAMILIES[law.name].rules or [NONNEGATIVE] * len(law.args)
+    if law.name == "factor":
+        return varies(law.args[0]) and not _interval(law.args[0], model)[0] > -math.inf
+    rules = (FAMILIES | EXPANSIONS)[law.name].rules or [NONNEGATIVE] * len(law.args)
     for argument, rule in zip(law.args, rules, strict=True):
         if not varies(argument):
             continue
