@@ -26,7 +26,7 @@ CODES = (
     *("job_outdated", "jobs_off", "limit_exceeded", "method_not_allowed", "method_not_applicable"),
     *("model_too_large", "no_readings", "not_found", "nothing_to_adopt", "partial_write"),
     *("starting", "stream_exists", "stream_not_found", "unauthorized", "unknown_template"),
-    *("unsupported_encoding", "wrong_epoch", "wrong_stream"),
+    *("unsupported_encoding", "wrong_epoch", "wrong_stream", "observation_not_found"),
 )
 """Every code of a refusal."""
 

@@ -1,8 +1,9 @@
 """The application: its routes, its background work and its OpenAPI document."""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 from fastapi import FastAPI
@@ -16,6 +17,7 @@ from service.api.http.middleware import Middleware
 from service.api.http.responses import answer_with_problems
 from service.api.openapi import schemas
 from service.api.routes import (
+    changes,
     estimates,
     events,
     feeds,
@@ -23,16 +25,21 @@ from service.api.routes import (
     jobs,
     models,
     observations,
+    queries,
     sockets,
     streams,
+    transfer,
 )
 from service.release import VERSION
 from service.streams import Streams
+from service.streams.log import annexes
 
 ROUTERS = [
     streams.router,
     observations.router,
     estimates.router,
+    transfer.router,
+    changes.router,
     events.router,
     sockets.router,
     jobs.router,
@@ -42,7 +49,21 @@ ROUTERS = [
     dashboard.router,
 ]
 
+
+@asynccontextmanager
+async def _free_leftovers(app: FastAPI) -> AsyncIterator[None]:
+    """Drop the annexes that a crash left behind, while the server serves."""
+    store = app.state.streams.store
+    # With no other node, whatever was begun before this start has been given up.
+    task = asyncio.create_task(annexes.sweep(store, None, None if store.shared else time.time()))
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
 BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
+    _free_leftovers,
     jobs.run_jobs,
     feeds.run_feeds,
     dashboard.run_demo,
@@ -78,9 +99,9 @@ def create_app(registry: Streams) -> tuple[FastAPI, ASGIApp]:
         app.include_router(router)
     answer_with_problems(app)
     _complete_openapi(app)
-    wrapped: ASGIApp = Middleware(app, registry, auth, app.state.ready)
+    wrapped: ASGIApp = Middleware(queries.NameIgnored(app), registry, auth, app.state.ready)
     if auth.origins:
-        exposed = ["Location", "Retry-After"]
+        exposed = ["Location", "Retry-After", queries.HEADER]
         wrapped = CORSMiddleware(wrapped, auth.origins, ["*"], ["*"], expose_headers=exposed)
     return app, wrapped
 

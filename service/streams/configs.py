@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from service.refusal import Refusal
 from service.settings.server import Limits, Settings
 from service.streams.compute import in_thread, refusal_of
 from service.streams.log.records import Definition
-from smc_core import Filter
+from smc_core import Filter, descriptions
 from smc_core.config import DEFAULT_MODEL, Config, resolve
 from smc_core.errors import FilterError
 from smc_core.language.catalogue import built_in_models, is_release_of
@@ -40,61 +41,86 @@ def template(settings: Settings, name: str, arrival: bool) -> dict[str, Any]:
 async def build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
     """A filter at seq 0, and the definition of a stream that runs it."""
     try:
-        return await in_thread(lambda: _build(request, limits))
+        return await in_thread(lambda: _build(resolved(request, limits), _digest(request), limits))
     except FilterError as error:
         raise refusal_of(error) from None
 
 
+async def build_resolved(config: dict[str, Any], limits: Limits) -> tuple[Definition, Filter]:
+    """`build`, for a config from `resolved`."""
+    return await in_thread(lambda: _build(config, "", limits))
+
+
+async def check_memory(definition: Definition, limits: Limits) -> None:
+    """Refuse to load a stored stream's filter if it is past the limit."""
+    await build_resolved(definition.config, limits)
+
+
 def with_new_epoch(definition: Definition) -> Definition:
-    return replace(definition, epoch=secrets.token_hex(8))
+    """The definition of the same stream with no past."""
+    epoch = secrets.token_hex(8)
+    return replace(definition, epoch=epoch, earlier=[], dropped=0, annex="", annex_seq=0)
 
 
 def differences(request: Any, definition: Definition, limits: Limits) -> list[str]:
     """The keys in which a requested config differs from a stream's.
 
-    An omitted seed matches any, and a built-in model's name matches its text in any release.
+    An omitted seed matches any, and a built-in model's name matches its text in any release. What
+    has been patched matches a request that leaves it out.
     """
     # What created a stream keeps matching it, whatever a later release's defaults are.
+    is_original = False
     with suppress(orjson.JSONEncodeError):  # nested too deeply to be a config
-        if _digest(request) == definition.request:
-            return []
+        is_original = _digest(request) == definition.request
+    if is_original and not definition.patched:
+        return []
     try:
-        asked = resolved(request, limits)
+        asked = resolve(request).model_dump(exclude={"model"}) if is_original else None
+        asked = dict.fromkeys(descriptions.KEYS) | (asked or resolved(request, limits))
     except FilterError as error:
         raise refusal_of(error) from None
-    if request.get("seed") is None:
+    named = {"source" if key == "model" else key for key in request if request[key] is not None}
+    if "seed" not in named:
         del asked["seed"]
     name = request.get("model") or DEFAULT_MODEL
     if request.get("source") is None and is_release_of(name, definition.config["source"]):
         del asked["source"]
-    return [
-        key
-        for key, value in asked.items()
-        if value != definition.config.get(key, Config.model_fields[key].default)
-    ]
+
+    def differs(key: str) -> bool:
+        held = definition.config.get(key, Config.model_fields[key].default)
+        if key in definition.patched:
+            return key in named and not _is_part(asked[key], held)
+        return not is_original and asked[key] != held
+
+    return list(filter(differs, asked))
 
 
-def _build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
-    built = Filter(**resolved(request, limits))
+def _is_part(asked: Any, held: Any) -> bool:
+    if isinstance(asked, dict) and isinstance(held, dict):
+        return all(key in held and _is_part(value, held[key]) for key, value in asked.items())
+    return bool(asked == held)
+
+
+def _build(config: dict[str, Any], digest: str, limits: Limits) -> tuple[Definition, Filter]:
+    built = Filter(**config)
     nbytes = built.nbytes * (1 + MOST_CHECKPOINTS * (built.config["late"] == "merge"))
     if nbytes > limits.memory_bytes:
         raise _beyond("/particles", "bytes of memory", nbytes, limits, "memory_bytes")
     channels, inputs = list(built.channels), list(built.inputs)
-    return with_new_epoch(
-        Definition("", _digest(request), built.config, built.plan, channels, inputs)
-    ), built
+    return with_new_epoch(Definition("", digest, built.config, built.plan, channels, inputs)), built
 
 
-def resolved(request: Any, limits: Limits) -> dict[str, Any]:
+def resolved(request: Any, limits: Limits, exempt: Container[str] = ()) -> dict[str, Any]:
+    """The config with nothing left open, and within the limits but for the keys `exempt`."""
     config = resolve(request).model_dump(exclude={"model"})
     for key, limit in _LIMITED.items():
-        if config[key] > getattr(limits, limit):
+        if config[key] > getattr(limits, limit) and key not in exempt:
             if key in request:
                 raise _beyond(f"/{key}", key, config[key], limits, limit)
             config[key] = getattr(limits, limit)
     rows = (row for table in config["tables"].values() for row in table)
     cells = sum(len(row) if isinstance(row, list) else 1 for row in rows)
-    if cells > limits.table_cells:
+    if cells > limits.table_cells and "tables" not in exempt:
         raise _beyond("/tables", "table cells", cells, limits, "table_cells")
     return config
 

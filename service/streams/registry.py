@@ -22,6 +22,7 @@ from service.streams.ingest.request import OnError, Outcome, Request
 from service.streams.log import history
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition
+from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event, frame
 from service.streams.pubsub.hub import Hub
 from service.streams.pubsub.relay import Relay
@@ -35,6 +36,8 @@ Result = TypeVar("Result")
 STREAM_ID = "[A-Za-z0-9][A-Za-z0-9._:-]{0,127}"
 _is_stream_id = re.compile(STREAM_ID).fullmatch
 _IDS_A_SEARCH = 10_000
+_DELETES_AT_ONCE = 32
+_REFILTERINGS_AT_ONCE = 2
 
 
 class Streams:
@@ -50,6 +53,8 @@ class Streams:
             partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
         )
         self.ingest_queue = IngestQueue(self.cache, limits)
+        #: Changes that run a filter of their own, and so take memory that the cache does not count.
+        self.refilterings = asyncio.Semaphore(_REFILTERINGS_AT_ONCE)
         self._relay = Relay(self.cache, self.hub, self.ingest_queue)
         store.watch(self._relay.hear, self.hub.has_followers)
 
@@ -141,6 +146,35 @@ class Streams:
         with self._queued(), self._held(stream_id) as stream:
             await stream.delete()
 
+    async def delete_prefix(self, principal: Principal, prefix: str, dry_run: bool) -> int:
+        """Delete the caller's streams that start with `prefix`, each whole. Returns how many."""
+        principal.require("admin", principal.narrow(prefix))
+
+        async def delete(stream_id: str) -> bool:
+            try:
+                await self.delete(principal, stream_id)
+            except Refusal as refusal:
+                if refusal.status != 404:
+                    raise
+                return False
+            return True
+
+        deleted, after = 0, ""
+        at_once = _IDS_A_SEARCH if dry_run else min(_DELETES_AT_ONCE, self.limits.queued_requests)
+        while ids := await self.ids(principal, prefix, "", after, at_once):
+            after = ids[-1]
+            if dry_run:
+                deleted += len(ids)
+                continue
+            results = await asyncio.gather(*map(delete, ids), return_exceptions=True)
+            deleted += results.count(True)
+            for failure in results:
+                if isinstance(failure, Refusal):
+                    failure.facts["deleted"] = deleted
+                if isinstance(failure, BaseException):
+                    raise failure
+        return deleted
+
     async def consult(
         self, principal: Principal, stream_id: str, question: Callable[[Filter], Result]
     ) -> Result:
@@ -173,6 +207,13 @@ class Streams:
         with self._queued(), self._held(stream_id) as stream:
             return await stream.run(partial(action, stream))
 
+    @contextmanager
+    def working(self, principal: Principal, right: Right, stream_id: str) -> Iterator[None]:
+        """Around long work beside a stream: it counts as queued, and fails only with `Refusal`."""
+        _check(principal, right, stream_id)
+        with self._queued(), _explained(stream_id):
+            yield
+
     async def describe(self, principal: Principal, stream_id: str) -> LogHead:
         _check(principal, "read", stream_id)
         with self._held(stream_id) as stream:
@@ -193,6 +234,15 @@ class Streams:
                 means = await history.read_sparkline(self.store, stream_id, log_head, points)
                 kept = stream.sparkline = log_head.position, points, means
             return kept[2]
+
+    async def vitals(self, stream_id: str, log_head: LogHead) -> Vitals:
+        if log_head.vitals or not log_head.seq:
+            return log_head.vitals or Vitals()
+        with self._held(stream_id) as stream:
+            if (kept := stream.vitals) is None or kept[0] != log_head.position:
+                found = await history.read_vitals(self.store, stream_id, log_head)
+                kept = stream.vitals = log_head.position, found
+            return kept[1]
 
     async def ids(
         self, principal: Principal, prefix: str, contains: str, after: str, limit: int

@@ -11,6 +11,7 @@ import math
 import random
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,10 +20,11 @@ from service.refusal import Refusal
 from service.storage.store import (
     DELETE,
     FRESH_STARTS,
-    READINGS,
+    PATCH,
     SNAPSHOT,
     Conflict,
     Damaged,
+    Draft,
     Record,
     Store,
     StoreError,
@@ -30,9 +32,12 @@ from service.storage.store import (
 from service.streams.compute import in_thread
 from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
+from service.streams.ingest.step import Step, recorded
+from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
-from service.streams.log.history import pages
-from service.streams.log.records import Definition, Revisions, encode_readings, state_head
+from service.streams.log.records import Definition, State, state_head
+from service.streams.log.replay import replayed
+from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event
 from service.streams.pubsub.hub import Hub
 from smc_core import Filter
@@ -44,6 +49,8 @@ _ATTEMPTS = 40
 _REPLAY_SECONDS = 1.0
 _LONG_REPLAY = 50
 _RECORDS_AHEAD = 200
+_INLINE_ENCODING = 2000
+_OUTLINED_AT_ONCE = 200_000
 _OWN_BYTES, _FILTER_BYTES = 8_000, 20_000
 
 log = logging.getLogger("motes")
@@ -59,6 +66,8 @@ class Stream:
         self.heard = 0  # the furthest position that any node is known to have written
         self.log_head: LogHead | None = None
         self.sparkline: tuple[int, int, list[float | None]] | None = None
+        #: For a log that carries no vitals, those worked out at a position.
+        self.vitals: tuple[int, Vitals] | None = None
         self._snapshot_every = snapshot_every
         self._lock = asyncio.Lock()
         self._filter: tuple[int, Filter] | None = None  # with the position that it has reached
@@ -145,34 +154,44 @@ class Stream:
         self._filter = self.position, filter
 
     async def append_readings(
-        self,
-        filter: Filter,
-        readings: list[dict[str, Any]],
-        identified: dict[int, dict[str, Any]],
-        estimates: list[bytes],
-        seconds: float,
-        revisions: Revisions | None = None,
+        self, filter: Filter, step: Step, identified: dict[int, dict[str, Any]], arrived: float
     ) -> None:
-        """Store the readings that `filter` has just taken `seconds` to apply."""
-        definition, base, _, seq, last_id, _ = self.existing()
-        ids = [observation["id"] for observation in identified.values()]
-        last_id = ids[-1] if ids else last_id
-        head, data = encode_readings(base, last_id, readings, identified, estimates, revisions)
-        await self._append(READINGS, filter.seq, head, data)
-        self.log_head = LogHead(definition, base, self.position, filter.seq, last_id, estimates[-1])
+        """Store a step that `filter` has just taken."""
+        old, count = self.existing(), len(step.readings)
+        encode = partial(recorded, old, step, identified, arrived, self.store.appends_several)
+        drafts, new = encode() if count <= _INLINE_ENCODING else await in_thread(encode)
+        await self._append(drafts)
+        self.log_head = new._replace(position=self.position)
         self.keep(filter)
-        self._unsaved += max(len(readings) / self._snapshot_every, seconds / _REPLAY_SECONDS)
-        if self._ids and self._ids.epoch == definition.epoch:
-            self._ids.extend(ids, list(identified), seq + 1, self.log_head)
+        self._unsaved += max(count / self._snapshot_every, step.seconds / _REPLAY_SECONDS)
+        if self._ids and self._ids.epoch == old.definition.epoch:
+            ids = [observation["id"] for observation in identified.values()]
+            self._ids.extend(ids, list(identified), old.seq + 1, self.log_head)
 
     async def append_state(self, kind: str, definition: Definition, state: bytes) -> LogHead:
-        """Make `state`, a filter's snapshot, the stream's. Only a fresh start changes its seq."""
-        old = None if kind in FRESH_STARTS else self.existing()
-        seq, last_id, estimate = (old.seq, old.last_id, old.estimate) if old else (0, None, None)
-        await self._append(kind, seq, state_head(definition, last_id, estimate), state)
-        log_head = LogHead(definition, self.position, self.position, seq, last_id, estimate)
-        self._adopt(log_head)
+        """Make `state`, a filter's snapshot, the stream's. A fresh start begins at seq 0."""
+        if kind in FRESH_STARTS:
+            return await self.append_whole_state(kind, 0, State(definition), state)
+        old = self.existing()
+        head = old.state._replace(definition=definition)
+        return await self.append_whole_state(kind, old.seq, head, state)
+
+    async def append_whole_state(self, kind: str, seq: int, head: State, state: bytes) -> LogHead:
+        """`append_state`, for a state whose seq, estimate or retractions are its own."""
+        head, old = head._replace(filter_base=0), self.log_head
+        await self._append([(kind, seq, state_head(head), state)])
+        self._adopt(log_head := LogHead.at(self.position, seq, head))
         self._filter, self._unsaved = None, 0
+        if kind in FRESH_STARTS and old:
+            await annexes.sweep(self.store, self.id)
+        return log_head
+
+    async def append_patch(self, definition: Definition) -> LogHead:
+        """Change settings that apply from now on. The filter gets them when it is next taken."""
+        old = self.existing()
+        head = old.state._replace(definition=definition, filter_base=old.filter_base)
+        await self._append([(PATCH, old.seq, state_head(head), b"")])
+        self._adopt(log_head := LogHead.at(self.position, old.seq, head))
         return log_head
 
     async def delete(self) -> None:
@@ -191,7 +210,7 @@ class Stream:
                     raise
                 self.log_head = self._filter = self._ids = self._fallback = None
                 self.hub.publish(Event(self.id, None))
-                return
+                return await annexes.sweep(self.store, self.id)
         raise contended(self.id)
 
     @property
@@ -205,16 +224,23 @@ class Stream:
             log_head = self.log_head
             if log_head is None or self._filter is None or self._filter[0] != log_head.position:
                 return
-            head = state_head(log_head.definition, log_head.last_id, log_head.estimate)
+            store, head = self.store, state_head(log_head.state)
             try:
                 data = await in_thread(self._filter[1].snapshot)
                 snapshot = Record(log_head.position, SNAPSHOT, log_head.seq, head, data)
-                await self.store.save_snapshot(self.id, snapshot)
+                await store.save_snapshot(self.id, snapshot)
                 metrics.SNAPSHOTS.inc()
                 self._fallback = self._fallback and snapshot
-                if log_head.forgotten:
-                    edge = await self.store.seek(self.id, log_head.forgotten)
-                    await self.store.trim(self.id, min(edge + 1, log_head.position))
+                self.log_head = log_head._replace(unsaved=())
+                with suppress(Conflict):  # another node is doing the same
+                    await checkpoints.save(store, self.id, log_head, data)
+                if log_head.forgotten and (
+                    edge := await checkpoints.trim(store, self.id, log_head)
+                ):
+                    left = tuple(each for each in log_head.retractions if each.since > edge)
+                    self.log_head = self.log_head._replace(retractions=left)
+                with suppress(Conflict):
+                    await outline.extend(store, self.id, log_head, _OUTLINED_AT_ONCE)
             except StoreError as error:
                 metrics.STORE_ERRORS.inc()
                 log.warning("stream '%s' could not save a snapshot: %s", self.id, error)
@@ -226,10 +252,13 @@ class Stream:
         self.heard = max(self.heard, await self.store.position(self.id))
         return self.position < self.heard
 
-    async def _append(self, kind: str, seq: int, head: bytes, data: bytes) -> None:
+    async def _append(self, drafts: list[Draft]) -> None:
         started = time.perf_counter()
         try:
-            self.position = await self.store.append(self.id, self.position, kind, seq, head, data)
+            if len(drafts) == 1:
+                self.position = await self.store.append(self.id, self.position, *drafts[0])
+            else:
+                self.position = await self.store.append_all(self.id, self.position, drafts)
         except BaseException:
             # The record may be in the log all the same, so the log is read before anything else.
             self.heard = max(self.heard, self.position + 1)
@@ -238,7 +267,7 @@ class Stream:
 
     def _adopt(self, log_head: LogHead | None) -> None:
         if log_head and not (self.log_head and self.log_head.base == log_head.base):
-            self._own_bytes = _OWN_BYTES + 4 * len(state_head(log_head.definition, None, None))
+            self._own_bytes = _OWN_BYTES + 4 * len(state_head(State(log_head.definition)))
         self.log_head = log_head
 
     async def _refresh(self) -> None:
@@ -273,12 +302,17 @@ class Stream:
                 first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
                 if new.definition.adopted not in ({}, old and old.definition.adopted):
                     self.hub.publish_adoption(self.id, new.definition, first)
+                if old and old.definition.epoch == new.definition.epoch:
+                    known = old.retracted
+                    for each in new.retractions:
+                        if each.seq not in known and each.since > old.seq:
+                            self.hub.publish_retraction(self.id, new.definition, each, first)
                 self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
 
     def _reaches(self, position: int, seq: int, log_head: LogHead) -> bool:
         """Whether the log still leads from an earlier state to the log head, and quickly."""
         nearest = max(log_head.forgotten, log_head.seq - self._snapshot_every)
-        return position >= log_head.base and seq >= nearest
+        return position >= log_head.filter_base and seq >= nearest
 
     async def _rebuild(self, log_head: LogHead, filter: Filter | None) -> Filter:
         """Bring a filter, or else the latest snapshot, up to the log head."""
@@ -287,14 +321,12 @@ class Stream:
             metrics.LOADS.inc()
             state = self._fallback
             if state is None or not self._reaches(state.position, state.seq, log_head):
-                state = await load_state(self.store, self.id, log_head.base, data=True)
+                state = await load_state(self.store, self.id, log_head.filter_base, data=True)
             if state.position > log_head.position:
                 raise Damaged("its snapshot is ahead of its log")
             filter = await in_thread(partial(Filter.restore, state.data))
         start = filter.seq
-        async for page in pages(self.store, self.id, log_head, start, log_head.seq):
-            readings = [reading for record in page for reading in record.readings]
-            await in_thread(partial(filter.update_many, readings))
+        filter = await replayed(self.store, self.id, log_head, filter)
         if filter.seq != log_head.seq:
             raise Damaged(f"its log replays to seq {filter.seq}, not {log_head.seq}")
         if self.store.shared and lost and filter.seq > start:

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from service.streams.log.vitals import Status
 from smc_core.config import Config
 
 
@@ -74,6 +75,7 @@ class Estimate(BaseModel):
     smoothed: Smoothed | None = None
     merged: Merged | None = None
     duplicate: bool = False
+    retracted: bool = Field(False, description="In the history: this reading no longer counts.")
 
 
 class Batch(BaseModel):
@@ -106,12 +108,38 @@ class Check(BaseModel):
     inputs: list[str]
 
 
+class Health(BaseModel):
+    status: Status
+    message: str
+
+
 class Stream(Check):
     id: str
     epoch: str = Field(description="Changes when the id is reused or reset.")
     seq: int
     last_id: str | int | None = Field(description="Of the last applied observation with an id.")
     estimate: Estimate | None
+    updated: str | None = Field(description="When the last reading arrived.")
+    health: Health
+
+
+class Refiltered(BaseModel):
+    readings: int
+    whole: bool = Field(description="False if earlier readings had left the history.")
+    message: str
+
+
+class ChangedStream(Stream):
+    refiltered: Refiltered | None = None
+
+
+class Deleted(BaseModel):
+    deleted: int
+
+
+class Circle(BaseModel):
+    low: float
+    period: float
 
 
 class ListedStream(BaseModel):
@@ -123,7 +151,14 @@ class ListedStream(BaseModel):
     inputs: list[str] = []
     plan: Plan | None = None
     estimate: Estimate | None = None
+    updated: str | None = None
+    health: Health
+    title: str | None = None
+    unit: str | dict[str, str] | None = None
+    labels: dict[str, str] = {}
     sparkline: list[float | None] = []
+    sparkline_unit: str | None = None
+    sparkline_circle: Circle | None = Field(None, description="If the sparkline is of an angle.")
     error: Problem | None = Field(None, description="In place of the rest, if it is damaged.")
 
 
@@ -135,7 +170,7 @@ class StreamList(BaseModel):
 class History(BaseModel):
     epoch: str
     estimates: list[Estimate]
-    next: int | None = Field(description="The `after` of the next page; null if this is empty.")
+    next: int | None = Field(description="The `after` of the next page; null if there is none.")
 
 
 class Particles(BaseModel):
@@ -181,6 +216,23 @@ CONFIG_BODY = body(
     your_own_model={"source": _SOURCE, "learning": "storvik"},
     a_built_in_model={"model": "local_level", "quantiles": [0.05, 0.95]},
 )
+
+PATCH_BODY = body(
+    {"type": "object", "description": "Any keys of a config. `null` gives one its default."},
+    required=True,
+    from_now_on={"title": "Rain tank", "unit": "cm", "labels": {"site": "north"}},
+    filter_again={"quantiles": [0.1, 0.9]},
+)
+_EXPORT = '{"model": "local_level"}\n{"t": 1, "value": 20.4}\n{"t": 2, "value": 20.9}\n'
+IMPORT_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            media_type: {"schema": {"type": "string"}, "example": _EXPORT}
+            for media_type in ("application/x-ndjson", "text/plain")
+        },
+    }
+}
 
 _VALUE = {"type": ["number", "null"]}
 _OBSERVATION = {

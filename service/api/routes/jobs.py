@@ -122,7 +122,8 @@ async def adopt_job(
     body = read_json(await request.body())
     if type(body) is not dict or list(body) != ["job"] or type(body["job"]) is not str:
         raise Refusal(422, "invalid_request", 'expected {"job": ID}', pointer="/job")
-    return json_response(shown_stream(stream_id, await jobs.adopt(caller, stream_id, body["job"])))
+    log_head = await jobs.adopt(caller, stream_id, body["job"])
+    return json_response(await shown_stream(request.app.state.streams, stream_id, log_head))
 
 
 def _accepted(job: Job, request: Request) -> Response:

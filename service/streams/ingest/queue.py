@@ -18,7 +18,7 @@ from service.streams.failures import explain, not_found
 from service.streams.ingest.request import Outcome, Request, answer_frames
 from service.streams.ingest.write_batch import WriteBatch
 from service.streams.log.head import LogHead
-from service.streams.log.records import Definition
+from service.streams.log.records import Definition, State
 from service.streams.pubsub.frames import Event
 from service.streams.stream import Stream
 
@@ -97,12 +97,16 @@ class IngestQueue:
 
     async def create(self, stream: Stream, definition: Definition, state: bytes) -> LogHead:
         """Start a missing stream's log, if there is room for another."""
+        return await self.create_at(stream, 0, State(definition), state)
+
+    async def create_at(self, stream: Stream, seq: int, head: State, state: bytes) -> LogHead:
+        """`create`, for a stream that begins with a history."""
         self._creating += 1
         try:
             if await stream.store.count() + self._creating > self._limits.streams:
                 most = f"{self._limits.streams:,} streams (limits.streams)"
                 raise Refusal(409, "too_many_streams", f"this server holds its most, {most}")
-            return await stream.append_state(CREATE, definition, state)
+            return await stream.append_whole_state(CREATE, seq, head, state)
         finally:
             self._creating -= 1
 

@@ -1,8 +1,6 @@
 """The write batch: a stream's waiting requests, applied in order and stored as one record."""
 
-import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,31 +12,19 @@ from service.settings.server import Limits
 from service.streams.compute import in_thread, refusal_of
 from service.streams.ingest.duplicates import id_conflict, id_of, same_content
 from service.streams.ingest.request import Outcome, Request
+from service.streams.ingest.step import ANSWER_SECONDS, Step, take_step
 from service.streams.log.head import LogHead
-from service.streams.log.records import Definition, ObservationId, Revisions
+from service.streams.log.records import Definition, ObservationId
 from service.streams.stream import Stream
-from smc_core import Estimate, Filter
+from smc_core import Filter
 from smc_core.errors import FilterError, WorkLimitError
 
 # Handing work to a thread and back costs about as much as this.
 _INLINE_SECONDS = 200e-6
 _INLINE_READINGS = 16
-# About what reading an observation and writing its estimate take, beside the filter's step.
-_ANSWER_SECONDS = 20e-6
 _MOST_REQUESTS, _MOST_READINGS = 128, 2000
 
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
-
-
-@dataclass(slots=True)
-class _Step:
-    readings: list[dict[str, Any]]
-    estimates: list[bytes]
-    rejected: dict[int, Refusal]
-    resamplings: int
-    warnings: list[str]
-    seconds: float
-    revisions: Revisions | None = None
 
 
 class WriteBatch:
@@ -54,7 +40,8 @@ class WriteBatch:
         self.estimates: list[bytes] = []
         self._filter = filter
         self._limits = limits
-        self._steps: list[_Step] = []
+        self._steps: list[Step] = []
+        self._arrived = 0.0
         self._identified: dict[int, dict[str, Any]] = {}
         self._ids: set[ObservationId] = set()
 
@@ -83,18 +70,11 @@ class WriteBatch:
         if not self.estimates:
             self.stream.keep(self._filter)
             return
-        readings, seconds = [], 0.0
-        for step in self._steps:
-            readings += step.readings
-            seconds += step.seconds
-        revised = [step.revisions for step in self._steps if step.revisions]
-        revisions = Revisions.joined(revised) if revised else None
-        await self.stream.append_readings(
-            self._filter, readings, self._identified, self.estimates, seconds, revisions
-        )
-        metrics.OBSERVATIONS.inc(len(readings))
-        if revisions:
-            metrics.MERGED.inc(len(revisions.merged))
+        whole = Step.joined(self._steps)
+        await self.stream.append_readings(self._filter, whole, self._identified, self._arrived)
+        metrics.OBSERVATIONS.inc(len(whole.readings))
+        if whole.merged:
+            metrics.MERGED.inc(len(whole.merged))
         for step in self._steps:
             metrics.STEP_SECONDS.observe(step.seconds / len(step.readings))
             if step.resamplings:
@@ -119,6 +99,7 @@ class WriteBatch:
             raise _refusal(error, places) from None
         if step.estimates:
             self._steps.append(step)
+            self._arrived = request.now
             self.estimates += step.estimates
         if not (has_ids or settled or step.rejected):
             return Outcome(list(step.estimates), len(step.estimates))
@@ -161,7 +142,13 @@ class WriteBatch:
             elif key in originals:
                 sent, answer = originals[key]
                 if not same_content(sent, observation, channels):
-                    answer = id_conflict(key, f"seq {orjson.loads(answer)['seq']}")
+                    seq = orjson.loads(answer)["seq"]
+                    # An export gives a time to a reading that was sent with none.
+                    is_imported = seq <= self.definition.annex_seq
+                    if not (
+                        is_imported and same_content(sent | {"t": None}, observation, channels)
+                    ):
+                        answer = id_conflict(key, f"seq {seq}")
             elif (answer := seen.setdefault(key, place)) == place:
                 continue
             elif not same_content(request.observations[answer], observation, channels):
@@ -172,44 +159,25 @@ class WriteBatch:
             settled[place] = answer
         return settled
 
-    async def _step(self, observations: list[Any], request: Request) -> _Step:
+    async def _step(self, observations: list[Any], request: Request) -> Step:
         if not observations:
-            return _Step([], [], {}, 0, [], 0)
-        most = self._limits.work_seconds
-        if len(observations) <= _INLINE_READINGS and self._filter.cost < _INLINE_SECONDS:
+            return Step()
+        filter, most = self._filter, self._limits.work_seconds
+        take = partial(
+            take_step,
+            filter,
+            self.stream.id,
+            observations,
+            now=request.now,
+            on_error=request.on_error,
+        )
+        if len(observations) <= _INLINE_READINGS and filter.cost < _INLINE_SECONDS:
             try:
-                return self._update(observations, request, min(most, _INLINE_SECONDS))
+                return take(max_work=min(most, _INLINE_SECONDS))
             except WorkLimitError:
                 pass
-        seconds = len(observations) * (self._filter.cost + _ANSWER_SECONDS)
-        return await in_thread(partial(self._update, observations, request, most), seconds)
-
-    def _update(self, observations: list[Any], request: Request, max_work: float) -> _Step:
-        started = time.perf_counter()
-        batch = self._filter.update_many(
-            observations, now=request.now, on_error=request.on_error, max_work=max_work
-        )
-        seconds = time.perf_counter() - started
-        opening = b'{"stream":"%b",' % self.stream.id.encode()
-        estimates, resamplings, warnings = [], 0, []
-        for estimate in batch.estimates:
-            fields = estimate.to_dict()
-            estimates.append(opening + orjson.dumps(fields)[1:])
-            resamplings += fields["resampled"]
-            if fields["warnings"]:
-                warnings += [warning["code"] for warning in fields["warnings"]]
-        rejected = {}
-        for index, error in batch.rejected:
-            rejected[index] = refusal_of(error)
-            del rejected[index].facts["index"]
-        revisions = _revisions(batch.estimates) if self.definition.merges else None
-        return _Step(batch.readings, estimates, rejected, resamplings, warnings, seconds, revisions)
-
-
-def _revisions(estimates: list[Estimate]) -> Revisions | None:
-    merged = [estimate.seq for estimate in estimates if estimate.merged]
-    retracted = [seq for estimate in estimates for seq in estimate.retracted]
-    return Revisions(merged, retracted) if merged or retracted else None
+        seconds = len(observations) * (filter.cost + ANSWER_SECONDS)
+        return await in_thread(partial(take, max_work=most), seconds)
 
 
 def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:

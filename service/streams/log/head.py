@@ -6,7 +6,15 @@ Loading it takes two small reads of the store, and no filter.
 from typing import NamedTuple
 
 from service.storage.store import DELETE, READINGS, Damaged, Record, Store
-from service.streams.log.records import Definition, ObservationId, Readings, read_state_head
+from service.streams.log.records import (
+    Definition,
+    ObservationId,
+    Readings,
+    Retraction,
+    State,
+    read_state_head,
+)
+from service.streams.log.vitals import Vitals
 
 
 class LogHead(NamedTuple):
@@ -18,12 +26,62 @@ class LogHead(NamedTuple):
     seq: int
     last_id: ObservationId | None
     estimate: bytes | None
+    #: None in what release 0.1.0 wrote.
+    vitals: Vitals | None = None
+    #: All that the log reaches back to, in order of `since`; and those not known to be in a state.
+    retractions: tuple[Retraction, ...] = ()
+    unsaved: tuple[Retraction, ...] = ()
+    #: The position of the latest state that has a filter, if that is not `base`.
+    patch_base: int = 0
+
+    @classmethod
+    def at(cls, position: int, seq: int, state: State) -> "LogHead":
+        definition, last_id, estimate, vitals, retractions, base = state
+        return cls(
+            definition, position, position, seq, last_id, estimate, vitals, retractions, (), base
+        )
+
+    @property
+    def state(self) -> State:
+        """What a snapshot as of now says of the stream."""
+        return State(
+            self.definition,
+            self.last_id,
+            self.estimate,
+            self.vitals,
+            self.retractions,
+            self.patch_base,
+        )
+
+    @property
+    def filter_base(self) -> int:
+        return self.patch_base or self.base
+
+    @property
+    def retracted(self) -> set[int]:
+        return {each.seq for each in self.retractions}
+
+    def following(self, record: Readings) -> "LogHead":
+        """The head once the log ends with `record`."""
+        retractions = self.retractions
+        if record.retractions:
+            known = self.retracted
+            retractions += tuple(each for each in record.retractions if each.seq not in known)
+        return self._replace(
+            position=record.position,
+            seq=record.last,
+            last_id=record.last_id,
+            estimate=record.last_estimate,
+            vitals=record.vitals,
+            retractions=retractions,
+            unsaved=record.retractions,
+        )
 
     @property
     def forgotten(self) -> int:
         """The last seq that has left the history."""
         history: int = self.definition.config["history"]
-        return max(0, self.seq - history)
+        return max(self.definition.dropped, self.seq - history)
 
 
 def advance(log_head: LogHead, records: list[Record]) -> tuple[LogHead, list[bytes]]:
@@ -36,12 +94,10 @@ def advance(log_head: LogHead, records: list[Record]) -> tuple[LogHead, list[byt
         if record.kind != READINGS:
             break
         added = Readings(record)
-        if (added.base, added.first) != (log_head.base, log_head.seq + 1):
+        if (added.base, added.first) != (log_head.base, log_head.seq + 1) or not added.estimates[0]:
             break
         estimates += added.estimates
-        log_head = log_head._replace(
-            position=added.position, seq=added.last, last_id=added.last_id, estimate=estimates[-1]
-        )
+        log_head = log_head.following(added)
     return log_head, estimates
 
 
@@ -53,12 +109,9 @@ async def load_log_head(store: Store, stream_id: str) -> tuple[int, LogHead | No
     if last.kind == READINGS:
         readings = Readings(last)
         state = await load_state(store, stream_id, readings.base, data=False)
-        definition = read_state_head(state)[0]
-        base, last_id, estimate = readings.base, readings.last_id, readings.last_estimate
-        return last.position, LogHead(definition, base, last.position, last.seq, last_id, estimate)
-    definition, last_id, latest = read_state_head(last)
-    position = last.position
-    return position, LogHead(definition, position, position, last.seq, last_id, latest)
+        log_head = LogHead.at(readings.base, state.seq, read_state_head(state))
+        return last.position, log_head.following(readings)
+    return last.position, LogHead.at(last.position, last.seq, read_state_head(last))
 
 
 async def load_state(store: Store, stream_id: str, base: int, *, data: bool) -> Record:

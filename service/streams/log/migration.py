@@ -7,13 +7,14 @@ state as of now, and makes the stream whole at once.
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 from service.settings.server import Limits
 from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
 from service.streams.compute import in_thread
 from service.streams.log.head import LogHead, load_log_head
-from service.streams.log.history import pages, read_estimates
+from service.streams.log.history import pages, read_answered
 from service.streams.log.records import Readings, Revisions, encode_readings, state_head
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
@@ -77,7 +78,8 @@ async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
         last_id = records[-1].last_id
         head, data = encode_readings(_NO_STATE, last_id, readings, sent, estimates, revisions)
         position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
-    head = state_head(log_head.definition, log_head.last_id, log_head.estimate)
+    definition = replace(log_head.definition, annex="", annex_seq=0)  # its history is in the log
+    head = state_head(log_head.state._replace(definition=definition, filter_base=0))
     await target.append(stream_id, position, MOVED, log_head.seq, head, state)
     return "copied"
 
@@ -86,7 +88,7 @@ async def _holds(target: Store, stream_id: str, there: LogHead, log_head: LogHea
     """Whether the copy has all of the original, as far as its history can tell."""
     if there.seq <= log_head.seq or not log_head.seq:
         return not log_head.seq or there.estimate == log_head.estimate
-    _, found = await read_estimates(target, stream_id, there, log_head.seq - 1, 1)
+    _, found = await read_answered(target, stream_id, there, log_head.seq - 1, 1)
     return log_head.seq <= there.forgotten or found == [log_head.estimate]
 
 

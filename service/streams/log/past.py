@@ -1,15 +1,18 @@
 """The readings in a stream's history, taken from its log while it goes on taking more."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import orjson
 
 from service.storage.store import Conflict, Store
+from service.streams.compute import in_thread
 from service.streams.log.head import LogHead
 from service.streams.log.history import pages
-from service.streams.log.records import Revisions
+from service.streams.log.records import Readings, Revisions
 from smc_core.merging import AHEAD, unmarked
+from smc_core.merging.window import WINDOW
 from smc_core.readings import datetimes
 
 
@@ -45,9 +48,21 @@ class Past(NamedTuple):
         return Past(self.first, self.last, text, [seq for seq, _ in kept], Revisions([], []))
 
 
-def _time(pair: tuple[int, dict[str, Any]]) -> Any:
-    t = pair[1]["t"]
+class Kept(NamedTuple):
+    seq: int
+    #: As it replays.
+    reading: dict[str, Any]
+    #: As it was sent, if it had an id.
+    sent: dict[str, Any] | None
+
+
+def instant(t: Any) -> Any:
+    """What times of one kind are compared by: the number, or nanoseconds since 1970."""
     return datetimes.parse(t) if isinstance(t, str) else t
+
+
+def _time(pair: tuple[int, dict[str, Any]] | Kept) -> Any:
+    return instant(pair[1]["t"])
 
 
 async def read_past(store: Store, stream_id: str, log_head: LogHead, after: int) -> Past:
@@ -58,7 +73,7 @@ async def read_past(store: Store, stream_id: str, log_head: LogHead, after: int)
     """
     first, last = after + 1, after
     parts: list[bytes] = []
-    revised: list[Revisions] = []
+    revised = [Revisions([], [seq for seq in sorted(log_head.retracted) if seq > after])]
     async for page in pages(store, stream_id, log_head, after, log_head.seq):
         for record in page:
             if record.first > last + 1:
@@ -71,3 +86,38 @@ async def read_past(store: Store, stream_id: str, log_head: LogHead, after: int)
         raise Conflict(stream_id)
     text = b"[%b]" % b",".join(parts)
     return Past(first, last, text, range(first, last + 1), Revisions.joined(revised))
+
+
+async def kept_readings(
+    store: Store, stream_id: str, log_head: LogHead, after: int
+) -> AsyncIterator[list[Kept]]:
+    """The readings beyond seq `after` that are not retracted, in time order, a page at a time.
+
+    A late reading was put among the latest `WINDOW`, so only that many wait for their turn. Raises
+    `Conflict` if any is trimmed or replaced before it has been read.
+    """
+    retracted, waiting = log_head.retracted, list[Kept]()
+
+    def add(page: list[Readings], last: int) -> int:
+        for record in page:
+            if record.first > last + 1:
+                raise Conflict(stream_id)
+            waiting.extend(
+                Kept(seq, reading, record.sent.get(seq))
+                for seq, reading in enumerate(record.readings, record.first)
+                if seq > last and seq not in retracted
+            )
+            last = record.last
+        if any(record.revisions.merged for record in page):
+            waiting.sort(key=_time)
+        return last
+
+    async for page in pages(store, stream_id, log_head, after, log_head.seq):
+        after = await in_thread(partial(add, page, after))
+        if ready := waiting[:-WINDOW]:
+            del waiting[:-WINDOW]
+            yield ready
+    if after < log_head.seq:
+        raise Conflict(stream_id)
+    if waiting:
+        yield waiting

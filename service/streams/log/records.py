@@ -1,23 +1,28 @@
 """What is inside a log's records. docs/operations.md describes the format, which is kept for good.
 
 A record of readings holds them as resolved, with the estimates that were answered. A delete is
-empty. Every other record, and a snapshot, is a state: what the stream is, and its filter.
+empty. Every other record, and a snapshot, is a state: what the stream is, and its filter. A patch
+is a state with no filter.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import orjson
 
 from service.storage.store import Damaged, Record
+from service.streams.log.vitals import Vitals
 
-#: A stream that merges late readings has format 2: its log need not be in time order. Any other
-#: is still written as format 1.
+#: A stream has format 2 if it merges late readings, or has been patched, imported or had a reading
+#: retracted: a reader of format 1 would replay its log wrongly. Any other is written as format 1.
 FORMAT = 2
 
 ObservationId = str | int
+
+_FORMAT_1_FIELDS = ("epoch", "request", "config", "plan", "channels", "inputs")
+_FORMAT_2_FIELDS = ("patched", "earlier", "dropped", "annex", "annex_seq")
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +35,20 @@ class Definition:
     plan: dict[str, Any]
     channels: list[str]
     inputs: list[str]
+    #: The keys of the config that have been patched.
+    patched: list[str] = field(default_factory=list)
+    #: For each patch of how readings are taken, oldest first: the seq then, and the old values.
+    earlier: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+    #: The last seq that had left the history when that was made longer.
+    dropped: int = 0
+    #: If the epoch began with a history, the stem of its annexes' names, and its last seq.
+    annex: str = ""
+    annex_seq: int = 0
+
+    def stored(self) -> dict[str, Any]:
+        """Its fields, less those of format 2 that are empty."""
+        later = {name: value for name in _FORMAT_2_FIELDS if (value := getattr(self, name))}
+        return {name: getattr(self, name) for name in _FORMAT_1_FIELDS} | later
 
     @property
     def adopted(self) -> dict[str, Any]:
@@ -40,6 +59,30 @@ class Definition:
     @property
     def merges(self) -> bool:
         return self.config.get("late") == "merge"
+
+
+class Retraction(NamedTuple):
+    """The reading `seq`, stamped `own_t`, counts in no estimate from seq `since` on.
+
+    `t` is the stream's time just after it was retracted; None if no reading was left.
+    """
+
+    seq: int
+    since: int
+    own_t: Any
+    t: Any
+
+
+class State(NamedTuple):
+    """The head of a state's record."""
+
+    definition: Definition
+    last_id: ObservationId | None = None
+    estimate: bytes | None = None
+    vitals: Vitals | None = None
+    retractions: tuple[Retraction, ...] = ()
+    #: In a patch and the snapshots after it, the position of the last state that has a filter.
+    filter_base: int = 0
 
 
 class Revisions(NamedTuple):
@@ -59,28 +102,42 @@ class Revisions(NamedTuple):
         return whole
 
 
-def state_head(
-    definition: Definition, last_id: ObservationId | None, estimate: bytes | None
-) -> bytes:
+def state_head(state: State) -> bytes:
+    definition = state.definition.stored()
+    is_plain = len(definition) == len(_FORMAT_1_FIELDS) and not state.definition.merges
     return orjson.dumps(
         {
-            "format": FORMAT if definition.merges else 1,
+            "format": 1 if is_plain and not state.retractions else FORMAT,
             "definition": definition,
-            "last_id": last_id,
-            "estimate": estimate and estimate.decode(),
+            "last_id": state.last_id,
+            "estimate": state.estimate and state.estimate.decode(),
         }
+        | carried(state.vitals, state.retractions)
+        | ({"filter_base": state.filter_base} if state.filter_base else {})
     )
 
 
-def read_state_head(record: Record) -> tuple[Definition, ObservationId | None, bytes | None]:
+def read_state_head(record: Record) -> State:
     try:
         head = orjson.loads(record.head)
         if head["format"] > FORMAT:
             raise Damaged(f"it has format {head['format']}, from a newer release of motes")
-        estimate = head["estimate"]
-        return Definition(**head["definition"]), head["last_id"], estimate and estimate.encode()
+        definition, estimate = Definition(**head["definition"]), head["estimate"]
+        latest, base = estimate and estimate.encode(), head.get("filter_base", 0)
+        return State(definition, head["last_id"], latest, *read_carried(head), base)
     except (ValueError, KeyError, TypeError):
         raise Damaged(f"the record at position {record.position} is not a state") from None
+
+
+def carried(vitals: Vitals | None, retractions: Iterable[Retraction]) -> dict[str, Any]:
+    """The part of a head that each record hands on to the next."""
+    part: dict[str, Any] = {"vitals": tuple(vitals)} if vitals else {}
+    return part | {"retractions": [*map(tuple, retractions)]} if retractions else part
+
+
+def read_carried(head: dict[str, Any]) -> tuple[Vitals | None, tuple[Retraction, ...]]:
+    vitals = Vitals(*head["vitals"]) if "vitals" in head else None
+    return vitals, tuple(Retraction(*each) for each in head.get("retractions", ()))
 
 
 def encode_readings(
@@ -90,8 +147,12 @@ def encode_readings(
     identified: dict[int, dict[str, Any]],
     estimates: list[bytes],
     revisions: Revisions | None = None,
+    more: dict[str, Any] | None = None,
 ) -> tuple[bytes, bytes]:
-    """A head and data. `identified` holds, by seq, the observations with ids as they were sent."""
+    """A head and data. `identified` holds, by seq, the observations with ids as they were sent.
+
+    An estimate is empty if it left the history within its own batch. `more` is from `carried`.
+    """
     head: dict[str, Any] = {"base": base, "count": len(readings), "last_id": last_id}
     sent = b"[]"
     if identified:
@@ -100,6 +161,8 @@ def encode_readings(
         sent = orjson.dumps(list(identified.values()))
     if revisions:
         head |= {key: seqs for key, seqs in revisions._asdict().items() if seqs}
+    if more:
+        head |= more
     return orjson.dumps(head), b"\n".join([orjson.dumps(readings), sent, *estimates])
 
 
@@ -118,6 +181,8 @@ class Readings:
             self.ids: list[ObservationId] = head.get("ids", [])
             self.seqs: list[int] = head.get("seqs", [])
             self.revisions = Revisions(head.get("merged", []), head.get("retracted", []))
+            #: Only the retractions that the latest snapshot may lack.
+            self.vitals, self.retractions = read_carried(head)
         except (ValueError, KeyError, TypeError):
             raise Damaged(f"the record at position {record.position} is unreadable") from None
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from service import metrics
 from service.refusal import overloaded
 from service.settings.server import Limits
-from service.streams.log.records import Definition
+from service.streams.log.records import Definition, Retraction
 from service.streams.pubsub.frames import Event, frame
 from service.streams.pubsub.subscription import Subscription
 
@@ -59,6 +59,14 @@ class Hub:
         event = Event(stream_id, definition.epoch, first, seq)
         for subscription in self.followers(stream_id):
             subscription.answer([frame("adopted", stream=stream_id, seq=seq, job=job)], event)
+
+    def publish_retraction(
+        self, stream_id: str, definition: Definition, retraction: Retraction, first: int
+    ) -> None:
+        """Tell of a retraction, after the estimates from seq `first` up to it."""
+        event = Event(stream_id, definition.epoch, first, retraction.since - 1)
+        for subscription in self.followers(stream_id):
+            subscription.answer([frame("retracted", stream=stream_id, seq=retraction.seq)], event)
 
     def close(self) -> None:
         for subscription in self._all:

@@ -1,10 +1,10 @@
 """Tells this node's subscribers what other nodes append to a shared store."""
 
-from service.storage.store import ADOPT, READINGS, RESET, Damaged
+from service.storage.store import FRESH_STARTS, READINGS, RESET, RETRACT, Damaged
 from service.streams.cache import Cache
 from service.streams.failures import explain
 from service.streams.ingest.queue import IngestQueue
-from service.streams.log.records import Readings
+from service.streams.log.records import Readings, read_state_head
 from service.streams.pubsub.frames import Event
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
@@ -63,10 +63,15 @@ class Relay:
         elif records and log_head and (log_head.seq or records[0].kind == RESET):
             record, definition, first = records[0], log_head.definition, 1
             adopted_since = record.position <= log_head.base and bool(definition.adopted)
-            if record.kind == ADOPT and adopted_since:
-                first = record.seq + 1
-            elif record.kind == READINGS and (adopted_since or record.position > log_head.base):
-                first = Readings(record).first
-            if adopted_since:
+            # Only a fresh start drops records, so one that is still there is of this epoch.
+            if record.kind not in FRESH_STARTS and (
+                record.position > log_head.base
+                or (await stream.store.read(stream.id, position - 1, 1, data=False))[:1] == [record]
+            ):
+                first = Readings(record).first if record.kind == READINGS else record.seq + 1
+            if adopted_since and definition.adopted["seq"] >= first - 1:
                 self._hub.publish_adoption(stream.id, definition, first)
+            if record.kind == RETRACT and first > 1:
+                latest = read_state_head(record).retractions[-1]
+                self._hub.publish_retraction(stream.id, definition, latest, first)
             self._hub.publish(Event(stream.id, definition.epoch, first, log_head.seq))

@@ -74,6 +74,7 @@ def test_merging_holds_across_crashes_snapshots_and_retries(start_server):
     again = server.post("s", arrivals)
     assert (again["accepted"], again["duplicates"]) == (0, 51)
     assert again["estimates"] == [answer | {"duplicate": True} for answer in answers]
+    answers[45]["retracted"] = True
     assert server.estimates("s") == answers
 
     server.stop()

@@ -81,6 +81,28 @@ def adopted(server, kind, **options):
     return job
 
 
+def changed(server):
+    """Streams that have been patched, filtered again, imported, and had a reading retracted."""
+    patches = {
+        "described": {"title": "Tank", "unit": "m", "labels": {"site": "north"}},
+        "screened": {"valid": {"max": 0.5}, "history": 5},
+        "merging": {"late": "merge"},
+        "refiltered": {"params": {"q": 2}},
+    }
+    for name in (*patches, "retracted"):
+        stream = server.create(f"changed.{name}", **SHARED)
+        fill(server, stream)
+        url = f"/v1/streams/{stream['id']}"
+        if name in patches:
+            server.http.patch(url, json=patches[name]).raise_for_status()
+        else:
+            server.http.delete(f"{url}/observations/6").raise_for_status()
+        if name != "described":  # that one's log ends with its patch
+            server.post(stream["id"], reading(stream, 7))
+    export = server.http.get(f"{url}/export").content
+    server.http.post("/v1/streams/changed.imported/import", content=export).raise_for_status()
+
+
 def main():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     target = Path(__file__).parent / version
@@ -106,6 +128,7 @@ def main():
         for name in ("deleted", "reused"):
             server.http.delete(f"/v1/streams/life.{name}").raise_for_status()
         fill(server, server.create("life.reused", **SHARED))
+        changed(server)
         jobs = [adopted(server, "optimize"), adopted(server, "temper", particles=100)]
 
         shutil.rmtree(target, ignore_errors=True)
@@ -113,6 +136,7 @@ def main():
         expected = []
         for entry in server.http.get("/v1/streams?limit=1000").json()["streams"]:
             stream = server.http.get(f"/v1/streams/{entry['id']}").json()
+            del stream["health"]  # it goes by the clock
             history = server.estimates(stream["id"])
             repeat = stream["last_id"] and reading(stream, int(stream["last_id"].split("/")[1]))
             following = reading(stream, 100) | {"t": history[-1]["t"] if history else 1}

@@ -66,7 +66,10 @@ async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_pat
     await streams.create(OWNER, "s", CONFIG | {"history": 25})
     for n in range(203):
         await post(streams, "s", {"y": n % 5, "id": n})
-        assert len(await streams.store.read("s", 0, 1000)) <= 25 + 10 + 1
+        # The history, what follows the last snapshot, and what leads from a checkpoint to both.
+        assert len(await streams.store.read("s", 0, 1000)) <= 25 + 10 + 10 + 1
+    (checkpoints,) = await streams.store.annexes("s")
+    assert len(await streams.store.read(checkpoints, 0, 1000)) == 4
     await streams.close()
 
     replayed, restore = [], Filter.restore
@@ -83,6 +86,9 @@ async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_pat
     await streams.close()
 
 
+TRIM = "DELETE FROM log WHERE stream = 'a' AND seq < 9"
+
+
 @pytest.mark.parametrize(
     ("history", "damage", "survives"),
     [
@@ -93,9 +99,9 @@ async def test_the_log_stays_bounded_and_a_restart_replays_only_its_tail(tmp_pat
         ),
         (99, "UPDATE log SET seq = 14 WHERE stream = 'a' AND seq = 13", False),
         (99, "DELETE FROM log WHERE stream = 'a' AND seq = 12", False),
-        (2, "UPDATE snapshots SET data = substr(data, 2) WHERE stream = 'a'", False),
+        (2, f"{TRIM}; UPDATE snapshots SET data = substr(data, 2) WHERE stream = 'a'", False),
         (99, "DELETE FROM log WHERE stream = 'a' AND seq > 8", False),
-        (2, "DELETE FROM snapshots WHERE stream = 'a'", False),
+        (2, f"{TRIM}; DELETE FROM snapshots WHERE stream = 'a'", False),
         (99, "UPDATE snapshots SET data = substr(data, 2) WHERE stream = 'a'", True),
     ],
 )

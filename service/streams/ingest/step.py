@@ -1,0 +1,122 @@
+"""One call of a filter, and the records of the log that hold what it took."""
+
+import time
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from service.refusal import Refusal
+from service.storage.store import READINGS, Draft
+from service.streams.compute import refusal_of
+from service.streams.log.head import LogHead
+from service.streams.log.records import Retraction, Revisions, carried, encode_readings
+from service.streams.log.vitals import RECENT, Vitals
+from smc_core import Estimate, Filter
+
+#: A query by time reads whole records, so a long batch is stored as several where it can be.
+_READINGS_A_RECORD = 250
+#: About what reading an observation and writing its estimate take, beside the filter's step.
+ANSWER_SECONDS = 20e-6
+
+
+@dataclass(slots=True)
+class Step:
+    """What a filter made of some observations. `latest` are the last estimates, as dicts."""
+
+    readings: list[dict[str, Any]] = field(default_factory=list)
+    estimates: list[bytes] = field(default_factory=list)
+    latest: list[dict[str, Any]] = field(default_factory=list)
+    rejected: dict[int, Refusal] = field(default_factory=dict)
+    resamplings: int = 0
+    warnings: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+    merged: list[int] = field(default_factory=list)
+    retractions: list[Retraction] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, steps: "list[Step]") -> "Step":
+        """As much of consecutive steps as is stored."""
+        if len(steps) == 1:
+            return steps[0]
+        whole = cls()
+        for step in steps:
+            whole.readings += step.readings
+            whole.estimates += step.estimates
+            whole.latest += step.latest
+            whole.seconds += step.seconds
+            whole.merged += step.merged
+            whole.retractions += step.retractions
+        return whole
+
+
+def take_step(filter: Filter, stream_id: str, observations: list[Any], **options: Any) -> Step:
+    """`filter.update_many(observations, **options)`, with the estimates as JSON."""
+    started, before = time.perf_counter(), filter.t
+    batch = filter.update_many(observations, **options)
+    step = Step(batch.readings, seconds=time.perf_counter() - started)
+    opening, recent = opening_of(stream_id), filter.seq - RECENT
+    for estimate in batch.estimates:
+        fields = estimate.to_dict()
+        step.estimates.append(opening + orjson.dumps(fields)[1:])
+        step.resamplings += fields["resampled"]
+        if fields["warnings"]:
+            step.warnings += [warning["code"] for warning in fields["warnings"]]
+            step.retractions += retractions_by(estimate, before)
+        if "merged" in fields:
+            step.merged.append(estimate.seq)
+        if estimate.seq > recent:
+            step.latest.append(fields)
+        before = estimate.t
+    for index, error in batch.rejected:
+        step.rejected[index] = refusal_of(error)
+        del step.rejected[index].facts["index"]
+    return step
+
+
+def opening_of(stream_id: str) -> bytes:
+    return b'{"stream":"%b",' % stream_id.encode()
+
+
+def retractions_by(estimate: Estimate, before: Any) -> list[Retraction]:
+    """A wrong stamp was the stream's time, `before`, until this estimate."""
+    return [Retraction(seq, estimate.seq, before, estimate.t) for seq in estimate.retracted]
+
+
+def recorded(
+    log_head: LogHead,
+    step: Step,
+    identified: dict[int, dict[str, Any]],
+    arrived: float | None,
+    split: bool,
+) -> tuple[list[Draft], LogHead]:
+    """The records of a step that follows `log_head`, and the head after them but for its position.
+
+    `identified` holds, by seq, the observations with ids as they were sent.
+    """
+    definition, base, position, start, last_id, _, vitals, retractions, unsaved, patch = log_head
+    count, seqs = len(step.readings), list(identified)
+    vitals = (vitals or Vitals()).after(step.latest, count, arrived)
+    new = tuple(step.retractions)
+    size = _READINGS_A_RECORD if split else count
+    drafts = []
+    for at in range(0, count, size):
+        first, last = start + at + 1, start + min(at + size, count)
+        own, revisions = identified, None
+        if size < count:
+            some = seqs[bisect_left(seqs, first) : bisect_left(seqs, last + 1)]
+            own = {seq: identified[seq] for seq in some}
+        if own:
+            last_id = next(reversed(own.values()))["id"]
+        if step.merged or new:
+            merged = step.merged[
+                bisect_left(step.merged, first) : bisect_left(step.merged, last + 1)
+            ]
+            revisions = Revisions(merged, [each.seq for each in new if first <= each.since <= last])
+        more = carried(vitals, unsaved + new) if last == start + count else None
+        readings, estimates = step.readings[at : at + size], step.estimates[at : at + size]
+        head, data = encode_readings(base, last_id, readings, own, estimates, revisions, more)
+        drafts.append((READINGS, last, head, data))
+    latest = step.estimates[-1], vitals, retractions + new, unsaved + new
+    return drafts, LogHead(definition, base, position, start + count, last_id, *latest, patch)

@@ -1,0 +1,49 @@
+"""A running filter with other settings or another `seq`, made by way of its snapshot."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from smc_core import snapshot
+from smc_core.adoption import with_loglik
+from smc_core.filter import Filter
+from smc_core.methods.feynman_kac import LOGLIK
+
+#: The keys of a config that can change under a running filter: none changes its method or model.
+FROM_NOW_ON = ("title", "unit", "labels", "alarms", "valid", "late", "clock", "history")
+
+_WINDOW = "window/"
+
+
+def renumbered(filter: Filter, seq: int) -> Filter:
+    """The same filter, whose next reading is `seq + 1`, as if those between had never come."""
+    header, arrays = snapshot.decode(filter.snapshot())
+    return Filter.restore(snapshot.encode(header | {"seq": seq}, arrays))
+
+
+def reconfigured(filter: Filter, config: Mapping[str, Any]) -> Filter:
+    """The filter with `config`'s values for `FROM_NOW_ON`. It is the same object if it has them.
+
+    One that starts to merge can put a late reading only among those that it takes from now on.
+    """
+    old = filter.config
+    if all(old.get(key) == config.get(key) for key in FROM_NOW_ON):
+        return filter
+    header, arrays = snapshot.decode(filter.snapshot())
+    header["config"] = {key: value for key, value in old.items() if key not in FROM_NOW_ON}
+    header["config"] |= {key: config[key] for key in FROM_NOW_ON if key in config}
+    merges = config.get("late") == "merge"
+    if merges and "window" not in header:
+        blank, entries = snapshot.decode(Filter(**header["config"]).snapshot())
+        window = header["window"] = blank["window"]
+        kind, time, _ = window["recent"]["before"] = header["position"]
+        if kind:
+            window["stamps"][:2] = time, header["position"]
+        window["echoes"], window["loglik"] = header["times"], float(arrays.get(LOGLIK, [0])[0])
+        checkpoint = {f"{_WINDOW}0/{name}": values for name, values in arrays.items()}
+        arrays |= checkpoint | {_WINDOW: entries[_WINDOW]}
+    elif not merges and (window := header.pop("window", None)):
+        header["times"] = window["echoes"]
+        arrays = {name: each for name, each in arrays.items() if not name.startswith(_WINDOW)}
+        if window["offset"]:
+            return Filter.restore(with_loglik(snapshot.encode(header, arrays), window["loglik"]))
+    return Filter.restore(snapshot.encode(header, arrays))
