@@ -1,5 +1,6 @@
 """A table's columns: what each holds, and which hold a model's channels and inputs."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -11,6 +12,7 @@ from service.files.options import FileError, listed, quoted
 from service.files.tables import Row, Table
 
 _OTHER_SPELLINGS = {"lat": ("latitude",), "lon": ("longitude", "lng", "long")}
+_ELEMENT = re.compile(r"\w+\[[0-9,]+\]")
 _RUN = 10  # rows are sampled in runs, lest every sampled row be of one sensor
 
 
@@ -89,11 +91,45 @@ class Columns:
         """The columns that --value gives, or that have a channel's or an input's name."""
         values = self._given(channels, inputs, choices)
         for name in (*channels, *inputs):
+            if _ELEMENT.fullmatch(name):
+                if name not in values and (found := self._of_element(name, channels, inputs)):
+                    values[name] = found[0]
+                continue
             spellings = (name, *_OTHER_SPELLINGS.get(name, ()))
             spelled = next((each for each in spellings if self.named(each, by_alias=False)), None)
             if name not in values and spelled:
                 values[name] = self.find(spelled, "value")
         return values
+
+    def _of_element(self, name: str, channels: Sequence[str], inputs: Sequence[str]) -> list[int]:
+        """The column, if any, for an element: `F[0,1]` or `F_0_1`; for a vector also `y0`."""
+        array, indices = name[:-1].split("[")
+        found = self._spelled(array, indices)
+        if len(found) > 1:
+            raise self.question(f"several columns are named {quoted(name)}", "value", found)
+        if not found and not indices.strip("0,"):
+            last = [each for each in (*channels, *inputs) if each.startswith(f"{array}[")][-1]
+            past = ",".join(str(int(each) + 1) for each in last[len(array) + 1 : -1].split(","))
+            if beyond := self._spelled(array, past):
+                raise FileError(
+                    f"the columns of '{array}' run up to {quoted(self.names[beyond[0]])}, but its "
+                    f"elements are '{name}' to '{last}'; list the columns in order with "
+                    f"--value {array}=COLUMN,COLUMN,...",
+                    "value",
+                )
+        return found
+
+    def _spelled(self, array: str, indices: str) -> list[int]:
+        """The columns named after an element; in the array's own case, if any is."""
+        numbers = r"[\W_]+".join(f"0*{each}" for each in indices.split(","))
+        pattern = rf"{re.escape(array)}[\s_.\[(]*{numbers}(?:[\])]|(?=\s|$))(?:\s*[(\[,].*)?"
+        if array[-1].isdecimal():
+            pattern = pattern.replace("]*", "]+", 1)
+        for flags in (re.NOFLAG, re.IGNORECASE):
+            matches = re.compile(pattern, flags).fullmatch
+            if found := [i for i, name in enumerate(self.names) if matches(name.strip())]:
+                return found
+        return []
 
     def only_readings(self, channel: str, is_alone: bool, time: list[int], taken: set[int]) -> int:
         """The column for a channel that no name settles."""
@@ -121,6 +157,10 @@ class Columns:
         given: dict[str, int | None] = {}
         for choice in choices:
             name, equals, column = choice.partition("=")
+            elements = [each for each in (*channels, *inputs) if each.startswith(f"{name}[")]
+            if equals and elements:
+                given |= self._listed(name, elements, column)
+                continue
             if not (equals and name in (*channels, *inputs)):
                 if len(channels) != 1 or (equals and not self.named(choice)):
                     raise FileError(
@@ -133,6 +173,17 @@ class Columns:
                 raise FileError(f"--value gives two columns for '{name}'", "value")
             given[name] = self.find(column, "value") if column else None
         return given
+
+    def _listed(self, array: str, elements: list[str], text: str) -> dict[str, int | None]:
+        """The columns of `--value y=a,b,c`."""
+        columns = text.split(",") if text else [""] * len(elements)
+        if len(columns) != len(elements):
+            raise FileError(
+                f"'{array}' has {len(elements)} elements, but --value lists {len(columns)} columns",
+                "value",
+            )
+        pairs = zip(elements, map(str.strip, columns), strict=True)
+        return {name: self.find(column, "value") if column else None for name, column in pairs}
 
     def readings(self, taken: set[int]) -> list[int]:
         """The columns that may hold readings."""

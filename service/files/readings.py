@@ -52,6 +52,8 @@ class Readings:
         whole = with_packed_parts(self._opened.table, options.named_columns())
         self._table, options, chosen_by = select(whole, options, self._note)
         self._options = options
+        if options.events and not channels:
+            raise FileError("--events needs a model with a channel", "events")
         self._event = {channels[0]: 1} if options.events else {}
         # The first rows of a live pipe may all be other sensors'.
         sample = whole.opening if self._table.opening == [] else None
