@@ -22,7 +22,8 @@ from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ConfigError, WorkLimitError
 from smc_core.estimators.grid import GridPoints
 from smc_core.estimators.replay.estimator import Replay
-from smc_core.estimators.selection import estimator_for
+from smc_core.estimators.selection import bare_estimator_for
+from smc_core.estimators.started import started
 from smc_core.graph.nodes import ONE, symbol
 from smc_core.graph.program import Array, evaluate
 from smc_core.kernels.resampling import resample
@@ -41,6 +42,7 @@ from smc_core.methods.planning.planner import (
 )
 from smc_core.methods.planning.reasons import listed
 from smc_core.readings.row import steps_of
+from smc_core.readings.timeline import Timeline
 
 #: Where states are sampled, each draw needs a filter: as many as take about this many seconds,
 #: but no fewer than this many.
@@ -69,9 +71,14 @@ class Adoption:
                 "fitted",
             )
         self.recipe: Recipe = recipe_for(config, _plan(own, self.holds))
+        self._rows = Timeline(config).with_start(rows, len(model.observations))
+        self._fitted += (len(self._rows) - len(rows)) * (fitted > 0)
 
     def estimator(self, steps: int, loglik: float, max_work: float | None) -> Estimator:
         """The estimator after all the rows, for a stream that has had `steps` readings."""
+        return started(self._bare(steps, loglik, max_work), self.recipe.model, self._config)
+
+    def _bare(self, steps: int, loglik: float, max_work: float | None) -> Estimator:
         if not self.recipe.plan.replays and isinstance(self.recipe.compiled, Programs):
             return self._system(steps, loglik, max_work)
         try:
@@ -82,7 +89,7 @@ class Adoption:
     def _without_a_cloud(self, loglik: float, max_work: float | None) -> Estimator:
         """Replay from the draws; or from the values, one grid or a replay of the starts alone."""
         recipe, config, rows = self.recipe, self._config, self._rows
-        estimator = estimator_for(recipe, config)
+        estimator = bare_estimator_for(recipe, config)
         assert isinstance(estimator, Replay | GridPoints)
         if max_work is not None:
             _check_work(max_work - steps_of(rows).sum() * estimator.cost, max_work)

@@ -8,10 +8,16 @@ from smc_core.estimators.change_points.stream import ChangePoints
 from smc_core.estimators.grid import GridPoints
 from smc_core.estimators.ibis import Ibis
 from smc_core.estimators.replay.estimator import Replay
+from smc_core.estimators.started import started
 
 
 def estimator_for(recipe: Recipe, config: Config) -> Estimator:
     """A new one, which has seen no reading."""
+    return started(bare_estimator_for(recipe, config), recipe.model, config)
+
+
+def bare_estimator_for(recipe: Recipe, config: Config) -> Estimator:
+    """One that knows nothing of `start_time`."""
     model = recipe.model
     if model.change_points:
         return ChangePoints(model.change_points, next(iter(model.observations)), config)

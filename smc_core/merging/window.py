@@ -19,7 +19,6 @@ from smc_core.merging.recent import BLOCK, Recent
 from smc_core.merging.stamps import AHEAD, Stamps, lead_of, marked_lead, unmarked
 from smc_core.merging.tally import Tally, WorkCheck
 from smc_core.readings import START, Position, Reader, Row
-from smc_core.readings.row import width
 from smc_core.readings.timeline import DATE_TIME, Timeline
 
 WINDOW = 1000
@@ -49,7 +48,7 @@ class Window:
         """`new` makes an estimator of the same kind that has seen nothing."""
         self.estimator, self.position, self.seq = estimator, START, 0
         self._config, self._reader = config, reader
-        self._recent = Recent(Timeline(config), width(reader.channels, reader.inputs))
+        self._recent = Recent(Timeline(config), reader.width)
         self._checkpoints = Checkpoints.starting_at(estimator, new)
         self._stamps = Stamps()
         #: With a lag, the latest times as they were spelled.
