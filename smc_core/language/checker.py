@@ -11,8 +11,8 @@ from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import ZERO, Node, ordered, symbols
 from smc_core.language import dynamics, events
 from smc_core.language.arrays import values
+from smc_core.language.budget import ExpressionError
 from smc_core.language.declarations import STATES, Declarations
-from smc_core.language.expressions import located
 from smc_core.language.model import Law, Model
 from smc_core.language.ordering import dependency_order
 from smc_core.language.overrides import is_given
@@ -205,9 +205,15 @@ class Checker:
         if not derivatives:
             return {}
         stage = len(ordered(derivatives.values())) + 4 * len(derivatives)
-        with located(next(iter(self._statements.of("ode").values())).name):
+        try:
             # Four stages a substep, and room for the check with twice the substeps beside it.
             self._scope.translator.budget.spend(20 * self._substeps * stage)
+        except ExpressionError as fault:
+            first = next(iter(self._statements.of("ode").values())).name
+            raise first.error(
+                f"{fault}, with {self._substeps:,} substeps; use fewer, and the config's `step` "
+                "to cross a gap in several transitions"
+            ) from None
         return dynamics.runge_kutta(derivatives, self._substeps)
 
     def _proposals(self, keyword: str, targets: Mapping[str, Statement]) -> dict[str, Distribution]:

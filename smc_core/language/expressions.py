@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +79,7 @@ class Translator:
         #: A `def`'s arguments, and the variables of comprehensions.
         self._locals: dict[str, Value] = {}
         self._depth = 0
+        self._previous_symbols = cache(partial(values.symbols_for, label=previous))
 
     def value(self, term: Term, used: bool = True) -> Value:
         """What `term` stands for. In a branch that is never `used`, a constant may be NaN."""
@@ -309,9 +310,7 @@ class Translator:
             advice = suggestion(state, self._states, "states")
             raise inner.token.error(f"prev takes a state, and '{state}' is not one{advice}")
         self.reads.setdefault(previous(state), term.token)
-        size = values.shape(self.names[state].value)
-        self.budget.spend(math.prod(size) // 2)
-        return values.symbols_for(state, size, previous)
+        return self._previous_symbols(state, values.shape(self.names[state].value))
 
     def _table(self, term: Term) -> Table | None:
         name = term.token.text

@@ -10,7 +10,7 @@ from smc_core.graph.functions import where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbols
 from smc_core.language.arrays import values
 from smc_core.language.arrays.values import Objects
-from smc_core.language.budget import Budget, ExpressionError
+from smc_core.language.budget import MAX_EXPANDED, Budget, ExpressionError
 
 #: A conditional variance up to this share of the marginal one is rounding, and counts as zero.
 _SINGULAR = 1e-12
@@ -29,6 +29,7 @@ def conditionals(budget: Budget, covariance: Objects, seen: Sequence[Node]) -> C
     budget.spend(covariance.size // 4)
     scale, known = _as_multiple(covariance)
     if known is None:
+        budget.expect(_fill(covariance))
         _check_symmetric(_at_a_point(covariance), covariance)
         return _eliminated(budget, covariance, seen)
     _check_symmetric(known, covariance)
@@ -146,6 +147,8 @@ def _fill(covariance: Objects) -> int:
     filled = np.array([[node is not ZERO for node in row] for row in covariance.tolist()])
     operations = 0
     for i in range(len(filled)):
+        if operations > MAX_EXPANDED:
+            break
         below = i + 1 + np.flatnonzero(filled[i + 1 :, i])
         filled[np.ix_(below, below)] = True
         operations += len(below) * (len(below) + 4) + 8

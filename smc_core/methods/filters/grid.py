@@ -151,7 +151,9 @@ class GridGraphs:
         """Each channel's numbers, over the predicted cells of all points."""
         return {
             ("observed", name): summaries.predict(
-                _weights(), [(ONE, self.model.marginal(name, law))], symbol(name) if config.tail_probability else None
+                _weights(),
+                [(ONE, self.model.marginal(name, law))],
+                symbol(name) if config.tail_probability else None,
             )
             for name, law in self._channels(moved).items()
         }
