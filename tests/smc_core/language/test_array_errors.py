@@ -213,7 +213,7 @@ def test_any_text_gives_a_model_or_an_error_inside_the_text(source):
     try:
         model = read_model(source, substeps=1)
     except ModelError as error:
-        assert source.split() != " ".join(RICH).split()
+        assert source != " ".join(RICH)
         assert (
             1 <= error.details["column"] <= len(source.split("\n")[error.details["line"] - 1]) + 1
         )

@@ -88,7 +88,13 @@ def test_an_expression_gives_what_numpy_gives_or_is_refused_where_numpy_refuses(
         found = computed(ours, as_inputs=as_inputs)
     except ModelError as error:
         # NumPy also has more dimensions, empty results, stacks of matrices, and axes of numbers.
-        narrower = ("3 dimensions", "empty", "matrix product", "no axis 0 in a number", "at least 2")
+        narrower = (
+            "3 dimensions",
+            "empty",
+            "matrix product",
+            "no axis 0 in a number",
+            "at least 2",
+        )
         assert any(words in str(error) for words in narrower)
         assert "matrix product" not in str(error) or str(error).count(",") > 3
         return
