@@ -1,4 +1,4 @@
-"""A model with arrays gets the plan and the numbers of its scalar twin, and takes arrays as data."""
+"""A model with arrays gets the plan and the numbers of its scalar twin, and takes array data."""
 
 import csv
 import io
