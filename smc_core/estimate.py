@@ -7,6 +7,9 @@ from typing import Any
 
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
+from smc_core.engine.genealogy import largest_error_told, loglik_error
+from smc_core.engine.recipes import Recipe
+from smc_core.language.model import is_hidden
 from smc_core.methods.interface import (
     FAR_TRAVEL,
     FEW_ANCESTORS,
@@ -16,6 +19,7 @@ from smc_core.methods.interface import (
     OTHER_MODES,
 )
 from smc_core.readings import GAP_TOO_LONG
+from smc_core.readings.cautions import CAUTION_CODES, cautions_for
 from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
 
 Time = float | str
@@ -39,9 +43,12 @@ _NOTICES = {
 #: Of every warning that an estimate may carry.
 WARNING_CODES = (
     *_NOTICES,
+    *CAUTION_CODES,
     *("gap_too_long", "impossible_observation", "degenerate", "parameters_collapsed"),
-    *("invalid_reading", "time_outlier"),
+    *("invalid_reading", "time_outlier", "invalid_particles"),
 )
+#: The least share of the weight whose loss is reported. A thousand such steps lose 0.1%.
+LEAST_INVALID = 1e-6
 #: The signs behind `parameters_collapsed`, by their names in a record, where above 1 they warn.
 #: Of those for the learned parameters, the first that does gives the message.
 _PARAMETER_SIGNS = {
@@ -101,10 +108,16 @@ class Layout:
     """Where a filter's records keep each number."""
 
     def __init__(
-        self, estimator: Estimator, config: Config, channels: Sequence[str], exact: bool
+        self,
+        estimator: Estimator,
+        config: Config,
+        channels: Sequence[str],
+        recipe: Recipe,
+        is_carried: bool,
     ) -> None:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
+        self.width = len(record)
         self.levels = [repr(level) for level in config.quantiles]
         self.believed, self.added, self.loglik, self.ess, self.resampled = (
             record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
@@ -115,15 +128,35 @@ class Layout:
         #: For each group of summaries, where each name's numbers start.
         self.starts: dict[str, dict[str, int]] = {
             group: {
-                key[1]: at for key, at in record.items() if len(key) == 3 and key[::2] == (group, 0)
+                key[1]: at
+                for key, at in record.items()
+                if len(key) == 3 and key[::2] == (group, 0) and not is_hidden(key[1])
             }
             for group in ("state", "params", "observed", "smoothed")
         }
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
+        self._cautions = cautions_for(recipe.model, config.substeps)
         #: Fewer effective particles than this cannot describe a distribution.
         self.least_ess = min(max(0.01 * self.particles, 3), 50, max(self.particles / 2, 1.5))
-        if exact and self.particles == 1:
+        if recipe.exact and self.particles == 1:
             self.least_ess = 0
+        self._invalid, self._variance, self._error = (
+            record.get((name,)) for name in ("invalid", "loglik_variance", "loglik_error")
+        )
+        self._is_exact, self._most_error = recipe.exact, largest_error_told(recipe.plan)
+        #: Whether `loglik` goes on from that of a filter which an adoption replaced.
+        self.is_carried = is_carried
+
+    def loglik_error(self, record: Record) -> float | None:
+        if self.is_carried:
+            return None
+        if self._error is not None:
+            return _finite(record[self._error])
+        if self.particles == 1:
+            return 0.0 if self._is_exact else None
+        variance = 0.0 if self._variance is None else record[self._variance]
+        error = loglik_error(variance, record[self.ess], self.particles)
+        return error if error <= self._most_error else None
 
     def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
         summaries: dict[str, dict[str, Any]] = {}
@@ -148,12 +181,14 @@ class Layout:
                 observed[name]["tail_probability"] = _finite(record[at + 2])
         return observed
 
-    def warnings(self, record: Record, row: Row) -> list[dict[str, str]]:
+    def warnings(self, record: Record, row: Row) -> list[dict[str, Any]]:
         """The `code` and `message` of each warning that this record and its row call for."""
         found = {}
         for code, at in self.notices.items():
             if record[at]:
                 found[code] = _NOTICES[code]
+        if self._cautions:
+            found |= self._cautions.found(self.starts, record, row)
         if row[TRANSITIONS] == GAP_TOO_LONG:
             found["gap_too_long"] = (
                 f"the gap before this reading is over {self.config.max_transitions:,} transitions, "
@@ -176,15 +211,34 @@ class Layout:
             if record[at] > 1:
                 found["parameters_collapsed"] = self._collapse(record)
                 break
-        return (
-            [{"code": code, "message": message} for code, message in found.items()] if found else []
+        warnings = (
+            [{"code": code, "message": text} for code, text in found.items()] if found else []
         )
+        if self._invalid is not None and record[self._invalid] >= LEAST_INVALID:
+            line = int(record[self._invalid + 1])
+            return [*warnings, invalid_particles(self.config, record[self._invalid], line)]
+        return warnings
 
     def _collapse(self, record: Record) -> str:
         passed = [sign for sign, at in self.collapse_signs.items() if record[at] > 1]
         learned = [_PARAMETER_SIGNS[sign] for sign in passed if sign in _PARAMETER_SIGNS]
         starts = [_START_SIGN[sign] for sign in passed if sign in _START_SIGN]
         return ". Also, ".join(learned[:1] + starts)
+
+
+def invalid_particles(config: Config, share: float, line: int, when: str = "") -> dict[str, Any]:
+    """The warning that this `share` of the weight was lost, most of it at `line` (0 if unknown)."""
+    cause = "an argument is out of range or a value overflowed"
+    if line:
+        text = (config.source or "").split("\n")[line - 1].strip()
+        text = text if len(text) <= 80 else f"{text[:77]}..."
+        cause = f"an argument is out of range or a value is not finite at line {line}, `{text}`"
+    message = (
+        f"{when}particles with {100 * share:.3g}% of the weight were dropped, because {cause}. The "
+        "estimates and `loglik` leave out whatever those stood for. Keep the argument in range, "
+        "for example with max() or a narrower prior"
+    )
+    return {"code": "invalid_particles", "message": message, "line": line or None, "share": share}
 
 
 def _expectations(observed: Mapping[str, Mapping[str, Any]]) -> str:
@@ -258,6 +312,11 @@ class Estimate:
         return self._record[self._layout.added]
 
     @property
+    def loglik_error(self) -> float | None:
+        """The Monte Carlo sd of `loglik`: 0 if it is exact, and None if it cannot be told."""
+        return self._layout.loglik_error(self._record)
+
+    @property
     def merged(self) -> dict[str, Any] | None:
         """`{"t": ...}`, the reading's own time, if it came late and was merged."""
         return None
@@ -285,6 +344,7 @@ class Estimate:
             "resampled": bool(record[layout.resampled]),
             "loglik": record[layout.loglik],
             "loglik_increment": record[layout.added],
+            "loglik_error": layout.loglik_error(record),
             "warnings": layout.warnings(record, row),
         }
         if layout.config.lag:

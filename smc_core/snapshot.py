@@ -29,9 +29,13 @@ _OPENING = struct.Struct("<6sHQ")
 def encode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
     shapes = [[name, array.shape] for name, array in arrays.items()]
     text = json.dumps({**header, "arrays": shapes}, separators=(",", ":")).encode()
-    parts = [array.astype("<f8", copy=False).tobytes() for array in arrays.values()]
-    body = b"".join([_OPENING.pack(_MAGIC, FORMAT, len(text)), text, *parts])
-    return body + zlib.crc32(body).to_bytes(4, "little")
+    # The arrays are copied once, by the join.
+    views = [np.ascontiguousarray(array, "<f8").reshape(-1).data for array in arrays.values()]
+    parts: list[bytes | memoryview] = [_OPENING.pack(_MAGIC, FORMAT, len(text)), text, *views]
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return b"".join([*parts, checksum.to_bytes(4, "little")])
 
 
 def decode(data: bytes) -> tuple[dict[str, Any], dict[str, Array]]:

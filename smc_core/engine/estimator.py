@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import Key
@@ -58,6 +59,14 @@ class Estimator(Protocol):
         """Everything that later estimates depend on, by name; nothing before the first row."""
 
     def load(self, saved: Mapping[str, Array]) -> None: ...
+
+
+def ancestors_of(estimator: Estimator) -> NDArray[np.intp] | None:
+    """Each particle's place among those before the latest row.
+
+    An estimator whose `sample` is drawn anew, and descends from nothing, has no `ancestors`.
+    """
+    return estimator.ancestors() if hasattr(estimator, "ancestors") else None
 
 
 def steps_through(estimator: Estimator, rows: Array) -> Array:

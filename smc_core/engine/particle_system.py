@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.engine.estimator import NoParticleLeftError, Record
+from smc_core.engine.genealogy import Genealogy
 from smc_core.engine.programs import Programs
 from smc_core.engine.workspace import THREAD_POOL, WORKSPACE
 from smc_core.errors import ConfigError, SnapshotError
@@ -51,6 +53,8 @@ class ParticleSystem:
         arrays = programs.method.model.arrays
         self._arrays = np.zeros(sum(span.size for span in arrays.values()))
         stores_at = min((programs.shared.index(stored(name)[0]) for name in arrays), default=0)
+        traced = programs.method.keeps_lineage and particles > 1
+        self._genealogy = Genealogy(particles) if traced else None
         # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
         self._job = job = np.zeros(Job.SIZE + width + len(self.record), np.int64)
         self._address: int = job.ctypes.data
@@ -59,6 +63,8 @@ class ParticleSystem:
             *(programs.table.ctypes.data, programs.method.auxiliary),
             *(len(programs.method.model.observations), width, len(self.record)),
             *(self._arrays.ctypes.data, self._arrays.size, len(arrays), stores_at),
+            *(self._genealogy.memory.ctypes.data if self._genealogy else 0, size),
+            self._cloud.nbytes + 2 * column * traced,
         )
         self._buffer, self._record_at = job.data.cast("B"), 8 * (Job.SIZE + width)
         self._own_row, self._own_record = (
@@ -77,7 +83,8 @@ class ParticleSystem:
 
     @property
     def nbytes(self) -> int:
-        return self._cloud.nbytes + self._arrays.nbytes + self._job.nbytes
+        lineage = self._genealogy.memory.nbytes if self._genealogy else 0
+        return self._cloud.nbytes + self._arrays.nbytes + self._job.nbytes + lineage
 
     @property
     def steps(self) -> int:
@@ -121,13 +128,16 @@ class ParticleSystem:
     def _finish(self) -> None:
         """Run the loop to its end, giving it the programs and the memory that it stops for."""
         count = self._words[_LEFT]
-        while status := self._run():
-            if status == NO_PARTICLE_LEFT:
-                raise NoParticleLeftError(count - self._words[_LEFT])
-            if status > 0:
-                WORKSPACE.grow(status)
-            else:
-                self.programs.require(NEEDS_PROGRAM - status)
+        try:
+            while status := self._run():
+                if status == NO_PARTICLE_LEFT:
+                    raise NoParticleLeftError(count - self._words[_LEFT])
+                if status > 0:
+                    WORKSPACE.grow(status)
+                else:
+                    self.programs.require(NEEDS_PROGRAM - status)
+        finally:
+            WORKSPACE.release()
 
     def _run(self) -> int:
         if self._single_threaded:
@@ -157,7 +167,15 @@ class ParticleSystem:
     def copy(self) -> Self:
         twin = type(self)(self.programs, self.particles, self.seed)
         twin._cloud[:], twin._arrays[:] = self._cloud, self._arrays
+        if twin._genealogy and self._genealogy:
+            twin._genealogy.memory[:] = self._genealogy.memory
         return twin
+
+    def ancestors(self) -> NDArray[np.intp] | None:
+        """Each particle's place in the cloud before the latest row. One particle has no others."""
+        if self._genealogy:
+            return self._genealogy.ancestors(self.steps)
+        return np.arange(self.particles) if self.particles > 1 else None
 
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """Weights that sum to one, and a value of each state and parameter, all of shape (N,).
@@ -178,18 +196,25 @@ class ParticleSystem:
             mean, sd = (self[entry] for entry in reported(name))
             reports[name] = mean + np.nan_to_num(sd) * generator.standard_normal(size)
         states = method.mover.draw_states(spread, generator) | reports
-        return weights / weights.sum(), states, {n: spread(n) for n in method.model.params}
+        params = {name: spread(name) for name in (*method.model.params, *method.hyperparameters)}
+        return weights / weights.sum(), states, params
 
     def rewind(self, seed: int) -> None:
         """Go back to before the first row, with other random numbers."""
         self._cloud[STEPS], self._job[Job.SEED], self.seed = -1, seed, seed
+        if self._genealogy:
+            self._genealogy.rewind()
 
     def restart(self) -> None:
         self[LOGLIK][:] = 0
+        if self._genealogy:
+            self._genealogy.restart()
 
     def save(self) -> dict[str, Array]:
         names = self.programs.method.start if self._cloud[STEPS] > 0 else ()
         saved = {name: self[name].copy() for name in names}
+        if saved and self._genealogy:
+            saved |= self._genealogy.save(self.steps)
         return saved | {ARRAYS: self._arrays.copy()} if saved and self._arrays.size else saved
 
     def load(self, saved: Mapping[str, Array]) -> None:
@@ -204,6 +229,8 @@ class ParticleSystem:
             if name not in saved or saved[name].shape != self[name].shape:
                 raise SnapshotError(f"the snapshot lacks '{name}' for {self.particles} particles")
             self[name][:] = saved[name]
+        if self._genealogy:
+            self._genealogy.load(saved)
         if saved and self._arrays.size:
             if np.shape(saved.get(ARRAYS, ())) != self._arrays.shape:
                 raise SnapshotError("the snapshot lacks the arrays of the model's memories")

@@ -4,10 +4,12 @@ import threading
 
 import numpy as np
 
+from smc_core.errors import ConfigError
 from smc_core.graph.assembler import Place
-from smc_core.graph.nodes import at_most
+from smc_core.graph.nodes import ZERO, Node, at_most
 from smc_core.graph.program import MAX_NODES, Program
-from smc_core.kernels.opcodes import Frame, Region
+from smc_core.kernels import stepping
+from smc_core.kernels.opcodes import Frame, Header, Region
 from smc_core.kernels.stepping import Phase, Role
 from smc_core.kernels.vectors import VECTOR_BYTES
 from smc_core.methods.feynman_kac import FeynmanKac, Key
@@ -21,6 +23,14 @@ _COSTS |= dict.fromkeys(("betainc", "betaincc", "gammainc", "gammaincc", "stdtr"
 _LONG = 2000
 #: Parameters whose covariance makes for a long resampling, however short the step is.
 _MANY = 8
+#: The numbers of a record that the engine's loop reads or writes itself.
+_LOOPS_NUMBERS: dict[Key, int] = {
+    ("believed",): stepping.BELIEVED,
+    ("increment",): stepping.INCREMENT,
+    ("invalid",): stepping.INVALID,
+    ("invalid_line",): stepping.INVALID_LINE,
+    ("loglik_variance",): stepping.VARIANCE,
+}
 
 
 class Programs:
@@ -37,8 +47,8 @@ class Programs:
         self.table = np.zeros(Role.SIZE, np.int64)
         self._programs: dict[int, Program] = {}
         self._compiling = threading.Lock()
-        #: Where each number stands in a record. The engine's loop writes the first itself.
-        self.record: dict[Key, int] = {("believed",): 0}
+        #: Where each number stands in a record.
+        self.record: dict[Key, int] = dict(_LOOPS_NUMBERS)
         # The most general step is the largest program, so a model too large is refused now.
         self.require(Role.STEP + 2 * Phase.MOVE + 1)
         if method.auxiliary:
@@ -49,6 +59,8 @@ class Programs:
         self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
         self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
         self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
+        #: The columns of scratch that a step needs beyond its clouds.
+        self.spills = max(int(each.header[Header.SPILLS]) for each in self._programs.values())
         longest = max(program.length for program in self._programs.values())
         if longest > _LONG or len(method.model.params) > _MANY:
             self._compile_ahead()
@@ -77,21 +89,40 @@ class Programs:
         return 1e-9 * (2000 + self._fixed_cost + self._particle_cost * particles)
 
     def require(self, role: int) -> None:
-        with self._compiling, at_most(MAX_NODES):
+        with self._compiling, at_most(MAX_NODES * (1 + (role >= Role.LOSS))):
             if role not in self._programs:
-                program = self._programs[role] = self._compile(role)
+                compile = self._compile if role < Role.LOSS else self._compile_loss
+                program = self._programs[role] = compile(role)
                 self.table[role] = program.address
 
-    def _compile(self, role: int) -> Program:
-        graphs = self.method.graphs(role)
+    def _program(
+        self, outputs: list[tuple[Place, Node]], sites: dict[str, int] | None = None
+    ) -> Program:
         inputs: dict[str, Place] = {n: (Frame.ROW, i) for i, n in enumerate(self.method.row)}
         inputs |= {name: (Frame.SOURCE, i) for i, name in enumerate(self.shared)}
         inputs |= {name: (Region.SOURCE, i) for i, name in enumerate(self.columns)}
+        return Program(outputs, inputs, self.method.model.table_data, self.shared_bytes, sites)
+
+    def _compile_loss(self, role: int) -> Program:
+        """It repeats the draws of the program that serves the role, which may be a variant's."""
+        address = self.table[role - Role.LOSS]
+        own, repeated = next(each for each in self._programs.items() if each[1].address == address)
+        places = [(Frame.OUT, stepping.INVALID), (Frame.OUT, stepping.INVALID_LINE)]
+        try:
+            loss = self.method.graphs(own).loss()
+            return self._program(list(zip(places, loss, strict=True)), repeated.sites)
+        except ConfigError:
+            # No reading is refused because its warning would need too large a program.
+            return self._program([(place, ZERO) for place in places])
+
+    def _compile(self, role: int) -> Program:
+        graphs = self.method.graphs(role)
         places: list[tuple[Place, str]] = [
             ((Frame.TARGET, i), n) for i, n in enumerate(self.shared)
         ]
         places += [((Region.TARGET, i), name) for i, name in enumerate(self.columns)]
         outputs = [(place, graphs.cloud[name]) for place, name in places]
+        outputs += [((Region.TARGET, i), n) for i, n in enumerate(graphs.choice, len(self.columns))]
         for key, node in graphs.record.items():
             outputs.append(((Frame.OUT, self.record.setdefault(key, len(self.record))), node))
-        return Program(outputs, inputs, self.method.model.table_data, self.shared_bytes)
+        return self._program(outputs)

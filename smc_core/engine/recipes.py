@@ -11,7 +11,7 @@ from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
-from smc_core.language import Model
+from smc_core.language import Model, angles
 from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.planning.assembly import assemble
@@ -19,6 +19,7 @@ from smc_core.methods.planning.planner import Plan, choose, choose_without_repla
 
 #: The settings that no program depends on.
 _FREE = {"seed", "particles", "history", "clock", "valid", "late", "max_transitions", "model"}
+_FREE |= {"title", "unit", "labels", "start_time"}
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ def _recipe(settings: str, chosen: str | None) -> Recipe:
     model = model_of(config)
     with at_most(MAX_NODES):
         plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
+        plan.reasons += [] if chosen else angles.warnings(model)
         method, exact = assemble(model, config, plan)
         if isinstance(method, GridGraphs):
             return Recipe(model, plan, GridPrograms(method, config), exact)

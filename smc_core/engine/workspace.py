@@ -2,8 +2,10 @@
 
 import os
 import threading
+from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.graph.program import Program, aligned
 from smc_core.kernels.interpreter import assist, run
@@ -12,21 +14,44 @@ from smc_core.kernels.thread_pool import MOST_THREADS, Board
 
 _OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
 _RUN_WORDS = [Frame[name].value for name in ("PARTICLES", "THREAD_POOL", "SOURCE", "ROW", "OUT")]
+#: A thread does not keep more scratch than this between calls. One such block is kept, in `_SPARE`,
+#: for whichever thread needs it next.
+_MOST_OWN = 2**25
+_SPARE: list[NDArray[np.int64]] = []
 
 
 class Workspace(threading.local):
     """A frame, then room for the engine's loop. It grows to the largest filter that it serves."""
 
     def __init__(self) -> None:
-        self._allocate(1 << 16)
+        self._own = aligned(1 << 16).view(np.int64)
+        self._use(self._own)
 
-    def _allocate(self, size: int) -> None:
-        self._memory = aligned(size).view(np.int64)
+    def _use(self, memory: NDArray[np.int64]) -> None:
+        self._memory = memory
         self.address: int = self._memory.ctypes.data
         self._memory[Frame.LIMIT] = self.address + self._memory.nbytes
 
     def grow(self, lacking: int) -> None:
-        self._allocate(self._memory.nbytes + lacking + lacking // 8 + 4096)
+        needed = self._memory.nbytes + lacking
+        self._use(self._own)  # so that a block which is too small is freed first
+        size = needed + lacking // 8 + 4096
+        if size > _MOST_OWN:
+            with suppress(IndexError):
+                if (spare := _SPARE.pop()).nbytes >= needed:
+                    self._use(spare)
+                    return
+                del spare
+        self._use(aligned(size).view(np.int64))
+        if size <= _MOST_OWN:
+            self._own = self._memory
+
+    def release(self) -> None:
+        """Give up a large block, or a server's every thread would come to hold one."""
+        if self._memory is not self._own:
+            memory = self._memory
+            self._use(self._own)
+            _SPARE[:] = [memory]
 
     def run(
         self, program: Program, size: int, source: int, column: int, row: int, out: int
@@ -39,6 +64,7 @@ class Workspace(threading.local):
                 frame[word] = value
             lacking = run(self.address, program.address, self.address + 8 * Frame.SIZE, column)
             if not lacking:
+                self.release()
                 return
             self.grow(lacking)
 

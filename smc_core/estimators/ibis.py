@@ -6,6 +6,7 @@ cost of a reading stays level. At a limit the readings are dropped, and Liu-West
 """
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
@@ -14,6 +15,7 @@ import numpy as np
 
 from smc_core.config import Config
 from smc_core.engine.estimator import Record, steps_through
+from smc_core.engine.genealogy import loglik_error
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import SnapshotError
@@ -27,7 +29,7 @@ from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
 from smc_core.samplers.likelihood import LAST, is_near, likelihood_of
 from smc_core.samplers.mixture import default_kernel
 from smc_core.samplers.sampler import Sampler
-from smc_core.samplers.weighted_sample import Array, SamplerError, log_sum
+from smc_core.samplers.weighted_sample import Array, Indices, SamplerError, log_sum
 
 #: About how many times each transition is replayed, in all, for each parameter.
 _REPLAYS = 40
@@ -42,13 +44,21 @@ class Ibis:
         self._channels = tuple(recipe.model.observations)
         self._system = ParticleSystem(recipe.programs, self.particles, config.seed or 0)
         self._keys = list(self._system.record)
-        self.record: Mapping[Key, int] = {**self._system.record, ("ibis_limit",): len(self._keys)}
+        self.record: Mapping[Key, int] = {
+            **self._system.record,
+            ("ibis_limit",): len(self._keys),
+            ("loglik_error",): len(self._keys) + 1,
+        }
         #: The readings kept, with room for more. None once Liu-West has taken over.
         self._rows: Array | None = np.empty((16, len(recipe.programs.method.row)))
         self._count, self._transitions = 0, 0.0
         #: The log evidence of the kept readings, which a reset does not clear.
         self._evidence = 0.0
         self._doubt = 0.0
+        #: The Monte Carlo variance of `loglik` up to the latest tempering; NaN if it is unknown.
+        self._variance = 0.0
+        #: Those of the latest step, if it tempered. Empty if it drew every particle anew.
+        self._ancestors: Indices | None = None
 
     @property
     def cost(self) -> float:
@@ -88,19 +98,25 @@ class Ibis:
 
     def _weigh(self, row: Row, rows: Array) -> list[float]:
         at, before, after = self.record, self._system, self._system.copy()
-        record = [*after.step(row), 0.0]
+        record = [*after.step(row), 0.0, 0.0]
         threshold = self._config.ess_threshold
         if record[at["believed",]]:
             due = threshold == 1 or record[at["ess",]] < threshold * self.particles
         else:
             due = threshold > 0 and is_near(row, record, at, self._channels)
+        ess, ancestors = record[at["ess",]], None
         if due and (tempered := self._tempered(before, rows)):
             after = before.copy()
             record = self._adopt(tempered, after, rows, record)
             self._doubt = 0.0 if tempered.trusted else 2.0
+            ess, ancestors = self.particles, tempered.ancestors
+            if ancestors is None:
+                ancestors, self._variance = np.zeros(0, np.intp), 0.0
+            self._variance += tempered.variance
+        record[at["loglik_error",]] = loglik_error(self._variance, ess, self.particles)
         if not record[at["believed",]]:
             rows[-1, channel_fields(len(self._channels))] = np.nan
-        self._system = after
+        self._system, self._ancestors = after, ancestors
         return record
 
     def _tempered(self, before: ParticleSystem, rows: Array) -> TemperedReading | None:
@@ -130,13 +146,14 @@ class Ibis:
         replay.advance(rows[-1:])
         # They have seen the reading already, so the step must leave their weights equal.
         system[LOG_WEIGHT][:], system[LOG_TOTAL][:] = -replay[LAST], 0
-        record = [*system.step(rows[-1].tolist()), 0.0]
+        record = [*system.step(rows[-1].tolist()), 0.0, 0.0]
         added = tempered.loglik_increment
         system[LOGLIK][:] = loglik + added
         known = {"added": added, "increment": added, "loglik": loglik + added}
         known |= {"ess": tempered.ess, "resampled": 1.0}
         for key, at in self.record.items():
-            record[at] = first[at] if key[0] == "observed" else known.get(key[0], record[at])
+            is_earlier = key[0] in ("observed", "invalid", "invalid_line")
+            record[at] = first[at] if is_earlier else known.get(key[0], record[at])
         return record
 
     def _liu_west(self) -> ParticleSystem:
@@ -154,7 +171,10 @@ class Ibis:
     def _as_liu_west(self, system: ParticleSystem, row: Row, warn: bool) -> Record:
         own = system.step(row)
         self._system, self._rows = system, None
-        return [*(own[system.record[key]] for key in self._keys), float(warn)]
+        self._ancestors = None
+        variance, ess = (own[system.record[name,]] for name in ("loglik_variance", "ess"))
+        error = loglik_error(self._variance + variance, ess, self.particles)
+        return [*(own[system.record[key]] for key in self._keys), float(warn), error]
 
     def advance(self, rows: Array) -> Array:
         return steps_through(self, rows)
@@ -171,12 +191,23 @@ class Ibis:
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         return self._system.sample(wanted)
 
+    def ancestors(self) -> Indices | None:
+        """A tempered reading's are those of its resamplings, after each of which they moved."""
+        if self._ancestors is None:
+            return self._system.ancestors()
+        return self._ancestors.copy() if self._ancestors.size else None
+
     def restart(self) -> None:
         self._system.restart()
+        self._variance = 0.0
 
     def save(self) -> dict[str, Array]:
         """The particles' columns and, within the limit, the kept rows and their log evidence."""
         saved = self._system.save()
+        if saved:
+            saved["@ibis.variance"] = np.array([self._variance])
+        if self._ancestors is not None:
+            saved["@ibis.ancestors"] = self._ancestors.astype(float)
         if saved and self._rows is not None:
             saved[".readings"] = self._rows[: self._count].copy()
             saved["@ibis.evidence"] = np.array([self._evidence])
@@ -198,3 +229,7 @@ class Ibis:
         elif saved:
             self._system, self._rows = self._liu_west(), None
         self._system.load(saved)
+        if saved:
+            self._variance = float(saved.get("@ibis.variance", [math.nan])[0])
+        if "@ibis.ancestors" in saved:
+            self._ancestors = saved["@ibis.ancestors"].astype(np.intp)

@@ -12,9 +12,10 @@ from copy import copy
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.config import Config
-from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
+from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, ancestors_of
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.estimators.selection import estimator_for
 from smc_core.graph.program import Array
@@ -121,6 +122,10 @@ class Paced:
 
     def sample(self, wanted: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         return self._inner.sample(wanted)
+
+    def ancestors(self) -> NDArray[np.intp] | None:
+        """None while the rows may be filtered again, which draws every particle anew."""
+        return ancestors_of(self._inner) if self._rows is None else None
 
     def restart(self) -> None:
         """What was learned is kept, and so are the priors that it was learned under."""

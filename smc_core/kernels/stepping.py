@@ -9,6 +9,7 @@ from enum import IntEnum, auto
 
 from smc_core.kernels.cache import entry, inline, kernel
 from smc_core.kernels.interpreter import run
+from smc_core.kernels.lineage import Lineage, follow_resampling
 from smc_core.kernels.opcodes import Frame
 from smc_core.kernels.vectors import VECTOR_BYTES, Pointer, floats, load, store, word, words
 
@@ -33,7 +34,8 @@ class Role(IntEnum):
     FIRST_STAGE = 5  # look at the reading before resampling
     STEP = 7  # add twice the phase
     KEEP = 13  # copy the cloud, each thread its own tiles
-    SIZE = 14
+    LOSS = 14  # add a role: do that again, to find the weight that it lost to invalid arguments
+    SIZE = 28
 
 
 class Job(IntEnum):
@@ -55,7 +57,13 @@ class Job(IntEnum):
     ARRAY_CELLS = auto()
     STORES = auto()
     STORES_AT = auto()
+    # The `Lineage`, or 0. If there is one, resampling writes two more columns, `CHOICE_AT` bytes
+    # into its target: the weights that it drew by, and the ancestors.
+    LINEAGE = auto()
+    CHOICE_AT = auto()
+    SPARE_BYTES = auto()  # the size of a cloud with those columns
     THREAD_POOL = auto()
+    RESAMPLED = auto()  # the loop's own: the target of this row's resampling, or 0
     # The loop moves these three along as it goes, so that it can be resumed.
     ROWS = auto()
     RECORDS = auto()
@@ -66,8 +74,10 @@ class Job(IntEnum):
 #: The first of the numbers that a cloud's particles share: readings so far, and the role of the
 #: program that is to run before the next transition (or 0).
 STEPS, PENDING = 0, 1
-#: The first numbers of a record: whether the reading was believed, and its log density.
-BELIEVED, INCREMENT = 0, 1
+#: The first numbers of a record: whether the reading was believed, and its log density; the share
+#: of the weight that was lost to invalid arguments, and the line to blame (or 0); and the variance
+#: of the log-likelihood up to the latest resampling.
+BELIEVED, INCREMENT, INVALID, INVALID_LINE, VARIANCE = range(5)
 #: A row is (transitions, t, dt, *channels, *inputs); programs see BELIEVED in place of the first.
 #: These repeat readings/row.py, since the kernels' cache is keyed by this folder's text alone.
 #: tests/smc_core/readings/test_row.py holds the two equal.
@@ -83,7 +93,7 @@ def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -
     frame, program = words(frame_address), words(job[Job.PROGRAMS.value])[role]
     if program == 0:
         return NEEDS_PROGRAM - role
-    source, size = frame[Frame.TARGET.value], job[Job.CLOUD_BYTES.value]
+    source, size = frame[Frame.TARGET.value], job[Job.SPARE_BYTES.value]
     target = spare
     while target in (source, kept):
         target += size
@@ -93,14 +103,25 @@ def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -
 
 
 @kernel
+def _find_loss(job: Pointer, frame_address: int, role: int, spare: int) -> int:
+    """Right after `role`, run its `LOSS` program on the same source, with the same draws."""
+    program = words(job[Job.PROGRAMS.value])[Role.LOSS.value + role]
+    if program == 0:
+        return NEEDS_PROGRAM - Role.LOSS.value - role
+    scratch = spare + 3 * job[Job.SPARE_BYTES.value]
+    return run(frame_address, program, scratch, job[Job.COLUMN_BYTES.value])
+
+
+@kernel
 def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: int) -> int:
     """Take the cloud at `kept` through the row `given`: its transitions, then its reading.
 
     The result is the frame's target, and `kept` is not written. Returns a status, as `advance`
-    does.
+    does. A program asks for its loss to be found by writing NaN to the record's `INVALID`.
     """
     frame = words(frame_address)
-    row = floats(frame[Frame.ROW.value])
+    row, record = floats(frame[Frame.ROW.value]), floats(frame[Frame.OUT.value])
+    job[Job.RESAMPLED.value], lost, most, line = 0, 0.0, 0.0, 0.0
     transitions = int(given[ROW_TRANSITIONS])
     phase = Phase.MOVE if transitions > 0 else Phase.SAME if transitions == 0 else Phase.FIRST
     missing = row[BELIEVED] == 0
@@ -118,10 +139,36 @@ def _cross(job: Pointer, frame_address: int, given: Pointer, kept: int, spare: i
         elif role == 0:
             role = Role.DRIFT.value if left > 1 else Role.STEP + 2 * phase.value + missing
             left -= 1
+        record[INVALID] = 0.0
         status = _apply(job, frame_address, role, kept, spare)
+        if status == 0 and math.isnan(record[INVALID]):
+            status = _find_loss(job, frame_address, role, spare)
+            lost += record[INVALID] if record[INVALID] > 0 else 0.0
+            if record[INVALID] > most:
+                most, line = record[INVALID], record[INVALID_LINE]
         if status != 0:
             return status
+        if Role.RESAMPLE.value <= role < Role.FIRST_STAGE.value:
+            job[Job.RESAMPLED.value] = frame[Frame.TARGET.value]
+    record[INVALID], record[INVALID_LINE] = min(lost, 1.0), line
     return 0
+
+
+@inline
+def _trace(job: Pointer, step: int) -> float:
+    """Add a step that has succeeded to the lineage, and give the variance so far."""
+    lineage, size = job[Job.LINEAGE.value], job[Job.PARTICLES.value]
+    if lineage == 0:
+        return 0.0
+    if job[Job.RESAMPLED.value]:
+        weights = job[Job.RESAMPLED.value] + job[Job.CHOICE_AT.value]
+        ancestors = weights + job[Job.COLUMN_BYTES.value]
+        follow_resampling(lineage, size, weights, ancestors)
+        floats(lineage)[Lineage.RESAMPLED_AT.value] = step
+        # Only the last row's ancestors can be asked for.
+        for at in range(0, 8 * size if job[Job.LEFT.value] == 1 else 0, VECTOR_BYTES):
+            store(lineage + 8 * Lineage.ANCESTORS.value + at, load(ancestors + at))
+    return float(floats(lineage)[Lineage.TOLD.value])
 
 
 @inline
@@ -145,7 +192,8 @@ def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
     if job[Job.THREAD_POOL.value]:
         frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = cloud, home
         program = words(job[Job.PROGRAMS.value])[Role.KEEP.value]
-        if run(frame_address, program, spare + 3 * size, job[Job.COLUMN_BYTES.value]) == 0:
+        scratch = spare + 3 * job[Job.SPARE_BYTES.value]
+        if run(frame_address, program, scratch, job[Job.COLUMN_BYTES.value]) == 0:
             return
     for at in range(0, size, VECTOR_BYTES):
         store(home + at, load(cloud + at))
@@ -183,13 +231,18 @@ def advance(job_address: int, frame_address: int) -> int:
         frame[Frame.STEP.value] = int(floats(kept)[STEPS]) + 1
         for i in range(width):
             row[i] = given[i]
+        lost = line = 0.0
         for believed in (1.0, 0.0):
             row[BELIEVED] = record[BELIEVED] = believed
             status = _cross(job, frame_address, given, kept, spare)
             if status != 0 or IMPOSSIBLE <= record[INCREMENT] < math.inf:
                 break
             status = NO_PARTICLE_LEFT
+            lost, line = record[INVALID], record[INVALID_LINE]
         if status == 0:
+            if line > 0:  # The reading was impossible, and invalid arguments had a part in that.
+                record[INVALID], record[INVALID_LINE] = lost, line
+            record[VARIANCE] = _trace(job, frame[Frame.STEP.value])
             kept = frame[Frame.TARGET.value]
             _store(job, kept, given[ROW_TRANSITIONS] < 0)
             job[Job.ROWS.value] += 8 * width

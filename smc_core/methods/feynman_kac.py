@@ -1,7 +1,7 @@
 """Put a mover and learners together into the graphs of the engine's programs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from smc_core.config import Config
 from smc_core.distributions import draw
@@ -11,7 +11,7 @@ from smc_core.graph.functions import equal, in_any_order, log, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol
 from smc_core.kernels.stepping import IMPOSSIBLE, Role
 from smc_core.language.model import Model
-from smc_core.methods import memories, summaries
+from smc_core.methods import invalid, memories, summaries
 from smc_core.methods.filters.auxiliary import first_stage_weight
 from smc_core.methods.filters.resample_move import ResampleMove, parent
 from smc_core.methods.interface import (
@@ -22,6 +22,7 @@ from smc_core.methods.interface import (
     NOT_CONVERGED,
     STEPS,
     WEIGHT,
+    Belief,
     Cloud,
     Learner,
     Move,
@@ -45,6 +46,10 @@ class Graphs:
 
     cloud: Cloud
     record: dict[Key, Node] = field(default_factory=dict)
+    #: Of a resampling, the weights that it draws by and the ancestors.
+    choice: tuple[Node, ...] = ()
+    #: Makes the graphs of `invalid.loss` for its move. Few filters ever need them.
+    loss: Callable[[], tuple[Node, Node]] = lambda: (ZERO, ZERO)
 
 
 @dataclass
@@ -104,6 +109,15 @@ class FeynmanKac:
             cloud |= {_FIRST_STAGE: ONE, _RESAMPLED: ZERO, _RESAMPLING_ROLE: ZERO}
         self.start = cloud
 
+    @property
+    def hyperparameters(self) -> list[str]:
+        return [name for learner in self.learners for name in learner.hyperparameters]
+
+    @property
+    def keeps_lineage(self) -> bool:
+        """Whether it resamples, and has estimates to tell the error of."""
+        return self.summarises and self.config.ess_threshold > 0
+
     def graphs(self, role: int) -> Graphs:
         """The program for a `Role`, over the symbols of the cloud's entries and of `row`.
 
@@ -141,7 +155,7 @@ class FeynmanKac:
         def after(proposal: Move) -> Move:
             move = self.mover.move(cloud | proposal.cloud, phase, present)
             weight = move.log_weight + proposal.log_weight
-            return Move(move.cloud | proposal.cloud, weight, move.values)
+            return replace(move, cloud=move.cloud | proposal.cloud, log_weight=weight)
 
         for learner in self.learners:
             full, fixed_scales = (
@@ -174,24 +188,35 @@ class FeynmanKac:
             after |= self._moves.record(before | {BELIEVED: ZERO}, move.log_weight)
         if self.auxiliary:
             after[_RESAMPLING_ROLE] = self._resampling_role(Phase.MOVE)
-        return Graphs(self._learned(before, after, move, Phase.MOVE, unseen))
+        return Graphs(
+            self._learned(before, after, move, Phase.MOVE, unseen),
+            {("invalid",): invalid.alarm(move, move.log_weight)},
+            loss=lambda: invalid.loss(self.mover, before, move, Phase.MOVE, unseen),
+        )
 
     def _is_due(self, weights: Node) -> Node:
         threshold = self.config.ess_threshold
         return (effective_sample_size(weights) < threshold * COUNT) if threshold < 1 else COUNT > 1
 
     def _first_stage(self, cloud: Cloud, present: Present) -> Graphs:
-        factor = first_stage_weight(self.mover, cloud, present)
+        factor, witness = first_stage_weight(self.mover, cloud, present)
         due = self._is_due(cloud[WEIGHT] * factor)
         changed = {_FIRST_STAGE: factor, _RESAMPLED: due, PENDING: due * cloud[_RESAMPLING_ROLE]}
         # Predict now: after this resampling the particles depend on the reading.
+        record = self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
+        # Without a resampling, the step itself finds the particles that are invalid.
+        dropped = Move({}, witness)
+        record["invalid",] = where(due, invalid.alarm(dropped, witness), 0)
         return Graphs(
-            cloud | changed, self._predictions(self._diffused(cloud, Phase.MOVE), Phase.MOVE)
+            cloud | changed,
+            record,
+            loss=lambda: invalid.loss(self.mover, cloud, dropped, Phase.MOVE, present),
         )
 
     def _resample(self, cloud: Cloud, phase: Phase) -> Graphs:
         first_stage = cloud[_FIRST_STAGE] if self.auxiliary else ONE
-        ancestors = collective.ancestors("", cloud[WEIGHT] * first_stage, self.config.resampling)
+        weights = cloud[WEIGHT] * first_stage
+        ancestors = collective.ancestors("", weights, self.config.resampling)
         after = {name: collective.gather(node, ancestors) for name, node in cloud.items()}
         after |= {PENDING: ZERO, **_equal_weights()}
         if self.auxiliary:
@@ -205,7 +230,7 @@ class FeynmanKac:
             after |= self._moves.sweep(after, Move(changed, move.log_weight))
         for learner in self.learners:
             after |= learner.rejuvenate(cloud, after)
-        return Graphs(after)
+        return Graphs(after, choice=(weights, ancestors) if self.keeps_lineage else ())
 
     def _step(self, cloud: Cloud, phase: Phase, present: Present) -> Graphs:
         before = self._diffused(cloud, phase)
@@ -236,6 +261,7 @@ class FeynmanKac:
             after[PENDING] = resampled * self._resampling_role(phase)
         record: dict[Key, Node] = {
             ("increment",): increment,
+            ("invalid",): invalid.alarm(move, log_weights),
             ("added",): added,
             ("loglik",): after[LOGLIK],
             ("ess",): effective_sample_size(weights),
@@ -246,13 +272,18 @@ class FeynmanKac:
         for learner in self.learners:
             record |= {(name,): sign for name, sign in learner.signs(after).items()}
         record |= {} if after_first_stage else self._predictions(before, phase)
-        return Graphs(after, record | self._summaries(after))
+        return Graphs(
+            after,
+            record | self._summaries(after),
+            loss=lambda: invalid.loss(self.mover, before, move, phase, present),
+        )
 
     def _predictions(self, cloud: Cloud, phase: Phase) -> dict[Key, Node]:
         record: dict[Key, Node] = {}
         for name, law in self.mover.predict(cloud, phase).items() if self.summarises else ():
             reading = symbol(name) if self.config.tail_probability else None
-            record |= _keyed("observed", name, summaries.predict(cloud[WEIGHT], law, reading))
+            alone = [(chance, self.model.marginal(name, part)) for chance, part in law]
+            record |= _keyed("observed", name, summaries.predict(cloud[WEIGHT], alone, reading))
         return record
 
     def _summaries(self, cloud: Cloud) -> dict[Key, Node]:
@@ -264,6 +295,7 @@ class FeynmanKac:
             "params": {n: each.belief(cloud, n) for each in self.learners for n in each.names},
         }
         groups["params"] = {name: groups["params"][name] for name in model.params}
+        groups["params"] |= {name: Belief(cloud[name]) for name in self.hyperparameters}
         groups["smoothed"] = self.mover.smoothed(cloud)
         record: dict[Key, Node] = {}
         for group, beliefs in groups.items():

@@ -13,6 +13,7 @@ may keep only its lower triangle. The operations of `graph.collective` reduce ov
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,7 @@ __all__ = [
     "Move",
     "Mover",
     "MoverAround",
+    "Outcome",
     "Phase",
     "Prediction",
     "Present",
@@ -94,6 +96,16 @@ class Belief:
         return Belief(mean, variance, self.emphasis, logarithm=(self.mean, self.variance))
 
 
+class Outcome(NamedTuple):
+    """One of the discrete outcomes that a move sums over."""
+
+    #: Its log probability before the reading, and its log weight: NaN if it is invalid.
+    log_chance: Node
+    log_weight: Node
+    #: As in `Move`.
+    values: dict[str, Node]
+
+
 @dataclass
 class Move:
     """One step of every particle: where it went, and its incremental weight."""
@@ -104,6 +116,8 @@ class Move:
     log_weight: Node
     #: The model's symbols that were sampled or known: states, `prev(x)`, lets and parameters.
     values: dict[str, Node] = field(default_factory=dict)
+    #: Given if an outcome can be invalid while `log_weight`, their sum, is not.
+    outcomes: Sequence[Outcome] = ()
 
 
 class Mover(ABC):
@@ -215,6 +229,8 @@ class Learner:
     keeps_path_statistics = False
     #: Whether a snapshot may lack its entries, being older than it. They then start anew.
     optional = False
+    #: Columns of its own that estimates show beside the parameters.
+    hyperparameters: tuple[str, ...] = ()
 
     def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names

@@ -21,7 +21,7 @@ from smc_core.graph.program import Array
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
-from smc_core.methods.feynman_kac import FeynmanKac
+from smc_core.methods.feynman_kac import FeynmanKac, Key
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Mover, MoverAround, Phase, Present, common
 from smc_core.methods.learners.fixed import Fixed
@@ -118,6 +118,7 @@ class FilterRuns:
         #: The readings that were impossible, and are now missing, counted from 0.
         self.ignored: list[int] = []
         self._system: ParticleSystem | None = None
+        self._online_record: Mapping[Key, int] = {}
         self._compresses = roams and self.exact
         resampling = () if self.exact else (self._config.resampling, self._config.ess_threshold)
         if "likelihood" not in problem.used:
@@ -159,12 +160,14 @@ class FilterRuns:
         seed: int | None = None,
         stop: int | None = None,
         saved: SavedFilter | None = None,
+        watch: bool = False,
     ) -> Array:
         """log p(y_i | y_1..y_(i-1), values) for each reading i before `stop`, or -inf where it is
         impossible.
 
         Unless the filter is exact these are estimates, which `seed` fixes. A filter that was
         `saved` under the same values and seed goes on, and gives only the later readings' terms.
+        With `watch`, the problem is told of particles that were invalid.
         """
         system = self._sized()
         seed = self.problem.new_seed() if seed is None else seed
@@ -177,8 +180,10 @@ class FilterRuns:
         try:
             records = system.advance(rows)
         except NoParticleLeftError as failure:
-            before = self.increments(values, seed, first + failure.done, saved)
+            before = self.increments(values, seed, first + failure.done, saved, watch)
             return np.append(before, np.full(len(rows) - failure.done, -np.inf))
+        if watch:
+            self.problem.note_losses(records, system.record, first)
         added = records[:, system.record["added",]]
         if self._compresses and (steep := added < _STEEP).any():
             added[steep] = _STEEP * np.exp(np.minimum(added[steep] / _STEEP - 1, 600))
@@ -188,9 +193,10 @@ class FilterRuns:
         return float(self.increments(values).sum())
 
     def repeat(self, values: Array, runs: int) -> Array:
-        logliks = []
+        logliks: list[float] = []
         for _ in range(1 if self.exact else runs):
-            logliks.append(self.loglik(values))
+            watch = not (logliks or self.problem.invalid)
+            logliks.append(float(self.increments(values, watch=watch).sum()))
             self.problem.progress(0)
         return np.array(logliks)
 
@@ -210,6 +216,7 @@ class FilterRuns:
         """The online filter's last estimate of the values, and the readings that it ruled out."""
         config = self._config.model_copy(update={"seed": self.problem.new_seed()})
         estimator = estimator_for(recipe_for(config), config)
+        self._online_record = estimator.record
         records = np.empty((0, len(estimator.record)))
         done, ruled_out = 0, []
         for rows in np.array_split(self.problem.rows, -(-len(self.problem.rows) // 1000)):
@@ -217,6 +224,7 @@ class FilterRuns:
                 records = estimator.advance(rows)
             except NoParticleLeftError as failure:
                 raise self.problem.failure(done + failure.done) from None
+            self.problem.note_losses(records, estimator.record, done)
             ruled_out.append(records[:, estimator.record["believed",]] == 0)
             done += len(rows)
             self.problem.progress(0)
@@ -239,7 +247,7 @@ class FilterRuns:
                 "certain. 'pmmh' and 'pgas' allow for the uncertainty; `params` sets other values"
             )
         self.ignore(np.isinf(self.increments(values)))
-        if (failed := np.isinf(self.increments(values))).any():
+        if (failed := np.isinf(self.increments(values, watch=True))).any():
             raise self.problem.failure(int(failed.argmax()))
         return values
 
@@ -277,6 +285,8 @@ class FilterRuns:
                 f"the readings are impossible under each of {size} draws from the prior, and under "
                 "the online estimate. Check the model and its priors, or use more particles"
             )
+        if ("invalid",) not in self._online_record:
+            self.increments(space.values(points[best[0]]), self.problem.seed, watch=True)
         return points[np.resize(best, count)]
 
     def ignore(self, impossible: NDArray[np.bool_]) -> bool:

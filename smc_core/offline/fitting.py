@@ -10,12 +10,14 @@ from smc_core.config import Config, resolve
 from smc_core.errors import ConfigError, ObservationError
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
+from smc_core.language.model import visible
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.offline.kind import Options
 from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem, Progress
 from smc_core.offline.result import Result
 from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
+from smc_core.time_index import with_times
 
 
 def check(
@@ -52,14 +54,14 @@ def fit(
     if isinstance(observations, list | tuple) and all(type(o) is dict for o in observations):
         problem.take(observations)
     else:
-        names = (*problem.model.observations, *problem.model.inputs)
-        problem.take(observations_of(observations, names))
+        names = visible([*problem.model.observations, *problem.model.inputs])
+        problem.take(observations_of(with_times(observations, names, settings)[0], names))
     count = len(problem.observations)
     if analysis.needs_readings and not count:
         raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")
     if checkpoint:
         checkpoint.require_settings(settings)
-        require_span(checkpoint.first_seq, checkpoint.count, first_seq, count)
+        require_span(checkpoint.first_seq, checkpoint.count - problem.lead, first_seq, count)
         problem.resume = checkpoint
         problem.kept_filters = resume._filters if isinstance(resume, Result) else ()
     if first_seq > 1:
@@ -70,12 +72,14 @@ def fit(
     problem.progress(0)
     result = analysis.run(problem, chosen)
     problem.progress(1)
+    result.paths = {name: result.paths[name][:, problem.lead :] for name in visible(result.paths)}
     if problem.stand_in:
         result.diagnostics.setdefault("filter", problem.stand_in)
     result.diagnostics["used"] = problem.used
     result.kind, result.options = kind, chosen.model_dump() | {"seed": problem.seed}
     result.readings = {"count": count, "first_seq": first_seq, "last_seq": first_seq + count - 1}
     result.warnings += [{"code": code, "message": text} for code, text in problem.warnings.items()]
+    result.warnings += [problem.invalid] if problem.invalid else []
     return result
 
 

@@ -1,6 +1,6 @@
 """What an analysis is given, and how it reports progress and warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
@@ -10,12 +10,15 @@ import numpy as np
 
 from smc_core.config import Config, model_of
 from smc_core.errors import ConfigError, FilterError, ObservationError
+from smc_core.estimate import LEAST_INVALID, invalid_particles
 from smc_core.estimators.paced import MOST_ROWS, adapts, at_cadence, cadence_of
 from smc_core.graph.program import Array
-from smc_core.language import Model
+from smc_core.language import Model, angles
+from smc_core.methods.feynman_kac import Key
 from smc_core.offline.smc2_checkpoint import Checkpoint
 from smc_core.readings import GAP_TOO_LONG, START, Reader
-from smc_core.readings.row import TRANSITIONS, InvalidRow, width
+from smc_core.readings.row import TRANSITIONS, InvalidRow
+from smc_core.readings.timeline import Timeline
 
 #: Called with the share of the work that is done, from 0 to 1. To cancel, raise from it.
 Progress = Callable[[float], None]
@@ -44,6 +47,8 @@ class Problem:
         self.generator = np.random.default_rng(self.seed)
         #: Messages by their code.
         self.warnings: dict[str, str] = {}
+        #: The `invalid_particles` warning of the reading that lost the most, if any did.
+        self.invalid: dict[str, Any] | None = None
         #: The filter that ran in place of the one that the config names, if any did.
         self.stand_in = ""
         #: For each part of the analysis, how it was computed: see `note_use`.
@@ -87,17 +92,28 @@ class Problem:
                     f"the gap before t = {position.echo} is over {self.config.max_transitions:,} "
                     "transitions, so the state restarts from `init` after it, and any other such",
                 )
-        fields = width(reader.channels, reader.inputs)
-        return np.array(rows, np.float64).reshape(-1, fields), times
+        for message in islice(angles.read_on_a_line(self.model).values(), 1):
+            self.warnings["angle_not_circular"] = message
+        table, timeline = (
+            np.array(rows, np.float64).reshape(-1, reader.width),
+            Timeline(self.config),
+        )
+        table = timeline.with_start(table, len(self.model.observations))
+        return table, [timeline.start.echo] * (len(table) - len(times)) + times
 
     @property
     def rows(self) -> Array:
-        """One for each reading: (transitions, t, dt, *channels, *inputs)."""
+        """(transitions, t, dt, *channels, *inputs) for each reading, after `lead` others."""
         return self._read[0]
 
     @property
+    def lead(self) -> int:
+        """1 if the first row is no reading, but the config's `start_time`; else 0."""
+        return len(self.rows) - len(self.observations)
+
+    @property
     def times(self) -> list[Any]:
-        """Each reading's `t`, as estimates show it."""
+        """Each row's `t`, as estimates show it."""
         return self._read[1]
 
     def note_use(
@@ -113,6 +129,23 @@ class Problem:
             "resampling": resampling,
             "ess_threshold": ess_threshold,
         }
+
+    def note_losses(self, records: Array, places: Mapping[Key, int], first: int = 0) -> None:
+        """Look for invalid particles in the `records` of the readings from number `first` on."""
+        if ("invalid",) not in places or not len(records):
+            return
+        shares, lines = (records[:, places[name,]] for name in ("invalid", "invalid_line"))
+        worst = int(shares.argmax())
+        if shares[worst] >= (self.invalid["share"] if self.invalid else LEAST_INVALID):
+            count, t = int((shares >= LEAST_INVALID).sum()), self.times[first + worst]
+            when = (
+                f"at t = {t}, the worst of {count:,} such readings, "
+                if count > 1
+                else f"at t = {t} "
+            )
+            self.invalid = invalid_particles(
+                self.config, float(shares[worst]), int(lines[worst]), when
+            )
 
     def new_seed(self) -> int:
         return int(self.generator.integers(2**63))

@@ -33,7 +33,7 @@ class Result:
     #: The options as they were run, with the seed.
     options: dict[str, Any] = field(default_factory=dict)
     #: Each has a `code` and a `message`.
-    warnings: list[dict[str, str]] = field(default_factory=list)
+    warnings: list[dict[str, Any]] = field(default_factory=list)
     #: Of `smc2`, each particle's filter. JSON leaves them out: their seeds give them again.
     _filters: list[Any] = field(default_factory=list, init=False, compare=False)
 

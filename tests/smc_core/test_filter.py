@@ -196,6 +196,8 @@ print([stream.update(float(y % 5)).to_dict() for y in range(20)])"""
 def test_memory_does_not_grow_with_the_readings():
     stream = make(learning="storvik", particles=64, lag=2)
     stream.update_many(series(100))
+    for n in range(2000):  # CPython sets aside this many freed tuples, and records are tuples.
+        stream.update(float(n % 3))
     tracemalloc.start()
     for n in range(20_000):
         stream.update(float(n % 3))

@@ -48,6 +48,8 @@ class Caution(BaseModel):
     code: str
     message: str
     seq: int | None = Field(None, description="With `time_outlier`, the retracted reading's.")
+    line: int | None = Field(None, description="With `invalid_particles`, the model's line.")
+    share: float | None = Field(None, description="With `invalid_particles`, the weight lost.")
 
 
 class Merged(BaseModel):
@@ -71,6 +73,9 @@ class Estimate(BaseModel):
     resampled: bool
     loglik: float | None
     loglik_increment: float | None
+    loglik_error: float | None = Field(
+        None, description="The Monte Carlo sd of `loglik`: 0 if exact, null if it cannot be told."
+    )
     warnings: list[Caution]
     smoothed: Smoothed | None = None
     merged: Merged | None = None
@@ -177,6 +182,9 @@ class Particles(BaseModel):
     weights: list[float | None]
     state: dict[str, list[float | None]]
     params: dict[str, list[float | None]]
+    ancestors: list[int] | None = Field(
+        description="Each particle's index among the particles before the latest reading."
+    )
 
 
 class ForecastStep(BaseModel):

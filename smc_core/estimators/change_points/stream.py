@@ -16,7 +16,7 @@ from smc_core.methods.feynman_kac import Key
 from smc_core.methods.planning.planner import refuse
 from smc_core.readings import FIRST
 from smc_core.readings.row import CHANNELS, DT, TRANSITIONS, Row
-from smc_core.samplers.weighted_sample import Array, normalised, summary
+from smc_core.samplers.weighted_sample import Array, Indices, normalised, summary
 
 #: A gap in which more changes than this are expected starts the rate again from its prior.
 MAX_CHANGES_IN_A_GAP = 100
@@ -31,6 +31,7 @@ _SCALARS = (
     "collapse_score",
     "rate_restarted",
     "prior_mismatch",
+    "loglik_error",
 )
 
 
@@ -92,6 +93,7 @@ class ChangePoints:
         observed, too_long = [math.nan] * 3, is_too_long(row, prior)
         if self._tracker is None or row[TRANSITIONS] == FIRST or too_long:
             tracker = Tracker(self._settings, rng)
+            tracker.variance = self._tracker.loglik_error**2 if self._tracker else 0.0
         else:
             tracker, gap = self._tracker.copy(), row[DT]
             observed = _expected(tracker.copy(), gap, rng)
@@ -101,7 +103,17 @@ class ChangePoints:
                 observed[2] = min(1, 2 * math.exp(added))
         self._tracker, self._steps, self._loglik = tracker, self._steps + 1, self._loglik + added
         mismatch = prior.change_rate * tracker.paths.now > 10 + tracker.event_count
-        scalars = [1, added, self._loglik, ess, resampled, 0, too_long, mismatch]
+        scalars = [
+            1,
+            added,
+            self._loglik,
+            ess,
+            resampled,
+            0,
+            too_long,
+            mismatch,
+            tracker.loglik_error,
+        ]
         return [*map(float, scalars), *self._state(tracker), *observed]
 
     def _state(self, tracker: Tracker) -> list[float]:
@@ -139,6 +151,9 @@ class ChangePoints:
         tracker = self._tracker or Tracker(self._settings, self._rng())
         state = {"rate": tracker.paths.rates.copy(), "changes": tracker.changes}
         return normalised(tracker.log_weights), state, {}
+
+    def ancestors(self) -> Indices | None:
+        return self._tracker.ancestors.copy() if self._tracker else None
 
     def restart(self) -> None:
         self._loglik, self._tracker = 0.0, None

@@ -13,11 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smc_core.engine.genealogy import loglik_error
 from smc_core.estimators.change_points.moves import Moves
 from smc_core.estimators.change_points.paths import EVENTS, START, Paths, RatePrior
 from smc_core.samplers.tempering import tempering_step
 from smc_core.samplers.weighted_sample import (
     Array,
+    Indices,
     draw_ancestors,
     effective_size,
     equal_log_weights,
@@ -67,6 +69,10 @@ class Tracker:
         #: Draws of the number of knots before the horizon. They are not resampled with the
         #: paths, which would leave one value and claim that it was certain.
         self.forgotten: Array = np.zeros(settings.particles)
+        #: The Monte Carlo variance of the log-likelihood, up to the latest resampling.
+        self.variance = 0.0
+        #: Each path's place before the latest reading.
+        self.ancestors: Indices = np.arange(settings.particles)
 
     def copy(self) -> Tracker:
         twin = copy.copy(self)
@@ -81,6 +87,12 @@ class Tracker:
     def event_count(self) -> float:
         return float(self.paths.table[EVENTS, 0, 0])
 
+    @property
+    def loglik_error(self) -> float:
+        """The moves part a resampling's copies, so the spans between them count as independent."""
+        ess = effective_size(self.log_weights)
+        return loglik_error(self.variance, ess, self.settings.particles)
+
     def columns(self) -> dict[str, Array]:
         """The whole state, as named arrays of floats."""
         starts, counts, heights = self.paths.table
@@ -93,6 +105,8 @@ class Tracker:
             "horizon": np.array([self.horizon]),
             "events": self.events,
             "forgotten": self.forgotten,
+            "variance": np.array([self.variance]),
+            "ancestors": self.ancestors.astype(np.float64),
         }
 
     def load(self, columns: Mapping[str, Array]) -> None:
@@ -101,6 +115,8 @@ class Tracker:
         self.paths = Paths(table, columns["segments"].astype(np.intp))
         self.log_weights, self.horizon = columns["log_weights"], float(columns["horizon"][0])
         self.events, self.forgotten = columns["events"], columns["forgotten"]
+        self.variance = float(columns.get("variance", [math.nan])[0])
+        self.ancestors = columns.get("ancestors", self.ancestors).astype(np.intp)
 
     def advance(self, end: float, event: bool, rng: np.random.Generator) -> Outcome:
         """Take in a silence until the time `end`, and then an event if `event`.
@@ -109,6 +125,7 @@ class Tracker:
         an event. A long silence is crossed in stages, each followed by resampling and MCMC moves.
         """
         increment, lowest, resampled = 0.0, math.inf, False
+        self.ancestors = np.arange(self.settings.particles)
         for stage in range(MAX_STAGES):
             stop = end if stage == MAX_STAGES - 1 else self._next_stop(end)
             log_likelihoods = -self.paths.extend(self.settings.prior, stop, rng)
@@ -143,7 +160,8 @@ class Tracker:
 
     def resample(self, rng: np.random.Generator) -> None:
         ancestors = draw_ancestors(self.log_weights, self.settings.resampling, rng)
-        self.paths = self.paths.taken(ancestors)
+        self.variance = self.loglik_error**2
+        self.paths, self.ancestors = self.paths.taken(ancestors), self.ancestors[ancestors]
         self.log_weights = equal_log_weights(len(ancestors))
 
     def move(self, sweeps: int, rng: np.random.Generator, recent: float = 0.5) -> None:

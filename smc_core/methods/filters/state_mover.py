@@ -28,6 +28,7 @@ from smc_core.methods.interface import (
     Cloud,
     Move,
     Mover,
+    Outcome,
     Phase,
     Prediction,
     Present,
@@ -124,16 +125,21 @@ class StateMover(Mover):
         model, strategy = self.model, self.strategy
         laws = bootstrap.statements(model, phase)
         guided = strategy.proposed if present is not None and phase == Phase.MOVE else ()
+        proposes_first = phase == Phase.FIRST and present is not None and not strategy.is_bootstrap
+        first = model.first_proposals if proposes_first else {}
         summed = {
             name: range(outcomes(law))
             for name, law in (laws | model.observations).items()
-            if name in strategy.summed and outcomes(law) > 1
+            if name in strategy.summed and name not in first and outcomes(law) > 1
         }
         for choices in itertools.product(*summed.values()):
             walk = Walk(strategy.delays, dict(zip(summed, choices, strict=True)), typical)
             self.load(walk, cloud, phase)
             for name, law in laws.items():
-                if name in guided and isinstance(law, Distribution):
+                if name in first and isinstance(law, Distribution):
+                    walk.propose(name, law, first[name], present or {})
+                    walk.informed = True
+                elif name in guided and isinstance(law, Distribution):
                     walk.propose(name, law, self._guides[name], present or {})
                 else:
                     walk.define(name, law)
@@ -170,7 +176,8 @@ class StateMover(Mover):
             values = bootstrap.move(self.model, known, phase)
             kept = {name: values.get(name, ZERO) for name in self.start()}
             return Move(kept, bootstrap.log_weight(self.model, values, present), values)
-        moves = [self.close(walk) for walk in self.walks(cloud, phase, present, typical)]
+        walks = list(self.walks(cloud, phase, present, typical))
+        moves = [self.close(walk) for walk in walks]
         if len(moves) == 1:
             return moves[0]
         logs = [where(equal(m.log_weight, m.log_weight), m.log_weight, -1e308) for m in moves]
@@ -181,7 +188,11 @@ class StateMover(Mover):
             common = [name for name in options[0] if all(name in option for option in options)]
             return {name: select(index, [option[name] for option in options]) for name in common}
 
-        return Move(pick([m.cloud for m in moves]), whole, pick([m.values for m in moves]))
+        summed = [
+            Outcome(walk.log_prior, m.log_weight, m.values)
+            for walk, m in zip(walks, moves, strict=True)
+        ]
+        return Move(pick([m.cloud for m in moves]), whole, pick([m.values for m in moves]), summed)
 
     def close(self, walk: Walk) -> Move:
         """A finished walk as a `Move`, with log weight `log_prior + log_weight`.

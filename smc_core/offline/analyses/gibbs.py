@@ -3,6 +3,7 @@
 import numpy as np
 
 from smc_core.graph.program import Array
+from smc_core.language.model import is_hidden, visible
 from smc_core.offline import applicability
 from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.kind import Kind
@@ -40,7 +41,7 @@ class GibbsChains:
         self._watched = sorted({0, length // 2, length - 1})
         self.names = [*model.params]
         self.names += [
-            f"{n} at t = {problem.times[i]}" for n in model.states for i in self._watched
+            f"{n} at t = {problem.times[i]}" for n in visible(model.states) for i in self._watched
         ]
         self._most = max(2 * options.paths, affordable_paths(steps, 8000)) // options.chains + 1
         self.cost = self._filter.cost + 1e-4
@@ -75,9 +76,9 @@ class GibbsChains:
         paths = np.array([[path[name][:, 0] for name in states] for path in self._paths])
         self._kept.add(paths)
         self._kept_values.add(np.array(values))
-        return np.hstack(
-            [values, paths[:, :, self._steps.ends[self._watched]].reshape(len(paths), -1)]
-        )
+        shown = paths[:, [not is_hidden(name) for name in states]]
+        watched = shown[:, :, self._steps.ends[self._watched]]
+        return np.hstack([values, watched.reshape(len(paths), -1)])
 
     def retune(self) -> None:
         self._kept, self._kept_values = Thinned(self._most), Thinned(self._most)

@@ -82,6 +82,7 @@ class Posterior:
                 f"at t = {problem.times[failure.done]} the model is invalid for every draw from "
                 "the prior: a distribution's argument is out of range, or a state overflows"
             ) from None
+        problem.note_losses(seen, programs.record)
         doubted = np.flatnonzero(seen[:, programs.record["believed",]] == 0)
         wild = [i for i in doubted if not is_near(rows[i], unseen[i], programs.record, channels)]
         if wild:

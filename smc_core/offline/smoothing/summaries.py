@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from smc_core.graph.nodes import Node, symbols
 from smc_core.graph.program import Array, Function
+from smc_core.language.model import is_hidden
 from smc_core.offline.problem import Problem
 from smc_core.offline.smoothing.backward import Paths
 from smc_core.offline.smoothing.steps import Steps
@@ -80,12 +81,12 @@ def summary(problem: Problem, numbers: Sequence[float]) -> dict[str, Any]:
 
 def estimates(problem: Problem, summaries: Summaries) -> list[dict[str, Any]]:
     """A result's `estimates`: for each reading, its `seq`, `t` and each quantity's summary."""
-    rows = {name: numbers.T.tolist() for name, numbers in summaries.items()}
+    rows = {name: numbers.T.tolist() for name, numbers in summaries.items() if not is_hidden(name)}
     return [
         {
-            "seq": problem.first_seq + i,
+            "seq": problem.first_seq + i - problem.lead,
             "t": t,
             "state": {name: summary(problem, each[i]) for name, each in rows.items()},
         }
-        for i, t in enumerate(problem.times)
+        for i, t in enumerate(problem.times[problem.lead :], problem.lead)
     ]

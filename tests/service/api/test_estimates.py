@@ -44,7 +44,7 @@ def test_particles_give_the_estimates_mean(server, stream_id):
     assert server.http.get(f"/v1/streams/{stream_id}/particles").status_code == 200
     estimate = server.post(stream_id, [1, 2])["estimates"][-1]
     cloud = server.http.get(f"/v1/streams/{stream_id}/particles").json()
-    assert len(cloud["weights"]) == 500
+    assert len(cloud["weights"]) == 500 and cloud["ancestors"] == list(range(500))
     mean = np.dot(cloud["weights"], cloud["state"]["level"])
     assert mean == pytest.approx(estimate["state"]["level"]["mean"], rel=1e-9)
 

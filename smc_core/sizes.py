@@ -1,0 +1,70 @@
+"""The memory and the output that a filter's calls will take, known before any of it is spent."""
+
+import json
+
+from smc_core.engine.estimator import Estimator
+from smc_core.engine.programs import Programs
+from smc_core.engine.recipes import Recipe
+from smc_core.estimate import Layout
+from smc_core.kernels.interpreter import column_bytes
+from smc_core.kernels.opcodes import WORK_COLUMNS
+from smc_core.merging import MOST_CHECKPOINTS
+from smc_core.methods.learners.ibis import IBIS_TRANSITIONS
+from smc_core.readings.row import CHANNELS
+
+#: Copies of a cloud: its own, three that a step works in, and two that a snapshot is made through.
+#: A batch or a forecast takes one, and a restore the snapshot's.
+_CLOUDS = 6
+#: A step's scratch is taken with this margin, so that it seldom has to grow again.
+_MARGIN = 1.125
+#: A merging filter has the checkpoints that a call starts from beside those that it makes, and a
+#: snapshot holds three of them twice.
+_CHECKPOINT_COPIES = 2 * MOST_CHECKPOINTS
+#: Kept readings, tables of draws and Python's own objects, however few the particles are.
+_FIXED_BYTES = 2**22
+#: A batch's records are computed about this many bytes at a time.
+CHUNK_BYTES = 2**20
+#: A Python float and its place in a list; and a reading's objects. Measured with tracemalloc.
+_FLOAT_BYTES, _READING_BYTES, _FIELD_BYTES = 32, 800, 96
+#: The longest JSON of a double, and of an estimate's keys and values that are not in its groups.
+_WIDEST, _ENVELOPE_BYTES = -1.2345678901234567e-300, 512
+
+
+def peak_bytes(estimator: Estimator, recipe: Recipe, layout: Layout) -> int:
+    config, cloud = layout.config, estimator.nbytes
+    columns = 0
+    if isinstance(recipe.compiled, Programs):
+        # Each spare cloud has two columns for resampling.
+        columns = recipe.compiled.spills + WORK_COLUMNS + 6
+    size = _CLOUDS * cloud + columns * column_bytes(estimator.particles)
+    if recipe.plan.learning == "ibis":
+        kept, fields = min(config.history, IBIS_TRANSITIONS), len(recipe.programs.method.row)
+        size += 6 * 8 * kept * fields + 8 * 16 * estimator.particles * len(recipe.model.params)
+    if config.late == "merge":
+        size += _CHECKPOINT_COPIES * cloud
+    return int(_MARGIN * size) + _FIXED_BYTES
+
+
+def batch_bytes(layout: Layout, fields: int, count: int, keep: int | None) -> int:
+    """A merging filter makes every estimate before it drops any."""
+    width = layout.width
+    kept = count if keep is None or layout.config.late == "merge" else min(keep, count)
+    chunk = min(count * 8 * width, max(CHUNK_BYTES, 8 * width)) * (1 + _FLOAT_BYTES // 8)
+    readings = count * (_READING_BYTES + _FIELD_BYTES * fields)
+    return readings + kept * (8 + _FLOAT_BYTES) * width + 2 * chunk
+
+
+def estimate_bytes(layout: Layout) -> int:
+    return _json_bytes(layout, ("state", "params", "smoothed"))
+
+
+def forecast_bytes(layout: Layout, steps: int) -> int:
+    return steps * _json_bytes(layout, ("state",))
+
+
+def _json_bytes(layout: Layout, groups: tuple[str, ...]) -> int:
+    """With every number at its longest."""
+    record = [_WIDEST] * layout.width
+    parts = [layout.summaries(group, record) for group in groups]
+    parts.append(layout.observed(record, [_WIDEST] * (CHANNELS + len(layout.channels))))
+    return _ENVELOPE_BYTES + len(json.dumps(parts, separators=(",", ":")))

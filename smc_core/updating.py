@@ -1,0 +1,240 @@
+"""How a filter applies observations: singly or in a batch, and whole or not at all."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from copy import copy
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+
+from smc_core import sizes
+from smc_core.batch import Batch, model_failure, reject
+from smc_core.config import Config
+from smc_core.engine.allowance import allowing
+from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
+from smc_core.engine.recipes import Recipe, recipe_without_replay
+from smc_core.errors import ConfigError, ObservationError, WorkLimitError
+from smc_core.estimate import Estimate, Layout
+from smc_core.estimators.selection import estimator_for
+from smc_core.merging import Window
+from smc_core.readings import Position, Reader
+from smc_core.readings.row import TRANSITIONS, Row
+
+
+class Updater:
+    """The half of `Filter` that takes observations. `Filter` sets these attributes up."""
+
+    _config: Config
+    #: The config's own recipe, and the one in use. They differ after an adoption.
+    _own: Recipe
+    _recipe: Recipe
+    _reader: Reader
+    _estimator: Estimator
+    _layout: Layout
+    _position: Position
+    _seq: int
+    #: The estimator's steps that `seq` does not count: those before a reset.
+    _uncounted: int
+    #: With a lag, the times of that many readings.
+    _times: deque[Any] | None
+    #: With `late: "merge"`, what takes the readings. The estimator, position and seq follow its.
+    _window: Window | None
+
+    def update(self, observation: Any, *, now: float | None = None) -> Estimate:
+        """Apply one observation.
+
+        `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
+        after it is refused.
+        """
+        if (window := self._window) is not None:
+            try:
+                window, estimate = window.take_one(observation, self._layout, now)
+                return estimate
+            finally:
+                self._follow(window)
+        row, position = self._reader.read(observation, self._position, None, now)
+        return self._step(row, position)
+
+    def _merge(
+        self,
+        window: Window,
+        observations: list[Any],
+        now: float | None,
+        on_error: str,
+        max_work: float | None,
+    ) -> Batch:
+        check = None if max_work is None else partial(self._check_work, limit=max_work)
+        try:
+            window, batch = window.take(observations, self._layout, now, on_error, check)
+            return batch
+        finally:
+            self._follow(window)
+
+    def _follow(self, window: Window) -> None:
+        self._window, self._estimator = window, window.estimator
+        self._position, self._seq = window.position, window.seq
+
+    def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
+        times, seq = self._times, self._seq + 1
+        earlier = times[0] if times and len(times) == times.maxlen else None
+        self._position, self._seq = position, seq
+        if times is not None:
+            times.append(position.echo)
+        return Estimate(self._layout, record, row, seq, position.echo, earlier)
+
+    def update_many(
+        self,
+        observations: Iterable[Any],
+        *,
+        now: float | None = None,
+        on_error: Literal["abort", "skip"] = "abort",
+        max_work: float | None = None,
+        keep: int | None = None,
+    ) -> Batch:
+        """Apply observations in order, with the same numbers as `update` gives.
+
+        With "abort", one that is refused raises, with its `details["index"]`, and none is applied.
+        If they would take more than about `max_work` seconds, `WorkLimitError` is raised at once.
+        With `keep`, only that many of the last estimates are held and returned.
+        """
+        if on_error not in ("abort", "skip"):
+            raise ValueError(f"on_error is 'abort' or 'skip', not {on_error!r}")
+        if keep is not None and (type(keep) is not int or keep < 0):
+            raise ValueError(f"keep is a whole number of at least 0, not {keep!r}")
+        if max_work is None or self._recipe.plan.learning != "ibis":
+            batch = self._update_many(list(observations), now, on_error, max_work, keep)
+        else:
+            with allowing(max_work):
+                batch = self._update_many(list(observations), now, on_error, max_work, keep)
+        batch.trim(keep)
+        return batch
+
+    def _update_many(
+        self,
+        observations: list[Any],
+        now: float | None,
+        on_error: str,
+        max_work: float | None,
+        keep: int | None,
+    ) -> Batch:
+        if self._window is not None:
+            return self._merge(self._window, observations, now, on_error, max_work)
+        if len(observations) == 1:
+            return self._update_one(observations[0], now, on_error, max_work)
+        arrivals = self._reader.arrivals(len(observations), self._position, now)
+        batch, position = Batch(), self._position
+        read: list[tuple[int, Row, Position]] = []
+        for index, (observation, arrival) in enumerate(zip(observations, arrivals, strict=True)):
+            try:
+                row, position = self._reader.read(observation, position, arrival, now)
+                read.append((index, row, position))
+            except ObservationError as error:
+                reject(batch, index, error, on_error)
+        self._check_work([row for _, row, _ in read], max_work)
+        try:
+            batch.readings = [self._reader.resolved(row, position) for _, row, position in read]
+            self._apply([(row, position) for _, row, position in read], batch, keep)
+        except NoParticleLeftError as failure:
+            index, _, position = read[failure.done]
+            reject(batch := Batch(), index, model_failure(position), on_error)
+            with self._rolled_back_on_error():
+                return self._update_singly(observations, arrivals, now, keep)
+        return batch
+
+    def _update_one(
+        self, observation: Any, now: float | None, on_error: str, max_work: float | None
+    ) -> Batch:
+        """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
+        try:
+            row, position = self._reader.read(observation, self._position, None, now)
+            if max_work is not None and max(row[TRANSITIONS], 1) * self._estimator.cost > max_work:
+                self._check_work([row], max_work)
+            return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
+        except ObservationError as error:
+            reject(batch := Batch(), 0, error, on_error)
+            return batch
+
+    def _step(self, row: Row, position: Position) -> Estimate:
+        try:
+            record = self._estimator.step(row)
+            if self._times is not None:
+                return self._accept(record, row, position)
+            # `_accept` with no lag, written out to spare every reading a call.
+            self._position, self._seq = position, self._seq + 1
+            return Estimate(self._layout, record, row, self._seq, position.echo)
+        except NoParticleLeftError:
+            raise model_failure(position) from None
+        except BaseException:
+            # Ctrl-C is mostly raised just as the compiled step returns, with the particles moved.
+            if self._estimator.steps - self._uncounted > self._seq:
+                self._accept((), (), position)
+            raise
+
+    def _apply(self, read: list[tuple[Row, Position]], batch: Batch, keep: int | None) -> None:
+        if not read:
+            return
+        size = max(sizes.CHUNK_BYTES // (8 * self._layout.width), 1)
+        with self._rolled_back_on_error():
+            for start in range(0, len(read), size):
+                chunk = read[start : start + size]
+                try:
+                    records = self._estimator.advance(np.array([row for row, _ in chunk])).tolist()
+                except NoParticleLeftError as failure:
+                    raise NoParticleLeftError(start + failure.done) from None
+                pairs = zip(records, chunk, strict=True)
+                batch.estimates += [self._accept(record, *each) for record, each in pairs]
+                batch.trim(keep)
+
+    @contextmanager
+    def _rolled_back_on_error(self) -> Iterator[None]:
+        """Work on copies, and go back to the originals after any exception."""
+        kept = self._estimator, self._position, self._seq, self._times
+        try:
+            self._estimator, self._times = self._estimator.copy(), copy(self._times)
+            yield
+        except BaseException:
+            self._estimator, self._position, self._seq, self._times = kept
+            raise
+
+    def _update_singly(
+        self,
+        observations: list[Any],
+        arrivals: Sequence[int | None],
+        now: float | None,
+        keep: int | None,
+    ) -> Batch:
+        """Once a step fails, the times of the readings after it depend on which others do."""
+        batch = Batch()
+        for index, (observation, arrival) in enumerate(zip(observations, arrivals, strict=True)):
+            try:
+                row, position = self._reader.read(observation, self._position, arrival, now)
+                batch.estimates.append(self._step(row, position))
+                batch.readings.append(self._reader.resolved(row, position))
+            except ObservationError as error:
+                reject(batch, index, error, "skip")
+            batch.trim(keep)
+        return batch
+
+    def _check_work(self, rows: list[Row], limit: float | None) -> None:
+        if limit is not None:
+            transitions = sum([max(row[TRANSITIONS], 1) for row in rows])
+            seconds = transitions * self._estimator.cost
+            if seconds > limit:
+                seconds = transitions * min(self._estimator.cost, self._cost_without_replay)
+            if seconds > limit:
+                raise WorkLimitError(
+                    f"{transitions:,.0f} transitions would take about {seconds:.3g} s, "
+                    f"and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
+                )
+
+    @cached_property
+    def _cost_without_replay(self) -> float:
+        """A batch is not refused because `auto` chose the dearer learner."""
+        config = self._config
+        if self._own.plan.replays and config.learning == "auto":
+            with suppress(ConfigError):
+                return estimator_for(recipe_without_replay(config, self._own.model), config).cost
+        return math.inf
