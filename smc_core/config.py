@@ -39,6 +39,7 @@ LearnerName = Literal[
     "storvik",
     "liu_west",
     "random_walk",
+    "adaptive_walk",
     "direct",
     "online_em",
     "score",

@@ -26,6 +26,7 @@ METHODS = pytest.mark.parametrize(
         {"learning": "storvik", "filter": "bootstrap", "moves": 1, "forgetting": 0.99},
         {"learning": "liu_west", "filter": "auxiliary", "resampling": "residual"},
         {"learning": "random_walk"},
+        {"learning": "adaptive_walk"},
         {"learning": "direct"},
         {
             "source": "param m ~ normal(0, 9); param v ~ inv_gamma(2, 1)\n"

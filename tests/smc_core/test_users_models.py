@@ -89,6 +89,7 @@ APPLIES = {
         KNOWN | ONE_CHAIN | STATIC | LINEAR - DISCRETE_PARAMETER | {"machine that breaks"}
     ),
     ("learning", "random_walk"): EVERY - DISCRETE_PARAMETER,
+    ("learning", "adaptive_walk"): EVERY - DISCRETE_PARAMETER,
     ("learning", "score"): SMOOTH,
     ("learning", "online_em"): SMOOTH - NO_LINEAR_DENSITY - NO_SUMS,
     ("moves", 1): EVERY - STATIC,
@@ -100,7 +101,9 @@ APPLIES = {
     ),
 }
 #: These do not aim at the posterior of fixed parameters.
-AIM_ELSEWHERE = [("learning", name) for name in ("online_em", "score", "random_walk")]
+AIM_ELSEWHERE = [
+    ("learning", name) for name in ("online_em", "score", "random_walk", "adaptive_walk")
+]
 
 
 def settings_of(key, value):
