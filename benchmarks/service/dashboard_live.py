@@ -14,7 +14,7 @@ from tests.support.browser import chromium, drawn, watched_page
 from tests.support.server import Server, wait_until
 
 _FULL = 10_000
-"""The stream starts with as many readings as the page holds."""
+"""The stream starts with as many readings as its history keeps."""
 
 
 def feed(server: Server, stream_id: str, rate: int, seconds: float) -> list[float]:

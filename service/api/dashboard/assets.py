@@ -23,9 +23,11 @@ _TYPES = {
     ".svg": "image/svg+xml",
 }
 # plotly.js writes its own style sheet into the page, so styles, unlike scripts, may be inline.
+# It draws a heat map as a `data:` image.
 _POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self'; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'"
 )
 
 

@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
+from service.api.dashboard.vocabulary import vocabulary
 from service.api.http.bodies import read_json
 from service.api.http.context import Caller, StreamId, StreamsOf
 from service.api.http.outline import outline_of
@@ -23,6 +24,11 @@ async def check(request: Request, streams: StreamsOf) -> Response:
             raise
         return json_response({"problem": refusal.problem()})
     return json_response({"plan": definition.plan, "channels": definition.channels})
+
+
+@router.get("/dashboard/words")
+async def words() -> Response:
+    return json_response(vocabulary())
 
 
 @router.get("/dashboard/streams/{id}")

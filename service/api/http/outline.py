@@ -3,14 +3,16 @@
 import math
 from typing import Any
 
-from smc_core.distributions import support
+from smc_core.distributions import support, unmodified
 from smc_core.distributions.law import Distribution
-from smc_core.graph.nodes import Node, symbol
+from smc_core.graph.nodes import Node, constant, substitute, symbol
 from smc_core.language import Model, read_model
+from smc_core.language.dynamics import DEFAULT_SUBSTEPS
+from smc_core.language.model import visible
 
-# Which of a distribution's arguments is its mean.
+# Which of a distribution's arguments is its mean, or its centre if it has none.
 _CENTRE_AT = {"student_t": 1, "circular_t": 1} | dict.fromkeys(
-    ("bernoulli", "laplace", "neg_binomial", "normal", "poisson", "von_mises"), 0
+    ("bernoulli", "cauchy", "laplace", "neg_binomial", "normal", "poisson", "von_mises"), 0
 )
 
 
@@ -21,22 +23,24 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
     `low` end and the `period` of each "state.NAME" or "observed.NAME" that comes round again.
     `units` has the unit of each "state.NAME", "params.NAME" or "observed.NAME" that has one.
     """
-    model = read_model(config["source"], config["params"], config["tables"])
+    substeps = config.get("substeps", DEFAULT_SUBSTEPS)
+    model = read_model(config["source"], config["params"], config["tables"], None, substeps)
     if model.change_points:
         rates, positive = dict.fromkeys(model.observations, "rate"), (0, math.inf)
         ends = {"rate": positive, "changes": positive}
         outline: dict[str, Any] = {"measures": rates, "bounds": ends, "circles": {}, "inputs": {}}
         return outline | {"units": {}, "events": True}
     # Equal expressions are one node, so this finds a report that repeats a channel's centre.
-    names = {symbol(name): name for name in model.states}
+    names = {symbol(name): name for name in visible(model.states)}
     names = {node: name for name, node in model.reports.items()} | names
     names |= {mean: name for name, (mean, _) in model.normal_reports.items()}
-    measures = {channel: _measured(law, names) for channel, law in model.observations.items()}
+    measures = {name: _measured(_alone(model, name), names) for name in visible(model.observations)}
     supports = {name: support(prior) for name, prior in model.params.items()}
     bounds = {name: (each.low, each.high) for name, each in supports.items()}
     outline = {"measures": measures, "bounds": bounds, "circles": _circles(model, measures)}
+    inputs = {name: model.inputs[name] for name in visible(model.inputs)}
     units = _units(config.get("unit") or {}, model, measures)
-    return outline | {"inputs": model.inputs, "units": units, "events": False}
+    return outline | {"inputs": inputs, "units": units, "events": False}
 
 
 def _units(
@@ -65,7 +69,8 @@ def _circles(model: Model, measures: dict[str, str | None]) -> dict[str, dict[st
     for name, (mean, _) in model.normal_reports.items():
         if circle := _circle_of(mean):
             circles[f"state.{name}"] = circle
-    for channel, law in model.observations.items():
+    for channel in measures:
+        law = model.observations[channel]
         while law.parts:
             law = law.parts[0]
         state = f"state.{measures[channel]}"
@@ -90,7 +95,18 @@ def _circle_of(mean: Node) -> dict[str, float] | None:
     return {"low": low, "period": mean.args[1].value} if is_remainder else None
 
 
+def _alone(model: Model, channel: str) -> Distribution:
+    """A channel's law. That of a joint one's element is taken with the others missing."""
+    law = model.observations[channel]
+    missing = dict.fromkeys(model.conditions.get(channel, ()), constant(math.nan))
+    if missing and law.name == "normal":
+        return Distribution(law.name, (substitute(law.args[0], missing), *law.args[1:]))
+    return law
+
+
 def _measured(law: Distribution, names: dict[Node, str]) -> str | None:
+    if modified := unmodified(law):
+        return _measured(modified[1], names)
     if law.parts:
         found = {_measured(part, names) for part in law.parts}
         return found.pop() if len(found) == 1 else None

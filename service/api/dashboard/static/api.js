@@ -5,9 +5,9 @@ import { sentence } from "./format.js";
 const KEY = "motes.token";
 
 export class Problem extends Error {
-  constructor({ status, code, detail }) {
+  constructor({ status, code, detail, line }) {
     super(sentence(detail));
-    Object.assign(this, { status, code });
+    Object.assign(this, { status, code, line });
   }
 }
 
@@ -35,13 +35,19 @@ export async function request(method, path, { json, body, query, secret = token(
   if (response.status === 401) dispatchEvent(new Event("signedout"));
   const problem = await response.json().catch(() => null);
   const detail = String(problem?.detail ?? `the server answered ${response.status} ${response.statusText}`);
-  throw new Problem({ status: response.status, code: problem?.code, detail });
+  throw new Problem({ status: response.status, code: problem?.code, line: problem?.line, detail });
 }
 
 export async function call(method, path, options) {
   const response = await request(method, path, options);
   const text = (await response.text().catch(unreachable)) || "null";
   return JSON.parse(text, text.includes('"seed"') ? keepSeed : undefined);
+}
+
+/** A stream as the list has it, which is without its config; undefined if there is none. */
+export async function streamEntry(id) {
+  const { streams } = await call("GET", "v1/streams", { query: { prefix: id, limit: 1 } });
+  return streams.find((stream) => stream.id === id);
 }
 
 function unreachable() {

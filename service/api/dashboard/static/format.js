@@ -1,5 +1,7 @@
 // Numbers and times, as people read them.
 
+import { wallClock, zoneName } from "./zone.js";
+
 export const count = (n) => n.toLocaleString("en-US");
 export const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?!…]$/.test(text) ? "" : ".");
@@ -27,7 +29,19 @@ export function plusMinus({ mean, sd } = {}) {
   return [mean.toLocaleString("en-US", style), `± ${(2 * sd).toLocaleString("en-US", style)}`];
 }
 
-const DATE_TIME = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?)?\s*(?:Z|([+-])(\d\d):?(\d\d)?)?$/i;
+/** As `plusMinus`, with the unit, and saying what the ± is. */
+export function withUnit(summary, unit) {
+  const [mean, spread] = plusMinus(summary);
+  return [unit && Number.isFinite(summary?.mean) ? `${mean} ${unit}` : mean, spread && `${spread} (2 sd)`];
+}
+
+/** What stands for a stream: the key and the summary of its first state, or else its first parameter. */
+export function leading(estimate) {
+  const all = ["state", "params"].flatMap((group) => Object.entries(estimate?.[group] ?? {}).map(([name, summary]) => [`${group}.${name}`, summary]));
+  return all[0] ?? [];
+}
+
+export const DATE_TIME = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?)?\s*(?:Z|([+-])(\d\d):?(\d\d)?)?$/i;
 
 /** An estimate's `t` as a number: for a date-time, milliseconds. With no offset it is UTC. */
 export function position(t) {
@@ -39,7 +53,7 @@ export function position(t) {
 
 export function moment(t) {
   if (typeof t !== "string") return `t = ${Number(Math.abs(t) < 1 ? t.toPrecision(4) : t.toFixed(3))}`;
-  return `${new Date(position(t)).toISOString().slice(0, -5).replace("T", " ")} UTC`;
+  return `${wallClock(position(t)).slice(0, -4).replace("T", " ")} ${zoneName(position(t))}`;
 }
 
 /** "3 min ago" for a date-time of the last day, else the time itself. */

@@ -1,15 +1,27 @@
-// Whether a stream is doing well, in plain words.
+// Whether a stream is doing well, in plain words. The server judges; this says it.
 
-import { h } from "./dom.js";
-import { counted, sentence, words } from "./format.js";
+import { h, write } from "./dom.js";
+import { moment, sentence, words } from "./format.js";
 
 export const RECENT = 100;
 const RARE = 0.001;
+
+const STATUSES = new Map([
+  ["healthy", ["Healthy", "good"]],
+  ["waiting", ["Waiting", "none"]],
+  ["poor_fit", ["Poor fit", "warn"]],
+  ["warning", ["Needs a look", "warn"]],
+  ["missing", ["No values", "bad"]],
+  ["silent", ["Silent", "bad"]],
+  ["damaged", ["Damaged", "bad"]],
+]);
 
 const WARNINGS = new Map([
   ["degenerate", "Too few particles agreed with a reading"],
   ["impossible_observation", "A reading was impossible for the model"],
   ["invalid_reading", "A reading was outside the valid values"],
+  ["invalid_particles", "Some particles met a value that the model cannot use"],
+  ["ode_inaccurate", "The differential equations need finer steps"],
   ["time_outlier", "A reading with a wrong time was taken back"],
   ["gap_too_long", "The filter restarted after a long gap"],
   ["parameters_collapsed", "The learned values may be overconfident"],
@@ -29,29 +41,9 @@ export function isSurprising({ value, predicted, sd, tail_probability: tail }, e
   return predicted !== null && sd !== null && Math.abs(value - predicted) > 3.5 * sd;
 }
 
-/** For the list, which has only the latest estimate. */
-export function glance({ error, estimate, plan }) {
-  if (error) return { tone: "bad", label: "Damaged" };
-  if (!estimate) return { tone: "none", label: "Waiting" };
-  if (estimate.warnings.length) return { tone: "warn", label: "Needs a look" };
-  const readings = plan.filter === "change_points" ? [] : Object.values(estimate.observed);
-  if (readings.some((each) => isSurprising(each, estimate))) return { tone: "warn", label: "Surprised" };
-  return { tone: "good", label: "Healthy" };
-}
-
-/** For a stream's page, from its recent readings. */
-export function verdict(series) {
-  if (!series.length) return { tone: "none", label: "Waiting", text: "No readings yet." };
-  const recent = (key) => series.column(key).slice(-RECENT);
-  const total = (key) => recent(key).reduce((sum, flag) => sum + (flag > 0), 0);
-  const seen = recent("seq").length;
-  const last = seen === 1 ? "the only reading" : `the last ${counted(seen, "reading")}`;
-  const [warned, surprises] = [total("warned"), total("surprised")];
-  if (warned) {
-    return { tone: "warn", label: "Needs a look", text: `${counted(warned, "warning")} in ${last}; see below.` };
-  }
-  if (surprises > Math.max(2, 0.1 * seen)) {
-    return { tone: "warn", label: "Poor fit", text: `${surprises} of ${last} surprised the model. It may not suit this data.` };
-  }
-  return { tone: "good", label: "Healthy", text: `${surprises ? counted(surprises, "surprise") : "No surprises"} in ${last}.` };
+/** Puts a stream's health in a badge, and returns the reason, with its times in the page's zone. */
+export function showHealth(badge, { health, error }) {
+  const { status, message } = error ? { status: "damaged", message: error.detail } : health;
+  write(badge, ...(STATUSES.get(status) ?? [words(status), "warn"]));
+  return (badge.title = message.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, moment));
 }

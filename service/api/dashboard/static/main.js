@@ -1,8 +1,9 @@
-// Chooses the page from the URL: #/, #/new or #/streams/ID.
+// Chooses the page from the URL: #/?QUERY, #/new, #/compare?id=ID&id=ID or #/streams/ID.
 
 import { keepToken } from "./api.js";
 import { put } from "./dom.js";
 import { sleep } from "./pace.js";
+import { comparePage } from "./pages/compare.js";
 import { createPage } from "./pages/create.js";
 import { listPage } from "./pages/list.js";
 import { notice } from "./pages/notice.js";
@@ -41,7 +42,10 @@ function choose(signal) {
   if (!session.caller) return ["Sign in", signInPage(show)];
   const id = new URLSearchParams(`id=${location.hash.match(/^#\/streams\/(.+)/)?.[1] ?? ""}`).get("id");
   if (id) return [id, streamPage(id, signal)];
-  return location.hash === "#/new" ? ["New stream", createPage(signal)] : ["Streams", listPage(signal)];
+  const [, path, search] = /^([^?]*)\??(.*)/.exec(location.hash);
+  const query = new URLSearchParams(search);
+  if (path === "#/compare" && query.has("id")) return ["Compare", comparePage([...new Set(query.getAll("id"))], signal)];
+  return path === "#/new" ? ["New stream", createPage(signal)] : ["Streams", listPage(query, signal)];
 }
 
 setUpTheme(document.getElementById("theme"));

@@ -11,10 +11,11 @@ def browser():
 
 
 @pytest.fixture
-def visit(browser):
+def visit(browser, start_server):
     """Open a page. An error in its console, or a request to another host, fails the test.
 
     `excused` are parts of the messages that Chromium itself logs for a request that fails.
+    It asks for `start_server` so that pages close before the servers that they poll.
     """
     opened = []
 

@@ -15,6 +15,7 @@ from tests.support.server import LEARNED_LEVEL, LEVEL, wait_until
 
 def test_create_a_stream_type_a_reading_and_see_the_chart_follow(visit, server, stream_id):
     page = visit(server, "/#/new")
+    expect(page.get_by_text("Scroll for more")).to_be_visible()
     page.get_by_label("Name").fill(stream_id)
     page.get_by_role("radio", name=re.compile("^local_level")).check()
     expect(page.get_by_label("Model text")).to_have_value(re.compile("observe y"))
@@ -58,6 +59,10 @@ def test_a_fault_in_the_model_is_shown_at_its_line_while_typing(visit, server, s
     expect(page.get_by_role("alert")).to_contain_text("did you mean 'level'?")
     expect(page.locator(".faulty")).to_have_text("5")
 
+    text.fill("def f(total) = erf(total) # ode\node x = f(x); observe y ~ cauchy(x, 1)")
+    coloured = ["def", "erf", "# ode", "ode", "observe", "cauchy"]
+    expect(page.locator(".editor pre span")).to_have_text(coloured)
+
     text.fill(LEVEL)
     expect(page.locator(".faulty")).to_have_count(0)
     page.get_by_label("Name").fill(stream_id)
@@ -92,7 +97,7 @@ def test_a_dropped_file_is_filtered_once_its_ambiguities_are_settled(visit, serv
     button(page, "Filter 3 readings").click()
 
     wait_for_trace(page, "level", "Reading", [20.5, 21.25, 19.75])
-    days = [f"2024-02-0{day}T00:00:00.000" for day in (1, 2, 3)]
+    days = [f"2024-02-0{day}T09:00:00.000" for day in (1, 2, 3)]
     assert drawn(page, "level", "Reading", "x") == days
 
     more = {"name": "more.csv", "mimeType": "text/csv", "buffer": b"date,temp\n2024-02-04,20\n"}
@@ -183,7 +188,10 @@ def test_the_empty_page_offers_a_demo_and_a_curl_line_that_both_work(visit, star
     expect(line).to_be_visible()
     name, *arguments = shlex.split(line.inner_text())
     subprocess.run([program(name), *arguments, "--noproxy", "*", "-sSf"], check=True)
-    expect(page.get_by_role("row", name=re.compile("^tank"))).to_contain_text("21.5")
+    expect(page.get_by_role("row", name="tank")).to_contain_text("21.5")
+    page.get_by_role("link", name="tank").click()
+    wait_for_trace(page, "level", "Reading", [21.5])
+    expect(page.get_by_role("region", name="level").locator("output")).to_have_text("21.5")
 
 
 def test_the_list_pages_and_searches(visit, server, stream_id):

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import drawn, wait_for_trace
-from tests.support.server import LEVEL, wait_until
+from tests.support.server import wait_until
 
 MARKUP = "<img src=x onerror=alert(1)><b>%{y}</b>"
 FIT, CLOUD, ESS, PLAIN = (
@@ -15,6 +15,7 @@ FIT, CLOUD, ESS, PLAIN = (
     "Particles at work",
     "Plausible values",
 )
+PHONE = {"width": 360, "height": 4000}
 
 KINDS = {
     "no state": (
@@ -50,7 +51,7 @@ def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
     config, readings, titles = KINDS[kind]
     server.create(stream_id, **config)
     server.post(stream_id, readings)
-    page = visit(server, f"/#/streams/{stream_id}", viewport={"width": 360, "height": 4000})
+    page = visit(server, f"/#/streams/{stream_id}", viewport=PHONE, timezone_id="UTC")
     expect(page.locator(".chart h3")).to_have_text(titles)
     expect(page.get_by_role("region", name=FIT).locator(".main-svg").first).to_be_visible()
     for title in set(titles) - {CLOUD, PLAIN}:
@@ -70,17 +71,6 @@ def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
     if kind == "several channels":
         times = ["2026-01-01T00:00:00.000", "2026-01-01T00:00:01.000"]
         wait_for_trace(page, "x", "Estimate", times, "x")
-
-
-def test_a_long_stream_is_thinned_but_keeps_its_spike_and_its_end(visit, server, stream_id):
-    server.create(stream_id, source=LEVEL, history=20_000)
-    server.post(stream_id, [0] * 7000 + [3] + [0] * 5000, estimates="none")
-    page = visit(server, f"/#/streams/{stream_id}")
-    wait_until(lambda: (drawn(page, "level", "Reading", "x") or [0])[-1] == 12_001)
-    x, y = drawn(page, "level", "Reading", "x"), drawn(page, "level", "Reading")
-    assert x[0] == 2002
-    assert len(x) < 1500
-    assert x[y.index(3)] == 7001
 
 
 def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(visit, server, stream_id):
@@ -123,3 +113,24 @@ def test_a_position_is_a_track_that_crosses_the_date_line_and_leaves_out_a_lost_
     wait_until(lambda: drawn(page, "Track", "Track"))
     assert drawn(page, "Track", "Track", "x") == pytest.approx([180] * 40, abs=0.01)
     assert drawn(page, "Track", "Reading") == [60] * 30 + [None] + [60] * 9
+
+
+def test_forty_states_take_two_charts_and_one_field(visit, server, stream_id):
+    source = "init x[40] ~ normal(0, 3); state x ~ normal(prev(x), 1); observe y ~ normal(x, 1)"
+    server.create(stream_id, source=source)
+    server.post(stream_id, {"y": [0] * 40})
+    page = visit(server, f"/#/streams/{stream_id}", viewport=PHONE)
+    page.get_by_label("y", exact=True).fill("1, 2")
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("y: expected 40 values, found 2.")).to_be_visible()
+    page.get_by_label("y", exact=True).fill(", ".join(["", *map(str, range(1, 40))]))
+    page.keyboard.press("Enter")
+    wait_until(lambda: drawn(page, "All of x", "Estimate", "x") == [1, 2])
+    estimates = server.estimates(stream_id)
+    assert [each["value"] for each in estimates[1]["observed"].values()] == [None, *range(1, 40)]
+    means = [[each["state"][f"x[{n}]"]["mean"] for each in estimates] for n in range(40)]
+    assert drawn(page, "All of x", "Estimate", "z") == means
+    page.get_by_label("Quantity shown").select_option("x[7]")
+    wait_for_trace(page, "x[7]", "Estimate", means[7])
+    expect(page.locator(".chart")).to_have_count(4)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

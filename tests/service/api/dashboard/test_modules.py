@@ -1,6 +1,8 @@
 """The page's numerics and parsers, run in Chromium against answers worked out in Python."""
 
+import json
 from datetime import UTC, datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -29,6 +31,41 @@ def test_times_are_placed_as_python_places_them(run):
         texts += [local.isoformat(), naive, naive.replace("T", " "), naive.lower() + "z"]
         expected += [1000 * int(seconds) + 250] * 4
     assert run("format.js", "({position}, texts) => texts.map(position)", texts) == expected
+
+
+def test_local_times_are_those_of_the_zone_database_and_typed_text_is_read_strictly(run):
+    zone, random = ZoneInfo("America/St_Johns"), np.random.default_rng(3)
+    seconds = [*random.integers(0, 2e9, 100).tolist(), *range(1710040000, 1710070000, 1800)]
+    moments = [datetime.fromtimestamp(each, zone) for each in seconds]
+    clocks = [moment.replace(tzinfo=None).isoformat(timespec="milliseconds") for moment in moments]
+    assert (
+        run("zone.js", "({wallClock}, all) => all.map((s) => wallClock(1e3 * s))", seconds)
+        == clocks
+    )
+
+    script = """(parse, all) => all.map(([name, ...given]) => {
+      try { return parse[name](...given) } catch { return "refused" }
+    })"""
+    cases = [(["instant", text, ""], 1000 * s) for text, s in zip(clocks, seconds, strict=True)]
+    cases += [
+        (["instant", "1970-01-01 01:00+01:00", ""], 0),
+        *((["instant", text, ""], "refused") for text in ("2026-02-30", "2026-01-01 24:00", "1/2")),
+        (["numbers", "[[1, 2e1], [null, -.5]]", "", 4], [1, 20, None, -0.5]),
+        (["numbers", "1,,3", "", 3], [1, None, 3]),
+        (["numbers", "1,5 2,5", "", 2], "refused"),
+        (["labelLines", "a: b:c\n\nd:"], {"a": "b:c", "d": ""}),
+        (["labelLines", "cellar"], "refused"),
+    ]
+    assert run("parse.js", script, [given for given, _ in cases]) == [found for _, found in cases]
+
+    old = {"a": 1, "b": {"c": 1, "d": [1]}, "e": None, "f": {"g": 1}, "h": "x"}
+    wanted = {"a": 1, "b": {"d": [2], "constructor": 3}, "f": {"g": 1}, "h": {"i": 1}}
+    patch = run(
+        "stream/edit.js",
+        "({mergePatch}, both) => JSON.stringify(mergePatch(...both))",
+        [old, wanted],
+    )
+    assert json.loads(patch) == {"b": {"c": None, "d": [2], "constructor": 3}, "h": {"i": 1}}
 
 
 def test_an_estimate_is_shown_to_the_digits_that_its_sd_allows(run):

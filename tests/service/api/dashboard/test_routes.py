@@ -68,6 +68,27 @@ def test_a_channel_shares_an_axis_only_with_the_state_that_is_its_mean(model, me
     assert outline_of(Filter(model=model).config)["measures"] == measures
 
 
+def test_the_outline_sees_through_arrays_and_modifiers_and_shows_nothing_hidden():
+    source = """
+    init x[2] ~ normal(0, 1); state x ~ normal(prev(x), 1)
+    observe y ~ mvnormal(x, [[1, 0.5], [0.5, 1]])
+    observe z ~ rounded(censored(normal(x[1], 1), 0, inf), 0.5)
+    factor -x[0]^2
+    """
+    outline = outline_of(Filter(source=source, unit={"y": "m"}).config)
+    assert outline["measures"] == {"y[0]": "x[0]", "y[1]": "x[1]", "z": "x[1]"}
+    assert (outline["inputs"], outline["units"]["state.x[0]"]) == ({}, "m")
+
+
+def test_the_editor_is_told_the_form_of_every_word(server):
+    words = server.http.get("/dashboard/words").json()
+    assert words["statements"]["ode"] == "ode NAME = EXPR"
+    assert words["distributions"]["truncated"] == "truncated(DIST, low, high)"
+    assert words["functions"]["concat"] == "concat(a, ...)"
+    forms = [form for group in words.values() for form in group.values()]
+    assert [form for form in forms if form.endswith(("()", "(...)"))] == []
+
+
 def test_the_outline_names_what_comes_round_again():
     compass, longitude = {"low": 0, "period": 360}, {"low": -180, "period": 360}
     circles = {

@@ -25,16 +25,16 @@ export class Cloud extends Plot {
   }
 
   /** Fetches a newer cloud in the background if one is due. Returns whether one has come. */
-  poll({ series, paused }) {
+  poll({ latest, paused }) {
     const { seq, until } = this.#fetched;
-    if (seq !== series.latest.seq && !(paused && seq) && performance.now() > until) this.#fetch(series.latest.seq);
+    if (seq !== latest.seq && !(paused && seq) && performance.now() > until) this.#fetch(latest.seq);
     return this.#fresh;
   }
 
-  async draw({ series }) {
+  async draw({ latest }) {
     this.#fresh = false;
     const [x, y] = [this.first, this.second].map(({ value }) => this.#columns.get(value));
-    const unknown = series.latest.state[this.first.value]?.sd === null;
+    const unknown = latest.state[this.first.value]?.sd === null;
     write(this.note, this.#trouble || (unknown ? "It cannot yet say how sure it is." : NOTE));
     this.area.style.visibility = x && !unknown ? "" : "hidden";
     if (!x || unknown) return this.legend([]);

@@ -1,8 +1,10 @@
 // One quantity over time: its estimate and band, and any readings, forecast and hindsight.
 
-import { figure, plusMinus, position } from "../format.js";
+import { h, write } from "../dom.js";
+import { position, withUnit } from "../format.js";
 import { colour } from "../theme.js";
 import { unwrapped, withWrappedHover, wrappedTicks } from "./circle.js";
+import { asText } from "./plot.js";
 import { verticalRange } from "./range.js";
 import { firstAtLeast, flagged } from "./thin.js";
 import { Timeline } from "./timeline.js";
@@ -15,16 +17,33 @@ function continued(points, start, circle) {
 }
 
 export class EstimateChart extends Timeline {
-  /** `group` is "state", "params" or "observed". `channel` names the readings, which may be `events`. */
-  constructor({ group, name, channel, events, ahead = group !== "params", ...card }) {
-    super({ title: name, ...card });
-    Object.assign(this, { group, name, channel, events, ahead, key: `${group}.${name}` });
+  /**
+   * `group` is "state", "params" or "observed". `channel` names the readings, which may be `events`.
+   * `others` are more such quantities, which a menu puts in its place, calling `onchange`.
+   */
+  constructor({ group, name, channel, events, ahead = group !== "params", others = [], onchange, ...card }) {
+    const quantities = [{ group, name, channel, note: card.note }, ...others];
+    const menu = others.length ? h("select", { "aria-label": "Quantity shown" }, quantities.map((each) => h("option", each.name))) : null;
+    super({ title: name, ...card, menu });
+    Object.assign(this, { events, ahead });
+    this.#show(quantities[0]);
+    menu?.addEventListener("change", () => {
+      this.#show(quantities[menu.selectedIndex]);
+      this.element.ariaLabel = this.name;
+      this.area.ariaLabel = `Chart: ${this.name}`;
+      onchange();
+    });
+  }
+
+  #show({ group, name, channel, note }) {
+    Object.assign(this, { group, name, channel, key: `${group}.${name}` });
+    write(this.note, note || "");
   }
 
   async draw(scene) {
-    const latest = scene.series.latest[this.group][this.name];
-    if (this.group === "observed") this.headline(...(latest.value === null ? ["–", "missing"] : [figure(latest.value, 7), "last read"]));
-    else this.headline(...plusMinus(latest));
+    const [latest, unit] = [scene.latest[this.group][this.name], scene.units.get(this.key)];
+    if (this.group !== "observed") this.headline(...withUnit(latest, unit));
+    else this.headline(...(latest.value === null ? ["–", "missing"] : [withUnit({ mean: latest.value }, unit)[0], "last read"]));
 
     const path = this.path(scene, this.key);
     const [readings, surprises] = this.#readings(scene);
@@ -38,6 +57,7 @@ export class EstimateChart extends Timeline {
     const slack = 0.02 * (high - low);
     const range = [Math.max(low, (bounds[0] ?? -Infinity) - slack), Math.min(high, (bounds[1] ?? Infinity) + slack)];
     const label = this.group === "observed" ? "Expected reading" : "Estimate";
+    const axisTitle = unit && this.large && { title: { text: asText(unit), standoff: 6, font: { size: 11 } } };
     const size = readings.length > 700 ? 3 : readings.length > 60 ? 4.5 : 7;
 
     this.legend([
@@ -59,7 +79,7 @@ export class EstimateChart extends Timeline {
       future.length && line(future, "Forecast", { dash: "dot" }),
       past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
       surprises.length && dots(surprises, "Surprising", range, { color: colour("surprise"), size: 9, line: { color: colour("card"), width: 1.5 } }),
-    ].map((trace) => withWrappedHover(trace, circle)), this.ahead ? scene.rangeAhead : scene.range, { range, ...wrappedTicks(range, circle, this.large ? 7 : 5) });
+    ].map((trace) => withWrappedHover(trace, circle)), this.ahead ? scene.rangeAhead : scene.range, { range, ...axisTitle, ...wrappedTicks(range, circle, this.large ? 7 : 5) });
   }
 
   #readings(scene) {

@@ -27,11 +27,11 @@ export class Plot {
   #figure = h("output.number", { "aria-live": "off" });
   #legend = h("ul.legend");
 
-  constructor({ title, note, large = false, controls }) {
+  constructor({ title, note, large = false, controls, menu }) {
     this.large = large;
     this.area = h("div.plot", { role: "img", "aria-label": `Chart: ${title}` });
     this.note = h("p", note);
-    const header = h("header", h("h3", title), controls ?? this.#figure, this.note);
+    const header = h("header", h("h3", menu ?? title), controls ?? this.#figure, this.note);
     this.element = h(`section.card.chart${large ? ".large" : ""}`, { "aria-label": title }, header, this.area, this.#legend);
     this.#watcher.observe(this.element);
   }

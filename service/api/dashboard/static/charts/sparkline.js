@@ -1,8 +1,12 @@
 // A small line with no axes. It is plain SVG, so the list does not wait for plotly.
 
 import { svg } from "../dom.js";
+import { unwrapped } from "./circle.js";
 
-export function sparkline(values) {
+/** Values on a `circle` are drawn without a jump where they come round. */
+export function sparkline(given, circle) {
+  let near;
+  const values = given.map((value) => (Number.isFinite(value) ? (near = unwrapped(value, near, circle)) : value));
   const known = values.filter(Number.isFinite);
   const [low, high] = [Math.min(...known), Math.max(...known)];
   const y = (value) => (high > low ? 28 - (26 * (value / 2 - low / 2)) / (high / 2 - low / 2) : 15);

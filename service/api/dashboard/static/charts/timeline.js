@@ -1,6 +1,7 @@
 // Charts over time. Each draws a `scene`: the series, the rows and range in view, and overlays.
 
 import { position } from "../format.js";
+import { fromWallClock, wallClock } from "../zone.js";
 import { Plot } from "./plot.js";
 import { thin } from "./thin.js";
 
@@ -11,7 +12,10 @@ export class Timeline extends Plot {
 
   /** The rows of a column that are worth drawing at this width. */
   rows({ series, from, to }, key, pixels = 3) {
-    return thin(series.column(key), from, to, Math.ceil(this.area.clientWidth / pixels), series.column("seq")[0]);
+    const part = (start, end, offset) => thin(series.column(key), start, end, Math.ceil(this.area.clientWidth / pixels), offset);
+    // Rows that the server thinned stand for many each, and must not be crowded out by those since.
+    const split = series.thinned ? Math.min(to, Math.max(from, series.loaded)) : from;
+    return [...part(from, split, 0), ...part(split, to, series.column("seq")[0])];
   }
 
   /** The points at `rows`. With `breaks`, a null stands wherever estimates were missed. */
@@ -29,14 +33,14 @@ export class Timeline extends Plot {
     return this.points(scene, rows, `${key}.mean`, `${key}.sd`, true);
   }
 
-  async plot({ series, zoom }, traces, range, yaxis) {
-    // plotly would read a number on a date axis in the browser's own time zone.
-    const place = series.dated ? (x) => (Number.isFinite(x) ? new Date(x).toISOString().slice(0, -1) : null) : (x) => x;
+  async plot({ series, zoom }, traces, range, yaxis, hovermode = "x unified") {
+    // plotly knows no time zones, so it is given what the clock read.
+    const place = series.dated ? (x) => (Number.isFinite(x) ? wallClock(x) : null) : (x) => x;
     const kind = series.dated ? { type: "date" } : { type: "linear", exponentformat: "none", hoverformat: ".12~g" };
     await this.render(traces.filter(Boolean).map((trace) => ({ ...trace, x: trace.x.map(place) })), {
       xaxis: { ...kind, range: range.map(place), fixedrange: false, spikethickness: 1, spikedash: "solid" },
       yaxis,
-      hovermode: "x unified",
+      hovermode,
       hoverdistance: 6,
       dragmode: !TOUCH.matches && "zoom", // a finger has to be able to scroll the page
     });
@@ -44,7 +48,8 @@ export class Timeline extends Plot {
     this.#listening = true;
     this.area.on("plotly_doubleclick", () => zoom(null));
     this.area.on("plotly_relayout", (change) => {
-      if ("xaxis.range[0]" in change) zoom([0, 1].map((end) => position(change[`xaxis.range[${end}]`])));
+      const placed = (end) => (typeof end === "string" ? fromWallClock(position(end)) : end);
+      if ("xaxis.range[0]" in change) zoom([0, 1].map((end) => placed(change[`xaxis.range[${end}]`])));
     });
   }
 }

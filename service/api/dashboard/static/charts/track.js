@@ -20,7 +20,7 @@ export class Track extends Plot {
   async draw({ series, from, to }) {
     const stride = Math.ceil((to - from) / MOST_POINTS);
     const [seqs, merged] = ["seq", "merged"].map((key) => series.column(key));
-    const rows = Array.from({ length: to - from }, (_, at) => from + at).filter((row) => seqs[row] % stride === 0 || row === to - 1);
+    const rows = Array.from({ length: to - from }, (_, at) => from + at).filter((row) => (series.thinned ? row : seqs[row]) % stride === 0 || row === to - 1);
     const path = (keys) => {
       const [x, y] = keys.map((key) => series.column(key));
       // A merged reading has no estimate at its own time, and that is no break in the track.

@@ -57,7 +57,7 @@ export function optionsForm(names, mayMakeStreams, onchange) {
     /** The answers that a question allows, each with a label and a function that gives it. */
     answers({ option, choices = [], detail, each }) {
       if (option in SWITCHES) return [[SWITCHES[option], () => (inputs.get(option).checked = true)]];
-      const channel = detail.match(/--value (\w+)=COLUMN/)?.[1] ?? names[0];
+      const channel = detail.match(/--value (\S+?)=COLUMN/)?.[1] ?? names[0];
       const input = option === "value" ? columns.get(channel) : inputs.get(option);
       if (input && !choices.length) {
         element.open = true;

@@ -11,6 +11,8 @@ import { titleOf } from "./kinds.js";
 import { resultView } from "./result.js";
 
 const LISTED = 20;
+/** With more states or channels, finding the kinds that apply takes the server seconds, so it waits to be asked. */
+const SMALL_MODEL = 16;
 const TONES = { done: "good", failed: "bad", running: "live" };
 const isActive = ({ status }) => status === "queued" || status === "running";
 
@@ -18,10 +20,14 @@ const isActive = ({ status }) => status === "queued" || status === "running";
 export function jobsPanel(stream, board, chosen, signal) {
   const path = `${streamPath(stream.id)}/jobs`;
   const writable = may("write", stream.id);
-  const [form, list, result, problem] = [h("div"), h("div.jobs", { hidden: true }), h("div.stack", { hidden: true }), alertBox()];
+  const [form, list, result, problem] = [h("div", h("p.soft", "Finding the analyses that apply…")), h("div.jobs", { hidden: true }), h("div.stack", { hidden: true }), alertBox()];
   const element = h("div.stack", h("div.card.stack", form, list, problem), result);
   let rows = new Map();
-  let [shown, due] = [null, 0];
+  let [shown, due, offered] = [null, 0, false];
+
+  let asked = Math.max(stream.channels.length, Object.keys(stream.estimate?.state ?? {}).length) <= SMALL_MODEL;
+  const finding = form.firstChild;
+  if (!asked) put(form, button("Choose an analysis", () => ((asked = true), put(form, finding), refreshNow())));
 
   const refreshNow = () => {
     due = 0;
@@ -54,10 +60,11 @@ export function jobsPanel(stream, board, chosen, signal) {
   }
 
   async function refresh() {
-    if (!form.hasChildNodes()) {
+    if (!offered && asked) {
       const start = async (json) => open((await call("POST", path, { json })).id);
       const { kinds } = await call("GET", "v1/jobs/kinds", { query: { stream: stream.id } });
       put(form, writable ? jobForm(kinds, start) : h("p.soft", "Your token may read analyses, but not start them."));
+      offered = true;
     }
     const { jobs } = await call("GET", path, { query: { limit: LISTED } });
     if (jobs.some(isActive)) due = 0;

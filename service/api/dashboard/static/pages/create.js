@@ -27,6 +27,10 @@ export function createPage(signal) {
   const particles = h("input", { type: "number", min: 1, placeholder: "1000", oninput: changed });
   const more = h("input", { placeholder: '{"time_unit": "h"}', spellcheck: "false", oninput: changed });
   const choices = h("fieldset.choices.card", { "aria-label": "Built-in models" });
+  const scrollHint = h("p.soft.small");
+  const showMore = () => choices.parentElement.classList.toggle("more", choices.scrollTop + choices.clientHeight < choices.scrollHeight - 8);
+  choices.addEventListener("scroll", showMore);
+  new ResizeObserver(showMore).observe(choices);
   const [fault, problem] = [alertBox(), alertBox()];
   const plan = h("div.stack.tight.small", { role: "status" });
 
@@ -39,9 +43,11 @@ export function createPage(signal) {
 
   async function check() {
     const mine = ++checks;
+    plan.ariaBusy = "true"; // a large model takes a while
     const ask = async () => call("POST", "dashboard/check", { json: config() });
     const answer = await ask().catch((error) => ({ problem: { detail: error.message } }));
     if (mine !== checks || signal.aborted) return;
+    plan.ariaBusy = "false";
     editor.mark(answer.problem?.line);
     write(fault, answer.problem ? sentence(answer.problem.detail) : "");
     plan.hidden = !answer.plan;
@@ -65,6 +71,7 @@ export function createPage(signal) {
       h("input", { type: "radio", name: "model", value: each.name, checked: at === 0, onchange: () => pick(each) }),
       h("b", each.name),
       h("span", each.summary))));
+    write(scrollHint, `${models.length} models. Scroll for more ↓`);
     pick(models[0]);
   })();
 
@@ -78,7 +85,7 @@ export function createPage(signal) {
       h("a.back", { href: "#/" }, "← Streams"),
       h("h1", "New stream"),
       h("p.soft", "A model says how the true value moves, and how it is measured. If in doubt keep “sensor”, which tunes itself.")),
-    h("div.create", choices,
+    h("div.create", h("div.catalogue", choices, scrollHint),
       h("div.card.stack",
         h("div.fields", field("Name", name), field("Readings without a time", clock)),
         text,

@@ -1,23 +1,27 @@
-// The streams, a page at a time. The server searches, so their number does not matter.
+// The streams, a page at a time. The server searches and sorts, so their number does not matter.
 
 import { call } from "../api.js";
-import { sparkline } from "../charts/sparkline.js";
-import { alertBox, attempt, button, h, put, write } from "../dom.js";
+import { alertBox, attempt, button, h, write } from "../dom.js";
 import { acceptDrops, filePicker } from "../files/drop.js";
+import { importDialog, isExport } from "../files/import.js";
 import { uploadDialog } from "../files/upload.js";
-import { count, plusMinus, when } from "../format.js";
-import { glance } from "../health.js";
 import { repeat } from "../pace.js";
 import { may, refreshSession, session } from "../session.js";
+import { MOST_COMPARED } from "./compare.js";
+import { deleteByPrefix, deleteTicked } from "./delete-many.js";
+import { listRow } from "./list-row.js";
 import { welcome } from "./welcome.js";
 
 const PAGE = 50;
+const ORDERS = { id: "By name", health: "Worst health first", updated: "Latest reading first" };
 
-export function listPage(signal) {
+/** `query` is that of the page's address, where the search is kept for the way back. */
+export function listPage(query, signal) {
   let cursors = [""];
   let next = null;
   let rows = new Map();
-  const openFile = (file) => uploadDialog(file, null);
+  const ticked = new Set();
+  const openFile = async (file) => ((await isExport(file)) ? importDialog(file) : uploadDialog(file, null));
   const setDemo = (method) => async () => {
     await call(method, "dashboard/demo");
     await refreshSession();
@@ -29,7 +33,28 @@ export function listPage(signal) {
   };
 
   const [offline, problem] = [alertBox(), alertBox()];
-  const search = h("input.search", { type: "search", placeholder: "Search by name", "aria-label": "Search streams", oninput: () => turnTo([""]) });
+  const search = h("input.search", { type: "search", placeholder: "Search by name", "aria-label": "Search streams", value: query.get("contains") });
+  const label = h("input.search", { type: "search", placeholder: "Label key:value", "aria-label": "Label", autocapitalize: "off", value: query.get("label") });
+  const order = h("select", { "aria-label": "Order" }, Object.entries(ORDERS).map(([value, text]) => h("option", { value, selected: value === query.get("sort") }, text)));
+  const sought = () => Object.entries({ contains: search.value.trim(), label: label.value.trim(), sort: order.value }).filter(([key, value]) => value && !(key === "sort" && value === "id"));
+  const oninput = () => {
+    history.replaceState(null, "", sought().length ? `#/?${new URLSearchParams(sought())}` : "#/");
+    turnTo([""]);
+  };
+
+  const chosen = h("b");
+  const compare = button("Compare", () => (location.hash = `#/compare?${new URLSearchParams([...ticked].map((id) => ["id", id]))}`), ".primary");
+  const changed = () => (showTicked(), refresh());
+  const selection = h("div.card.row.apart.selection", { hidden: true, role: "group", "aria-label": "Selected streams" }, chosen,
+    h("div.row", button("Clear", () => (ticked.clear(), changed()), ".quiet"), may("admin") && button("Delete", () => deleteTicked(ticked, changed)), compare));
+  function showTicked() {
+    selection.hidden = !ticked.size;
+    write(chosen, `${ticked.size} selected`);
+    compare.disabled = ticked.size > MOST_COMPARED;
+    compare.title = `On one chart, which takes ${MOST_COMPARED} streams`;
+  }
+  const row = (id) => listRow(id, (on) => (ticked[on ? "add" : "delete"](id), showTicked()));
+
   const body = h("tbody");
   const nothing = h("p.nothing");
   const earlier = button("Previous", () => turnTo(cursors.slice(0, Math.max(1, cursors.length - 1))));
@@ -38,31 +63,36 @@ export function listPage(signal) {
   const demo = h("div.row.apart",
     h("p.soft.small", "The demo's streams are simulated. They live in memory, and are never stored."),
     may("admin", "simulated.") && button("Stop the demo", attempt(problem, setDemo("DELETE")), ".quiet"));
-  const headings = ["Stream", "Estimate", "Trend", "Readings", "Health"];
+  const headings = [h("span.unseen", "Select"), "Stream", "Estimate", "Trend", "Readings", "Health"];
   const list = h("div.stack", { hidden: true },
-    h("h1", "Streams"),
-    h("div.row.apart", search, may("write") && h("div.row", filePicker("Filter a file", openFile), h("a.button.primary", { href: "#/new" }, "New stream"))),
+    h("div.row.apart", h("h1", "Streams"),
+      may("write") && h("div.row", filePicker("Filter a file", openFile), filePicker("Import", importDialog), h("a.button.primary", { href: "#/new" }, "New stream"))),
+    h("div.row.filters", { oninput }, search, label, order),
     h("div.card.listing", h("table.streams", h("thead", h("tr", headings.map((text) => h("th", { scope: "col" }, text)))), body), nothing),
-    pager, problem, demo);
+    selection,
+    h("div.row.apart", h("div", may("admin") && button("Delete many…", () => deleteByPrefix(session.caller.prefix, refresh), ".quiet")), pager),
+    problem, demo);
   const empty = h("div", { hidden: true }, welcome(setDemo("POST"), openFile));
 
-  const asked = () => ({ contains: search.value.trim(), after: cursors.at(-1), limit: PAGE, sparkline: 60 });
+  const asked = () => ({ ...Object.fromEntries(sought()), after: cursors.at(-1), limit: PAGE, sparkline: 60 });
   const refresh = repeat(signal, 1000, async () => {
     const query = asked();
-    const page = await call("GET", "v1/streams", { query }).catch((error) => write(offline, `${error.message} Trying again…`));
+    const halfTyped = query.label && !/^[^:]+:/.test(query.label);
+    const page = halfTyped ? { streams: [], next: null } : await call("GET", "v1/streams", { query }).catch((error) => write(offline, `${error.message} Trying again…`));
     if (!page || JSON.stringify(query) !== JSON.stringify(asked())) return;
     write(offline, "");
     if (!page.streams.length && cursors.length > 1) return turnTo(cursors.slice(0, -1));
     next = page.next;
     // Rows are kept from one refresh to the next, or the keyboard would lose its place.
     rows = new Map(page.streams.map(({ id }) => [id, rows.get(id) ?? row(id)]));
-    for (const stream of page.streams) rows.get(stream.id).show(stream);
+    for (const stream of page.streams) rows.get(stream.id).show(stream, ticked.has(stream.id));
     const wanted = new Set([...rows.values()].map(({ element }) => element));
     for (const element of [...body.children]) if (!wanted.has(element)) element.remove();
     [...wanted].forEach((element, at) => body.children[at] === element || body.insertBefore(element, body.children[at] ?? null));
-    write(nothing, `No stream has “${query.contains}” in its name.`);
+    const lacks = [query.contains && `“${query.contains}” in its name`, query.label && `the label “${query.label}”`].filter(Boolean);
+    write(nothing, halfTyped ? "A label is a key, a colon and a value, such as room:cellar." : `No stream has ${lacks.join(" and ")}.`);
     nothing.hidden = rows.size > 0;
-    empty.hidden = rows.size > 0 || query.contains !== "";
+    empty.hidden = rows.size > 0 || lacks.length > 0;
     list.hidden = !empty.hidden;
     [earlier.disabled, later.disabled] = [cursors.length === 1, !next];
     pager.hidden = earlier.disabled && later.disabled;
@@ -71,24 +101,4 @@ export function listPage(signal) {
 
   if (may("write")) acceptDrops(signal, openFile);
   return h("div.page.stack", offline, list, empty);
-}
-
-function row(id) {
-  const [time, latest, trend, total, badge] = [h("div.soft.small"), h("td"), h("td"), h("td.number"), h("span.badge")];
-  const name = h("td", h("a", { href: `#/streams/${id}`, title: id }, id), time);
-  const element = h("tr", name, latest, trend, total, h("td", badge));
-  let shown;
-  function show(stream) {
-    const { estimate, error, epoch, seq = 0 } = stream;
-    const { label, tone } = glance(stream);
-    write(badge, label, tone);
-    write(time, error?.detail ?? (estimate ? when(estimate.t) : "no readings yet"));
-    if (shown === (shown = `${epoch} ${seq}`)) return;
-    const [first] = [estimate?.state, estimate?.params].flatMap((group) => Object.entries(group ?? {}));
-    const [mean, spread] = plusMinus(first?.[1]);
-    put(latest, h("div.number", mean, " ", h("span.soft.small", spread)), h("div.soft.small", first?.[0]));
-    put(trend, sparkline(stream.sparkline ?? []));
-    write(total, count(seq));
-  }
-  return { element, show };
 }

@@ -2,6 +2,7 @@
 
 import { alertBox, attempt, button, h, svg } from "../dom.js";
 import { filePicker } from "../files/drop.js";
+import { importDialog } from "../files/import.js";
 import { may, session } from "../session.js";
 import { notice } from "./notice.js";
 
@@ -17,6 +18,7 @@ export function welcome(startDemo, openFile) {
       h("div.row",
         offer && button("Start the demo", attempt(problem, startDemo), ".primary"),
         filePicker("Filter a file", openFile),
+        filePicker("Import", importDialog),
         h("a.button", { href: "#/new" }, "New stream")),
       problem),
     h("div.card.stack.tight",

@@ -29,18 +29,18 @@ export class Board {
   #remark = h("p.soft.small", { hidden: true });
 
   constructor(stream, series, signal) {
-    Object.assign(this, { stream, series, signal, bounds: new Map(Object.entries(stream.outline.bounds)) });
+    Object.assign(this, { stream, series, signal, bounds: new Map(Object.entries(stream.outline.bounds)), units: new Map(Object.entries(stream.outline.units)) });
     const redraw = () => this.redraw();
-    this.viewport = new Viewport(series, redraw);
+    this.viewport = new Viewport(stream, series, redraw);
     this.forecaster = new Forecaster(stream);
-    addEventListener("theme", redraw, { signal });
-    addEventListener("resize", redraw, { signal });
+    for (const type of ["theme", "zone", "resize"]) addEventListener(type, redraw, { signal });
     // A redraw in the middle of a drag would cancel the zoom.
     addEventListener("pointerdown", ({ target }) => (this.#dragging = Boolean(target.closest?.(".plot"))), { signal });
     for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.#dragging = false), { signal });
     signal.addEventListener("abort", () => [...this.#charts, ...this.#guests].forEach((chart) => chart.dispose()));
     // Apart, so that the large charts never wait for the small ones.
     this.hurries = [repeat(signal, 200, () => this.#draw(true), 2), repeat(signal, 400, () => this.#draw(false), 4)];
+    this.hurries.push(repeat(signal, 200, () => this.viewport.fetch(), 0));
     repeat(signal, 200, () => this.#forecast(), 0);
   }
 
@@ -56,6 +56,18 @@ export class Board {
     for (const hurry of this.hurries) hurry();
   }
 
+  /** The series has been read again, and may have lost a reading, or its only one. */
+  reloaded() {
+    this.forecaster.forget();
+    this.viewport.reloaded();
+    if (!this.series.length) this.main.hidden = this.details.hidden = this.diagnostics.hidden = true;
+  }
+
+  /** What the charts show; null while there are none. */
+  view() {
+    return this.#charts.length && this.series.length ? { ...this.viewport.view(), live: this.series } : null;
+  }
+
   #layOut() {
     const charts = chooseCharts(this.stream, this.series.latest, () => this.redraw());
     const { large, track, inferred, learned, diagnostics } = charts;
@@ -67,12 +79,10 @@ export class Board {
       inferred.length > 0 && section("What it infers", "No sensor reads these directly. The band is the likely range.", h("div.tiles", elements(inferred))),
       learned.length > 0 && section("What it has learned", "The model's unknown constants. The band narrows as it grows surer.", h("div.tiles", elements(learned))));
     put(this.diagnostics, elements(diagnostics));
-    this.main.hidden = this.diagnostics.hidden = false;
-    this.details.hidden = !this.details.hasChildNodes();
   }
 
   async #forecast() {
-    if (!this.series.length || this.viewport.paused || !this.viewport.forecast.checked) return;
+    if (!this.view() || this.viewport.paused || !this.viewport.forecast.checked) return;
     if (await this.forecaster.refresh(this.series, this.viewport.view().span)) this.#forecasts++;
   }
 
@@ -80,22 +90,24 @@ export class Board {
     const view = this.viewport.view();
     const ahead = this.viewport.forecast.checked && !this.forecaster.obstacle;
     const reach = ahead && !view.zoomed ? this.forecaster.plan(view.series, view.span).reach : 0;
-    const forecast = ahead && view.to === view.series.length ? this.forecaster.steps : [];
+    const forecast = ahead && view.atEnd ? this.forecaster.steps : [];
     const rangeAhead = reach && view.span ? [view.range[0], view.series.column("x").at(-1) + reach] : view.range;
-    return { ...view, bounds: this.bounds, forecast, rangeAhead, zoom: (range) => this.viewport.zoom(range), hindsight: this.#hindsight };
+    return { ...view, latest: this.series.latest, bounds: this.bounds, units: this.units, forecast, rangeAhead, zoom: (range) => this.viewport.picker.choose(range), hindsight: this.#hindsight };
   }
 
   async #draw(large) {
     if (!(await loadPlotly()) || !this.series.length || this.signal.aborted) return;
     if (!this.#charts.length) this.#layOut();
+    this.main.hidden = this.diagnostics.hidden = false;
+    this.details.hidden = !this.details.hasChildNodes();
     this.viewport.showState();
     write(this.#remark, this.forecaster.obstacle);
     this.#remark.hidden = !(this.forecaster.obstacle && this.viewport.forecast.checked);
     for (const chart of [...this.#charts, ...this.#guests]) {
-      if (this.#dragging || this.signal.aborted) return;
+      if (this.#dragging || this.signal.aborted || !this.series.length) return;
       if (chart.large !== large || !chart.visible || !chart.element.isConnected) continue;
       const scene = this.#scene();
-      const now = { edition: this.#edition, data: `${scene.series.latest.seq} ${this.#forecasts}`, time: performance.now() };
+      const now = { edition: this.#edition, data: `${scene.series.seq} ${scene.latest.seq} ${this.#forecasts}`, time: performance.now() };
       const last = this.#drawn.get(chart);
       const rested = large || now.time - last?.time > SMALL_CHART_INTERVAL;
       const due = chart.poll ? chart.poll(scene) : rested && last?.data !== now.data;

@@ -19,6 +19,11 @@ export class Forecaster {
     if (needed.length) this.obstacle = `A forecast needs the future values of ${needed.join(", ")}.`;
   }
 
+  /** The stream has changed with no new reading. */
+  forget() {
+    [this.steps, this.#asked] = [[], ""];
+  }
+
   /** How far ahead it looks, along the x axis, and in how many steps of what length. */
   plan(series, span) {
     const { step, time_unit: unit } = this.stream.config;

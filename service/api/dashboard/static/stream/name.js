@@ -12,5 +12,5 @@ export const nameInput = (value) => h("input", {
   spellcheck: "false",
 });
 
-export const nameOfFile = ({ name }) =>
-  name.replace(/(\.[a-z]{2,6})+$/i, "").normalize("NFD").replace(/\p{M}/gu, "").replace(/[^\w.:-]+/g, "-").replace(/^[_.:-]+|-+$/g, "").slice(0, 100) || "readings";
+export const nameOfFile = ({ name }, ending = /(\.[a-z]{2,6})+$/i) =>
+  name.replace(ending, "").normalize("NFD").replace(/\p{M}/gu, "").replace(/[^\w.:-]+/g, "-").replace(/^[_.:-]+|-+$/g, "").slice(0, 100) || "readings";

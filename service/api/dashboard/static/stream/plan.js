@@ -2,6 +2,7 @@
 
 import { bullets, h, table } from "../dom.js";
 import { count } from "../format.js";
+import { arrayOf, byArray, shapeOf } from "./arrays.js";
 
 const FILTERS = new Map([
   ["kalman", "The estimate is worked out by formula, with a Kalman filter."],
@@ -13,7 +14,7 @@ const FILTERS = new Map([
 ]);
 
 export function planInWords({ filter, learning = "", particles, parameters = {}, adopted }) {
-  const learned = Object.keys(parameters);
+  const learned = [...byArray(Object.keys(parameters)).keys()];
   return [
     learning.includes("replay")
       ? `It keeps ${count(particles)} guesses at what is unknown, and favours those that explain all the readings best.`
@@ -26,15 +27,16 @@ export function planInWords({ filter, learning = "", particles, parameters = {},
   ].filter(Boolean);
 }
 
-export const exampleReading = (names) => `{${names.map((name) => `"${name}": 1`).join(", ")}}`;
+const ones = ([size, ...rest]) => (size ? `[${Array(size).fill(ones(rest)).join(", ")}]` : "1");
+export const exampleReading = (names) => `{${[...byArray(names)].map(([name, elements]) => `"${name}": ${ones(shapeOf(elements))}`).join(", ")}}`;
 
 /** The opening comment of a model's text. */
 export const description = ({ source = "" }) => source.match(/^\s*#+[ \t]*(.*)/)?.[1] ?? "";
 
 /** The comment beside the statement that defines `name`. */
 export function remarkOn(name, { source }) {
-  const statements = source.matchAll(/^[ \t]*(?:param|state|report)[ \t]+([^\s~=]+)[^#;\n]*#[ \t]*(.*)/gm);
-  return [...statements].find(([, defined]) => defined === name)?.[2];
+  const statements = source.matchAll(/^[ \t]*(?:param|state|report|ode|total)[ \t]+([^\s~=[]+)[^#;\n]*#[ \t]*(.*)/gm);
+  return [...statements].find(([, defined]) => defined === arrayOf(name))?.[2];
 }
 
 export function planCard({ plan, config }) {

@@ -6,7 +6,7 @@ import { position } from "../format.js";
 import { isSurprising } from "../health.js";
 
 /**
- * Keys are "x", "seq", "ess", "resampled", "fit", "warned", "surprised", "after_gap", "merged",
+ * Keys are "x", "seq", "ess", "resampled", "fit", "surprised", "after_gap", "merged",
  * "state.NAME.mean", "params.NAME.sd", "observed.NAME.value" and so on. What is missing is NaN.
  * Rows are in time order: a merged reading has a row at its own time, with no state or params.
  */
@@ -14,6 +14,12 @@ export class Series {
   length = 0;
   /** The last estimate, whole. */
   latest = null;
+  /** The last seq that it has heard of, and the first from which it lacks none that was fetched. */
+  seq = 0;
+  firstSeq = 1;
+  /** How many rows `load` gave it, and whether the server had left rows out between them. */
+  loaded = 0;
+  thinned = false;
   #start = 0;
   #columns = new Map();
 
@@ -38,24 +44,35 @@ export class Series {
     return stored?.subarray(this.#start, this.#start + this.length) ?? new Float64Array(this.length).fill(NaN);
   }
 
+  /** Start again with these estimates, which may have gaps in their seqs. */
+  load(estimates) {
+    for (const column of this.#columns.values()) column.fill(NaN);
+    this.#bearings.clear();
+    this.#start = 0;
+    const [first, last] = [estimates[0]?.seq ?? 1, estimates.at(-1)?.seq ?? 0];
+    Object.assign(this, { length: 0, latest: null, seq: last, firstSeq: first, thinned: last - first >= estimates.length });
+    for (const estimate of estimates) this.push(estimate);
+    this.loaded = this.length;
+  }
+
+  /** After a retraction, the stream's estimate is not the one that its last reading was given. */
+  correct(estimate) {
+    this.latest = estimate;
+    if (estimate && this.column("x").at(-1) === position(estimate.t)) this.#setSummaries(estimate, this.#start + this.length - 1);
+  }
+
   push(estimate) {
+    const missed = this.latest !== null && estimate.seq > this.seq + 1;
+    this.seq = Math.max(this.seq, estimate.seq);
+    if (estimate.retracted) return;
     for (const { code, seq } of estimate.warnings ?? []) if (code === "time_outlier") this.#remove(seq);
     const own = this.#makeRoom();
-    // A merged reading's estimate is of the latest time, whose row it corrects.
-    const corrects = Boolean(estimate.merged) && this.length > 1;
-    let at = corrects ? own - 1 : own;
-    const set = (key, value) => {
-      if (!this.#columns.has(key)) this.#columns.set(key, new Float64Array(this.#room).fill(NaN));
-      this.#columns.get(key)[at] = value ?? NaN;
-    };
-    for (const group of ["state", "params"]) {
-      for (const [name, { mean, sd }] of Object.entries(estimate[group] ?? {})) {
-        set(`${group}.${name}.mean`, this.#follow(`${group}.${name}`, mean));
-        set(`${group}.${name}.sd`, sd);
-      }
-    }
-    if (corrects) set("merged", false);
-    at = own;
+    // A merged reading's estimate is of the latest time. It corrects that row, if that is here.
+    const merged = Boolean(estimate.merged);
+    const corrects = merged && this.column("x").at(-2) === position(estimate.t);
+    if (corrects) this.#set("merged", own - 1, false);
+    if (corrects || !merged) this.#setSummaries(estimate, corrects ? own - 1 : own);
+    const set = (key, value) => this.#set(key, own, value);
     let surprised = false;
     for (const [name, channel] of Object.entries(estimate.observed ?? {})) {
       const key = `observed.${name}`;
@@ -68,17 +85,30 @@ export class Series {
       set(`observed.${name}.surprising`, surprising);
       surprised ||= surprising;
     }
-    set("x", position((corrects ? estimate.merged : estimate).t));
-    set("merged", corrects);
+    set("x", position((estimate.merged || estimate).t));
+    set("merged", merged);
     set("seq", estimate.seq);
     set("ess", estimate.ess);
     set("resampled", estimate.resampled);
     set("fit", estimate.loglik_increment);
-    set("warned", estimate.warnings?.length);
     set("surprised", surprised);
-    set("after_gap", this.latest !== null && estimate.seq > this.latest.seq + 1);
-    if (corrects) this.#sinkLast();
+    set("after_gap", missed);
+    if (merged) this.#sinkLast(corrects);
     this.latest = estimate;
+  }
+
+  #set(key, at, value) {
+    if (!this.#columns.has(key)) this.#columns.set(key, new Float64Array(this.#room).fill(NaN));
+    this.#columns.get(key)[at] = value ?? NaN;
+  }
+
+  #setSummaries(estimate, at) {
+    for (const group of ["state", "params"]) {
+      for (const [name, { mean, sd }] of Object.entries(estimate[group] ?? {})) {
+        this.#set(`${group}.${name}.mean`, at, this.#follow(`${group}.${name}`, mean));
+        this.#set(`${group}.${name}.sd`, at, sd);
+      }
+    }
   }
 
   #follow(key, mean) {
@@ -99,10 +129,10 @@ export class Series {
     return Math.ceil(1.25 * this.capacity);
   }
 
-  /** Move the last row to its place in time, which is before the row that it corrected. */
-  #sinkLast() {
+  /** Move the last row to its place in time, which is before any row that it corrected. */
+  #sinkLast(corrected) {
     const x = this.column("x");
-    const [to, last] = [this.#start + firstAtLeast(x.subarray(0, -2), x.at(-1)), this.#start + this.length - 1];
+    const [to, last] = [this.#start + firstAtLeast(x.subarray(0, corrected ? -2 : -1), x.at(-1)), this.#start + this.length - 1];
     for (const column of this.#columns.values()) {
       const value = column[last];
       column.copyWithin(to + 1, to, last)[to] = value;
@@ -117,7 +147,7 @@ export class Series {
   }
 
   #makeRoom() {
-    if (this.length === this.capacity) this.#start++;
+    if (this.length === this.capacity) this.firstSeq = Math.max(this.firstSeq, this.#columns.get("seq")[this.#start++] + 1);
     else this.length++;
     if (this.#start + this.length > this.#room) {
       for (const column of this.#columns.values()) column.copyWithin(0, this.#start).fill(NaN, this.length - 1);
