@@ -117,7 +117,7 @@ def memory(server: Server) -> float:
 
 def disk(server: Server) -> float:
     """Megabytes in the data directory, with the write-ahead log."""
-    return sum(path.stat().st_size for path in Path(server.data_dir).iterdir()) / 1e6
+    return sum(path.stat().st_size for path in Path(server.data_dir).glob("*.db*")) / 1e6
 
 
 def timed(work: Callable[[], object]) -> float:

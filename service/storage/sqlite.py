@@ -5,12 +5,13 @@ import sqlite3
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from service.storage.group_commit import GroupCommit
 from service.storage.sqlite_file import FILE_NAME, FORMAT, open_directory
+from service.storage.sqlite_room import Room
 from service.storage.sqlite_setup import connect, store_errors
 from service.storage.store import (
     ANNEX,
@@ -21,6 +22,7 @@ from service.storage.store import (
     Draft,
     Record,
     Store,
+    StoreError,
     StoreUnavailable,
     annex_key,
     page,
@@ -31,6 +33,12 @@ Statement = tuple[str, list[Any]]
 
 _ROW = "(?,?,?,?,?,?,?,?)"
 _ROWS_A_STATEMENT = 120
+#: On a full disk, a log is deleted so many rows at a time, or fewer if that does not fit.
+_ROWS_A_PIECE = 1024
+_DELETE_PIECE = """
+DELETE FROM log WHERE rowid IN
+(SELECT rowid FROM log WHERE stream = ? AND position < ? ORDER BY position LIMIT ?)
+"""
 _LAST_POSITION = "SELECT coalesce(max(position), 0) FROM log WHERE stream = ?1"
 _SAVE_SNAPSHOT = """
 INSERT OR REPLACE INTO snapshots SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8
@@ -50,10 +58,12 @@ class SqliteStore(Store):
         self._appends = GroupCommit(self._write_thread, self._insert)
         # Apart from the appends, so that a snapshot that does not fit fails no reading.
         self._upkeep = GroupCommit(self._write_thread, self._commit)
+        self._deletes = GroupCommit(self._write_thread, self._delete)
+        self._drops = GroupCommit(self._write_thread, self._drop)
         # This process is the only writer, so an append's condition is checked here, not in SQL.
         self._ends: dict[str, int] = {}
         self._count: int = self._reader.execute("SELECT count(*) FROM streams").fetchall()[0][0]
-        self._failing = False
+        self._room = Room(directory / FILE_NAME, self._writer)
 
     async def append(
         self, stream: str, expected: int, kind: str, seq: int, head: bytes, data: bytes
@@ -70,7 +80,10 @@ class SqliteStore(Store):
         position = self._ends[stream] = expected + len(drafts)
         records = [(stream, Record(at, *draft)) for at, draft in enumerate(drafts, expected + 1)]
         try:
-            await self._appends.add(records)
+            if drafts[0][0] == DELETE:  # apart, so that it does not fail with what does not fit
+                await self._deletes.add(records[0])
+            else:
+                await self._appends.add(records)
         except Exception:
             self._ends[stream] = expected
             raise
@@ -142,42 +155,93 @@ class SqliteStore(Store):
         return [row[0] for row in rows]
 
     async def drop(self, key: str) -> None:
-        await self._upkeep.add(("DELETE FROM log WHERE stream = ?", [key]))
+        await self._drops.add(key)
         self._ends.pop(key, None)
 
     async def check(self) -> None:
-        if self._failing:
-            await self._upkeep.add((f"PRAGMA user_version = {FORMAT}", []))
+        if self._room.is_doubtful:
+            await asyncio.get_running_loop().run_in_executor(self._write_thread, self._probe)
 
     async def close(self) -> None:
-        await self._appends.drain()
-        await self._upkeep.drain()
+        for writes in (self._appends, self._upkeep, self._deletes, self._drops):
+            await writes.drain()
         self._read_thread.shutdown()
         self._write_thread.shutdown()
         for connection in (self._reader, self._writer, self._lock):
             connection.close()
 
     def _insert(self, groups: list[list[tuple[str, Record]]]) -> None:
-        appends = [append for group in groups for append in group]
-        # One statement for many rows: each call into SQLite has to win the GIL back afterwards.
-        statements = []
-        for start in range(0, len(appends), _ROWS_A_STATEMENT):
-            some = appends[start : start + _ROWS_A_STATEMENT]
-            values = [value for stream, record in some for value in _row(stream, record)]
-            statements.append((f"INSERT INTO log VALUES {','.join([_ROW] * len(some))}", values))
-        self._commit(statements)
+        self._commit(_insertions([append for group in groups for append in group]))
 
     def _commit(self, statements: list[Statement]) -> None:
+        nbytes = sum(
+            len(each) for _, values in statements for each in values if type(each) is bytes
+        )
+        try:
+            try:
+                self._room.before_write(nbytes)
+                self._execute(statements)
+            except sqlite3.OperationalError as error:
+                if not _is_lack_of_room(error):
+                    raise
+                self._room.recover()
+                self._room.before_write(nbytes)
+                self._execute(statements)
+        except sqlite3.Error as error:
+            self._room.note_failure(nbytes)
+            raise StoreUnavailable(str(error)) from error
+
+    def _execute(self, statements: list[Statement]) -> None:
         if len(statements) > 1:
             statements = [("BEGIN", []), *statements, ("COMMIT", [])]
+        with self._writer:  # rolls back on failure
+            for statement in statements:
+                self._writer.execute(*statement)
+
+    def _probe(self) -> None:
+        with store_errors(sqlite3.DatabaseError):
+            self._room.check()
+        self._commit([(f"PRAGMA user_version = {FORMAT}", [])])
+
+    def _delete(self, deletes: list[tuple[str, Record]]) -> None:
+        self._room.note_delete()
+        with suppress(StoreUnavailable):
+            return self._commit(_insertions(deletes))
+        # The trigger would drop a whole log at once, which may not fit in the write-ahead log.
+        # So the delete's record is put in without it, and then the dead rows go piece by piece.
+        statements = _insertions([(name, each._replace(kind="")) for name, each in deletes])
+        for stream, record in deletes:
+            statements += [
+                (
+                    "UPDATE log SET kind = ?, head_crc = ? WHERE stream = ? AND position = ?",
+                    [DELETE, _head_crc(stream, record), stream, record.position],
+                ),
+                ("DELETE FROM streams WHERE id = ?", [stream]),
+                ("DELETE FROM snapshots WHERE stream = ?", [stream]),
+            ]
+        with store_errors(sqlite3.DatabaseError), self._room.given_up():
+            self._execute(statements)
+        for stream, record in deletes:
+            with suppress(StoreError):  # they go when the id is used again
+                self._drop_in_pieces(stream, record.position)
+
+    def _drop(self, keys: list[str]) -> None:
         try:
-            with self._writer:  # rolls back on failure
-                for statement in statements:
-                    self._writer.execute(*statement)
-        except sqlite3.Error as error:
-            self._failing = True
-            raise StoreUnavailable(str(error)) from error
-        self._failing = False
+            self._commit([("DELETE FROM log WHERE stream = ?", [key]) for key in keys])
+        except StoreUnavailable:
+            for key in keys:
+                self._drop_in_pieces(key, 2**62)
+
+    def _drop_in_pieces(self, key: str, before: int) -> None:
+        rows = _ROWS_A_PIECE
+        while True:
+            try:
+                with store_errors(sqlite3.DatabaseError), self._room.given_up():
+                    if self._writer.execute(_DELETE_PIECE, (key, before, rows)).rowcount < rows:
+                        return
+            except StoreUnavailable:
+                if not (rows := rows // 4):
+                    raise
 
     async def _records(self, rest: str, data: bool, stream: str, *values: int) -> list[Record]:
         bulk = "data_crc, CAST(data AS BLOB)" if data else "0, x''"
@@ -195,6 +259,22 @@ class SqliteStore(Store):
     async def _on_reader(self, fetch: Callable[[], Result]) -> Result:
         with store_errors():
             return await asyncio.get_running_loop().run_in_executor(self._read_thread, fetch)
+
+
+def _insertions(appends: list[tuple[str, Record]]) -> list[Statement]:
+    # One statement for many rows: each call into SQLite has to win the GIL back afterwards.
+    statements = []
+    for start in range(0, len(appends), _ROWS_A_STATEMENT):
+        some = appends[start : start + _ROWS_A_STATEMENT]
+        values = [value for stream, record in some for value in _row(stream, record)]
+        statements.append((f"INSERT INTO log VALUES {','.join([_ROW] * len(some))}", values))
+    return statements
+
+
+def _is_lack_of_room(error: sqlite3.Error) -> bool:
+    """A write past a quota or `ulimit -f` is an I/O error to SQLite. Ours carry no code."""
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_FULL)
+    return code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)
 
 
 def _head_crc(stream: str, record: Record) -> int:

@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+from service.storage.sqlite_room import make_room_to_open
 from service.storage.sqlite_setup import FileFormat, connect, inspecting, write_ahead_log
 from service.storage.store import StoreRefused
 
@@ -37,7 +38,6 @@ END;
 _WRITER_PRAGMAS = """
 PRAGMA secure_delete = OFF;
 PRAGMA temp_store = MEMORY;
-PRAGMA wal_autocheckpoint = 4000;
 PRAGMA journal_size_limit = 33554432;
 """
 _FILE = FileFormat(APPLICATION_ID, FORMAT, _SCHEMA, _WRITER_PRAGMAS)
@@ -50,6 +50,7 @@ def open_directory(directory: Path) -> tuple[sqlite3.Connection, sqlite3.Connect
         directory.mkdir(parents=True, exist_ok=True, mode=0o700)
         _inspect(path)
         lock = _lock(directory)
+        make_room_to_open(directory)
         writer = _FILE.open_writer(path)
     except (OSError, sqlite3.Error) as error:
         raise StoreRefused(f"cannot keep data in {directory}: {error}") from None

@@ -110,6 +110,29 @@ def test_a_failing_disk_is_503_and_the_service_recovers_by_itself(start_server):
     assert [entry["id"] for entry in server.http.get("/v1/streams").json()["streams"]] == ["s"]
 
 
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_store_that_has_filled_up_is_not_ready_and_a_delete_makes_room(start_server):
+    server = start_server(durable=True)
+    usual = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (2_000_000, usual[1]))
+    server.create("kept")
+    answered = server.post("kept", [1, 2])["estimates"]
+    for _ in range(2):
+        server.create("large")
+        for size in (500, 20, 1):
+            while (
+                response := server.http.post("/v1/streams/large/observations", json=[0] * size)
+            ).is_success:
+                pass
+            problem(response, 503, "storage_unavailable")
+            problem(server.http.get("/readyz"), 503, "storage_unavailable")
+        assert server.http.get("/v1/streams/large").json()["seq"] > 3000
+        assert server.http.delete("/v1/streams/large").status_code == 204
+        assert server.http.get("/readyz").status_code == 200
+        answered.append(server.post("kept", 3))
+    assert server.estimates("kept") == answered
+
+
 def test_resets_and_deletes_that_race_with_writes_leave_whole_epochs(start_server):
     server = start_server(durable=True, config="snapshot_every = 5")
     config = {"source": LEARNED_LEVEL, "particles": 50, "seed": 1}
