@@ -2,14 +2,14 @@
 
 import asyncio
 import builtins
-from collections.abc import AsyncGenerator
-from typing import Any, Literal, Self, cast
+from collections.abc import AsyncGenerator, Mapping
+from typing import Any, Literal, Self, Unpack, cast
 
 import httpx
 from websockets.asyncio.client import connect
 
 from motes._base import Base
-from motes._calls import Call, Request, Result
+from motes._calls import Call, Part, Request, Result
 from motes._following import BROKEN, Following
 from motes._values import Json
 
@@ -32,9 +32,35 @@ class AsyncClient(Base):
         """See `Client.get`."""
         return await self._run(self._calls.get(stream))
 
-    async def list(self, prefix: str = "") -> builtins.list[Json]:
+    async def list(
+        self,
+        prefix: str = "",
+        *,
+        labels: Mapping[str, str] | None = None,
+        sort: Literal["id", "updated", "health"] = "id",
+    ) -> builtins.list[Json]:
         """See `Client.list`."""
-        return await self._run(self._calls.streams(prefix))
+        return await self._run(self._calls.streams(prefix, labels, sort))
+
+    async def patch(self, stream: str, /, **config: Any) -> Json:
+        """See `Client.patch`."""
+        return await self._run(self._calls.patch(stream, config))
+
+    async def retract(self, stream: str, seq: int) -> Json:
+        """See `Client.retract`."""
+        return await self._run(self._calls.retract(stream, seq))
+
+    async def export(self, stream: str) -> bytes:
+        """See `Client.export`."""
+        return await self._run(self._calls.export(stream))
+
+    async def import_stream(self, stream: str, export: bytes | str) -> Json:
+        """See `Client.import_stream`."""
+        return await self._run(self._calls.import_stream(stream, export))
+
+    async def delete_all(self, prefix: str, *, dry_run: bool = False) -> int:
+        """See `Client.delete_all`."""
+        return await self._run(self._calls.delete_all(prefix, dry_run))
 
     async def delete(self, stream: str) -> None:
         """See `Client.delete`."""
@@ -60,9 +86,15 @@ class AsyncClient(Base):
             )
         )
 
-    async def history(self, stream: str, *, after: int = 0, frame: bool | None = None) -> Any:
+    async def history(
+        self, stream: str, *, after: int = 0, frame: bool | None = None, **part: Unpack[Part]
+    ) -> Any:
         """See `Client.history`."""
-        return await self._run(self._calls.history(stream, after, frame))
+        return await self._run(self._calls.history(stream, after, frame, part))
+
+    async def history_csv(self, stream: str, *, after: int = 0, **part: Unpack[Part]) -> str:
+        """See `Client.history_csv`."""
+        return await self._run(self._calls.history_csv(stream, after, part))
 
     async def forecast(
         self, stream: str, steps: int = 1, *, dt: float | None = None, inputs: Any = None

@@ -1,13 +1,14 @@
 """Each call's requests and retries, with no I/O: both clients run the same generators."""
 
 import json
+import operator
 import os
 import random
 import secrets
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from importlib.util import find_spec
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -16,6 +17,16 @@ from motes._errors import MotesError, failure
 from motes._values import Json, frame_of, identified, is_batch, listed, plain
 
 Result = TypeVar("Result")
+
+
+class Part(TypedDict, total=False):
+    """Which of a history's rows are wanted. `start` and `end` are times, both included."""
+
+    start: Any
+    end: Any
+    order: Literal["asc", "desc"]
+    last: int | None
+    points: int | None
 
 
 class Request(NamedTuple):
@@ -78,10 +89,15 @@ class Calls:
         path: str,
         body: Any = None,
         may_repeat: Callable[[], Call[bool]] | bool = True,
+        raw: bool = False,
         **query: Any,
     ) -> Call[Any]:
-        """`may_repeat` says whether the request is safe to send again after it may have worked."""
-        content = None if body is None else json.dumps(body, allow_nan=False).encode()
+        """`may_repeat` says whether the request is safe to send again after it may have worked.
+
+        A `body` of bytes is sent as it is, and with `raw` the answer is returned so.
+        """
+        is_ready = body is None or isinstance(body, bytes)
+        content = body if is_ready else json.dumps(body, allow_nan=False).encode()
         params = {key: value for key, value in query.items() if value is not None}
         backoff, in_doubt = Backoff(self.retry_for), False
         while True:
@@ -90,8 +106,8 @@ class Calls:
             if isinstance(answer, Exception):
                 error, doubt = self.unreachable(answer), not isinstance(answer, _NEVER_SENT)
             elif answer.is_success:
-                return _decoded(answer)
-            elif answer.status_code == 404 and method == "DELETE" and in_doubt:
+                return answer.content if raw else _decoded(answer)
+            elif answer.status_code == 404 and method == "DELETE" and in_doubt and not raw:
                 return None
             else:
                 error = refusal(answer.status_code, answer.content)
@@ -123,8 +139,31 @@ class Calls:
         keep = "params" if keep_params else None
         return self.request("POST", stream_path(stream, "/reset"), may_repeat=False, keep=keep)
 
-    def streams(self, prefix: str) -> Call[list[Json]]:
-        return self._pages("/v1/streams", "streams", None, prefix=prefix, limit=1000)
+    def patch(self, stream: str, config: Json) -> Call[Json]:
+        return self.request("PATCH", stream_path(stream), plain(config))
+
+    def retract(self, stream: str, seq: int) -> Call[Json]:
+        path = stream_path(stream, f"/observations/{operator.index(seq)}")
+        # Raw, because here a 404 never means that an earlier try worked.
+        return dict(json.loads((yield from self.request("DELETE", path, raw=True))))
+
+    def delete_all(self, prefix: str, dry_run: bool) -> Call[int]:
+        answer = yield from self.request("DELETE", "/v1/streams", prefix=prefix, dry_run=dry_run)
+        return int(answer["deleted"])
+
+    def export(self, stream: str) -> Call[bytes]:
+        return self.request("GET", stream_path(stream, "/export"), raw=True)
+
+    def import_stream(self, stream: str, export: bytes | str) -> Call[Json]:
+        body = export.encode() if isinstance(export, str) else bytes(memoryview(export))
+        return self.request("POST", stream_path(stream, "/import"), body, may_repeat=False)
+
+    def streams(self, prefix: str, labels: Mapping[str, str] | None, sort: str) -> Call[list[Json]]:
+        label = [f"{key}:{value}" for key, value in (labels or {}).items()]
+        query = {"prefix": prefix, "label": label, "sort": sort, "limit": 1000}
+        found = yield from self._pages("/v1/streams", "streams", None, **query)
+        # A stream whose place changed between two pages may be on both.
+        return list({stream["id"]: stream for stream in found}.values())
 
     def send(self, stream: str, observations: Any, **query: Any) -> Call[Json]:
         batch = is_batch(observations)
@@ -145,12 +184,17 @@ class Calls:
             query = {"create": query["create"]}
         return self.request("POST", path, body if batch else body[0], ids_are_remembered, **query)
 
-    def history(self, stream: str, after: int, frame: bool | None) -> Call[Any]:
+    def history(self, stream: str, after: int, frame: bool | None, part: Part) -> Call[Any]:
         path = stream_path(stream, "/estimates")
-        estimates = yield from self._pages(path, "estimates", after, limit=10_000)
+        estimates = yield from self._pages(path, "estimates", after, limit=10_000, **_query(part))
         if frame is None:
             frame = find_spec("pandas") is not None
         return frame_of(estimates) if frame else estimates
+
+    def history_csv(self, stream: str, after: int, part: Part) -> Call[str]:
+        path, query = stream_path(stream, "/estimates"), _query(part)
+        table = yield from self.request("GET", path, raw=True, format="csv", after=after, **query)
+        return str(table.decode())
 
     def forecast(self, stream: str, steps: int, dt: float | None, inputs: Any) -> Call[list[Json]]:
         given = {"steps": steps, "dt": dt, "inputs": inputs}
@@ -198,6 +242,12 @@ class Calls:
             items += page[key]
             if (after := page["next"]) is None:
                 return items
+
+
+def _query(part: Part) -> Json:
+    for name in part.keys() - Part.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return {{"start": "from", "end": "to"}.get(key, key): plain(each) for key, each in part.items()}
 
 
 def stream_path(stream: str, rest: str = "") -> str:

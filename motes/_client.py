@@ -2,14 +2,14 @@
 
 import builtins
 import time
-from collections.abc import Generator
-from typing import Any, Literal, Self, cast
+from collections.abc import Generator, Mapping
+from typing import Any, Literal, Self, Unpack, cast
 
 import httpx
 from websockets.sync.client import connect
 
 from motes._base import Base
-from motes._calls import Call, Request, Result
+from motes._calls import Call, Part, Request, Result
 from motes._following import BROKEN, Following
 from motes._values import Json
 
@@ -32,9 +32,38 @@ class Client(Base):
         """A stream's config, plan and latest estimate."""
         return self._run(self._calls.get(stream))
 
-    def list(self, prefix: str = "") -> builtins.list[Json]:
-        """Every stream whose id starts with `prefix`."""
-        return self._run(self._calls.streams(prefix))
+    def list(
+        self,
+        prefix: str = "",
+        *,
+        labels: Mapping[str, str] | None = None,
+        sort: Literal["id", "updated", "health"] = "id",
+    ) -> builtins.list[Json]:
+        """Every stream whose id starts with `prefix`, and that has all of `labels`."""
+        return self._run(self._calls.streams(prefix, labels, sort))
+
+    def patch(self, stream: str, /, **config: Any) -> Json:
+        """Change keys of a stream's config; None gives one its default. Returns the stream.
+
+        A key that changes the numbers filters the kept readings again, in a new epoch.
+        """
+        return self._run(self._calls.patch(stream, config))
+
+    def retract(self, stream: str, seq: int) -> Json:
+        """Have a stream go on as if the reading `seq` had never come. Returns the stream."""
+        return self._run(self._calls.retract(stream, seq))
+
+    def export(self, stream: str) -> bytes:
+        """A stream's config and kept readings, as NDJSON."""
+        return self._run(self._calls.export(stream))
+
+    def import_stream(self, stream: str, export: bytes | str) -> Json:
+        """Create a stream from what `export` returned, by filtering its readings."""
+        return self._run(self._calls.import_stream(stream, export))
+
+    def delete_all(self, prefix: str, *, dry_run: bool = False) -> int:
+        """Delete every stream whose id starts with `prefix`, or only count them."""
+        return self._run(self._calls.delete_all(prefix, dry_run))
 
     def delete(self, stream: str) -> None:
         """Delete a stream and its history."""
@@ -64,9 +93,19 @@ class Client(Base):
             )
         )
 
-    def history(self, stream: str, *, after: int = 0, frame: bool | None = None) -> Any:
-        """The kept estimates: a data frame if pandas is installed, or with `frame=False` a list."""
-        return self._run(self._calls.history(stream, after, frame))
+    def history(
+        self, stream: str, *, after: int = 0, frame: bool | None = None, **part: Unpack[Part]
+    ) -> Any:
+        """The kept estimates: a data frame if pandas is installed, or with `frame=False` a list.
+
+        `start` and `end` bound their times, `last` takes the latest so many, `points` thins them
+        to so many with their extremes, and `order="desc"` gives the newest first.
+        """
+        return self._run(self._calls.history(stream, after, frame, part))
+
+    def history_csv(self, stream: str, *, after: int = 0, **part: Unpack[Part]) -> str:
+        """`history`, as the text of a CSV file."""
+        return self._run(self._calls.history_csv(stream, after, part))
 
     def forecast(
         self, stream: str, steps: int = 1, *, dt: float | None = None, inputs: Any = None

@@ -21,7 +21,7 @@ class MotesError(Exception):
 
 
 class GapWarning(UserWarning):
-    """A subscriber missed estimates: they had left the history, or the stream was reset."""
+    """A subscriber missed estimates: they had left the history, or a new epoch began."""
 
 
 def failure(code: str, detail: str) -> MotesError:

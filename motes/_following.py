@@ -46,7 +46,7 @@ class Following:
             self._backoff = Backoff(self._calls.retry_for)
             if frame["epoch"] != self._epoch:
                 self._epoch, self._seq = frame["epoch"], 0
-                self._warn("it was reset, and its seq starts again")
+                self._warn("it was reset or filtered again, and its seq starts again")
         elif kind == "gap":
             self._seq = frame["to"]
             self._warn(f"estimates {frame['from']} to {frame['to']} are no longer in its history")

@@ -14,6 +14,8 @@ from service.cli.migrate import migrate
 from service.cli.models import models
 from service.cli.send import send
 from service.cli.serve import serve
+from service.cli.streams import delete, history, list_streams, patch, retract
+from service.cli.transfer import export, import_file
 from service.cli.watch import watch
 
 app = typer.Typer(
@@ -44,6 +46,13 @@ def _options(
 app.command()(serve)
 app.command()(send)
 app.command()(watch)
+app.command("list")(list_streams)
+app.command()(history)
+app.command()(patch)
+app.command()(retract)
+app.command()(delete)
+app.command()(export)
+app.command("import")(import_file)
 app.command("filter")(filter_file)
 app.command()(fit)
 app.command()(check)

@@ -59,6 +59,26 @@ def _model(
     return {} if model is None else model_keys(model)
 
 
+def _descriptions(
+    title: Annotated[str | None, _flag("A name for people.", "TEXT")] = None,
+    unit: Annotated[str | None, _flag("The readings' unit.", "TEXT")] = None,
+    label: Annotated[list[str] | None, _flag("A label to find it by.", "KEY=VALUE")] = None,
+) -> Config:
+    given = {"title": title, "unit": unit, "labels": labels_of(label) or None}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def labels_of(flags: list[str] | None) -> dict[str, str]:
+    """From `--label KEY=VALUE`; or `KEY:VALUE`, as the API writes it."""
+    labels = {}
+    for flag in flags or ():
+        if not (found := re.fullmatch(r"([^=:]+)[=:](.*)", flag, re.DOTALL)):
+            raise CommandError(f"--label takes KEY=VALUE, found {flag!r}")
+        labels[found[1]] = found[2]
+    return labels
+
+
+DescriptionOptions = Annotated[Config, Group(_descriptions)]
 ModelOption = Annotated[Config, Group(_model)]
 SettingOptions = Annotated[Config, Group(_settings)]
 """A command's config is `model | settings`."""

@@ -11,6 +11,7 @@ from service.cli.file_options import FileArgument, FileOptions, InputFile, refus
 from service.cli.groups import command
 from service.cli.model_options import (
     Config,
+    DescriptionOptions,
     ModelOption,
     SettingOptions,
     check_time_unit,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from service.files.series import Series
 
 _TOO_MUCH = ("too_much_work", "batch_too_long", "body_too_large")
+_IN_PLACE = ("title", "unit", "labels", "history")
 
 
 @command
@@ -37,7 +39,14 @@ def send(
     options: FileOptions,
     model: ModelOption,
     settings: SettingOptions,
+    descriptions: DescriptionOptions,
     server: ServerOptions,
+    history: Annotated[
+        int | None,
+        typer.Option(
+            help="How many readings the stream keeps.", metavar="N", min=1, show_default="10,000"
+        ),
+    ] = None,
     again: Annotated[
         bool, typer.Option("--again", help="Rows with no times are new, even if they look sent.")
     ] = False,
@@ -50,16 +59,16 @@ def send(
     with connected(server, stream) as (client, found), source.named_in_errors():
         found = None if each else found
         config = model | settings if found else source.with_model(model | settings)
-        shape = found or _checked(client, config)
+        in_place = descriptions | ({} if history is None else {"history": history})
+        shape = found or _checked(client, config | in_place)
         source.is_for(shape["config"])
 
         def start(stream_id: str, readings: "Readings", exists: bool = False) -> _Upload:
             # Asked only now: reading may have taken long, and a bad file must create nothing.
-            made = (
-                client.get(stream_id)
-                if exists and not config
-                else client.create(stream_id, **config)
-            )
+            if exists:
+                made = _brought_to(client, stream_id, config, in_place)
+            else:
+                made = client.create(stream_id, **config | in_place)
             # One number piped in twice is two readings.
             is_new = again or (source.is_standard_input and len(readings.rows or ()) < 2)
             return _Upload(client, made, readings, options.skip_bad, is_new)
@@ -75,6 +84,20 @@ def send(
             uploads[0].run()
     for upload in uploads:
         print(upload.summary())
+
+
+def _brought_to(client: "Client", stream_id: str, config: Config, patch: Config) -> dict[str, Any]:
+    """A stream that exists, which must match `config`, with the keys of `patch` as given."""
+    stream = client.get(stream_id)
+    held = stream["config"]
+    if config:
+        unasked = {key: held[key] for key in _IN_PLACE if key in held}
+        stream = client.create(stream_id, **unasked | config)
+    if "labels" in patch:
+        patch = patch | {"labels": held.get("labels", {}) | patch["labels"]}
+    # A patch needs the admin right, which a run with nothing to change should not.
+    is_same = all(held.get(key) == value for key, value in patch.items())
+    return stream if is_same else client.patch(stream_id, **patch)
 
 
 def _checked(client: "Client", config: Config) -> dict[str, Any]:
@@ -174,6 +197,8 @@ class _Upload:
         count = self._readings.left_out
         left_out = f", left out {count:,}" * bool(count)
         sent = f"sent {counted(self.accepted, 'reading')} to '{self._id}'{left_out}{self.warned}"
+        if self.accepted > (history := self._config["history"]):
+            sent += f"; it keeps only the last {history:,} (--history N keeps more)"
         return f"{sent}\n{describe(self.estimate)}" if self.estimate else sent
 
     def check(self) -> None:
@@ -188,7 +213,12 @@ class _Upload:
             )
 
     def run(self, shown: bool = True) -> None:
-        rows = self._readings.rows
+        rows, history = self._readings.rows, self._config["history"]
+        if rows and (count := len(rows) - self._done) > history:
+            note(
+                f"'{self._id}' will filter all {count:,} rows, but keep only the last {history:,};"
+                f" to keep them all, stop and send to a new stream with --history {count}"
+            )
         with progress("sending", (rows and len(rows)) or None, shown) as advance:
 
             def take(batch: list["Reading"]) -> None:

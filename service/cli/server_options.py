@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from motes import Client
 
 
+#: A list of the streams with this prefix is the cheapest request that needs a token.
+_NO_SUCH_PREFIX = "-"
+
+
 class Server(NamedTuple):
     url: str | None
     token: str | None
@@ -37,18 +41,22 @@ ServerOptions = Annotated[Server, Group(_server)]
 
 
 @contextmanager
-def connected(server: Server, stream: str) -> Iterator[tuple["Client", dict[str, Any] | None]]:
+def connected(
+    server: Server, stream: str | None = None
+) -> Iterator[tuple["Client", dict[str, Any] | None]]:
     """A client, and the stream if it exists. A `MotesError` in the block ends the command."""
     from motes import Client, MotesError
 
     try:
         # A server that is not there at the start is more likely a wrong URL than a restart.
         with Client(server.url, server.token, retry_for=min(1, server.retry_for)) as first:
-            found = first.get(stream)
+            found = None if stream is None else first.get(stream)
+            if stream is None:
+                first.list(_NO_SUCH_PREFIX)
     except ValueError as error:
         raise CommandError(str(error)) from None
     except MotesError as error:
-        if error.code != "stream_not_found":
+        if error.code != "stream_not_found" and (stream or error.code != "forbidden"):
             advice = {"unreachable": "; start `motes serve`, or set --url"}.get(error.code, "")
             advice = "; give it with --token or MOTES_TOKEN" if error.status == 401 else advice
             raise CommandError(f"{error}{advice}") from None

@@ -54,10 +54,16 @@ def describe(estimate: dict[str, Any]) -> str:
         value = reading["value"]
         cells.append(f"{name} {'missing' if value is None else format(value, '.15g')}")
     for name, summary in (estimate["state"] | estimate["params"]).items():
-        cells.append(f"{name} {_with_spread(summary['mean'], summary['sd'])}")
+        cells.append(f"{name} {labelled(summary)}")
     if estimate["ess"] not in (None, 1):  # an exact filter has one particle
         cells.append(f"ess {estimate['ess']:.0f}")
     return "  ".join(cells + [f"[{warning['code']}]" for warning in estimate["warnings"]])
+
+
+def labelled(summary: dict[str, Any]) -> str:
+    """A mean and its spread. The dashboard shows two sd, so this says that it shows one."""
+    mean, sd = summary["mean"], summary["sd"]
+    return _with_spread(mean, sd) + " (1 sd)" * bool(mean is not None and sd)
 
 
 def _with_spread(mean: float | None, sd: float | None) -> str:

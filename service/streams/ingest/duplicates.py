@@ -7,6 +7,7 @@ from service.storage.store import Damaged, Store
 from service.streams.log.head import LogHead
 from service.streams.log.history import pages
 from service.streams.log.records import ObservationId
+from smc_core.readings.elements import by_element
 
 _BYTES_AN_ENTRY = 130
 
@@ -28,12 +29,12 @@ def id_conflict(observation_id: ObservationId, earlier: str) -> Refusal:
 def same_content(one: dict[str, Any], other: dict[str, Any], channels: list[str]) -> bool:
     """Whether two observations say the same thing.
 
-    These make no difference: the order of keys, 1 for 1.0, `value` for the only channel's name, and
-    null for an absent key.
+    These make no difference: the order of keys, 1 for 1.0, `value` for the only channel's name,
+    an array for its elements, and null for an absent key.
     """
 
     def plain(observation: dict[str, Any]) -> dict[str, Any]:
-        fields = {key: value for key, value in observation.items() if value is not None}
+        fields = {key: value for key, value in by_element(observation).items() if value is not None}
         if len(channels) == 1 and "value" in fields and channels[0] not in fields:
             fields[channels[0]] = fields.pop("value")
         return fields

@@ -86,7 +86,9 @@ def test_a_copy_of_a_model_keeps_its_settings_unless_a_flag_overrides_them(tmp_p
 )
 def test_a_line_keeps_the_digits_that_the_spread_allows(mean, sd, shown):
     estimate = {"seq": 1, "t": 1, "observed": {}, "params": {}, "ess": None, "warnings": []}
-    assert describe(estimate | {"state": {"x": {"mean": mean, "sd": sd}}}).endswith(shown)
+    assert describe(estimate | {"state": {"x": {"mean": mean, "sd": sd}}}).endswith(
+        f"{shown} (1 sd)"
+    )
 
 
 def test_the_commands_start_without_the_engine():
