@@ -16,7 +16,7 @@ from schemathesis.specs.openapi.checks import content_type_conformance, response
 
 from service.api import dashboard
 from tests.support.jobs import done, start
-from tests.support.server import LEARNED_LEVEL
+from tests.support.server import LEARNED_LEVEL, LEVEL
 
 CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
@@ -47,7 +47,7 @@ def test_every_example_of_a_stream_works(server):
 def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_server):
     server = start_server(config="limits = {particles = 2000, work_seconds = 0.2}")
     schema = schemathesis.openapi.from_dict(server.http.get("/openapi.json").json())
-    statuses = Counter()
+    statuses, served = Counter(), set()
 
     def held():
         jobs = server.http.get("/v1/jobs?limit=1000").json()["jobs"]
@@ -57,18 +57,36 @@ def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_
 
     def fuzz(operation, mode):
         @settings(QUICK, max_examples=12, suppress_health_check=list(HealthCheck))
-        @given(operation.as_strategy(generation_mode=mode), st.integers(0, 3))
-        def check(case, where):
+        @given(operation.as_strategy(generation_mode=mode), st.integers(0, 3), st.data())
+        def check(case, where, data):
             if where < 3 and "/streams/" in case.path:
                 case.path_parameters["id"] = "tank"
             if where < 3 and "/jobs/{id}" in case.path:
                 case.path_parameters["id"] = job["id"]
             if where < 2 and case.path.endswith("/adopt"):
                 case.body = {"job": job["id"]}
+            if where < 3 and "{seq}" in case.path:
+                case.path_parameters["seq"] = where + 1
+            if (
+                where < 3 and case.method == "PATCH"
+            ):  # its schema takes any keys; a config's are known
+                config = data.draw(schema[case.path]["PUT"].as_strategy(generation_mode=mode)).body
+                case.body = (
+                    dict([*config.items()][-1 - where :]) if type(config) is dict else config
+                )
+            if where < 3 and case.path.endswith("/import"):
+                case.path_parameters["id"] = "imported"
+                server.http.delete("/v1/streams/imported")
+                lines = data.draw(st.lists(OBSERVATIONS.map(json.dumps), max_size=where))
+                case.body = "\n".join([json.dumps({"source": LEVEL}), *lines])
+            if where < 2 and (case.method, case.path) == ("DELETE", "/v1/streams"):
+                case.query = (case.query or {}) | {"prefix": "ta"}
             before = held()
             response = case.call(base_url=server.url, timeout=120, proxies={"http": None})
             case.validate_response(response, checks=CHECKS)
             statuses[response.status_code // 100] += 1
+            if response.status_code < 300:
+                served.add(operation.label)
             if response.status_code >= 400:
                 assert held() == before
 
@@ -86,6 +104,9 @@ def test_schemathesis_finds_no_server_error_and_no_change_after_a_refusal(start_
         for mode in schemathesis.GenerationMode:
             fuzz(found.ok(), mode)
     assert min(statuses[2], statuses[4]) > 40, statuses
+    stream = "/v1/streams/{id}"
+    deep = {f"PATCH {stream}", f"POST {stream}/import", f"DELETE {stream}/observations/{{seq}}"}
+    assert served >= deep | {f"GET {stream}/export", "DELETE /v1/streams"}
     assert "Traceback" not in server.log
 
 
