@@ -32,8 +32,12 @@ def requests() -> dict[str, tuple[str, bytes]]:
         "The same as a dropped file": (_FILE, empty),
         "4 MB of it on a socket": ("", empty_arrays(4_000_000)),
         "8 million lines of NDJSON": (_OBSERVATIONS, b"1\n" * 8_000_000),
-        "The same as a dropped file ": (_FILE, b"1\n" * 8_000_000),
+        "The same lines as a dropped file": (_FILE, b"1\n" * 8_000_000),
         "A config of 500,000 keys": ("/v1/streams", keys),
+        "Just within the bounds: 990,000 empty rows in a table": (
+            "/v1/streams",
+            b'{"tables":{"a":%b}}' % empty_arrays(2_970_000),
+        ),
         "A line of line protocol with 4 million fields": (
             "/write",
             b"m " + b"a=1," * 4_000_000 + b"a=1",

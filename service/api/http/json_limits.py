@@ -12,8 +12,8 @@ _MOST_NAMES = 50_000
 _MOST_SETTINGS = 1000
 #: What a config holds beside its tables: 1,000 `valid` codes for each of 1,000 channels.
 _MOST_OTHER_VALUES = 1_100_000
-#: Arrays and objects for each observation: itself, and its array channels or its envelope.
-_CONTAINERS_EACH = 10
+#: Arrays and objects for each observation, and as many strings: enough for a message's envelope.
+_PARTS_EACH = 10
 
 
 class Bound(NamedTuple):
@@ -59,8 +59,11 @@ def of_route(path: str, limits: Limits) -> list[Bound]:
 
 def of_batch(limits: Limits) -> list[Bound]:
     """Of all the observations in a body or frame together."""
-    most = _CONTAINERS_EACH * limits.batch + _MOST_NAMES
-    return [Bound("containers", most, "arrays and objects", "batch")]
+    most = _PARTS_EACH * limits.batch + _MOST_NAMES
+    return [
+        Bound("containers", most, "arrays and objects", "batch"),
+        Bound("strings", most, "strings", "batch"),
+    ]
 
 
 def of_observation() -> list[Bound]:
@@ -87,6 +90,7 @@ def _of_settings(limits: Limits, has_readings: bool) -> list[Bound]:
         Bound("outermost", _MOST_SETTINGS, "keys or values at its top"),
         Bound("widest", _MOST_NAMES, "keys in one object"),
         longest,
+        Bound("strings", 2 * _MOST_NAMES + has_readings * 2 * limits.batch, "strings"),
         Bound("containers", containers, "arrays and objects", "table_cells"),
         *([] if has_readings else [values]),
     ]

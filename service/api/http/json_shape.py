@@ -29,6 +29,8 @@ class Shape(NamedTuple):
     containers: int
     #: Members of all of them. A text has at least as many as it has commas.
     values: int
+    #: Strings that are not keys, less one, since the last may yet turn out to be a key.
+    strings: int
     #: Members of the outermost one, if it has any.
     outermost: int
     #: The most members of any one.
@@ -41,6 +43,7 @@ class Shape(NamedTuple):
 
 def scan(text: bytes, block: int = BLOCK) -> Iterator[Shape]:
     """The shape after each block. Past a syntax error the counts mean nothing."""
+    strings = -1
     containers = values = longest = widest = outermost = depth = 0
     commas, keys = np.zeros((2, _DEEPEST + 1), np.int64)  # of the open container at each depth
     for places, tokens in _structure(text, block):
@@ -60,14 +63,18 @@ def scan(text: bytes, block: int = BLOCK) -> Iterator[Shape]:
             outermost = int(commas[1]) + 1
             commas[floor[-1] + 1 :] = keys[floor[-1] + 1 :] = 0
             containers, values = containers + int(opens.sum()), values + int(is_comma.sum())
+            strings += int((tokens == _QUOTE).sum() - (tokens == _COLON).sum())
             depth = int(depths[-1])
             if len(between := places[is_comma & (depths == 1)]):
                 cuts = int(between[0]), int(between[-1])
-        yield Shape(containers, values, outermost, longest, widest, cuts)
+        yield Shape(containers, values, strings, outermost, longest, widest, cuts)
 
 
 def _structure(text: bytes, block: int) -> Iterator[tuple[NDArray[np.intp], NDArray[np.uint8]]]:
-    """For each block, the offsets and the kinds of its tokens that are outside strings."""
+    """For each block, the offsets and the kinds of its tokens that are outside strings.
+
+    A string leaves its closing quote.
+    """
     in_string, escape = 0, b""
     for start in range(0, len(text), block):
         part = (escape + text[start : start + block]).replace(b"\\\\", b"__").replace(b'\\"', b"__")
@@ -79,5 +86,5 @@ def _structure(text: bytes, block: int) -> Iterator[tuple[NDArray[np.intp], NDAr
         # No string holds a line end, so one bad line of NDJSON cannot hide the lines after it.
         quotes -= np.maximum.accumulate(np.where(tokens == _LINE_END, quotes, 0))
         in_string = int(quotes[-1]) & 1 if len(quotes) else in_string
-        outside = (quotes & 1 == 0) & (tokens < _QUOTE)
+        outside = (quotes & 1 == 0) & (tokens != _LINE_END)
         yield start + places[outside], tokens[outside]

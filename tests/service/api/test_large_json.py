@@ -11,7 +11,7 @@ from service.api.http import bodies, json_limits
 from service.api.http.json_shape import scan
 from service.refusal import Refusal
 from service.settings.server import Limits
-from tests.support.server import problem
+from tests.support.server import problem, receive
 
 QUICK = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 TEXTS = st.text('[]{},:"\\\né', max_size=4)
@@ -49,6 +49,8 @@ def test_the_scan_counts_what_the_parser_builds(value, block, indented):
     found = list(containers(value))
     assert shape.containers == len(found)
     assert shape.values == sum(len(each) - 1 for each in found if each)
+    members = (each.values() if isinstance(each, dict) else each for each in found)
+    assert shape.strings + 1 == sum(isinstance(one, str) for some in members for one in some)
     assert shape.outermost == len(value)
     widest = max((len(each) for each in found if isinstance(each, dict)), default=0)
     for counted, true in [(shape.longest, max(map(len, found))), (shape.widest, widest)]:
@@ -86,13 +88,23 @@ def test_a_fault_at_the_edge_of_a_piece_is_found(body):
     [
         (EMPTY, False, "batch_too_long"),
         (b"[%b]" % EMPTY, False, "batch_too_long"),
+        (b"[[%b0]]" % (b'"ab",' * 1_100_000), False, "batch_too_long"),
         (b"[" * 4_000_000, False, "batch_too_long"),
         (b'{"y": %b}' % EMPTY, False, "invalid_observation"),
         (KEYS, False, "invalid_observation"),
         (b"1\n" * 2_000_000, False, "batch_too_long"),
         (b'"\n' + (b"[%b0]\n" % (b"[]," * 1000)) * 1400, True, "batch_too_long"),
     ],
-    ids=["flat", "nested", "deep", "in a channel", "keys", "lines", "after an open quote"],
+    ids=[
+        "flat",
+        "nested",
+        "strings",
+        "deep",
+        "in a channel",
+        "keys",
+        "lines",
+        "after an open quote",
+    ],
 )
 def test_observations_are_refused_in_little_memory(body, lines, code):
     refusal, peak = refusal_and_peak(lambda: bodies._observations(body, lines, Limits()))
@@ -138,3 +150,14 @@ def test_every_route_that_takes_json_bounds_it(server, stream_id):
             assert "the JSON holds over" in response.json()["detail"], url
     too_many = server.http.put("/v1/streams/s", json={"tables": {"a": [1] * 1_200_000}})
     assert "limits.table_cells" in problem(too_many, 422, "limit_exceeded")["detail"]
+
+
+def test_sockets_and_line_protocol_are_bounded_too(server, stream_id):
+    server.create(stream_id)
+    for path in (f"/v1/streams/{stream_id}/ws", "/v1/ws?prefix=none-such"):
+        with server.socket(path) as socket:
+            receive(socket)
+            socket.send(b"[%b[]]" % (b"[]," * 1_000_000))
+            assert "the JSON holds over 100,000 observations" in receive(socket)["detail"]
+    answer = server.http.post("/write", content=b"m " + b"a=1," * 200_000 + b"a=1")
+    assert "at most 100,000 tags" in problem(answer, 400, "partial_write")["detail"]
