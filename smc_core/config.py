@@ -341,12 +341,6 @@ def model_of(config: Config) -> Model:
             code="method_not_applicable",
             pointer="/sends",
         )
-    if model.change_points and config.start_time is not None:
-        raise ConfigError(
-            "start_time does not apply to change points; send a first reading of 0 at that time",
-            code="method_not_applicable",
-            pointer="/start_time",
-        )
     return model
 
 

@@ -1,6 +1,9 @@
 """How large a model may be, as written and once arrays, comprehensions and `def`s are expanded."""
 
 import math
+from collections.abc import Sequence
+
+from smc_core.graph.nodes import Node, ordered
 
 MAX_OPERATIONS = 20_000
 #: Enough for 200 states with a dense transition matrix and a dense covariance.
@@ -8,6 +11,9 @@ MAX_EXPANDED = 300_000
 MAX_ELEMENTS, MAX_DIMENSIONS = 100_000, 3
 #: The elements of all unknown parameters, inputs, states, draws, reports, memories and channels.
 MAX_VARIABLES = 2_000
+#: Methods go through all that each variable's law reads, so a shared part counts once for each
+#: variable. A text with no arrays or `def`s cannot pass this.
+MAX_READ = MAX_VARIABLES * MAX_OPERATIONS
 
 
 class ExpressionError(Exception):
@@ -18,7 +24,7 @@ class Budget:
     """Work is counted before it is done, so that what is too large is refused at once."""
 
     def __init__(self) -> None:
-        self.spent = self._written = 0
+        self.spent = self._written = self._assumed = self._read = 0
         #: How often what is being translated will be, from now on, by the comprehensions around it.
         self.repeats = 1
         #: Whether a comprehension or a `def` is being expanded.
@@ -42,6 +48,25 @@ class Budget:
         if self.spent + operations * self.repeats > MAX_EXPANDED:
             raise ExpressionError(
                 f"the model is too large: it expands to over {MAX_EXPANDED:,} operations"
+            )
+
+    def read(self, laws: Sequence[Sequence[Node]]) -> None:
+        """Count the operations under each variable's nodes, unless they are plainly few."""
+        if self._assumed + len(laws) * self.spent <= MAX_READ:
+            self._assumed += len(laws) * self.spent
+            return
+        # Bit i of a node's number says that variable i reads it.
+        readers = dict.fromkeys(ordered(node for law in laws for node in law), 0)
+        for i, law in enumerate(laws):
+            for node in law:
+                readers[node] |= 1 << i
+        for node in reversed(readers):
+            self._read += readers[node].bit_count()
+            for arg in node.args:
+                readers[arg] |= readers[node]
+        if self._read > MAX_READ:
+            raise ExpressionError(
+                f"the model is too large: its variables read over {MAX_READ:,} operations in all"
             )
 
     def allocate(self, shape: tuple[int, ...]) -> None:

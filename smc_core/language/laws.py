@@ -37,7 +37,9 @@ def laws_of(translator: Translator, statement: Statement, size: Shape | None) ->
     laws = reader.distribution(body) if statement.random else translator.value(body)
     with located(body.token):
         size = fitted(name, values.shape(laws), size)
-    each = values.spread(laws, size).ravel().tolist()
+        _check_few(size)
+        each = values.spread(laws, size).ravel().tolist()
+        translator.budget.read([[law] if isinstance(law, Node) else law.nodes() for law in each])
     return Laws(
         size, dict(zip(values.element_names(name, size), each, strict=True)), reader.earlier
     )

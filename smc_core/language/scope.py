@@ -140,7 +140,10 @@ class Scope:
                 size = fitted(name, values.shape(value), size)
             value = values.as_value(values.spread(value, size))
             self._note_reads(statement)
-            self._count(statement, math.prod(size) * (keyword == "report"))
+            if keyword == "report":
+                self._count(statement, math.prod(size))
+                with located(statement.name):
+                    self.translator.budget.read([[node] for node in values.flat(value)])
             reads = self.reads[keyword, name]
         self.shapes[name], self.names[name] = values.shape(value), Meaning(value, reads)
 

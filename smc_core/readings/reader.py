@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from smc_core.config import Config
-from smc_core.errors import ObservationError
+from smc_core.errors import ConfigError, ObservationError
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.readings.fields import Fields, as_float
@@ -20,6 +20,12 @@ _new_tuple = tuple.__new__
 
 class Reader:
     def __init__(self, model: Model, config: Config) -> None:
+        if model.change_points and config.start_time is not None:
+            raise ConfigError(
+                "start_time does not apply to change points; send a reading of 0 at that time",
+                code="method_not_applicable",
+                pointer="/start_time",
+            )
         self._fields = fields = Fields(model, config.valid)
         self._timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs

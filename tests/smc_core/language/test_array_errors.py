@@ -163,6 +163,11 @@ def test_what_would_expand_too_far_is_refused_before_its_nodes_are_made(text):
         read_model(BASE + text)
 
 
+def test_many_variables_may_not_all_read_one_large_expression():
+    with pytest.raises(ModelError, match="its variables read over"):
+        read_model(BASE + "let k[1900] ~ normal(sum(t + range(8000)), 1)")
+
+
 def test_too_many_substeps_are_refused_before_they_are_expanded():
     with at_most(3000), pytest.raises(ModelError, match="substeps"):
         Filter(source=BASE + "init k = 1; ode k = -k", substeps=10_000)
