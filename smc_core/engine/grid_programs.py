@@ -70,6 +70,29 @@ class Blocks:
     #: Whether there has been a transition since `init`.
     moved: bool
 
+    def chosen(self, blocks: list[int]) -> "Blocks":
+        """Only these blocks, in this order."""
+        counts = self.cells.counts
+        tables = np.split(self.cells.table, np.cumsum(counts)[:-1])
+        cells = Cells(np.concatenate([tables[block] for block in blocks]), counts[blocks])
+        return Blocks(
+            self.inputs[blocks], self.settings[blocks], cells, self.totals[blocks], self.moved
+        )
+
+    def joined(self, more: "Blocks") -> "Blocks":
+        """These blocks, and then `more`, which have taken the same rows."""
+        inputs, settings, table, totals = (
+            np.concatenate(pair)
+            for pair in (
+                (self.inputs, more.inputs),
+                (self.settings, more.settings),
+                (self.cells.table, more.cells.table),
+                (self.totals, more.totals),
+            )
+        )
+        counts = np.concatenate([self.cells.counts, more.cells.counts])
+        return Blocks(inputs, settings, Cells(table, counts), totals, self.moved)
+
 
 class _Scratch(threading.local):
     """A thread's work area and output buffers. Only the pages that are used take memory."""
@@ -135,6 +158,7 @@ class GridPrograms:
             for key, at in self.record.items()
             if len(key) == 3 and key[0] == "state" and key[2] > 1
         ]
+        self.levels = config.quantiles
         columns = (grid.NODE, *model.params)
         self._states = [
             Function(list(graphs.states(moved).values()), columns, tables=model.table_data)

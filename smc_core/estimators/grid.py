@@ -28,15 +28,15 @@ from smc_core.kernels.grid.layout import (
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.kernels.vectors import LANES
 from smc_core.methods.feynman_kac import LOGLIK, Key
-from smc_core.methods.filters.tail_cutoff import REACH
+from smc_core.methods.filters.tail_cutoff import least_density
 from smc_core.methods.interface import STEPS
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, steps_of
-from smc_core.samplers.weighted_sample import Indices, log_sum, possible
+from smc_core.samplers.weighted_sample import Indices, log_sum, possible, smoothed_quantiles
 
 #: By effort: how far below its peak, in nats, a density is kept; and the mesh's spacing, as a
 #: share of the usual. The usual effort is 0, and -1 is for haste. The last only checks.
 _LEVELS = {
-    -1: (17.0, 1.22),
+    -1: (17.0, 1.25),
     0: (20.0, 1.0),
     1: (40.0, 0.9),
     2: (90.0, 0.8),
@@ -55,14 +55,18 @@ _NODES = 144
 #: less than the first number down. Not knowing what will come, a filter goes deeper by the second
 #: times the running sum of the excess, up to the third.
 _ORDINARY, _CAUTION, _MOST_CAUTION = 2.0, 3.0, 100.0
+#: That sum is taken over this many rows, by which time it has usually returned to 0.
+_RECENT = 50
 #: No grid goes deeper than this.
 _MOST_EXTRA = 300.0
 #: A replay goes deeper by this many times what the surprises to come say.
 _MARGIN = 2.0
 #: The twin costs about as much as this many blocks.
 _TWIN = 2
-#: The fewest points that are worth keeping when there is no time to replay them all.
-_FEWEST_POINTS = 64
+#: New points are expected to cost at most this many times the model's usual operations.
+_MOST_OVER_USUAL = 1.3
+#: A block that is added in haste counts its cost after each stretch of this many rows.
+_STRETCH = 64
 #: How much the two filters' log likelihoods may differ: between points, which would distort the
 #: posterior, and on average, which would shift `loglik`. With known parameters, at one reading.
 _UNEVEN, _BIASED, _STEP_ERROR = 0.1, 0.3, 0.01
@@ -131,18 +135,31 @@ class GridPoints:
     def replay_cost(self) -> float:
         return self._cost_of(len(self._log_ratios))
 
-    def replay_seconds(self, rows: Array, effort: int | None = None) -> float:
-        size = len(self._log_ratios) if effort is None else self.particles // LANES
-        dearer = 1.0 if effort is None else _DEARER ** (effort - self.effort)
-        return self._cost_of(size) * dearer * self._usual_steps(self._deepened(rows))
+    def replay_seconds(self, rows: Array) -> float:
+        return self.replay_cost * self._usual_steps(self._deepened(rows))
+
+    def seconds_of_others(self, rows: Array, size: int, effort: int) -> float:
+        """Rough seconds for `size` new points of this `effort` to replay `rows`.
+
+        One far point can make these many times as dear as is usual, so that is not counted.
+        """
+        usual = _OPERATION_SECONDS * self._programs.operations * _DEARER**self.effort
+        each = min(self._block_seconds, _MOST_OVER_USUAL * usual)
+        each *= (size // LANES + _TWIN) * _DEARER ** (effort - self.effort)
+        return each * self._usual_steps(self._deepened(rows))
 
     def _usual_steps(self, taken: Array) -> float:
         """How many steps at the usual depth these rows are worth. The nodes grow as the depth's
         square root, and each source's band nearly so."""
         return float(steps_of(taken) @ (1 + taken[:, -1] / _LEVELS[self.effort][0]) ** 0.75)
 
+    @property
+    def _block_seconds(self) -> float:
+        """What a step of one block has cost, at the usual depth."""
+        return _OPERATION_SECONDS * self._spent[0] / self._spent[1]
+
     def _cost_of(self, blocks: int) -> float:
-        return (blocks + _TWIN) * _OPERATION_SECONDS * self._spent[0] / self._spent[1]
+        return (blocks + _TWIN) * self._block_seconds
 
     def _spend(self, operations: int, transitions: float) -> None:
         steps = transitions * (len(self._log_ratios) + _TWIN)
@@ -186,11 +203,19 @@ class GridPoints:
 
             extra_n = max(0, s_n - _ORDINARY + extra_(n+1)),
 
-        where a row's further field, if it has one, is its surprise s.
+        where a row's further field, if it has one, is its surprise s. It does not know how a run of
+        surprises that is still going on will end, so there it is as cautious as a live step.
         """
-        from_end = np.cumsum(self._excess(rows)[::-1])
+        excess = self._excess(rows)
+        from_end = np.cumsum(excess[::-1])
         extra = (from_end - np.minimum(np.minimum.accumulate(from_end), 0))[::-1]
         depths = np.minimum(_MARGIN * extra, _MOST_EXTRA)
+        alarm = self._alarm if len(rows) <= _RECENT else 0.0
+        run: list[float] = []
+        for each in excess[-_RECENT:].tolist():
+            run = [*run, _CAUTION * alarm] if alarm else []
+            alarm = _raised(alarm, each)
+        depths[len(rows) - len(run) :] = np.maximum(depths[len(rows) - len(run) :], run)
         return np.column_stack([rows[:, : len(self._programs.row)], depths])
 
     def _excess(self, rows: Array) -> Array:
@@ -199,26 +224,34 @@ class GridPoints:
 
     def replay(self, rows: Array, count: int) -> float:
         taken = self._deepened(rows)[:count]
-        for excess in self._excess(rows[max(count - 50, 0) : count]).tolist():
+        for excess in self._excess(rows[max(count - _RECENT, 0) : count]).tolist():
             self._alarm = _raised(self._alarm, excess)
         self._blocks, _, operations = self._programs.advance(self._blocks, taken, predicts=False)
         self._spend(operations, self._usual_steps(taken))
         return operations * _OPERATION_SECONDS
 
-    def shorten(self, share: float) -> int:
-        """Whole blocks go, from the end."""
-        blocks, whole = self._blocks, len(self._log_ratios)
-        count = int(share * (whole + _TWIN)) - _TWIN
-        if _FEWEST_POINTS <= LANES * count < LANES * whole:
-            kept, counts = [*range(count), -1], blocks.cells.counts
-            tables = np.split(blocks.cells.table, np.cumsum(counts)[:-1])
-            cells = Cells(np.concatenate([tables[block] for block in kept]), counts[kept])
-            inputs, settings, totals = (
-                a[kept] for a in (blocks.inputs, blocks.settings, blocks.totals)
-            )
-            self._blocks = Blocks(inputs, settings, cells, totals, blocks.moved)
-            self._log_ratios = self._log_ratios[:count]
-        return self._log_ratios.size
+    def first(self, count: int) -> Self:
+        """The first `count` points, in whole blocks, and the twin."""
+        few = self.copy()
+        few._blocks = self._blocks.chosen([*range(count // LANES), -1])
+        few._log_ratios = self._log_ratios[: count // LANES]
+        return few
+
+    def extend(self, whole: Self, rows: Array, count: int, seconds: float) -> None:
+        """These are the `first` of `whole`, and have replayed `count` rows. Add the next of its
+        blocks while they can do the same within `seconds`."""
+        taken = whole._deepened(rows)[:count]
+        each = self._block_seconds * self._usual_steps(taken)
+        while (held := len(self._log_ratios)) < len(whole._log_ratios) and seconds >= each:
+            block = whole._blocks.chosen([held])
+            for start in range(0, count, _STRETCH):
+                if seconds < -each / 2:  # One of its points is far dearer than the rest.
+                    return
+                stretch = taken[start : start + _STRETCH]
+                block, _, operations = self._programs.advance(block, stretch, predicts=False)
+                seconds -= operations * _OPERATION_SECONDS
+            self._blocks = self._blocks.joined(block).chosen([*range(held), -1, -2])
+            self._log_ratios = whole._log_ratios[: held + 1]
 
     def weigh(self, log_ratios: Array, steps: int) -> None:
         self._log_ratios, self.steps = log_ratios.reshape(-1, LANES), steps
@@ -240,14 +273,17 @@ class GridPoints:
                 after, weights, increment = _normalised(
                     before + blocks.totals[:-1, TOTAL_INCREMENT]
                 )
-                if increment >= (_least_density(row[channels]) if believed else IMPOSSIBLE):
+                if increment >= (least_density(row[channels]) if believed else IMPOSSIBLE):
                     break
                 if not believed:
                     raise NoParticleLeftError
                 believed, taken = 0.0, given.copy()
                 taken[:, channels] = np.nan
             ess = 1.0 if self._known else 1 / float(np.vdot(weights, weights))
-            surprise = min(float(np.vdot(weights, blocks.totals[:-1, TOTAL_SURPRISE])), _MOST_EXTRA)
+            # Later readings may bring back points that count for little now, so they have a say.
+            flatter = np.sqrt(np.sqrt(weights))
+            surprise = float(np.vdot(flatter, blocks.totals[:-1, TOTAL_SURPRISE]) / flatter.sum())
+            surprise = min(surprise, _MOST_EXTRA)
             is_inexact = self._is_inexact(blocks, after[0])
         is_read = any(value == value for value in row[channels])
         added = increment if believed and (is_read or increment < -1e-9) else 0.0
@@ -255,6 +291,7 @@ class GridPoints:
         record[: len(TOTALS)] = believed, increment, added, loglik, ess, is_inexact, surprise
         self._programs.summarise(predicted, True, blocks, before, given, record)
         self._programs.summarise(blocks.cells, False, blocks, after, given, record)
+        self._add_quantiles(weights.ravel(), record)
         if self._known and (places := self._programs.quantile_places):
             # A quantile falls on a node, so it is taken among many more.
             finer = record.copy()
@@ -267,6 +304,14 @@ class GridPoints:
         self._blocks, self._loglik, self._alarm, self.steps = blocks, loglik, alarm, self.steps + 1
         numbers: list[float] = record.tolist()
         return numbers
+
+    def _add_quantiles(self, weights: Array, record: Array) -> None:
+        """Those of the parameters, which follow their mean and sd in the record."""
+        model, levels = self._programs.model, self._programs.levels
+        for index, name in enumerate(model.params if levels else (), 1):
+            if name not in model.angles:
+                at, values = self.record["params", name, 2], self._blocks.inputs[:-1, index].ravel()
+                record[at : at + len(levels)] = smoothed_quantiles(weights, values, levels)
 
     def _is_inexact(self, blocks: Blocks, log_weights: Array) -> bool:
         """Whether the first block, which has these weights, is too far from its twin."""
@@ -359,16 +404,6 @@ class GridPoints:
 
 def _raised(alarm: float, excess: float) -> float:
     return min(max(alarm + excess, 0.0), _MOST_CAUTION / _CAUTION)
-
-
-def _least_density(readings: Row) -> float:
-    """The predictive log density below which these readings are treated as missing.
-
-    A grid can follow a sensor's 3.4e38 to a state that makes the reading's scale as large. So
-    readings over 1e20 must also be within 20 nats of the density 1 / |y| that their size suggests.
-    """
-    sizes = [abs(value) for value in readings if abs(value) > 1]
-    return -sum(map(math.log, sizes)) - 20 if max(sizes, default=0) > REACH else IMPOSSIBLE
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array, float]:

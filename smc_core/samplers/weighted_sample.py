@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from smc_core.errors import FilterError
 from smc_core.kernels.resampling import resample
@@ -18,6 +19,8 @@ Indices = NDArray[np.intp]
 #: The first columns of a sample's `terms`: a base log density, which is -inf outside its support,
 #: and what a level acts on, such as a log-likelihood or a score.
 BASE, STATISTIC = 0, 1
+#: With 50 effective Sobol points, this halves the sd of a 90% interval's width.
+_SMOOTHING = 1.1
 
 
 class SamplerError(FilterError):
@@ -54,6 +57,26 @@ def summary(weights: Array, values: Array, levels: Sequence[float]) -> list[floa
     if levels:
         numbers += np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
     return numbers
+
+
+def smoothed_quantiles(weights: Array, values: Array, levels: Sequence[float]) -> Array:
+    """Quantiles of a continuous law, from a few evenly spread `values` (n,) whose weights sum to 1.
+
+    A plain quantile jumps from one value to the next, which wastes their evenness. This is the mean
+    of the plain quantile Q around the level p, in the manner of Harrell and Davis:
+
+        E Q(Phi(Phi^-1(p) + h e)), with e standard normal and h = _SMOOTHING / ESS^(1/3).
+
+    Positive values are averaged as logarithms. So it has no bias for a normal or lognormal law.
+    """
+    order = np.flatnonzero(weights > 0)
+    order = order[np.argsort(values[order])]
+    ordered, h = values[order], _SMOOTHING * float(weights @ weights) ** (1 / 3)
+    scores = special.ndtri(np.minimum(np.cumsum(weights[order])[:-1], 1))
+    beyond = special.ndtr((special.ndtri(levels)[:, None] - scores) / h)
+    if ordered[0] > 0:
+        return np.asarray(ordered[0] * np.exp(beyond @ np.diff(np.log(ordered))))
+    return np.asarray(ordered[0] + beyond @ np.diff(ordered))
 
 
 def described(draws: Array, levels: Sequence[float]) -> dict[str, Any]:

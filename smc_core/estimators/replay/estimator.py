@@ -28,7 +28,7 @@ from smc_core.estimators.replay.renewal import Renewals
 from smc_core.estimators.replay.schedule import Schedule
 from smc_core.graph.program import Array
 from smc_core.methods.feynman_kac import LOGLIK, Key
-from smc_core.methods.filters.tail_cutoff import REACH
+from smc_core.methods.filters.tail_cutoff import is_huge
 from smc_core.methods.interface import FAR_TRAVEL, FEW_POINTS, OTHER_MODES
 from smc_core.readings.row import TRANSITIONS, Row, channel_fields, width
 from smc_core.samplers.likelihood import is_near
@@ -37,6 +37,9 @@ from smc_core.samplers.likelihood import is_near
 _ROW_BYTES, _ROW_BYTES_WITH_GRIDS = 2**20, 720_000
 #: How many times a row is replayed in all, on a stream that suits its model.
 _USUAL_REPLAYS = 3
+#: The tails' weights are checked half this many times while a stream doubles in length. Beside a
+#: filter as cheap as Kalman's, checks are also at least the second number of readings apart.
+_CHECKS, _PERIOD = 256, 16
 #: A sign warns when it is above 1.
 _RAISED = 2.0
 
@@ -50,7 +53,7 @@ class Replay:
         unknowns = Unknowns(
             recipe, config, dict.fromkeys(recipe.plan.learned.get("fixed", ()), 1.0)
         )
-        self.particles = unknowns.size
+        self.particles = unknowns.most
         self.record: Mapping[Key, int] = _hiding(recipe.starts, recipe.compiled.record)
         self._believed, self._ess = self.record["believed",], self.record["ess",]
         #: Where grids give a row's surprise, which is kept beside it.
@@ -67,7 +70,9 @@ class Replay:
         renewals = self._renewals
         self._least_ess = max(renewals.schedule.trigger, renewals.trusted)
         is_busy = renewals.pending or renewals.is_doubtful or renewals.is_scattered
-        self._due = 0 if is_busy else min(renewals.past.due, renewals.schedule.next_search)
+        period = max(1 << (self.steps // _CHECKS).bit_length(), 1 if self._surprise else _PERIOD)
+        check = (self.steps // period + 1) * period
+        self._due = 0 if is_busy else min(renewals.past.due, renewals.schedule.next_search, check)
 
     @property
     def cost(self) -> float:
@@ -108,12 +113,17 @@ class Replay:
         past, channels = renewals.past, tuple(self._recipe.model.observations)
         readings = past.rows.between(step - 1, step)[0, channel_fields(len(channels))]
         try:
-            is_absurd = bool((np.abs(readings) > REACH).any())
-            if record[self._believed] or (is_near(row, record, at, channels) and not is_absurd):
+            if record[self._believed] or (
+                is_near(row, record, at, channels) and not is_huge(readings)
+            ):
                 record = renewals.tend(row, record, is_read=not np.isnan(readings).all())
         finally:
             if not record[self._believed]:
                 readings[:] = np.nan
+        if self._surprise:
+            # Points that have just taken over may have needed deeper tails for this row.
+            kept = past.rows.between(step - 1, step)[0]
+            kept[-1] = max(kept[-1], record[self._surprise])
         is_trusted = record[self._ess] >= renewals.trusted
         if step >= past.due:
             renewals.past = past.tended(renewals.live, step, is_trusted, self._config.forgetting)

@@ -29,6 +29,9 @@ _MOST_COMPONENTS, _MOST_MODES, _EM_STEPS = 4, 8, 6
 _GOOD_FIT = 0.2
 #: A mode is given up when it is this many nats lighter than another. Until then it gets this share.
 _NEGLIGIBLE, _LEAST_SHARE = 15.0, 0.15
+#: The misfit, in nats, of a posterior with a long tail or a funnel. The pound's volatility has 0.6
+#: to 0.8, and most models pass below 0.3 within a few hundred readings.
+_FAR_FROM_NORMAL = 0.55
 _POWERS = 2.0 ** np.arange(0, 4, 0.5)
 
 
@@ -143,6 +146,14 @@ def regress(sample: Evaluated, frame: Mixture) -> Quadratic | None:
     precision = np.zeros((d, d))
     precision[_pairs(d)] = -found[1 + d :]
     return Quadratic(frame, found[1 : 1 + d], precision + precision.T, misfit)
+
+
+def is_far_from_normal(sample: Evaluated) -> bool:
+    """Whether the points hold the posterior, and no quadratic comes near its log density."""
+    possible = sample.possible()
+    weights, untempered = tempered(possible.log_weights, len(sample.points) / 7)
+    quadratic = regress(possible, moments(possible.points, weights)) if untempered else None
+    return quadratic is not None and quadratic.misfit > _FAR_FROM_NORMAL
 
 
 def fit(sample: Evaluated, drawn_from: Mixture | None) -> Mixture:

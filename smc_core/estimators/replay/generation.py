@@ -21,7 +21,7 @@ from smc_core.estimators.replay.mixture import Mixture, sobol, sobol_digits
 from smc_core.estimators.replay.points import EnginePoints, Points
 from smc_core.graph.nodes import constant, symbols
 from smc_core.graph.program import Array
-from smc_core.methods.learners.replay import point_count
+from smc_core.methods.learners.replay import point_counts
 from smc_core.samplers.parameters import Parameters
 from smc_core.samplers.weighted_sample import normalised, possible
 
@@ -29,6 +29,8 @@ from smc_core.samplers.weighted_sample import normalised, possible
 _POOL = 8
 #: The most adopted draws that a mixture is fitted to.
 _MOST_DRAWS = 20_000
+#: A tail begins this many posterior sds from the mean, a little inside a 90% interval's end.
+_TAIL = 1.3
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Generation:
     replayed: int
     #: Whether it has fewer points, or one level less of effort, so as to be ready sooner.
     is_hasty: bool = False
-    #: Whether it belongs to a search for modes that the live points lack.
+    #: Whether it was drawn by a search for modes that the live points lacked.
     is_search: bool = False
 
     def log_weights(self) -> Array:
@@ -67,13 +69,22 @@ class Generation:
         sample = self.evaluated().possible()
         return moments(sample.points, normalised(sample.log_weights))
 
+    def heaviest_in_tails(self, above: float) -> float:
+        """The largest weight of a point in a tail of some unknown, or 0 if none is `above` this."""
+        weights = normalised(self.log_weights())
+        heavy = np.flatnonzero(weights > above)
+        if not len(heavy):
+            return 0.0
+        squares = np.square(self.points - weights @ self.points)
+        is_far = (squares[heavy] > _TAIL**2 * (weights @ squares)).any(axis=1)
+        return float(weights[heavy[is_far]].max(initial=0))
+
     def copy(self) -> Self:
         return replace(self, filters=self.filters.copy())
 
-    def shortened(self, share: float) -> Self:
-        """Only the first points, which are evenly spread too, at about this share of the cost."""
-        filters = self.filters.copy()
-        count = filters.shorten(share)
+    def with_only(self, filters: GridPoints) -> Self:
+        """Only as many of the first points, which are evenly spread too, as `filters` are for."""
+        count = len(filters.logliks)
         log_ratios = self.log_ratios[:count] + math.log(len(self.points) / count)
         points, log_prior = self.points[:count], self.log_prior[:count]
         return replace(
@@ -106,7 +117,8 @@ class Unknowns:
         self._priors = {n: given(p, known) for n, p in self.model.params.items() if n not in held}
         #: d, and how many of those are the user's own parameters.
         self.count, self.own_count = len(self._priors), len(self._priors) - len(recipe.starts)
-        self.size = point_count(self.count, config.particles)
+        #: The usual number of points, and the number for a posterior that is far from normal.
+        self.size, self.most = point_counts(self.count, config.particles)
         sobol_digits(self.size, self.count)  # Its import is too slow to leave to a reading.
         self._maps = {} if held else _MAPS.setdefault(recipe.compiled, {})
 
@@ -155,10 +167,11 @@ class Unknowns:
         effort: int,
         rng: np.random.Generator,
         size: int,
+        is_hasty: bool = False,
     ) -> Generation:
         """`size` new points from `proposal`, or the usual number from the prior. Their filters
         stand at `base`, which is the stream's `step`."""
-        drawn = proposal.propose(size, rng) if proposal else None
+        drawn = proposal.propose(size, rng, is_hasty) if proposal else None
         points = drawn[0] if drawn else self.prior_points(rng)
         values, log_density, log_jacobian = self.first(self.count).decode(points)
         log_prior = possible(log_density + log_jacobian)
@@ -166,7 +179,9 @@ class Unknowns:
             len(points)
         )
         filters = self._filters_at(values, len(points), effort)
-        generation = Generation(filters, points, log_prior, log_ratios, proposal, step, step)
+        generation = Generation(
+            filters, points, log_prior, log_ratios, proposal, step, step, is_hasty
+        )
         if base.posterior or base.states:
             self.begin(generation, base)
         return generation
@@ -195,10 +210,7 @@ class Unknowns:
 
     def load(self, saved: Mapping[str, Array]) -> Generation:
         """The generation whose `save` gave this."""
-        # Grids take their number from what they load, and must be told only the usual one.
-        size = (
-            self.size if isinstance(self._recipe.compiled, GridPrograms) else len(saved["points"])
-        )
+        size = len(saved["points"])
         filters = self._filters_at(dict.fromkeys(self._priors, np.ones(size)), size, 0)
         filters.load(within("filters", saved))
         proposal = Mixture.unpacked(saved["proposal"]) if "proposal" in saved else None

@@ -16,6 +16,11 @@ from smc_core.graph.program import Array
 _BITS = 30
 #: Components this many sds apart are different modes.
 _APART = 5.0
+#: A proposal's degrees of freedom are at least the first, and its scale is 1 + the second / d. On
+#: the pound's volatility, 7 degrees left the sd of a 90% interval's width at 11%, and 4 at 4%.
+_FEWEST_DEGREES, _WIDENING = 4, 0.2
+#: Points that will answer only briefly need no long tails, whose grids are the dearest.
+_BRIEF_DEGREES = 10
 
 
 @dataclass(frozen=True)
@@ -102,16 +107,24 @@ class Mixture:
     def log_density(self, points: Array) -> Array:
         return np.asarray(np.logaddexp.reduce(self.log_normals(points)))
 
-    def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def propose(
+        self, count: int, rng: np.random.Generator, is_brief: bool = False
+    ) -> tuple[Array, Array]:
         """`count` points, (count, d), and the log density that they were drawn from.
 
-        That is this mixture with heavier tails: a component is mean + c L t, where the coordinates
-        of t are independent Student t, at the places of a Sobol sequence. Each component gets a
-        fixed number of points, and the density uses those numbers.
+        That is this mixture with heavier tails: a component is mean + c L t, for a multivariate
+        Student t. Its coordinates grow large together, so it reaches into a funnel, as where a
+        level is free once a persistence nears 1. A t is a normal draw at a place of a Sobol
+        sequence, stretched along its radius, which keeps the points evenly spread. Each component
+        gets a fixed number of points, and the density uses those numbers.
         """
         d = self.means.shape[1]
-        degrees, widening = 4 + d, 1 + 0.3 / max(d, 2)
-        draws = widening * np.interp(special.ndtri(sobol(count, d, rng)), *_t_by_score(degrees))
+        degrees, widening = max(2 * d - 2, _FEWEST_DEGREES), 1 + _WIDENING / max(d, 2)
+        if is_brief:
+            degrees, widening = max(degrees, _BRIEF_DEGREES), 2 * widening - 1
+        normals = special.ndtri(sobol(count, d, rng))
+        radii = np.sqrt(np.einsum("nd,nd->n", normals, normals))
+        draws = widening * np.exp(np.interp(radii, *_stretches(d, degrees)))[:, None] * normals
         ends = np.rint(np.cumsum(self.shares) * count).astype(int).tolist()
         starts = [0, *ends[:-1]]
         points = np.concatenate(
@@ -124,10 +137,12 @@ class Mixture:
         )
         if len(ends) > 1:
             points = rng.permutation(points)  # so that any few of them cover every component
-        tails = np.log1p(np.square(self.whitened(points)) / (degrees * widening**2)).sum(axis=2)
-        peak = -special.betaln(degrees / 2, 0.5) - math.log(math.sqrt(degrees) * widening)
-        heights = np.log(np.subtract(ends, starts) / count) - self._whitening[1] + d * peak
-        return points, np.logaddexp.reduce(heights[:, None] - (degrees + 1) / 2 * tails)
+        squares = np.square(self.whitened(points)).sum(axis=2) / widening**2
+        peak = math.lgamma((degrees + d) / 2) - math.lgamma(degrees / 2)
+        peak -= d / 2 * math.log(math.pi * degrees * widening**2)
+        heights = np.log(np.subtract(ends, starts) / count) - self._whitening[1] + peak
+        tails = (degrees + d) / 2 * np.log1p(squares / degrees)
+        return points, np.logaddexp.reduce(heights[:, None] - tails)
 
 
 def square_root(covariances: Array) -> Array:
@@ -160,8 +175,14 @@ def sobol_digits(count: int, dimensions: int) -> NDArray[np.int64]:
 
 
 @functools.cache
-def _t_by_score(degrees: int) -> tuple[Array, Array]:
-    """Normal scores, and Student's t at the same probabilities. Its quantiles are slow to compute,
-    and nearly linear between these."""
-    scores = np.linspace(-6.2, 6.2, 1241)
-    return scores, -np.sign(scores) * special.stdtrit(degrees, special.ndtr(-abs(scores)))
+def _stretches(d: int, degrees: int) -> tuple[Array, Array]:
+    """Radii r of a normal in `d` dimensions, and log(s / r) for the radius s that a Student t has
+    at the same probability. That is slow to compute, and nearly linear between these.
+
+    r^2 is chi-squared, and degrees / (degrees + s^2) is beta(degrees / 2, d / 2).
+    """
+    beyond = special.ndtr(-np.linspace(-5, 6.5, 1151))
+    radii = np.sqrt(special.chdtri(d, beyond))
+    inner = special.betaincinv(d / 2, degrees / 2, 1 - beyond)
+    outer = special.betaincinv(degrees / 2, d / 2, beyond)
+    return radii, np.log(np.sqrt(degrees * inner / outer) / radii)

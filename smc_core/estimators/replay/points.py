@@ -38,8 +38,8 @@ class Points(Estimator, Protocol):
     def replay_cost(self) -> float:
         """Rough seconds to replay one transition."""
 
-    def replay_seconds(self, rows: Array, effort: int | None = None) -> float:
-        """Rough seconds to replay `rows`. Given an `effort`, it is for a full set of new points."""
+    def replay_seconds(self, rows: Array) -> float:
+        """Rough seconds to replay `rows`."""
 
     def begin(
         self, logliks: Array, states: Mapping[str, Array], nearest: Indices, offsets: Array
@@ -55,10 +55,6 @@ class Points(Estimator, Protocol):
 
     def replay(self, rows: Array, count: int) -> float:
         """Take the filters through the first `count` rows, and give the rough seconds it took."""
-
-    def shorten(self, share: float) -> int:
-        """Keep only as many points as cost this share of the time, if that is of any use; and say
-        how many are left."""
 
     def weigh(self, log_ratios: Array, steps: int) -> None:
         """Give each point the log weight `log_ratios + logliks`, as of this many `steps`."""
@@ -105,7 +101,7 @@ class EnginePoints(ParticleSystem):
     def replay_cost(self) -> float:
         return _SILENT[self.programs].cost(self.particles) - _CALL_SECONDS
 
-    def replay_seconds(self, rows: Array, effort: int | None = None) -> float:
+    def replay_seconds(self, rows: Array) -> float:
         return self.replay_cost * float(steps_of(rows).sum())
 
     def _state_names(self) -> list[str]:
@@ -148,10 +144,6 @@ class EnginePoints(ParticleSystem):
         with self.running(_SILENT[self.programs]):
             self.advance(rows[:count])
         return self.replay_seconds(rows[:count])
-
-    def shorten(self, share: float) -> int:
-        """All are kept, since the engine replays thousands of rows at a reading."""
-        return self.particles
 
     def weigh(self, log_ratios: Array, steps: int) -> None:
         log_weights = possible(log_ratios + self[POINT_LOGLIK])

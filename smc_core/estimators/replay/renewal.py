@@ -11,8 +11,8 @@ import numpy as np
 from smc_core.config import Config
 from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.estimators.grid import MOST_EFFORT
-from smc_core.estimators.replay import search, slices
-from smc_core.estimators.replay.fitting import fit, moments
+from smc_core.estimators.replay import haste, search, slices
+from smc_core.estimators.replay.fitting import fit, is_far_from_normal, moments
 from smc_core.estimators.replay.generation import Generation, Unknowns
 from smc_core.estimators.replay.mixture import Mixture
 from smc_core.estimators.replay.past import Past
@@ -24,10 +24,21 @@ from smc_core.samplers.weighted_sample import log_sum
 #: The estimates are trusted while an eighth of the points are effective, within these bounds. With
 #: 32, a median's Monte Carlo error is at most 0.2 posterior sds.
 _FEWEST_TRUSTED, _ENOUGH_TRUSTED = 16, 32
-#: Rough seconds to fit a proposal and draw 256 points from it.
+#: The most weight that one of so many points may have in a tail: half of what lies beyond an end of
+#: a 90% interval. On the pound's volatility this halves the sd of that interval's width.
+_MOST_IN_A_TAIL, _USUAL_POINTS = 0.025, 256
+#: A posterior that is far from normal can grow a tail that the points miss, which no weight shows.
+#: So its points are renewed at this many times the usual share.
+_SOONER = 1.35
+#: More points than usual are drawn only while the stream would stay below this, of its 2 MB.
+_MOST_BYTES = 1.5e6
+#: Enough seconds to try points that have caught up, and no more.
+_ONE_TRY = 1e-9
+#: Rough seconds to fit a proposal and draw the usual points from it.
 _TRY_SECONDS = 7e-4
-#: A renewal of grids is urgent once the ESS is below this share of what starts one.
-_URGENT_BELOW = 0.8
+#: A renewal of grids is urgent once the ESS is below this share of what usually starts one, and
+#: below the second share of the points that could catch up at once.
+_URGENT_BELOW, _WORTH_HASTE = 0.8, 0.6
 #: Points that lasted less than this share of the kept rows were left behind by a posterior on the
 #: move, since one that only narrows takes longer.
 _SOON = 0.25
@@ -81,12 +92,14 @@ class Renewals:
         twin.schedule = replace(self.schedule)
         return twin
 
-    def draw(self, proposal: Mixture | None, effort: int, size: int | None = None) -> Generation:
+    def draw(
+        self, proposal: Mixture | None, effort: int, size: int | None = None, is_hasty: bool = False
+    ) -> Generation:
         """Points that stand at the start of the kept rows. Each draw has its own random stream."""
         self.schedule.generations += proposal is not None or self.drawn is not None
         rng = np.random.default_rng([self._config.seed or 0, int(self.schedule.generations)])
         base, first, size = self.past.base, self.past.rows.first, size or self.unknowns.size
-        return self.unknowns.generation(proposal, base, first, effort, rng, size)
+        return self.unknowns.generation(proposal, base, first, effort, rng, size, is_hasty)
 
     def take_over(self, generation: Generation, step: int, loglik: float) -> None:
         """Let `generation` answer from `step` on, whatever came before."""
@@ -106,6 +119,17 @@ class Renewals:
     def is_inexact(self, record: Record) -> bool:
         return self._inexact is not None and bool(record[self._inexact])
 
+    def worth(self, generation: Generation, record: Record) -> float:
+        """The points' ESS, or less if one of them has much of a tail's weight.
+
+        Such a point places an end of the 90% interval by itself, and an ESS hardly shows it.
+        """
+        most = _MOST_IN_A_TAIL * max(_USUAL_POINTS / len(generation.points), 1)
+        heaviest = generation.heaviest_in_tails(above=most)
+        return min(
+            record[self._ess], self.usual_trigger * most / heaviest if heaviest else math.inf
+        )
+
     def _can_refine(self, generation: Generation, record: Record) -> bool:
         return self.is_inexact(record) and generation.filters.effort < MOST_EFFORT
 
@@ -118,8 +142,9 @@ class Renewals:
         step = self.live.filters.steps
         kept, scale = step - self.past.rows.first, max(self._config.particles / 1000, 1)
         self._start(record, step, kept)
-        is_urgent = is_read and self._hasten(record, step, scale * slices.URGENT_SECONDS)
-        seconds = scale * (slices.URGENT_SECONDS if is_urgent else slices.USUAL_SECONDS)
+        seconds = scale * slices.USUAL_SECONDS
+        if is_read and self._is_urgent(record):
+            seconds = self._hasten(record[self._ess], step, scale) or seconds
         while self.pending and seconds > 0:
             # While they replay they belong nowhere, so that an interruption only loses them.
             pending, self.pending, is_grid = self.pending, None, self._inexact is not None
@@ -128,7 +153,7 @@ class Renewals:
                 self.pending = pending
                 break
             record, own, gain = self._try(pending, row, record)
-            seconds -= _TRY_SECONDS * self.unknowns.size / 256 + pending.filters.cost
+            seconds -= _TRY_SECONDS * self.unknowns.size / _USUAL_POINTS + pending.filters.cost
             if pending.is_search and pending is not self.live:
                 self._go_on_searching(pending, own, gain, step, kept)
             else:
@@ -147,12 +172,13 @@ class Renewals:
         schedule = self.schedule
         if gain > search.LEAP and not tried.is_search:
             schedule.leapt, schedule.searches = step, 0
-        ess, refines = (own[self._ess], self._can_refine(tried, own)) if own else (0.0, False)
-        # Grids that were drawn in haste are to be replaced, however many of them count.
-        trigger = self.usual_trigger * (
-            1 if self._inexact else len(tried.points) / self.unknowns.size
-        )
+        ess, refines = (self.worth(tried, own), self._can_refine(tried, own)) if own else (0, False)
+        trigger = self.usual_trigger * len(tried.points) / self.unknowns.size
+        trigger *= _SOONER if len(tried.points) > self.unknowns.size else 1
         again = schedule.tried(ess, gain > _SHORTFALL, trigger, self.trusted, step, kept)
+        if tried.is_hasty:
+            # Grids that were drawn in haste are to be replaced, however many of them count.
+            again, schedule.trigger = again or ess >= trigger, self.usual_trigger
         if not ((again or refines) and self._may_start(step, kept)):
             return
         # Points that lost to the live ones may still say more, so they take turns.
@@ -163,7 +189,15 @@ class Renewals:
             best = self.live.points[self.live.log_weights().argmax()]
             near = Mixture.single(best, fitted.covariances[0] * _NEARER**schedule.idle)
             fitted = Mixture.joined((1, 1), (fitted, near))
-        self.pending = self.draw(fitted, tried.filters.effort + (refines or tried.is_hasty))
+        effort = tried.filters.effort + (refines or tried.is_hasty)
+        self.pending = self.draw(fitted, effort, self._size_after(source))
+
+    def _size_after(self, source: Generation) -> int:
+        """How many points to draw from a fit to `source`: the most, if they would help and fit."""
+        usual, most = self.unknowns.size, self.unknowns.most
+        nbytes = self.past.nbytes + 2 * source.nbytes * most / len(source.points)
+        has_room = most > usual and nbytes < _MOST_BYTES * max(self._config.particles / 1000, 1)
+        return most if has_room and is_far_from_normal(source.evaluated()) else usual
 
     def _go_on_searching(
         self, tried: Generation, own: Record, gain: float, step: int, kept: int
@@ -185,7 +219,9 @@ class Renewals:
 
     def _start(self, record: Record, step: int, kept: int) -> None:
         live, believed = self.live, record[self._believed]
-        is_needed = record[self._ess] < self.schedule.trigger or self._can_refine(live, record)
+        is_needed = self._can_refine(live, record) or (
+            not self.pending and self.worth(live, record) < self.schedule.trigger
+        )
         # A bound that is a parameter can rule a reading out for all the points but not for others.
         is_needed = (is_needed and not self.pending) if believed else self.usual_trigger > 0
         searches = not (is_needed or self.pending) and step >= self.schedule.next_search
@@ -196,7 +232,7 @@ class Renewals:
             wide = search.far_and_wide(self._prior(step), live.moments())
             self.pending = replace(self.draw(wide, max(live.filters.effort, 0)), is_search=True)
             return
-        fitted, size = fit(live.evaluated(), live.proposal), self.unknowns.size
+        fitted, size = fit(live.evaluated(), live.proposal), self._size_after(live)
         if not believed:
             wider = replace(fitted, covariances=fitted.covariances * _SEARCH_WIDTH**2)
             fitted = Mixture.joined((1, 1), (wider, self._prior(step)))
@@ -215,29 +251,33 @@ class Renewals:
     def _prior(self, step: int) -> Mixture:
         return moments(self.unknowns.prior_points(np.random.default_rng(step)))
 
-    def _hasten(self, record: Record, step: int, seconds: float) -> bool:
-        """Whether this reading is to do an urgent slice, of these `seconds`.
+    def _is_urgent(self, record: Record) -> bool:
+        """Whether live grids are failing while new ones catch up."""
+        least = _URGENT_BELOW * min(self.schedule.trigger, self.usual_trigger)
+        return bool(self.pending and self._inexact and record[self._ess] < least)
 
-        Grids take several readings to renew. If the live ones are failing meanwhile, fewer and
-        coarser ones are drawn in place of those pending, if enough of them can catch up at once.
-        """
+    def _hasten(self, ess: float, step: int, scale: float) -> float:
+        """Finish the pending points, or put hasty ones in their place, if either can be done at
+        once. Gives the seconds that this reading may still spend, or 0 for the usual slice."""
         pending, live, rows = self.pending, self.live, self.past.rows
-        if not (
-            pending and self._inexact and record[self._ess] < _URGENT_BELOW * self.schedule.trigger
-        ):
-            return False
-        planned = slices.PLANNED * seconds
-        if pending.is_hasty or slices.seconds_left(pending, rows, step) <= planned:
-            return True
-        effort = pending.filters.effort - 1
-        share = planned / live.filters.replay_seconds(rows.between(rows.first, step), effort)
-        fewer = self.draw(fit(live.evaluated(), live.proposal), effort).shortened(share)
-        if share < 1 and len(fewer.points) == self.unknowns.size:
-            return False
-        saved = step - pending.replayed - (step - rows.first) * min(share, 1) / 2
+        assert pending
+        effort, left = pending.filters.effort - 1, slices.seconds_left(pending, rows, step)
+        if pending.is_hasty or left <= scale * haste.URGENT_SECONDS:
+            return scale * haste.URGENT_SECONDS
+        seconds, count = haste.plan(live, rows.between(rows.first, step), effort, scale)
+        count = min(count, len(live.points) if live.is_hasty else self.unknowns.size)
+        if not count or ess > max(_WORTH_HASTE * count, self.trusted):
+            return 0.0
+        # A proposal from a try that did not take over knows more than the live points do.
+        is_informed = self.schedule.tries > 0 and step - live.replayed > 2
+        proposal = pending.proposal if is_informed else fit(live.evaluated(), live.proposal)
+        drawn = self.draw(proposal, effort, is_hasty=True)
+        self.pending = None  # so that an interruption only loses them
+        self.pending = haste.catch_up(drawn, rows, step, seconds, scale)
+        share = len(self.pending.points) / self.unknowns.size
+        saved = step - pending.replayed - (step - rows.first) * share / 2
         self.schedule.refund(saved, live.filters.replay_cost)
-        self.pending = replace(fewer, is_hasty=True)
-        return True
+        return _ONE_TRY
 
     def _try(
         self, candidate: Generation, row: Row, record: list[float]
@@ -258,7 +298,7 @@ class Renewals:
         gain = log_sum(candidate.log_weights()) - log_sum(live.log_weights())
         climbed = gain > _SHORTFALL or not record[self._believed]
         new, old = own[self._ess], record[self._ess]
-        is_better = new > old and gain > -_SHORTFALL
+        is_better = self.worth(candidate, own) > self.worth(live, record) and gain > -_SHORTFALL
         if new >= self.trusted:
             is_better |= self.is_inexact(record) or (
                 old < self.trusted and gain > -_SHORTFALL_OF_FEW

@@ -8,12 +8,8 @@ from smc_core.estimators.replay.generation import Generation
 from smc_core.estimators.replay.kept_rows import KeptRows
 from smc_core.readings.row import steps_of
 
-#: A reading's seconds of replay at the default `particles`. Those of an urgent one stay below 5,000
-#: of Liu-West's readings on the cheapest model that needs a grid.
-USUAL_SECONDS, URGENT_SECONDS = 0.022, 0.066
-#: The share of an urgent slice that is planned for; and the seconds by which one may run over, if
-#: that finishes it.
-PLANNED, _GRACE = 0.9, 0.008
+#: A reading's seconds of replay at the default `particles`.
+USUAL_SECONDS = 0.022
 #: The fewest rows of a slice, so that a slow filter still catches up.
 _FEWEST_ROWS = 3
 #: A grid's cost is known only as it goes, so it is given this share of what is left at a time.
@@ -30,13 +26,9 @@ def catch_up(
 ) -> tuple[Generation, float]:
     """Replay up to the row of `step`, which is left for the points' first estimate, for about
     `seconds` at most. Gives the points, and the seconds that are left.
-
-    Points that are in haste grow fewer as they go, if they would otherwise be late.
     """
     least = _FEWEST_ROWS
-    while pending.replayed < step - 1 and seconds > -_GRACE * pending.is_hasty:
-        if pending.is_hasty and pending.replayed > pending.origin:
-            pending = pending.shortened(seconds / seconds_left(pending, rows, step))
+    while pending.replayed < step - 1 and seconds > 0:
         ahead = rows.between(pending.replayed, step)
         share = _GRID_SHARE if is_grid else 1.0
         transitions = max(int(share * seconds / pending.filters.replay_cost), least)

@@ -15,7 +15,7 @@ import math
 from dataclasses import dataclass
 
 from smc_core.config import Config
-from smc_core.distributions import Distribution, is_circular, log_density, moments, support
+from smc_core.distributions import Distribution, edges, is_circular, log_density, moments, support
 from smc_core.distributions.terms import LOG_ROOT_TWO_PI
 from smc_core.distributions.transforms import from_real, log_jacobian
 from smc_core.graph.functions import (
@@ -166,8 +166,11 @@ class GridGraphs:
         values |= {("params", name): symbol(name) for name in model.params}
         found = {}
         for (group, name), value in values.items():
-            belief = Belief(value)
-            numbers = summaries.summarise(weights, belief, config.quantiles, name in model.angles)
+            belief, is_angle = Belief(value), name in model.angles
+            # A parameter's quantiles need no cells, and `GridPoints` fills them in.
+            levels = () if group == "params" and not is_angle else config.quantiles
+            numbers = summaries.summarise(weights, belief, levels, is_angle)
+            numbers += [ZERO] * (len(config.quantiles) - len(levels))
             if name in reports:
                 numbers = summaries.only_if_defined(weights, belief, numbers)
             found[group, name] = numbers
@@ -179,10 +182,7 @@ class GridGraphs:
             return True
         laws = self._channels(True).values()
         parts = [part for law in laws for part in law.parts or (law,)]
-        edges = [
-            {"uniform": part.args, "binomial": part.args[:1]}.get(part.name, ()) for part in parts
-        ]
-        return any(_reads_node(edge) for each in edges for edge in each)
+        return any(_reads_node(edge) for part in parts for edge in edges(part))
 
     def has_kink(self) -> bool:
         """Whether a density's slope jumps as the state varies, which needs a much finer mesh."""

@@ -6,15 +6,19 @@ scale that the prior allows. So heavy tails end where no measurement can be.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 
 from smc_core.distributions import Distribution, log_density
 from smc_core.graph.functions import log, log_sum_exp, where
 from smc_core.graph.nodes import Node, constant
+from smc_core.kernels.stepping import IMPOSSIBLE
 
 #: In scales from the centre. A Cauchy distribution has less than 1e-20 of its mass beyond.
 REACH = 1e20
 #: A lognormal's own spread is allowed this many sigmas besides.
 _SIGMAS = 10
+#: A density on the scale of y is about 1 / |y|. This many nats less is 6 sds of a normal.
+_NATS = 20
 
 
 def reading_density(law: Distribution, value: Node) -> Node:
@@ -47,6 +51,22 @@ def is_absurd(law: Distribution, value: Node) -> Node:
         far = abs(value - (law.args[1] if law.name == "student_t" else 0)) > REACH * scale
     # An ordinary number is never absurd, however small a stuck sensor has made the scale.
     return far * (abs(value) > REACH)
+
+
+def is_huge(readings: Iterable[float]) -> bool:
+    """Whether any is over `REACH`. No wider scale or state is searched for to explain it."""
+    return any(abs(value) > REACH for value in readings)
+
+
+def least_density(readings: Sequence[float]) -> float:
+    """The predictive log density below which a grid treats these readings as missing.
+
+    A grid can follow a huge reading to a state that makes its scale as large, and then it is not
+    far out. So it must also be within `_NATS` of the density 1 / |y| that its size suggests.
+    """
+    if not is_huge(readings):
+        return IMPOSSIBLE
+    return -sum(math.log(abs(value)) for value in readings if abs(value) > 1) - _NATS
 
 
 def _has_heavy_tail(law: Distribution) -> bool:

@@ -28,18 +28,26 @@ from smc_core.methods.learners.method import LearningMethod
 
 #: Each point's log likelihood. With forgetting, a reading k transitions ago counts forgetting^k.
 POINT_LOGLIK = ".loglik"
-#: The points at the default of 1,000 particles, for up to so many unknowns. A proposal is fitted
-#: with about d^2 / 2 coefficients, and fits the less well the larger d is.
-_POINTS = {3: 256, 6: 512, 14: 1024, 24: 2048}
+#: The usual and the most points at the default of 1,000 particles, for up to so many unknowns. A
+#: proposal is fitted with about d^2 / 2 coefficients, and fits the less well the larger d is.
+_POINTS = {
+    2: (256, 256),
+    3: (256, 512),
+    6: (512, 512),
+    10: (512, 1024),
+    14: (1024, 1024),
+    24: (2048, 2048),
+}
 MOST_UNKNOWNS = max(_POINTS)
 #: The most by which `particles` scales them, down and up.
 _LEAST_SCALE, _MOST_SCALE = 0.25, 100
 
 
-def point_count(unknowns: int, particles: int = 1000) -> int:
-    """How many points the config's `particles` stand for: a multiple of 16."""
-    usual = next(count for most, count in _POINTS.items() if unknowns <= most)
-    return 16 * round(usual * min(max(particles / 1000, _LEAST_SCALE), _MOST_SCALE) / 16)
+def point_counts(unknowns: int, particles: int = 1000) -> tuple[int, int]:
+    """The usual and the most points that the config's `particles` stand for: multiples of 16."""
+    usual, most = next(counts for limit, counts in _POINTS.items() if unknowns <= limit)
+    scale = min(max(particles / 1000, _LEAST_SCALE), _MOST_SCALE)
+    return 16 * round(usual * scale / 16), 16 * round(most * scale / 16)
 
 
 def obstacle(model: Model, config: Config) -> str:

@@ -107,7 +107,7 @@ def _too_dear(graphs: GridGraphs) -> str:
     if is_circular(graphs.chain.later.law):
         return f"a grid on the line follows a `von_mises` transition only at great cost{_ASK}"
     parts, unknowns = graphs.stages[1].parts, len(graphs.model.params)
-    cost = _GRID_COST * (1 + len(parts)) / 2 * replay.point_count(unknowns) / 256
+    cost = _GRID_COST * (1 + len(parts)) / 2 * replay.point_counts(unknowns)[0] / 256
     # Liu-West's own cost grows with the unknowns too.
     cost /= max(unknowns / 4, 1)
     cost *= _NOT_NORMAL if any(part.log_density is not None for part in parts) else 1

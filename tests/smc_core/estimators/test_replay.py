@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 from smc_core import ConfigError, Filter, WorkLimitError
-from smc_core.estimators.replay import estimator, slices
+from smc_core.estimators.replay import estimator, haste, slices
+from smc_core.estimators.replay.mixture import Mixture
+from smc_core.samplers.weighted_sample import smoothed_quantiles
 from tests.support import exact, long_streams
 from tests.support.long_streams import CASES, LEVELS, LONG_STREAMS, UNCERTAIN_STARTS
 
@@ -103,7 +105,8 @@ def few_rows(monkeypatch):
 def short_slices(monkeypatch):
     """Make every renewal take several readings."""
     monkeypatch.setattr(slices, "USUAL_SECONDS", 1e-6)
-    monkeypatch.setattr(slices, "URGENT_SECONDS", 1e-6)
+    monkeypatch.setattr(haste, "URGENT_SECONDS", 1e-6)
+    monkeypatch.setattr(haste, "LONGEST_SECONDS", 1e-6)
 
 
 @pytest.mark.parametrize("source", [LEVEL, COUNTS, DECAY])
@@ -405,3 +408,32 @@ def test_where_auto_passes_it_over_the_plan_says_why(source, settings, applies, 
 def test_with_nothing_to_learn_a_sampled_state_keeps_its_particles():
     plan = Filter(source=COUNTS, params={"q": 0.1}).plan
     assert (plan["filter"], plan["learning"], plan["particles"]) == ("guided", "none", 1000)
+
+
+@pytest.mark.parametrize("dimensions", [1, 3, 10])
+@pytest.mark.parametrize("is_brief", [False, True])
+def test_a_proposal_reports_the_density_that_it_draws_from(dimensions, is_brief):
+    """Weights against a known normal average 1, and give that normal's variance."""
+    random = np.random.default_rng(0)
+    means = np.outer([0, 0.5], np.ones(dimensions))
+    mixture = Mixture(np.array([0.7, 0.3]), means, np.multiply.outer([1, 2], np.eye(dimensions)))
+    points, log_density = mixture.propose(2**14, random, is_brief)
+    weights = np.exp(stats.norm.logpdf(points).sum(axis=1) - log_density)
+    assert weights.mean() == pytest.approx(1, abs=0.01)
+    assert (weights @ points**2 / weights.sum()) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("law", [stats.norm(-3, 2), stats.lognorm(4), stats.beta(20, 1.5)])
+def test_smoothed_quantiles_of_few_points_are_nearer_than_plain_ones(law):
+    errors = []
+    for seed in range(40):
+        # One of 64 points in each stratum of a normal that is half as wide again as the target.
+        random = np.random.default_rng(seed)
+        z = 1.5 * stats.norm.ppf((np.arange(64) + random.random(64)) / 64)
+        weights = stats.norm.pdf(z) / stats.norm.pdf(z, scale=1.5)
+        values, weights = law.ppf(stats.norm.cdf(z)), weights / weights.sum()
+        plain = np.quantile(values, LEVELS, weights=weights, method="inverted_cdf")
+        found = [smoothed_quantiles(weights, values, LEVELS), plain]
+        errors.append(stats.norm.ppf(law.cdf(found)) - stats.norm.ppf(LEVELS))
+    smoothed, plain = np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
+    assert smoothed < min(plain, 0.04)
