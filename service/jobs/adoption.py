@@ -49,6 +49,8 @@ class Adoption:
         self._job = job
         self._params = params
         self._copy: Filter | None = None
+        #: Where in the log the state is that the copy came from. A patch or a retraction moves it.
+        self._base = -1
 
     async def apply(self, principal: Principal) -> LogHead:
         log_head, state = await self._streams.exclusively(
@@ -97,12 +99,12 @@ class Adoption:
             copy.adopt(self._params, past.readings(), fitted, max_work=most)
             return copy
 
-        self._copy = await in_thread(refit)
+        self._copy, self._base = await in_thread(refit), log_head.base
         return self._copy
 
     async def _catch_up(self, log_head: LogHead) -> Filter | None:
         """The copy as of the log head, or None if the history no longer leads there."""
-        copy = self._copy
+        copy = self._copy if log_head.base == self._base else None
         if copy and self._is_due(log_head) and copy.seq >= log_head.forgotten:
             past = await read_past(self._streams.store, self._stream_id, log_head, copy.seq)
             if past.first == copy.seq + 1:
