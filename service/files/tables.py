@@ -7,6 +7,9 @@ from typing import NamedTuple
 Facts = Sequence[tuple[str, str]]
 """What a file says about itself, as names and values: `("timezone", "Europe/Oslo")`."""
 
+#: The name of the fact by which a format says how its times are written, as `--time-format` does.
+TIME_FORMAT = "--time-format"
+
 
 class Row(NamedTuple):
     line: int

@@ -9,7 +9,7 @@ from service.files.cells import CLOCK, Kind, kind_of
 from service.files.names import names_date
 from service.files.numbers import Numbers
 from service.files.options import FileError, ReadOptions, quoted
-from service.files.tables import Facts
+from service.files.tables import TIME_FORMAT, Facts
 from service.files.zones import ambiguous, stated_zone
 from service.timestamps import (
     MONTHS,
@@ -90,7 +90,7 @@ class Times:
         self._zone, self._zone_is_assumed = zone or UTC, zone is None
         self._wall_clock = WallClock(self._zone)
         self._days, self._last_clock = 0, 0.0
-        given = options.time_format or ""
+        given = options.time_format or dict(facts).get(TIME_FORMAT, "")
         end, _, rest = given.partition(" ")
         self._end = _ENDS.index(end) if end in _ENDS else None
         if self._end is None:

@@ -15,6 +15,7 @@ from typing import BinaryIO
 from service.files.formats import gps, json_records, line_protocol
 from service.files.formats.archives import ZIP, is_packed, unpack
 from service.files.formats.delimited import delimited_table
+from service.files.formats.estimates import as_readings
 from service.files.formats.labelled import labelled_table
 from service.files.formats.parquet import PARQUET, parquet_table
 from service.files.formats.text import Lines, blocks_of, find_encoding, lines_of
@@ -107,7 +108,7 @@ def open_table(source: Source, options: ReadOptions, note: Note) -> Opened:
         table = _text_table(lines, lines, options)
     if table is None:
         raise FileError("it holds no rows of numbers" if data.strip() else "it is empty")
-    return Opened(table)
+    return Opened(as_readings(table, options, note))
 
 
 def _is_device(file: BinaryIO) -> bool:
