@@ -1,6 +1,8 @@
 """`motes check`."""
 
 import json
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Annotated
 
 import typer
@@ -23,8 +25,8 @@ def check(
         print(json.dumps({"config": built.config, "plan": plan, **shape}, indent=2))
         return
     facts = {
-        "channels": ", ".join(built.channels),
-        "inputs": ", ".join(built.inputs),
+        "channels": _listed(built.channels),
+        "inputs": _listed(built.inputs),
         "filter": plan["filter"],
         "learning": plan["learning"],
         "parameters": ", ".join(f"{name} ({how})" for name, how in plan["parameters"].items()),
@@ -34,3 +36,9 @@ def check(
     print(*(f"  {name:<11}{text}" for name, text in facts.items() if text), sep="\n")
     for reason in plan["reasons"]:
         print(f"  - {reason}")
+
+
+def _listed(names: Sequence[str]) -> str:
+    """The names, with a long array as its first and last element."""
+    arrays = (list(group) for _, group in groupby(names, lambda name: name.partition("[")[0]))
+    return ", ".join(", ".join(a) if len(a) < 4 else f"{a[0]} to {a[-1]}" for a in arrays)

@@ -12,7 +12,6 @@ from service.files.options import FileError, listed, quoted
 from service.files.tables import Row, Table
 
 _OTHER_SPELLINGS = {"lat": ("latitude",), "lon": ("longitude", "lng", "long")}
-_ELEMENT = re.compile(r"\w+\[[0-9,]+\]")
 _RUN = 10  # rows are sampled in runs, lest every sampled row be of one sensor
 
 
@@ -90,46 +89,57 @@ class Columns:
     ) -> dict[str, int | None]:
         """The columns that --value gives, or that have a channel's or an input's name."""
         values = self._given(channels, inputs, choices)
+        arrays: dict[str, list[str]] = {}
         for name in (*channels, *inputs):
-            if _ELEMENT.fullmatch(name):
-                if name not in values and (found := self._of_element(name, channels, inputs)):
-                    values[name] = found[0]
+            if "[" in name:
+                arrays.setdefault(name.partition("[")[0], []).append(name)
                 continue
             spellings = (name, *_OTHER_SPELLINGS.get(name, ()))
             spelled = next((each for each in spellings if self.named(each, by_alias=False)), None)
             if name not in values and spelled:
                 values[name] = self.find(spelled, "value")
+        for array, elements in arrays.items():
+            if not values.keys() >= set(elements):
+                values = {**self._of_array(array, elements), **values}
         return values
 
-    def _of_element(self, name: str, channels: Sequence[str], inputs: Sequence[str]) -> list[int]:
-        """The column, if any, for an element: `F[0,1]` or `F_0_1`; for a vector also `y0`."""
-        array, indices = name[:-1].split("[")
-        found = self._spelled(array, indices)
-        if len(found) > 1:
-            raise self.question(f"several columns are named {quoted(name)}", "value", found)
-        if not found and not indices.strip("0,"):
-            last = [each for each in (*channels, *inputs) if each.startswith(f"{array}[")][-1]
-            past = ",".join(str(int(each) + 1) for each in last[len(array) + 1 : -1].split(","))
-            if beyond := self._spelled(array, past):
+    def _of_array(self, array: str, elements: list[str]) -> dict[str, int]:
+        """The columns named after an array's elements: `F[0,1]`, `F_0_1`, or for a vector `y0`.
+
+        A JSON list's items are the columns `y.1`, `y.2`, ..., and so count from 1.
+        """
+        wanted = {_indices(name[len(array) :]): name for name in elements}
+        first = min(wanted)
+        numbers = r"[\W_]+".join(["[0-9]{1,6}"] * len(first))
+        joint = r"[\s_.\[(]" + ("+" if array[-1].isdecimal() else "*")
+        pattern = rf"{re.escape(array)}{joint}({numbers})[\])]?(?:\s*[(\[,].*)?"
+        found: dict[tuple[int, ...], list[int]] = {}
+        for flags in (re.NOFLAG, re.IGNORECASE):
+            exact = set(found)
+            for index, name in enumerate(self.names):
+                if (match := re.fullmatch(pattern, name.strip(), flags)) and (
+                    at := _indices(match[1])
+                ) not in exact:
+                    found.setdefault(at, []).append(index)
+        ones = tuple(1 for _ in first)
+        if ones in found and all(map(all, found)):
+            spelled = self.names[found[ones][0]].strip()
+            shifted = {tuple(i - 1 for i in at): columns for at, columns in found.items()}
+            is_list = spelled == array + ".1" * len(first)
+            if shifted.keys() == wanted.keys() or (is_list and shifted.keys() < wanted.keys()):
+                found = shifted
+            elif "[" not in spelled or not found.keys() <= wanted.keys():
                 raise FileError(
-                    f"the columns of '{array}' run up to {quoted(self.names[beyond[0]])}, but its "
-                    f"elements are '{name}' to '{last}'; list the columns in order with "
+                    f"the columns of '{array}' run from {quoted(spelled)} to "
+                    f"{quoted(self.names[found[max(found)][0]])}, but its elements are "
+                    f"'{elements[0]}' to '{elements[-1]}'; list the columns in order with "
                     f"--value {array}=COLUMN,COLUMN,...",
                     "value",
                 )
-        return found
-
-    def _spelled(self, array: str, indices: str) -> list[int]:
-        """The columns named after an element; in the array's own case, if any is."""
-        numbers = r"[\W_]+".join(f"0*{each}" for each in indices.split(","))
-        pattern = rf"{re.escape(array)}[\s_.\[(]*{numbers}(?:[\])]|(?=\s|$))(?:\s*[(\[,].*)?"
-        if array[-1].isdecimal():
-            pattern = pattern.replace("]*", "]+", 1)
-        for flags in (re.NOFLAG, re.IGNORECASE):
-            matches = re.compile(pattern, flags).fullmatch
-            if found := [i for i, name in enumerate(self.names) if matches(name.strip())]:
-                return found
-        return []
+        for at in wanted.keys() & found.keys():
+            if len(found[at]) > 1:
+                raise self.question(f"several columns are named '{wanted[at]}'", "value", found[at])
+        return {name: found[at][0] for at, name in wanted.items() if at in found}
 
     def only_readings(self, channel: str, is_alone: bool, time: list[int], taken: set[int]) -> int:
         """The column for a channel that no name settles."""
@@ -216,6 +226,10 @@ class Columns:
         choices = tuple(self.label(index) for index in list(indices)[:1000])
         advice = f"choose with --{option} {form} from {listed(choices)}"
         return FileError(f"{reason}; {advice}", option, choices)
+
+
+def _indices(text: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall("[0-9]+", text)))
 
 
 def _spread(rows: Iterable[Row]) -> list[Row]:

@@ -9,9 +9,10 @@ from copy import copy
 from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.config import Config
-from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
+from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, ancestors_of
 from smc_core.graph.program import Array
 from smc_core.language.model import Model
 from smc_core.readings.row import Row
@@ -39,6 +40,9 @@ class _Started:
     @property
     def steps(self) -> int:
         return self._inner.steps - self._starts
+
+    def ancestors(self) -> NDArray[np.intp] | None:
+        return ancestors_of(self._inner)
 
     def step(self, row: Row) -> Record:
         if not follows_start(row):

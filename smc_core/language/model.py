@@ -110,6 +110,19 @@ class Model:
     #: The derivative of each `ode` state. `transition` holds the Runge-Kutta steps.
     derivatives: dict[str, Node] = field(default_factory=dict)
 
+    def channels_behind(self, names: Iterable[str]) -> list[str]:
+        """The channels among `names` and those that their laws read, in dependency order."""
+        wanted = set(names)
+        pending = [name for name in reversed(self.observations) if name in wanted]
+        found: dict[str, None] = {}
+        while pending:
+            read = (*self.needs.get(pending[-1], ()), *self.conditions.get(pending[-1], ()))
+            if lacking := [name for name in reversed(read) if name not in found]:
+                pending += lacking
+            else:
+                found[pending.pop()] = None
+        return list(found)
+
     def marginal(self, channel: str, law: Distribution) -> Distribution:
         """A law that was derived from `channel`'s, as it is before any element is read."""
         unseen = dict.fromkeys(self.conditions.get(channel, ()), constant(math.nan))

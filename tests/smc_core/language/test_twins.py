@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from service.files import Readings
 from smc_core import ConfigError, Filter, ObservationError
 from tests.support.cli import motes
 
@@ -141,6 +142,7 @@ def filtered(tmp_path, header, *flags, status=0):
     [
         ('y[0],y[1],"G[0,1]"', ()),
         ("y0 (m),Y_1,G_0_1", ()),
+        ("y1,y2,G_0_1", ()),
         ("east,north,g", ("--value", "y=east,north", "--value", "G[0,1]=g")),
     ],
 )
@@ -153,8 +155,17 @@ def test_a_file_has_a_column_for_each_element(tmp_path, header, flags):
     ]
 
 
-def test_columns_that_count_from_one_are_not_shifted_in_silence(tmp_path):
-    assert "--value y=COLUMN,COLUMN" in filtered(tmp_path, "y1,y2,g", status=1).stderr
+@pytest.mark.parametrize(("header", "array"), [("y1,y2,y3", "y"), ("y0,y1,G_1_1", "G")])
+def test_columns_that_may_count_from_one_are_not_shifted_in_silence(tmp_path, header, array):
+    assert f"--value {array}=COLUMN,COLUMN" in filtered(tmp_path, header, status=1).stderr
+
+
+def test_a_json_files_lists_are_read_in_order_and_an_input_may_be_short():
+    text = b'{"t": 1, "y": [0.5, 1.5], "G": [[1, 2]]}\n{"t": 2, "y": [null, 2.5]}\n'
+    assert Readings(text, None, new().channels, new().inputs).observations() == [
+        {"t": 1, "y[0]": 0.5, "y[1]": 1.5, "G[0,0]": 1, "G[0,1]": 2},
+        {"t": 2, "y[0]": None, "y[1]": 2.5},
+    ]
 
 
 def test_arrays_travel_over_http(server, stream_id):
