@@ -11,6 +11,7 @@ import orjson
 
 from service.refusal import Refusal
 from service.settings.server import Limits, Settings
+from service.streams import sizes
 from service.streams.compute import in_thread, refusal_of
 from service.streams.log.records import Definition
 from smc_core import Filter, descriptions
@@ -53,7 +54,8 @@ async def build_resolved(config: dict[str, Any], limits: Limits) -> tuple[Defini
 
 async def check_memory(definition: Definition, limits: Limits) -> None:
     """Refuse to load a stored stream's filter if it is past the limit."""
-    await build_resolved(definition.config, limits)
+    advice = "the stream can still be read and exported. PATCH it to fewer particles, or raise that"
+    await in_thread(lambda: sizes.check_filter(Filter(**definition.config), limits, advice))
 
 
 def with_new_epoch(definition: Definition) -> Definition:
@@ -106,6 +108,7 @@ def _build(config: dict[str, Any], digest: str, limits: Limits) -> tuple[Definit
     nbytes = built.nbytes * (1 + MOST_CHECKPOINTS * (built.config["late"] == "merge"))
     if nbytes > limits.memory_bytes:
         raise _beyond("/particles", "bytes of memory", nbytes, limits, "memory_bytes")
+    sizes.check_filter(built, limits, "use fewer particles, or a smaller `lag` or `block`")
     channels, inputs = list(built.channels), list(built.inputs)
     return with_new_epoch(Definition("", digest, built.config, built.plan, channels, inputs)), built
 
@@ -126,8 +129,7 @@ def resolved(request: Any, limits: Limits, exempt: Container[str] = ()) -> dict[
 
 
 def _beyond(pointer: str, what: str, asked: int, limits: Limits, limit: str) -> Refusal:
-    detail = f"{what}: {asked:,} is over this server's {getattr(limits, limit):,} (limits.{limit})"
-    return Refusal(422, "limit_exceeded", detail, pointer=pointer)
+    return Refusal(422, "limit_exceeded", sizes.over(what, asked, limits, limit), pointer=pointer)
 
 
 def _digest(request: Any) -> str:

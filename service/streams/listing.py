@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
+from itertools import accumulate
 from typing import Literal, NamedTuple, get_args
 
 from service.access import Principal
@@ -14,6 +15,7 @@ from service.streams.log.vitals import Health, Status, Vitals
 Sort = Literal["id", "updated", "health"]
 
 _HEADS_AT_ONCE = 500
+_PAGE_BYTES = 64 << 20
 _WORST_FIRST = get_args(Status)
 
 
@@ -68,6 +70,8 @@ async def page(
         found = sorted(found, key=lambda entry: entry.place(sort))[: limit + 1]
         if sort == "id" and len(found) > limit:
             break
+    sizes = accumulate(len((each.log_head and each.log_head.estimate) or b"") for each in found)
+    limit = min(limit, 1 + sum(size <= _PAGE_BYTES for size in sizes))
     if len(found) <= limit:
         return found, None
     rank, last = found[limit - 1].place(sort)

@@ -50,7 +50,13 @@ class Streams:
         self.hub = Hub(limits)
         self.cache = Cache(
             limits.memory_bytes,
-            partial(Stream, store=store, hub=self.hub, snapshot_every=settings.snapshot_every),
+            partial(
+                Stream,
+                store=store,
+                hub=self.hub,
+                snapshot_every=settings.snapshot_every,
+                admit=partial(configs.check_memory, limits=limits),
+            ),
         )
         self.ingest_queue = IngestQueue(self.cache, limits)
         #: Changes that run a filter of their own, and so take memory that the cache does not count.
@@ -71,14 +77,17 @@ class Streams:
         on_error: OnError = "abort",
         create: str | dict[str, Any] | None = None,
         arrival: bool = False,
+        wants_all: bool = True,
     ) -> Outcome:
         """Apply observations after the stream's earlier ones, and return once they are durable.
 
         `create` is the config for a missing stream, or the name of its template, which `arrival`
         puts on that clock unless it sets one. If the caller is cancelled, the observations may or
-        may not have been applied.
+        may not have been applied. Without `wants_all`, a large batch's outcome may lack the
+        estimates that are not in the history.
         """
         request = self._request(principal, stream_id, observations, on_error, create, arrival, None)
+        request.wants_all = wants_all
         return await self.ingest_queue.take(stream_id, request)
 
     def submit(
@@ -176,15 +185,24 @@ class Streams:
         return deleted
 
     async def consult(
-        self, principal: Principal, stream_id: str, question: Callable[[Filter], Result]
+        self,
+        principal: Principal,
+        stream_id: str,
+        question: Callable[[Filter], Result],
+        needs: Callable[[Filter], tuple[int, float]] = lambda _: (0, 0.0),
     ) -> Result:
-        """Return `question(filter)`, computed on a thread. It must not change the filter."""
+        """Return `question(filter)`, computed on a thread. It must not change the filter.
+
+        `needs` gives the bytes and the seconds that it will take, or refuses it.
+        """
 
         async def action(stream: Stream) -> Result:
             filter = await stream.take_filter()
             try:
-                answer = await in_thread(partial(question, filter))
-            except FilterError:
+                nbytes, seconds = needs(filter)
+                async with self.ingest_queue.budget.holding(nbytes):
+                    answer = await in_thread(partial(question, filter), seconds)
+            except (FilterError, Refusal):
                 stream.keep(filter)
                 raise
             stream.keep(filter)

@@ -57,7 +57,16 @@ log = logging.getLogger("motes")
 
 
 class Stream:
-    def __init__(self, stream_id: str, store: Store, hub: Hub, snapshot_every: int) -> None:
+    def __init__(
+        self,
+        stream_id: str,
+        store: Store,
+        hub: Hub,
+        snapshot_every: int,
+        admit: Callable[[Definition], Awaitable[None]] | None = None,
+    ) -> None:
+        """`admit` may refuse to let a stored filter be loaded."""
+        self._admit = admit
         self.id = stream_id
         self.store = store
         self.hub = hub
@@ -79,6 +88,7 @@ class Stream:
     @property
     def nbytes(self) -> int:
         held = self._own_bytes + (self._ids.nbytes if self._ids else 0)
+        held += len(self.log_head.estimate or b"") if self.log_head else 0
         held += len(self._fallback.data) if self._fallback else 0
         return held + (_FILTER_BYTES + self._filter[1].nbytes if self._filter else 0)
 
@@ -302,7 +312,7 @@ class Stream:
                 first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
                 if new.definition.adopted not in ({}, old and old.definition.adopted):
                     self.hub.publish_adoption(self.id, new.definition, first)
-                if old and old.definition.epoch == new.definition.epoch:
+                if old and old.definition.epoch == new.definition.epoch and old.base != new.base:
                     known = old.retracted
                     for each in new.retractions:
                         if each.seq not in known and each.since > old.seq:
@@ -318,6 +328,9 @@ class Stream:
         """Bring a filter, or else the latest snapshot, up to the log head."""
         lost = filter is None
         if filter is None:
+            if self._admit:
+                await self._admit(log_head.definition)
+                self._admit = None  # a later config is checked when it is made
             metrics.LOADS.inc()
             state = self._fallback
             if state is None or not self._reaches(state.position, state.seq, log_head):

@@ -1,5 +1,6 @@
 """What a stream knows: its history, its particles and its forecast."""
 
+import io
 import math
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -19,7 +20,7 @@ from service.api.routes.downloads import download
 from service.estimate_table import Table
 from service.refusal import Refusal
 from service.storage.store import Store
-from service.streams import Streams
+from service.streams import Streams, sizes
 from service.streams.compute import in_thread
 from service.streams.failures import explain
 from service.streams.log.head import LogHead
@@ -28,11 +29,13 @@ from service.streams.log.outline import Row
 from service.streams.log.selection import Selected, Selection
 from smc_core import Filter
 from smc_core.readings import datetimes
+from smc_core.readings.reader import MAX_FORECAST_STEPS
 
 router = APIRouter(tags=["estimates"])
 
 _PAGE, _LARGEST_PAGE, _PAGE_BYTES = 1000, 10_000, 8 << 20
 _CSV_ROW_SECONDS = 30e-6
+_SECONDS_A_BYTE = 5e-9
 _ATTEMPTS = 3
 _is_number = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII).fullmatch
 
@@ -83,7 +86,12 @@ async def get_particles(stream_id: StreamId, streams: StreamsOf, caller: Caller)
     def particles(filter: Filter) -> bytes:
         return orjson.dumps(filter.particles(), _as_list, orjson.OPT_SERIALIZE_NUMPY)
 
-    return json_response(await streams.consult(caller, stream_id, particles))
+    log_head = await streams.describe(caller, stream_id)
+    latest = orjson.loads(log_head.estimate or b'{"state": {}, "params": {}}')
+    names = len(latest["state"]) + len(log_head.definition.plan["parameters"])
+    nbytes = sizes.of_particles(log_head.definition.config["particles"], names, streams.limits)
+    needs = nbytes, nbytes * _SECONDS_A_BYTE
+    return json_response(await streams.consult(caller, stream_id, particles, lambda _: needs))
 
 
 @router.post(
@@ -101,10 +109,22 @@ async def post_forecast(
         raise Refusal(422, "invalid_request", detail, pointer="")
 
     def forecast(filter: Filter) -> bytes:
-        steps = filter.forecast(**asked, max_work=streams.limits.work_seconds)
-        return orjson.dumps({"forecast": steps})
+        steps = filter.iter_forecast(**asked, max_work=streams.limits.work_seconds)
+        answer = io.BytesIO()
+        answer.write(b'{"forecast":[')
+        for number, step in enumerate(steps):
+            answer.write(b"," * bool(number) + orjson.dumps(step))
+        answer.write(b"]}")
+        return answer.getvalue()
 
-    return json_response(await streams.consult(caller, stream_id, forecast))
+    def needs(filter: Filter) -> tuple[int, float]:
+        steps = asked.get("steps", 1)
+        if type(steps) is not int or not 1 <= steps <= MAX_FORECAST_STEPS:
+            return 0, 0.0  # the filter says what is wrong with it
+        nbytes = sizes.of_forecast(filter, steps, streams.limits)
+        return nbytes, steps * filter.cost + nbytes * _SECONDS_A_BYTE
+
+    return json_response(await streams.consult(caller, stream_id, forecast, needs))
 
 
 def _as_list(array: Any) -> Any:

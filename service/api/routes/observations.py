@@ -65,6 +65,7 @@ async def observe(
             observations,
             on_error=on_error if batch else "abort",
             create=create,
+            wants_all=wanted == "all",
         )
     except Refusal as refusal:
         raise _located(refusal, observations, batch) from None

@@ -30,7 +30,7 @@ from service.streams.log.history import pages
 from service.streams.log.past import read_past
 from service.streams.log.records import Definition, Retraction, State
 from service.streams.log.replay import replayed
-from service.streams.log.vitals import RECENT, Vitals
+from service.streams.log.vitals import RECENT, Vitals, signs_of
 from service.streams.stream import Stream
 from smc_core import Estimate, Filter
 from smc_core.amending import renumbered
@@ -142,8 +142,8 @@ class Correction(Change):
         """The stream after the correction, which has `retracted` these seqs with these times."""
         assert self.filter
         estimate, vitals = self._from.estimate, self._from.vitals or Vitals()
-        if latest := [each.to_dict() for each in self._latest]:
-            estimate = opening_of(self.stream_id) + orjson.dumps(latest[-1])[1:]
+        if latest := [signs_of(each.to_dict()) for each in self._latest]:
+            estimate = opening_of(self.stream_id) + orjson.dumps(self._latest[-1].to_dict())[1:]
             vitals = vitals.after(latest, self._count, None)
         vitals = vitals._replace(arrived=log_head.vitals and log_head.vitals.arrived)
         pairs = [*((seq, None) for seq in self._wrong), *retracted]

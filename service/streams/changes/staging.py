@@ -15,12 +15,14 @@ from service.streams.ingest.step import ANSWER_SECONDS, recorded, take_step
 from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
+from service.streams.log.replay import readings_a_step
 from service.streams.pubsub.frames import Event
 from service.streams.stream import Stream
 from smc_core import Filter
 from smc_core.errors import FilterError
 
-_READINGS_A_STEP = 1000
+#: Checkpoints are no closer than a live stream's snapshots.
+_LEAST_APART = 1000
 
 
 class Staging:
@@ -66,8 +68,9 @@ class Staging:
             identified = {seq: each for seq, each in pairs if each}
             return recorded(self.head, taken, identified, arrived, self._store.appends_several)
 
-        for start in range(0, len(observations), _READINGS_A_STEP):
-            end = min(start + _READINGS_A_STEP, len(observations))
+        size = readings_a_step(filter)
+        for start in range(0, len(observations), size):
+            end = min(start + size, len(observations))
             try:
                 seconds = (end - start) * (filter.cost + ANSWER_SECONDS)
                 drafts, head = await in_thread(partial(step, start, end), seconds)
@@ -82,7 +85,7 @@ class Staging:
             position = await self._store.append_all(key, self.head.position, drafts)
             definition = replace(head.definition, annex_seq=head.seq)
             self.head = head._replace(definition=definition, position=position, unsaved=())
-            if head.seq - self._checkpointed >= _READINGS_A_STEP and checkpoints.is_due(
+            if head.seq - self._checkpointed >= _LEAST_APART and checkpoints.is_due(
                 head, self._checkpointed
             ):
                 await checkpoints.save(

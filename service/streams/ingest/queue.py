@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Coroutine
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -20,6 +21,7 @@ from service.streams.ingest.write_batch import WriteBatch
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
 from service.streams.pubsub.frames import Event
+from service.streams.sizes import Budget
 from service.streams.stream import Stream
 
 _LOOKAHEAD = 128
@@ -35,6 +37,7 @@ class IngestQueue:
         self.requests = 0
         self.readings = 0
         self.closing = False
+        self.budget = Budget(limits.memory_bytes)
         self._cache = cache
         self._limits = limits
         self._queues: dict[str, deque[Request]] = {}
@@ -154,23 +157,24 @@ class IngestQueue:
             self._settle(queue, batch)
 
     async def _write_batch(self, stream: Stream, requests: list[Request]) -> WriteBatch:
-        if log_head := stream.log_head:
-            batch = WriteBatch(
-                stream, log_head.definition, await stream.take_filter(), self._limits
-            )
-            await batch.apply(requests, log_head)
-        elif requests[0].create is None:
+        log_head, first = stream.log_head, requests[0]
+        if log_head:
+            definition, filter = log_head.definition, await stream.take_filter()
+        elif first.create is None:
             raise not_found(stream.id)
         else:
             # Stepped before it is stored, so that a refused observation leaves no stream behind.
-            definition, filter = await configs.build(requests[0].create, self._limits)
-            state = await in_thread(filter.snapshot)
-            batch = WriteBatch(stream, definition, filter, self._limits)
-            await batch.apply(requests[:1], None)
-            if not batch.estimates:
-                return batch
-            await self.create(stream, definition, state)
-        await batch.commit()
+            definition, filter = await configs.build(first.create, self._limits)
+            state, requests = await in_thread(filter.snapshot), [first]
+        batch = WriteBatch(stream, definition, filter, self._limits)
+        nbytes = batch.memory_for(first)
+        async with self.budget.holding(nbytes) if nbytes else nullcontext():
+            await batch.apply(requests, log_head)
+            if not log_head:
+                if not batch.estimates:
+                    return batch
+                await self.create(stream, definition, state)
+            await batch.commit()
         return batch
 
     def _settle(self, queue: deque[Request], batch: WriteBatch) -> None:
@@ -183,7 +187,13 @@ class IngestQueue:
                 first, done = batch.start + done + 1, done + result.accepted
                 if followed:
                     epoch = batch.definition.epoch
-                    event = Event(stream.id, epoch, first, batch.start + done, estimates)
+                    event = Event(
+                        stream.id,
+                        epoch,
+                        first,
+                        batch.start + done,
+                        estimates if estimates[0] else None,
+                    )
                     stream.hub.publish(event, request.sender)
             self._answer(request, result, event)
 

@@ -16,7 +16,10 @@ OnError = Literal["abort", "skip"]
 
 @dataclass(slots=True)
 class Outcome:
-    """For each observation in order, its estimate as JSON or why it was skipped."""
+    """For each observation in order, its estimate as JSON or why it was skipped.
+
+    An estimate that was not made, because nobody wanted it and it is not kept, is empty.
+    """
 
     answers: list[bytes | Refusal]
     accepted: int = 0
@@ -25,7 +28,7 @@ class Outcome:
 
     @property
     def estimates(self) -> list[bytes]:
-        return [answer for answer in self.answers if isinstance(answer, bytes)]
+        return [answer for answer in self.answers if answer and isinstance(answer, bytes)]
 
 
 @dataclass(slots=True)
@@ -38,6 +41,7 @@ class Request:
     now: float
     sender: Subscription | None
     future: asyncio.Future[Outcome]
+    wants_all: bool = True
 
 
 def answer_frames(observations: list[Any], answers: list[bytes | Refusal]) -> list[Frame]:

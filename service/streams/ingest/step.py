@@ -12,25 +12,26 @@ from service.storage.store import READINGS, Draft
 from service.streams.compute import refusal_of
 from service.streams.log.head import LogHead
 from service.streams.log.records import Retraction, Revisions, carried, encode_readings
-from service.streams.log.vitals import RECENT, Vitals
+from service.streams.log.vitals import RECENT, Vitals, signs_of
 from smc_core import Estimate, Filter
 
 #: A query by time reads whole records, so a long batch is stored as several where it can be.
-_READINGS_A_RECORD = 250
+_READINGS_A_RECORD, _RECORD_BYTES = 250, 1 << 20
 #: About what reading an observation and writing its estimate take, beside the filter's step.
 ANSWER_SECONDS = 20e-6
 
 
 @dataclass(slots=True)
 class Step:
-    """What a filter made of some observations. `latest` are the last estimates, as dicts."""
+    """What a filter made of some observations. `latest` are the last estimates' signs of health."""
 
     readings: list[dict[str, Any]] = field(default_factory=list)
     estimates: list[bytes] = field(default_factory=list)
     latest: list[dict[str, Any]] = field(default_factory=list)
     rejected: dict[int, Refusal] = field(default_factory=dict)
     resamplings: int = 0
-    warnings: list[str] = field(default_factory=list)
+    #: How many had each code.
+    warnings: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
     merged: list[int] = field(default_factory=list)
     retractions: list[Retraction] = field(default_factory=list)
@@ -57,17 +58,23 @@ def take_step(filter: Filter, stream_id: str, observations: list[Any], **options
     batch = filter.update_many(observations, **options)
     step = Step(batch.readings, seconds=time.perf_counter() - started)
     opening, recent = opening_of(stream_id), filter.seq - RECENT
+    if (dropped := batch.dropped) and dropped.count:
+        step.estimates, step.merged = [b""] * dropped.count, dropped.merged
+        step.resamplings, step.warnings = dropped.resamplings, dropped.warnings
+        since = batch.estimates[0].seq  # no row before this one is ever read
+        step.retractions = [Retraction(seq, since, None, None) for seq in dropped.retracted]
     for estimate in batch.estimates:
         fields = estimate.to_dict()
         step.estimates.append(opening + orjson.dumps(fields)[1:])
         step.resamplings += fields["resampled"]
         if fields["warnings"]:
-            step.warnings += [warning["code"] for warning in fields["warnings"]]
+            for warning in fields["warnings"]:
+                step.warnings[warning["code"]] = step.warnings.get(warning["code"], 0) + 1
             step.retractions += retractions_by(estimate, before)
         if "merged" in fields:
             step.merged.append(estimate.seq)
         if estimate.seq > recent:
-            step.latest.append(fields)
+            step.latest.append(signs_of(fields))
         before = estimate.t
     for index, error in batch.rejected:
         step.rejected[index] = refusal_of(error)
@@ -99,7 +106,9 @@ def recorded(
     count, seqs = len(step.readings), list(identified)
     vitals = (vitals or Vitals()).after(step.latest, count, arrived)
     new = tuple(step.retractions)
-    size = _READINGS_A_RECORD if split else count
+    size = count
+    if split and count > 1:
+        size = min(_READINGS_A_RECORD, _RECORD_BYTES // len(step.estimates[-1]) + 1)
     drafts = []
     for at in range(0, count, size):
         first, last = start + at + 1, start + min(at + size, count)

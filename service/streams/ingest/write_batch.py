@@ -15,6 +15,7 @@ from service.streams.ingest.request import Outcome, Request
 from service.streams.ingest.step import ANSWER_SECONDS, Step, take_step
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, ObservationId
+from service.streams.sizes import SMALL_BYTES, BatchSize, of_batch
 from service.streams.stream import Stream
 from smc_core import Filter
 from smc_core.errors import FilterError, WorkLimitError
@@ -22,7 +23,8 @@ from smc_core.errors import FilterError, WorkLimitError
 # Handing work to a thread and back costs about as much as this.
 _INLINE_SECONDS = 200e-6
 _INLINE_READINGS = 16
-_MOST_REQUESTS, _MOST_READINGS = 128, 2000
+_MOST_REQUESTS, _MOST_READINGS, _MOST_BYTES = 128, 2000, 8 << 20
+_ONE = BatchSize(None, 0)
 
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
 
@@ -42,8 +44,24 @@ class WriteBatch:
         self._limits = limits
         self._steps: list[Step] = []
         self._arrived = 0.0
+        self._nbytes = 0
         self._identified: dict[int, dict[str, Any]] = {}
         self._ids: set[ObservationId] = set()
+
+    def memory_for(self, request: Request) -> int:
+        """What a batch that starts with this request takes; 0 if that is little, or refused."""
+        try:
+            nbytes = self._size(request).nbytes
+        except Refusal:
+            return 0
+        held = self._filter.nbytes
+        return nbytes + (self._filter.peak_bytes - held if held > _MOST_BYTES else 0)
+
+    def _size(self, request: Request) -> BatchSize:
+        if (count := len(request.observations)) == 1:
+            return _ONE
+        history = self.definition.config["history"]
+        return of_batch(self._filter, count, history, request.wants_all, self._limits)
 
     async def apply(self, requests: Iterable[Request], log_head: LogHead | None) -> None:
         """Step the filter through the first requests, as many as suit one record."""
@@ -52,8 +70,16 @@ class WriteBatch:
             if self.results and (
                 len(self.results) >= _MOST_REQUESTS
                 or len(self.estimates) + len(request.observations) > _MOST_READINGS
+                or self._nbytes > _MOST_BYTES
                 or not self._ids.isdisjoint(ids)  # the log must hold an id before it can repeat
             ):
+                return
+            try:
+                size = self._size(request)
+            except Refusal as refusal:
+                self.results.append(refusal)
+                continue
+            if self.results and size.nbytes >= SMALL_BYTES:  # it waits its turn, as a first one
                 return
             originals: Originals = {}
             if ids and log_head:
@@ -62,7 +88,7 @@ class WriteBatch:
                 originals = await index.originals(stream.store, stream.id, log_head, ids)
                 self._ids.update(ids)
             try:
-                self.results.append(await self._apply(request, originals, bool(ids)))
+                self.results.append(await self._apply(request, originals, bool(ids), size.keep))
             except Refusal as refusal:
                 self.results.append(refusal)
 
@@ -79,10 +105,12 @@ class WriteBatch:
             metrics.STEP_SECONDS.observe(step.seconds / len(step.readings))
             if step.resamplings:
                 metrics.RESAMPLINGS.inc(step.resamplings)
-            for code in step.warnings:
-                metrics.WARNINGS.labels(code).inc()
+            for code, count in step.warnings.items():
+                metrics.WARNINGS.labels(code).inc(count)
 
-    async def _apply(self, request: Request, originals: Originals, has_ids: bool) -> Outcome:
+    async def _apply(
+        self, request: Request, originals: Originals, has_ids: bool, keep: int | None
+    ) -> Outcome:
         observations = request.observations
         settled: dict[int, bytes | Refusal | int] = {}
         if has_ids or Refusal in map(type, observations):
@@ -94,13 +122,14 @@ class WriteBatch:
             fresh = [observations[place] for place in places]
         seq = self._filter.seq
         try:
-            step = await self._step(fresh, request)
+            step = await self._step(fresh, request, keep)
         except FilterError as error:
             raise _refusal(error, places) from None
         if step.estimates:
             self._steps.append(step)
             self._arrived = request.now
             self.estimates += step.estimates
+            self._nbytes += len(step.estimates) * len(step.estimates[-1])
         if not (has_ids or settled or step.rejected):
             return Outcome(list(step.estimates), len(step.estimates))
 
@@ -119,7 +148,7 @@ class WriteBatch:
             elif isinstance(answer, Refusal):
                 outcome.rejected.append((place, answer))
             else:
-                answer = answer[:-1] + b',"duplicate":true}'
+                answer = answer and answer[:-1] + b',"duplicate":true}'
                 outcome.duplicates += 1
             outcome.answers.append(answer)
         return outcome
@@ -159,7 +188,7 @@ class WriteBatch:
             settled[place] = answer
         return settled
 
-    async def _step(self, observations: list[Any], request: Request) -> Step:
+    async def _step(self, observations: list[Any], request: Request, keep: int | None) -> Step:
         if not observations:
             return Step()
         filter, most = self._filter, self._limits.work_seconds
@@ -170,6 +199,7 @@ class WriteBatch:
             observations,
             now=request.now,
             on_error=request.on_error,
+            keep=keep,
         )
         if len(observations) <= _INLINE_READINGS and filter.cost < _INLINE_SECONDS:
             try:

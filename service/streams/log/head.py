@@ -94,7 +94,9 @@ def advance(log_head: LogHead, records: list[Record]) -> tuple[LogHead, list[byt
         if record.kind != READINGS:
             break
         added = Readings(record)
-        if (added.base, added.first) != (log_head.base, log_head.seq + 1) or not added.estimates[0]:
+        if (added.base, added.first) != (log_head.base, log_head.seq + 1) or not all(
+            added.estimates
+        ):
             break
         estimates += added.estimates
         log_head = log_head.following(added)

@@ -13,8 +13,12 @@ from service.streams.log.records import Definition, Readings
 from smc_core import Estimate, Filter
 from smc_core.amending import reconfigured, renumbered
 
-#: So many estimates at a time take little memory, however long a record is.
-_READINGS_A_STEP = 1000
+_MOST_READINGS, _MOST_BYTES = 1000, 8 << 20
+
+
+def readings_a_step(filter: Filter) -> int:
+    """So many readings' estimates take little memory."""
+    return min(_MOST_READINGS, _MOST_BYTES // filter.estimate_bytes + 1)
 
 
 async def replayed(
@@ -31,11 +35,12 @@ async def replayed(
     `seen` is called on a thread with the estimates.
     """
     definition = log_head.definition
+    size = readings_a_step(filter) if log_head.seq > filter.seq + 1 else 1
     applied = -1  # how many of the earlier patches the filter has been given
 
     def stretch(pair: tuple[int, Any]) -> tuple[bool, int, int]:
         patches = sum(seq < pair[0] for seq, _ in definition.earlier)
-        return pair[0] in left_out, patches, pair[0] // _READINGS_A_STEP
+        return pair[0] in left_out, patches, pair[0] // size
 
     def take(filter: Filter, page: list[Readings]) -> Filter:
         nonlocal applied

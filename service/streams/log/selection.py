@@ -25,6 +25,7 @@ from service.streams.log.past import instant
 
 _T = re.compile(rb'"t":("[^"]*"|[^,]*)')
 _ROWS_A_READ = 10_000
+_THINNED_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Selection:
             self._clip(
                 *((0, query.after) if query.descending else (query.after + 1, self._kept.stop))
             )
-        points = min(query.points or limit, limit)
+        # A thinned range is held whole, so large rows make it thinner.
+        fitting = _THINNED_BYTES // len(self._log_head.estimate or b" ") + 2
+        points = min(query.points or limit, limit, fitting)
         if query.points and sum(map(len, self._spans)) > points:
             rows = await outline.thinned(*self._place, self._spans[-1], points, self._is_wanted)
             yield self._marked(rows[::-1] if query.descending else rows)

@@ -99,6 +99,12 @@ class Vitals(NamedTuple):
         return Health("healthy", f"{_counted(surprises, 'surprise')} in {last}.")
 
 
+def signs_of(estimate: dict[str, Any]) -> dict[str, Any]:
+    """Empty an estimate of its summaries, which may be large and which `Vitals` does not read."""
+    estimate["state"] = estimate["params"] = estimate["smoothed"] = None
+    return estimate
+
+
 def spelled(seconds: float, precision: str = "milliseconds") -> str:
     """Unix seconds in RFC 3339, within the years that it can write."""
     since = timedelta(seconds=min(max(seconds, -62_135_596_800), 253_402_300_799))
