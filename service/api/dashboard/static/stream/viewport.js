@@ -8,8 +8,8 @@ import { RangePicker } from "./range-picker.js";
 
 // The rows fetched for a view: about two for each pixel, but fewer where estimates are large.
 const [MOST_POINTS, FEWEST_POINTS, MOST_BYTES] = [2000, 300, 4e6];
-/** After so many new readings, a fetched window is fetched again. */
-const SPARE_ROWS = 4000;
+/** A fetched window has room for so many new readings. It is fetched again while half is left. */
+const SPARE_ROWS = 12_000;
 const RETRY_MILLISECONDS = 3000;
 
 /**
@@ -159,7 +159,7 @@ export class Viewport {
     if (!this.live.length) return false;
     const { zoom, window } = this.picker;
     if (this.paused) return zoom !== this.#frozen.zoom;
-    return !this.#windowIsLive() && (this.#stored?.window !== window || this.#stored.series.length === this.#stored.series.capacity);
+    return !this.#windowIsLive() && (this.#stored?.window !== window || this.#stored.series.capacity - this.#stored.series.length < SPARE_ROWS / 2);
   }
 
   #windowIsLive() {
