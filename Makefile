@@ -5,17 +5,22 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # With COVERAGE=yes, every Python process of the tests records the lines that it runs.
 TRACE = $(if $(COVERAGE),COVERAGE_ROOT="$(CURDIR)" COVERAGE_PROCESS_START="$(CURDIR)/pyproject.toml")
 
-.PHONY: run test coverage lowest lint bench
+.PHONY: run kernels test test-long coverage lowest lint bench
 
 run: .venv/ready
 	$(BIN)/motes serve $(ARGS)
 
-# The two workers fill the cores, so the linear algebra's own threads would only spin.
-test: .venv/ready-to-test
+kernels: .venv/ready-to-test
 	$(BIN)/python -c "from smc_core.engine import warm_up; warm_up()"
+
+# The two workers fill the cores, so the linear algebra's own threads would only spin.
+test: kernels
 	$(if $(COVERAGE),rm -rf build/coverage)
-	OPENBLAS_NUM_THREADS=1 $(TRACE) $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(TRACE) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 	$(if $(COVERAGE),$(BIN)/coverage combine --quiet && $(BIN)/coverage report)
+
+test-long: ARGS = -m long
+test-long: test
 
 coverage: COVERAGE = yes
 coverage: test

@@ -24,10 +24,17 @@ def data_file(name):
     return path
 
 
+_LONG = {"pound/dollar, pmmh"}
+
+
 def cases(*groups):
     """The cases of these groups, as parameters for `pytest.mark.parametrize`."""
     every = json.loads((FOLDER / "cases.json").read_text())
-    return [pytest.param(case, id=case["name"]) for case in every if case["group"] in groups]
+    return [
+        pytest.param(case, id=case["name"], marks=[pytest.mark.long] * (case["name"] in _LONG))
+        for case in every
+        if case["group"] in groups
+    ]
 
 
 def case_named(name):

@@ -137,6 +137,7 @@ def test_em_that_is_cut_short_says_so():
     assert len(result.details["trace"]["q"]) == 4
 
 
+@pytest.mark.long
 def test_em_comes_close_to_the_published_fit_of_the_pound():
     case = case_named("pound/dollar, pmmh")
     stationary = "init h ~ normal(0, sqrt(q / (1 - phi^2)))"

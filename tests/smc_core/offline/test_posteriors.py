@@ -127,7 +127,7 @@ def test_a_coefficient_keeps_to_its_priors_bounds():
 
 
 @pytest.mark.untraced
-@pytest.mark.parametrize("kind", ["pmmh", "smc2"])
+@pytest.mark.parametrize("kind", ["pmmh", pytest.param("smc2", marks=pytest.mark.long)])
 def test_vague_priors_and_a_narrow_ridge(kind):
     source = (
         "param a ~ normal(0, 1e5); param b ~ normal(0, 1e5)\nobserve y ~ normal(a + b * t, 0.1)"
