@@ -197,11 +197,16 @@ def _plan(recipe: Recipe, holds: bool) -> Plan:
     if holds:
         reason = LEARNING_METHODS["fixed"].reason.format(names)
         learning = "replay+fixed" if recipe.starts else "fixed"
-        return Plan(own.filter, learning, dict.fromkeys(model.params, "fixed"), [reason])
+        return replace(
+            own,
+            learning=learning,
+            parameters=dict.fromkeys(model.params, "fixed"),
+            reasons=[reason],
+        )
     if all(LEARNING_METHODS[name].takes_draws for name in own.learned):
         return replace(own, reasons=[*own.reasons, f"Posterior draws of {names} were adopted."])
     reason = f"Posterior draws of {names} were adopted, and Liu-West goes on from them."
-    return Plan(own.filter, "liu_west", jittered_or_kept(model), [reason])
+    return replace(own, learning="liu_west", parameters=jittered_or_kept(model), reasons=[reason])
 
 
 def _checked(model: Model, params: Mapping[str, Any]) -> Array:

@@ -269,6 +269,10 @@ class Estimate:
         self.seq = seq
         self.t: Time = t
 
+    def _parts(self) -> tuple[Layout, Record, Row, Any]:
+        """What `columns.py` needs, to take many estimates at once."""
+        return self._layout, self._record, self._row, self._earlier
+
     def _summaries(self, group: str) -> dict[str, Summary]:
         summaries = self._layout.summaries(group, self._record)
         return {name: Summary(**summary) for name, summary in summaries.items()}

@@ -32,11 +32,12 @@ _WIDEST, _ENVELOPE_BYTES = -1.2345678901234567e-300, 512
 
 def peak_bytes(estimator: Estimator, recipe: Recipe, layout: Layout) -> int:
     config, cloud = layout.config, estimator.nbytes
-    columns = 0
+    columns = scalars = 0
     if isinstance(recipe.compiled, Programs):
         # Each spare cloud has two columns for resampling.
         columns = recipe.compiled.spills + WORK_COLUMNS + 6
-    size = _CLOUDS * cloud + columns * column_bytes(estimator.particles)
+        scalars = recipe.compiled.scalar_bytes
+    size = _CLOUDS * cloud + scalars + columns * column_bytes(estimator.particles)
     if recipe.plan.learning == "ibis":
         kept, fields = min(config.history, IBIS_TRANSITIONS), len(recipe.programs.method.row)
         size += 6 * 8 * kept * fields + 8 * 16 * estimator.particles * len(recipe.model.params)

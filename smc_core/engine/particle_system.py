@@ -14,6 +14,7 @@ from smc_core.engine.programs import Programs
 from smc_core.engine.workspace import THREAD_POOL, WORKSPACE
 from smc_core.errors import ConfigError, SnapshotError
 from smc_core.graph.program import Array, aligned
+from smc_core.graph.routines import wide_shape
 from smc_core.kernels.interpreter import column_bytes
 from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
 from smc_core.kernels.vectors import VECTOR_BYTES
@@ -38,15 +39,19 @@ class ParticleSystem:
         self.record: Mapping[Key, int] = programs.record
         width, column = len(programs.method.row), column_bytes(particles)
         size = programs.shared_bytes + column * len(programs.columns)
-        if size > MAX_BYTES:
+        copies, numbers = wide_shape(programs.wide, particles) or (0, 0)
+        wide_at = programs.shared_bytes + column * programs.places.get(programs.wide, 0)
+        whole = wide_at + max(8 * copies * numbers, column) if programs.wide else size
+        if whole > MAX_BYTES:
             raise ConfigError(
-                f"{particles:,} particles of {len(programs.columns):,} numbers each take "
-                f"{size / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30}; use fewer "
+                f"{particles:,} particles of {len(programs.columns) + numbers:,} numbers each take "
+                f"{whole / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30}; use fewer "
                 "particles, or a shorter lag or block",
                 code="model_too_large",
                 pointer="/particles",
             )
-        self._cloud = aligned(-(-size // VECTOR_BYTES) * VECTOR_BYTES)
+        self._cloud = aligned(-(-whole // VECTOR_BYTES) * VECTOR_BYTES)
+        self._wide = self._cloud[wide_at // 8 :][: copies * numbers].reshape(copies, numbers)
         self._cloud[STEPS] = -1
         self._columns = self._cloud[programs.shared_bytes // 8 : size // 8]
         self._columns = self._columns.reshape(-1, column // 8)[:, :particles]
@@ -150,13 +155,17 @@ class ParticleSystem:
                 THREAD_POOL.release()
 
     def __getitem__(self, name: str) -> Array:
-        """A column, or a shared number as an array of one, to be read or written in place."""
+        """A column, a shared number as an array of one, or the wide entry as (copies, size); to be
+        read or written in place.
+        """
         if self._cloud[STEPS] < 0:
             self.programs.require(Role.START)
             self.advance(np.empty(0))
         if name.startswith("@"):
             position = self.programs.places[name]
             return self._cloud[position : position + 1]
+        if name == self.programs.wide:
+            return self._wide
         column: Array = self._columns[self.programs.places[name]]
         return column
 
@@ -187,7 +196,8 @@ class ParticleSystem:
         size = self.particles if self.particles > 1 else wanted
 
         def spread(name: str) -> Array:
-            return np.resize(self[self.entry(name)], size)
+            entry = self[self.entry(name)]
+            return entry if name == self.programs.wide else np.resize(entry, size)
 
         weights = spread(WEIGHT)
         reports = {}

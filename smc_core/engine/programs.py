@@ -8,6 +8,7 @@ from smc_core.errors import ConfigError
 from smc_core.graph.assembler import Place
 from smc_core.graph.nodes import ZERO, Node, at_most
 from smc_core.graph.program import MAX_NODES, Program
+from smc_core.graph.routines import wide_shape
 from smc_core.kernels import stepping
 from smc_core.kernels.opcodes import Frame, Header, Region
 from smc_core.kernels.stepping import Phase, Role
@@ -31,17 +32,23 @@ _LOOPS_NUMBERS: dict[Key, int] = {
     ("invalid_line",): stepping.INVALID_LINE,
     ("loglik_variance",): stepping.VARIANCE,
 }
+#: A wide entry starts after the columns, and after these that a resampling may add to them.
+_CHOICE_COLUMNS = 2
 
 
 class Programs:
     def __init__(self, method: FeynmanKac) -> None:
         self.method, self.model = method, method.model
         self.shared = [name for name in method.start if name.startswith("@")]
-        self.columns = [name for name in method.start if not name.startswith("@")]
+        #: The entry that has many numbers for each particle, if there is one.
+        self.wide = next(filter(wide_shape, method.start), "")
+        self.columns = [n for n in method.start if not n.startswith("@") and n != self.wide]
         #: Each entry's position among those of its kind.
         self.places = {
             name: i for names in (self.shared, self.columns) for i, name in enumerate(names)
         }
+        if self.wide:
+            self.places[self.wide] = len(self.columns) + _CHOICE_COLUMNS
         self.shared_bytes = -(-8 * len(self.shared) // VECTOR_BYTES) * VECTOR_BYTES
         #: The address of each role's program, or 0.
         self.table = np.zeros(Role.SIZE, np.int64)
@@ -61,6 +68,10 @@ class Programs:
         self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
         #: The columns of scratch that a step needs beyond its clouds.
         self.spills = max(int(each.header[Header.SPILLS]) for each in self._programs.values())
+        #: And the bytes for its shared numbers, among which routines do their work.
+        scalars = max(int(each.header[Header.SCALARS]) for each in self._programs.values())
+        self.scalar_bytes = VECTOR_BYTES * scalars
+        self._routine_cost = sum(program.routine_cost for program in self._programs.values())
         longest = max(program.length for program in self._programs.values())
         if longest > _LONG or len(method.model.params) > _MANY:
             self._compile_ahead()
@@ -86,7 +97,9 @@ class Programs:
 
     def cost(self, particles: int) -> float:
         """Rough seconds for one transition."""
-        return 1e-9 * (2000 + self._fixed_cost + self._particle_cost * particles)
+        copies, size = wide_shape(self.wide, particles) or (0, 0)
+        fixed = 2000 + self._fixed_cost + copies * (self._routine_cost + size / 2)
+        return 1e-9 * (fixed + self._particle_cost * particles)
 
     def require(self, role: int) -> None:
         with self._compiling, at_most(MAX_NODES * (1 + (role >= Role.LOSS))):
@@ -101,6 +114,7 @@ class Programs:
         inputs: dict[str, Place] = {n: (Frame.ROW, i) for i, n in enumerate(self.method.row)}
         inputs |= {name: (Frame.SOURCE, i) for i, name in enumerate(self.shared)}
         inputs |= {name: (Region.SOURCE, i) for i, name in enumerate(self.columns)}
+        inputs |= {self.wide: (Region.SOURCE, self.places[self.wide])} if self.wide else {}
         return Program(outputs, inputs, self.method.model.table_data, self.shared_bytes, sites)
 
     def _compile_loss(self, role: int) -> Program:
@@ -121,6 +135,7 @@ class Programs:
             ((Frame.TARGET, i), n) for i, n in enumerate(self.shared)
         ]
         places += [((Region.TARGET, i), name) for i, name in enumerate(self.columns)]
+        places += [((Region.TARGET, self.places[self.wide]), self.wide)] if self.wide else []
         outputs = [(place, graphs.cloud[name]) for place, name in places]
         outputs += [((Region.TARGET, i), n) for i, n in enumerate(graphs.choice, len(self.columns))]
         for key, node in graphs.record.items():

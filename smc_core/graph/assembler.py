@@ -3,16 +3,24 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from smc_core.graph import noise
 from smc_core.graph.nodes import ONE, SPECIAL
+from smc_core.graph.routines import Routine, routine_of
 from smc_core.graph.schedule import Schedule, Value
+from smc_core.kernels.cache import routine_address
 from smc_core.kernels.lanewise import special_function
-from smc_core.kernels.opcodes import Frame, Op, Region
+from smc_core.kernels.opcodes import Call, Frame, Op, Region
+from smc_core.kernels.vectors import LANES
 
 #: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
 Place = tuple[Region | Frame, int]
 #: How many sums each of these leaves for a tile.
 _SHARES = {"dot": 2, "largest": 1, "moments": 3}
+#: The place of a wide entry that a routine writes and nothing keeps. It is in no region.
+_NOWHERE = -1
 
 
 def _operand(region: int, index: int) -> int:
@@ -39,6 +47,9 @@ class Assembly:
         #: Places whose value has had its last reader. Using them again keeps a step in the cache.
         self._free: dict[int, list[int]] = {Region.SCALAR: [], Region.REGISTER: []}
         self._sites = sites
+        #: Each routine that is called, with the words of its `Call`.
+        self.calls: list[tuple[Routine, NDArray[np.int64]]] = []
+        self._results: dict[Value, int] = {}
         self._outputs: dict[Value, list[Place]] = {}
         for value, place in zip(schedule.results, outputs, strict=True):
             self._outputs.setdefault(value, []).append(place)
@@ -74,11 +85,15 @@ class Assembly:
             return _operand(*self._inputs[value.node.label])
         if value.op in _SHARES:
             return self._take(Region.PARTIAL, _SHARES[value.op])
+        if value.op == "result":
+            return self._results[value.args[0]] + _operand(0, int(value.node.label))
         if not value.varies:
             return self._reuse(Region.SCALAR)
         for region, index in self._outputs.get(value, ()):
             if region is Region.TARGET:
                 return _operand(region, index)
+        if value.op == "routine":
+            return _NOWHERE
         if value.whole:
             return self._take(Region.SPILL)
         return self._reuse(Region.REGISTER)
@@ -87,6 +102,26 @@ class Assembly:
         while len(self.sections) <= section:
             self.sections.append([])
         self.sections[section] += [op, out, *args, *[0] * (3 - len(args)), extra]
+
+    def _call(self, value: Value, out: int, args: list[int]) -> int:
+        """The address of the words that describe a routine's call."""
+        routine = routine_of(value.node)
+        if _NOWHERE in args or args[0] & 7 not in (Region.SOURCE, Region.TARGET):
+            raise ValueError(f"{value.node!r} reads a wide entry that the cloud does not keep")
+        self._results[value] = self._take(
+            Region.SCALAR if routine.is_shared else Region.SPILL, routine.results
+        )
+        words = {
+            Call.FUNCTION: routine_address(routine.function),
+            Call.SETTINGS: routine.settings.ctypes.data,
+            Call.RESULTS: self._results[value],
+            Call.SCRATCH: self._take(Region.SCALAR, routine.scratch // LANES + 1),
+            Call.WIDE_IN: args[0],
+            Call.WIDE_OUT: out,
+        }
+        call = np.array([*(words[word] for word in sorted(words)), *args[1:]], np.int64)
+        self.calls.append((routine, call))
+        return int(call.ctypes.data)
 
     def _emit(self, value: Value) -> None:
         out = self._places[value] = self._allocate(value)
@@ -106,7 +141,9 @@ class Assembly:
             self._write(section, Op.JOIN_SUM, out, args, int(value.node.args[1] is ONE))
         elif op == "cell":
             self._write(section, Op.CELL, out, args, self._cells)
-        elif op not in ("constant", "column"):
+        elif op == "routine":
+            self._write(section, Op.ROUTINE, 0, [], self._call(value, out, args))
+        elif op not in ("constant", "column", "result"):
             self._write(section, Op[op.upper()], out, args[:3], *args[3:])
         for region, index in self._outputs.get(value, ()):
             if region is not Region.TARGET:

@@ -1,6 +1,7 @@
 """Operations across the particles of a cloud. Most give one number, shared by all of them."""
 
 from smc_core.graph.nodes import ZERO, Node, Operand, as_node, constant, make
+from smc_core.graph.routines import gather_wide, is_wide
 from smc_core.kernels.opcodes import SCHEMES
 
 #: The number of particles, and each particle's position from zero.
@@ -52,4 +53,6 @@ def running_total(x: Node, labels: Node) -> Node:
 
 def gather(x: Node, index: Node) -> Node:
     """The `x` of particle number `floor(index)`; NaN if there is no such particle."""
+    if is_wide(x):
+        return gather_wide(x, index)
     return x if x.is_constant else make("gather", (x, index))

@@ -93,8 +93,25 @@ class Node:
 
 Operand = Node | float
 
-_shared: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
+
+class _Entry(weakref.ref[Node]):
+    """A node in the table. A `WeakValueDictionary` would take a third of the time to make one."""
+
+    __slots__ = ("key",)
+    key: tuple[Any, ...]
+
+
+_shared: dict[tuple[Any, ...], _Entry] = {}
 _sharing = threading.RLock()
+
+
+def _forget(entry: _Entry, table: dict[Any, _Entry] = _shared, lock: Any = _sharing) -> None:
+    """The defaults outlive the module's names when the interpreter exits."""
+    with lock:
+        if table.get(entry.key) is entry:
+            del table[entry.key]
+
+
 _allowance: ContextVar[list[int] | None] = ContextVar("allowance", default=None)
 
 
@@ -121,13 +138,16 @@ def make(op: str, args: tuple[Node, ...] = (), label: str = "", value: float = m
     # Keyed by identity, so that the table keeps no node alive.
     key = (op, label, *map(id, args))
     with _sharing:
-        node = _shared.get(key)
+        entry = _shared.get(key)
+        node = None if entry is None else entry()
         if node is None:
             if left := _allowance.get():
                 left[0] -= 1
                 if left[0] < 0:
                     raise too_large()
-            node = _shared[key] = Node(op, args, label, value)
+            node = Node(op, args, label, value)
+            entry = _shared[key] = _Entry(node, _forget)
+            entry.key = key
     return node
 
 
@@ -258,15 +278,18 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
     """Every node under `roots`, each after its arguments."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    # A None on the stack says that the node under it has had all its arguments.
+    stack: list[Any] = list(roots)[::-1]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
+        node = stack.pop()
+        if node is None:
+            order.append(stack.pop())
         elif node not in seen:
             seen.add(node)
-            stack.append((node, True))
-            stack.extend([(arg, False) for arg in reversed(node.args) if arg not in seen])
+            if node.args:
+                stack += (node, None, *node.args[::-1])
+            else:
+                order.append(node)
     return order
 
 

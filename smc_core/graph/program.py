@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from smc_core.graph.assembler import Assembly, Place
+from smc_core.graph.collective import INDEX, gather
 from smc_core.graph.nodes import Node, too_large
+from smc_core.graph.routines import is_wide
 from smc_core.graph.schedule import Schedule
 from smc_core.kernels import interpreter
 from smc_core.kernels.opcodes import Frame, Header, Region
@@ -43,7 +45,8 @@ class Program:
         sites: Mapping[str, int] | None = None,
     ) -> None:
         columns = {name for name, (region, _) in inputs.items() if region is Region.SOURCE}
-        schedule = Schedule([node for _, node in outputs], columns)
+        roots = [gather(node, INDEX) if is_wide(node) else node for _, node in outputs]
+        schedule = Schedule(roots, columns)
         if len(schedule.values) > MAX_INSTRUCTIONS:
             raise too_large()
         #: The number of each random draw, which chooses its stream of random bits.
@@ -53,6 +56,9 @@ class Program:
         #: The operations of the instructions that run for each particle.
         self.per_particle = [value.op for value in schedule.values if value.section % 2]
         self.length = len(schedule.values)
+        self._calls = assembly.calls
+        #: Rough nanoseconds that its routines take for each copy of the wide entry.
+        self.routine_cost = sum(routine.cost for routine, _ in self._calls)
         self._tables = np.ascontiguousarray(tables, dtype=np.float64)
         self._constants = aligned(8 * LANES * len(assembly.constants))
         self._constants[:] = np.repeat(assembly.constants, LANES)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from smc_core.graph import noise
 from smc_core.graph.nodes import ONE, ZERO, Node, ordered
+from smc_core.graph.routines import routine_of
 
 #: Sums over particles: the instruction for a tile's partial sum, and the one that joins them.
 _SUMS = {
@@ -66,6 +67,11 @@ class Schedule:
             return args[0]
         if op in _WHOLE_COLUMNS:
             return self._on_columns(node, args)
+        if op == "routine":
+            return self._routine(node, args)
+        if op == "result":
+            varies = not routine_of(node.args[0]).is_shared
+            return self._append(Value(op, args, node, args[0].section, varies, whole=varies))
         if op == "ratio":
             if args[0].varies and not args[1].varies:
                 return self._add("mul", [args[0], self._inverse(node.args[1])], node)
@@ -133,6 +139,13 @@ class Schedule:
             return self._append(Value("gather", args, node, max(ready, args[1].section) | 1, True))
         varies = node.op in ("ancestors", "running_total")
         return self._append(Value(node.op, args, node, ready, varies, whole=varies))
+
+    def _routine(self, node: Node, args: list[Value]) -> Value:
+        """It runs once, on whole columns and shared numbers, and its results are such too."""
+        for arg in args:
+            arg.whole = arg.varies
+        ready = max(arg.section + arg.section % 2 for arg in args)
+        return self._append(Value("routine", args, node, ready, True, whole=True))
 
     def _inverse(self, node: Node) -> Value:
         if node not in self._inverses:

@@ -282,7 +282,9 @@ class FeynmanKac:
         record: dict[Key, Node] = {}
         for name, law in self.mover.predict(cloud, phase).items() if self.summarises else ():
             reading = symbol(name) if self.config.tail_probability else None
-            alone = [(chance, self.model.marginal(name, part)) for chance, part in law]
+            alone = law
+            if not self.mover.predicts_marginals:
+                alone = [(chance, self.model.marginal(name, part)) for chance, part in law]
             record |= _keyed("observed", name, summaries.predict(cloud[WEIGHT], alone, reading))
         return record
 

@@ -74,6 +74,8 @@ class Belief:
     atoms: tuple[tuple[Node, Node], ...] = ()
     #: For a lognormal law, the mean and variance of the logarithm.
     logarithm: tuple[Node, Node] | None = None
+    #: Whether it is normal, in numbers that all particles share, so that it needs no averaging.
+    is_shared: bool = False
 
     @staticmethod
     def discrete(chances: Sequence[Node], values: Sequence[Node]) -> "Belief":
@@ -130,6 +132,8 @@ class Mover(ABC):
     model: Model
     #: Set when all particles are the same, so that reports can use them as a lattice.
     identical = False
+    #: Whether `predict` gives an element of a joint channel its law before the others are read.
+    predicts_marginals = False
 
     @abstractmethod
     def start(self) -> Cloud:
@@ -184,6 +188,7 @@ class MoverAround(Mover):
 
     def __init__(self, inner: Mover) -> None:
         self.model, self.inner = inner.model, inner
+        self.predicts_marginals = inner.predicts_marginals
 
     def start(self) -> Cloud:
         return self.inner.start()

@@ -56,6 +56,9 @@ def summarise(weights: Node, belief: Belief, levels: Sequence[float], angle: boo
     `weights` times the belief's emphasis. An `angle` has the mean direction, and sd^2 = -2 log R
     for the mean resultant length R.
     """
+    if belief.is_shared and not angle:
+        sd = sqrt(belief.variance)
+        return [belief.mean, sd, *(belief.mean + sd * apply("ndtri", level) for level in levels)]
     weights, value, atoms = weights * belief.emphasis, belief.mean, belief.atoms
     if angle and atoms:
         mean, sd = _on_circle(weights, [(p, x, ZERO) for p, x in atoms])

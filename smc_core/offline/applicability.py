@@ -2,7 +2,7 @@
 
 from smc_core.methods.analysis.differentiability import whole_series_obstacle
 from smc_core.offline.problem import Problem
-from smc_core.offline.smoothing.densities import Densities
+from smc_core.offline.smoothing.densities import Densities, require_noisy_readings
 
 
 def require_states(problem: Problem) -> None:
@@ -16,6 +16,7 @@ def require_states(problem: Problem) -> None:
 
 
 def require_transition_density(problem: Problem) -> None:
+    require_noisy_readings(problem.model)
     densities = Densities(problem.model)
     if densities.pinned:
         works = "'pmmh' and 'smc2' need" if problem.model.params else "'smooth' needs"
@@ -27,6 +28,7 @@ def require_transition_density(problem: Problem) -> None:
 
 
 def require_free_parameters(problem: Problem, instead: str = "'pmmh' or 'smc2'") -> None:
+    require_noisy_readings(problem.model)
     for name, formula in Densities(problem.model).rigid.items():
         raise problem.refusal(
             f"'{name}' is in the formula of '{formula}', so a path of the states leaves it no "

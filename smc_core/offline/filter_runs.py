@@ -21,6 +21,7 @@ from smc_core.graph.program import Array
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.methods.analysis.linear_system import LARGEST_GROUP
 from smc_core.methods.feynman_kac import FeynmanKac, Key
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Mover, MoverAround, Phase, Present, common
@@ -108,10 +109,9 @@ class FilterRuns:
         if self.rewritten and not only_likelihood:
             self._config, self.rewritten = self._config.model_copy(update={"filter": "auto"}), None
             self.name = problem.stand_in = plain_filter(self.model, self._config)
-        analysis = analyse_filter(self.model, self.name, ())
-        self.mover = StateMover(
-            self.model, Strategy() if self.name == "bootstrap" else analysis.strategy
-        )
+        self._analysis = analysis = analyse_filter(self.model, self.name, ())
+        #: The model's matrices, if the Kalman filter runs on them in place of `mover`.
+        self.system = analysis.system
         #: Whether nothing is sampled, so that the likelihood is exact.
         self.exact = bool(self.rewritten) or not analysis.random
         self.particles = 1 if self.exact else problem.config.particles
@@ -124,10 +124,29 @@ class FilterRuns:
         if "likelihood" not in problem.used:
             problem.note_use("likelihood", self.name, *resampling)
 
+    def require_graph(self) -> None:
+        """Refuse an analysis that needs `mover` itself, if the states are too many for one."""
+        if self.system and not self.system.fits_in_graph():
+            raise self.problem.refusal(
+                f"it needs a graph of the Kalman recursion, which holds at most {LARGEST_GROUP} "
+                "linked states. Use 'score'"
+            )
+
+    @cached_property
+    def mover(self) -> StateMover:
+        analysis = self._analysis
+        if self.system:
+            analysis = analyse_filter(self.model, self.name, (), matrices=False)
+        return StateMover(self.model, Strategy() if self.name == "bootstrap" else analysis.strategy)
+
     @cached_property
     def _programs(self) -> Programs:
         held, auxiliary = [Fixed(tuple(self.model.params))], self.name == "auxiliary"
-        mover: Mover = self.rewritten.mover if self.rewritten else self.mover
+        mover: Mover
+        if self.rewritten:
+            mover = self.rewritten.mover
+        else:
+            mover = self._analysis.mover(self.model) if self.system else self.mover
         mover = _Compressed(mover) if self._compresses else mover
         return Programs(FeynmanKac(self.model, self._config, mover, held, auxiliary, False))
 

@@ -7,18 +7,21 @@ it as a small difference of two large terms, with many times the noise.
 """
 
 import contextlib
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from smc_core.graph.program import Array
+from smc_core.methods.analysis.differentiability import whole_series_obstacle
 from smc_core.offline.applicability import (
     require_derivatives,
     require_free_parameters,
     require_transition_density,
 )
 from smc_core.offline.filter_runs import FilterRuns, log_mean, spread_of
+from smc_core.offline.linear_runs import LinearRuns, exact_system
 from smc_core.offline.parameter_space import ParameterSpace, require_parameters
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
@@ -27,6 +30,7 @@ from smc_core.offline.smoothing.complete import CompleteData
 from smc_core.offline.smoothing.smoother import (
     smooth_by_sampling,
     smooth_exactly,
+    smooth_in_matrices,
     smoothing_particles,
 )
 from smc_core.offline.smoothing.steps import Steps
@@ -89,6 +93,11 @@ _NOISY_LOGLIK, _NOISY_MAXIMUM = 1.5, 0.5
 
 def check_maximum(problem: Problem) -> None:
     require_parameters(problem)
+    if exact_system(problem):
+        # Normal densities have no edges, so only the formulas can fail to be smooth.
+        if reason := whole_series_obstacle(problem.model, ()):
+            raise problem.refusal(f"{reason}. Use 'pmmh' or 'smc2'")
+        return
     require_derivatives(problem)
     if not FilterRuns(problem).exact:
         require_transition_density(problem)
@@ -116,28 +125,33 @@ class Newton:
     """
 
     def __init__(self, problem: Problem, particles: int | None) -> None:
-        self.problem, self.filter_runs = problem, FilterRuns(problem)
-        self.space = ParameterSpace(problem.model)
-        self.filter_runs.use(particles or plenty(problem, _TAPE_NUMBERS, _MOST_PARTICLES))
-        self.exact = self.filter_runs.exact
-        require_room(problem, self.filter_runs.particles)
-        self.start = self.filter_runs.survey(self.space, 1, with_prior=False)[0]
-        self.steps = Steps(problem)
+        self.problem, self.space = problem, ParameterSpace(problem.model)
+        self.runs: FilterRuns | LinearRuns
+        if system := exact_system(problem):
+            self.runs = LinearRuns(problem, system)
+            spread = self.space.spread(problem.generator)
+            self.start, self.steps = self.runs.start(self.space, spread), self.runs.series.steps
+        else:
+            self.runs = FilterRuns(problem)
+            self.runs.use(particles or plenty(problem, _TAPE_NUMBERS, _MOST_PARTICLES))
+            require_room(problem, self.runs.particles)
+            self.start = self.runs.survey(self.space, 1, with_prior=False)[0]
+            self.steps, spread = Steps(problem), self.space.spread(problem.generator)
+        self.exact = self.runs.exact
         if not self.exact:
-            self.sampler = BackwardSampler(self.steps, self.filter_runs.particles)
-            densities, count = self.sampler.densities, self.filter_runs.particles
+            self.sampler = BackwardSampler(self.steps, self.runs.particles)
+            densities, count = self.sampler.densities, self.runs.particles
             self.complete = CompleteData(self.steps, densities, self.space, count)
-        spread = self.space.spread(problem.generator)
         self._longest = np.where(self.space.warped, _LONGEST_WARPED, _LONGEST_IN_PRIOR_SDS * spread)
         self._axes = np.diag([self._width(axis) for axis in np.diag(spread)])
 
     def loglik(self, point: Array) -> float:
-        return self.filter_runs.loglik(self.space.values(point))
+        return self.runs.loglik(self.space.values(point))
 
     def _width(self, axis: Array) -> float:
         """The length of a first axis: `axis`, shrunk until it lies within the peak."""
         height = self.loglik(self.start)
-        noise = self.filter_runs.noise(self.space.values(self.start), _NOISE_RUNS)
+        noise = self.runs.noise(self.space.values(self.start), _NOISE_RUNS)
         floor = height - _FIRST_DROP - _SURE * noise
         for _ in range(_MOST_SHRINKS):
             if self.loglik(self.start + axis) + self.loglik(self.start - axis) > 2 * floor:
@@ -159,11 +173,31 @@ class Newton:
 
     def _sample(self, point: Array) -> tuple[Array, Array]:
         """One round: the score (d,) and the symmetrised information (d, d), along the axes."""
+        if isinstance(self.runs, LinearRuns):
+            return self._differences(point)
         reach, scores = (_EXACT_REACH, 1) if self.exact else (_SAMPLED_REACH, _SCORES_A_ROUND)
         with np.errstate(invalid="ignore"):
             slope = np.mean([self._slope(point) for _ in range(scores)], axis=0)
             rows = [self._slope(point - h) - self._slope(point + h) for h in reach * self._axes.T]
             return slope, (np.array(rows) + np.transpose(rows)) / (4 * reach)
+
+    def _differences(self, point: Array) -> tuple[Array, Array]:
+        """`_sample` from the fewest exact likelihoods, d^2 + d + 1.
+
+        The second difference along the sum of two axes is I_ii + 2 I_ij + I_jj.
+        """
+        self.problem.progress(0)
+        shifts, centre = _EXACT_REACH * self._axes.T, self.loglik(point)
+        slope, drops = np.empty(len(point)), np.empty((len(point), len(point)))
+        for i, j in itertools.combinations_with_replacement(range(len(point)), 2):
+            shift = shifts[i] if i == j else shifts[i] + shifts[j]
+            up, down = self.loglik(point + shift), self.loglik(point - shift)
+            drops[i, j] = drops[j, i] = (2 * centre - up - down) / _EXACT_REACH**2
+            if i == j:
+                slope[i] = (up - down) / (2 * _EXACT_REACH)
+        own = drops.diagonal()
+        with np.errstate(invalid="ignore"):
+            return slope, (drops - own - own[:, None]) / 2 + np.diag(1.5 * own)
 
     def examine(self, point: Array, tolerance: float) -> NewtonStep:
         """Newton's step I^-1 g from `point` (d,), and its length sqrt(g' I^-1 g) in standard
@@ -228,7 +262,7 @@ class Newton:
         and `paths` whole paths are kept.
         """
         problem, names, values = self.problem, self.space.names, self.space.values(point)
-        logliks = self.filter_runs.repeat(values, _FINAL_RUNS)
+        logliks = self.runs.repeat(values, _FINAL_RUNS)
         result = Result(loglik=log_mean(logliks))
         covariance = self._covariance(point, newton_step)
         for name, value, variance in zip(names, values, np.diag(covariance), strict=True):
@@ -241,7 +275,7 @@ class Newton:
             "distance": newton_step.distance,
             "noise": newton_step.noise,
             "covariance": covariance,
-            "particles": self.filter_runs.particles,
+            "particles": self.runs.particles,
             "loglik_sd": spread_of(logliks),
         }
         if not newton_step.at_peak:
@@ -256,12 +290,14 @@ class Newton:
                 f"maximum is located only to {newton_step.noise:.2g} standard errors. The estimate "
                 "may be biased; use more particles"
             )
-        if self.exact and problem.model.states:
-            smooth_exactly(self.filter_runs, result, values, paths)
+        if isinstance(self.runs, LinearRuns):
+            smooth_in_matrices(self.steps, self.runs.system, result, values, paths)
+        elif self.exact and problem.model.states:
+            smooth_exactly(self.runs, result, values, paths)
         elif not self.exact:
             # Where memory is what limits the particles, there is none for a second sampler.
             many = smoothing_particles(problem)
-            larger = many > max(self.filter_runs.particles, problem.config.particles)
+            larger = many > max(self.runs.particles, problem.config.particles)
             sampler = BackwardSampler(self.steps, many) if larger else self.sampler
             smooth_by_sampling(sampler, result, values, paths)
         return result

@@ -103,6 +103,7 @@ class Plan(BaseModel):
     parameters: dict[str, str]
     particles: int
     reasons: list[str]
+    matrices: bool = False
     adopted: Adopted | None = None
 
 

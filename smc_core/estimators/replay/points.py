@@ -111,13 +111,17 @@ class EnginePoints(ParticleSystem):
     def begin(
         self, logliks: Array, states: Mapping[str, Array], nearest: Indices, offsets: Array
     ) -> None:
-        """A state is its nearest point's, plus the change that a fitted quadratic gives."""
+        """A state is its nearest point's, plus the change that a fitted quadratic gives.
+
+        A wide entry is the nearest point's as it is.
+        """
         self[POINT_LOGLIK][:] = logliks
         if not states:
             return
-        columns = [name for name in states if not name.startswith("@")]
+        wide = self.programs.wide
+        columns = [name for name in states if not name.startswith("@") and name != wide]
         for name in states.keys() - columns:
-            self[name][:] = states[name]
+            self[name][:] = states[name][nearest] if name == wide else states[name]
         known = (
             np.array([states[name] for name in columns]).reshape(-1, len(offsets) - len(nearest)).T
         )
@@ -135,7 +139,8 @@ class EnginePoints(ParticleSystem):
     def states(self, log_weights: Array) -> tuple[Indices, dict[str, Array]]:
         """The heaviest points."""
         names = self._state_names()
-        count = min(_MOST_KEPT, max(_KEPT_BYTES // (8 * len(names) + 8), 16))
+        numbers = sum(self[name][0].size for name in names)
+        count = min(_MOST_KEPT, max(_KEPT_BYTES // (8 * numbers + 8), 16))
         chosen = np.argsort(-log_weights, kind="stable")[:count]
         chosen = chosen[log_weights[chosen] > log_weights.max() - 20]
         return chosen, {n: self[n].copy() if n.startswith("@") else self[n][chosen] for n in names}

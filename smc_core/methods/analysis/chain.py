@@ -26,6 +26,7 @@ from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.kernels.grid.layout import MAX_PARTS
 from smc_core.language.model import Law, Model, previous
 from smc_core.methods.analysis.logarithms import in_logarithms
+from smc_core.methods.analysis.noiseless import is_noiseless
 
 #: The symbol of the chain's variable.
 VARIABLE = ".variable"
@@ -62,6 +63,8 @@ def find_chain(model: Model) -> Chain:
     """The model's chain, or `NoChainError`."""
     if model.memories or model.normal_reports:
         raise NoChainError("a grid over a continuous state cannot keep memories")
+    if any(map(is_noiseless, model.observations.values())):
+        raise NoChainError("no node would meet a reading that has no noise")
     drawn = [n for n, law in model.transition.items() if _is_continuous_draw(law)]
     if not drawn:
         raise NoChainError("no transition draws a continuous value")

@@ -6,6 +6,7 @@ that came before (Murray, Lunden, Kudlicka, Broman and Schon 2018). Drawing at
 once is the bootstrap filter, drawing last is the optimal proposal, and never is Kalman's.
 """
 
+import math
 from collections.abc import Callable, Mapping
 
 from smc_core.distributions import Distribution, draw, log_density, moments
@@ -13,7 +14,9 @@ from smc_core.graph import noise
 from smc_core.graph.functions import nonnegative, ratio, total, where
 from smc_core.graph.nodes import ONE, ZERO, Node, constant, substitute, symbol, symbols
 from smc_core.graph.structure import NotLinearError, slopes
+from smc_core.kernels.matrices.stepping import AGREES, KNOWN_MEAN, KNOWN_SD
 from smc_core.language.model import Law
+from smc_core.methods.analysis.noiseless import may_be_noiseless
 from smc_core.methods.filters.kalman import Gaussian, eliminate, shift, split_off
 from smc_core.methods.filters.tail_cutoff import reading_density
 from smc_core.methods.interface import Present
@@ -42,6 +45,8 @@ class Walk:
         #: For each variable that had to be drawn, the statement that needed it.
         self.forced: dict[str, str] = {}
         self.standard_normal: Callable[[str], Node] = (lambda _: ZERO) if typical else noise.normal
+        #: Each normal variable's sd before the step's first noiseless reading.
+        self._sizes: dict[str, Node] = {}
         self._delays, self._choices, self._typical = delays, choices, typical
 
     def realise(self, name: str, reader: str = "") -> None:
@@ -161,6 +166,9 @@ class Walk:
         Otherwise what `law` reads is drawn, and log_weight += log law(y).
         """
         value = symbol(channel)
+        if may_be_noiseless(law) and (law.args[1] is ZERO or self.is_linear(law)):
+            self._observe_noiseless(channel, law, present)
+            return
         if law.name == "normal":
             reading = self.predictive(channel, law, present)
             if len(reading.loadings) > 1:
@@ -172,6 +180,28 @@ class Walk:
                 self.log_weight += where(present, log_density(law, value), 0)
                 return
         self.log_weight += where(present, reading_density(self.given(law, channel), value), 0)
+
+    def _observe_noiseless(self, channel: str, law: Distribution, present: Node) -> None:
+        """`observe`, for a reading that what came before may have settled already.
+
+        It then has no density. It adds nothing if it agrees, and is impossible if it does not.
+        """
+        value, reading = symbol(channel), self.predictive(channel, law, present)
+        self._sizes = self._sizes or {name: each.sd for name, each in self.normals.items()}
+        size = total(
+            abs(substitute(slope, self.points)) * self._sizes[name]
+            for name, slope in slopes(law.args[0], self.normals).items()
+        )
+        least = KNOWN_SD * size + KNOWN_MEAN * abs(reading.mean)
+        is_known = reading.sd <= least
+        informs = present * (1 - is_known)
+        self.informed |= len(reading.loadings) > 1
+        others = list(self.normals.values())
+        surprise = where(informs, ratio(value - reading.mean, reading.sd), 0)
+        shift(others, split_off(reading, others, informs), surprise)
+        agreement = where(abs(value - reading.mean) <= AGREES * least, 0, -math.inf)
+        density = log_density(Distribution("normal", (reading.mean, reading.sd)), value)
+        self.log_weight += where(present, where(is_known, agreement, density), 0)
 
     def witness(self, names: list[str]) -> Node:
         """A number that is finite only if all of `names` are."""

@@ -12,27 +12,35 @@ import numpy as np
 
 from smc_core.distributions import Distribution
 from smc_core.graph.functions import log, where
-from smc_core.graph.nodes import ZERO, Node, rewrite, symbol
+from smc_core.graph.nodes import ZERO, Node, rewrite, substitute, symbol
 from smc_core.graph.program import Array
 from smc_core.language.model import Model
 from smc_core.methods.analysis.logarithms import InLogarithms
-from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.filters.tail_cutoff import is_absurd
-from smc_core.methods.interface import Belief, Cloud, Move, MoverAround, Phase, Prediction, Present
+from smc_core.methods.interface import (
+    Belief,
+    Cloud,
+    Move,
+    Mover,
+    MoverAround,
+    Phase,
+    Prediction,
+    Present,
+)
 
 
 class LogKalmanMover(MoverAround):
-    """`strategy` integrates out every random state of `logs.model`."""
+    """`inner` integrates out every random state of `logs.model`."""
 
-    def __init__(self, model: Model, logs: InLogarithms, strategy: Strategy, lag: int = 0) -> None:
-        super().__init__(StateMover(logs.model, strategy, lag))
+    def __init__(self, model: Model, logs: InLogarithms, inner: Mover) -> None:
+        super().__init__(inner)
         self.model, self._logs = model, logs
+        self._readings = {inner: log(symbol(name)) for name, inner in logs.channels.items()}
 
     def move(self, cloud: Cloud, phase: Phase, present: Present) -> Move:
         channels = self._logs.channels
         move = super().move(cloud, phase, {channels.get(n, n): present[n] for n in present})
-        readings = {inner: log(symbol(name)) for name, inner in channels.items()}
-        log_weight, *entries = rewrite([move.log_weight, *move.cloud.values()], readings)
+        log_weight, *entries = rewrite([move.log_weight, *move.cloud.values()], self._readings)
         read = [name for name in channels if present[name] is not ZERO]
         predictions = self.predict(cloud, phase) if read else {}
         for name in read:
@@ -42,7 +50,11 @@ class LogKalmanMover(MoverAround):
         return Move(dict(zip(move.cloud, entries, strict=True)), log_weight)
 
     def predict(self, cloud: Cloud, phase: Phase) -> dict[str, Prediction]:
-        inner, channels = super().predict(cloud, phase), self._logs.channels
+        channels = self._logs.channels
+        inner = {
+            name: [(p, law.map(lambda x: substitute(x, self._readings))) for p, law in prediction]
+            for name, prediction in super().predict(cloud, phase).items()
+        }
         return {
             name: [(p, Distribution("lognormal", law.args)) for p, law in inner[channels[name]]]
             if name in channels

@@ -1,20 +1,25 @@
 """Find what a filter can do exactly: integrate out, sum over, or draw after the reading."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from smc_core.distributions import Distribution
 from smc_core.graph.nodes import ONE, Node, symbol, symbols
 from smc_core.graph.noise import is_random
 from smc_core.language.model import Model, previous
+from smc_core.methods.analysis.linear_system import (
+    LARGEST_GROUP,
+    MOST_IN_MATRICES,
+    LinearSystem,
+    large_system,
+)
 from smc_core.methods.filters.delayed_sampling import Walk
+from smc_core.methods.filters.matrix_kalman import MatrixKalman
 from smc_core.methods.filters.state_mover import StateMover, Strategy, outcomes
-from smc_core.methods.interface import Phase
+from smc_core.methods.interface import Mover, Phase
 
 #: Summing repeats a step's work once for each combination of outcomes.
 MAX_BRANCHES = 12
-#: A Kalman recursion's program grows with the cube of the states that are linked.
-_LARGEST_GROUP = 60
 
 
 @dataclass(frozen=True)
@@ -26,11 +31,23 @@ class FilterAnalysis:
     random: bool
     #: For each state that must be sampled, why.
     obstacles: dict[str, str]
+    #: The model's matrices, if the states are all integrated out and too many for a graph.
+    system: LinearSystem | None = None
+    #: A plan's sentences on what was given up at a limit.
+    limits: tuple[str, ...] = ()
+
+    def mover(self, model: Model, lag: int = 0) -> Mover:
+        if self.system:
+            return MatrixKalman(model, self.system, lag)
+        return StateMover(model, self.strategy, lag)
 
 
-def _summable(model: Model, skip: Iterable[str]) -> tuple[str, ...]:
-    """Mixtures that hide a normal reading of the state come first: they block the most."""
-    chosen, branches = [], 1
+def _summable(model: Model, skip: Iterable[str]) -> tuple[tuple[str, ...], list[str]]:
+    """What is summed over, and what would be but for `MAX_BRANCHES`.
+
+    Mixtures that hide a normal reading of the state come first: they block the most.
+    """
+    chosen, left, branches = [], [], 1
     moving = {
         name for name, law in model.transition.items() if not isinstance(law, Distribution)
     } | {name for name, law in model.transition.items() if _normal_parts(law)}
@@ -45,7 +62,9 @@ def _summable(model: Model, skip: Iterable[str]) -> tuple[str, ...]:
         if useful and outcomes(law) > 1 and branches * count <= MAX_BRANCHES:
             chosen.append(name)
             branches *= count
-    return tuple(chosen)
+        elif useful and outcomes(law) > 1:
+            left.append(name)
+    return tuple(chosen), left
 
 
 def _normal_parts(law: Distribution | Node) -> list[Distribution]:
@@ -77,11 +96,26 @@ def _links(walk: Walk, states: list[str]) -> Iterable[set[str]]:
 
 
 def find(
-    model: Model, integrate: bool, needed: Iterable[str] = (), proposed: Iterable[str] = ()
+    model: Model,
+    integrate: bool,
+    needed: Iterable[str] = (),
+    proposed: Iterable[str] = (),
+    matrices: bool = True,
 ) -> FilterAnalysis:
-    """The most that can be done exactly, when the variables in `needed` must have values."""
+    """The most that can be done exactly, when the variables in `needed` must have values.
+
+    Without `matrices`, every recursion is one that a graph can hold.
+    """
     proposed, needed = tuple(proposed), frozenset(needed)
-    strategy = Strategy(True, (), _summable(model, proposed), proposed, needed)
+    if matrices and integrate and not (needed or proposed) and (system := large_system(model)):
+        return FilterAnalysis(Strategy(True, (system.states,)), True, False, {}, system)
+    summed, unsummed = _summable(model, proposed)
+    strategy, limits = Strategy(True, (), summed, proposed, needed), []
+    if unsummed:
+        limits.append(
+            f"The outcomes of {_some(unsummed)} are not summed over, since the limit is "
+            f"{MAX_BRANCHES} combinations."
+        )
     obstacles = dict.fromkeys(needed, "a parameter's statistics need its value")
     obstacles |= dict.fromkeys(proposed, "it is drawn from a proposal")
     for name in model.states:
@@ -110,10 +144,11 @@ def find(
         reached = [name for name in candidates if name in mover.bases or name in forced]
         links = [set(group) for group in strategy.groups]
         groups = connected(reached, links + [s for walk in walks for s in _links(walk, reached)])
-        if sum(len(group) ** 3 for group in groups) > _LARGEST_GROUP**3:
+        if sum(len(group) ** 3 for group in groups) > LARGEST_GROUP**3:
             largest = max(groups, key=len)
             why = f"it is one of {len(largest)} linked states, too many for a Kalman recursion"
             obstacles |= dict.fromkeys(largest, why)
+            limits.append(_too_many(largest))
             groups = ()
         elif groups == strategy.groups:
             break
@@ -123,6 +158,18 @@ def find(
     informed = bool(proposed or hidden) or any(walk.informed for walk in walks)
     if not informed and not strategy.groups:
         strategy = Strategy()
-    return FilterAnalysis(
-        strategy, informed, bool(strategy.summed) or is_random(*results), obstacles
+    random = bool(strategy.summed) or is_random(*results)
+    return FilterAnalysis(strategy, informed, random, obstacles, limits=tuple(limits))
+
+
+def _some(names: Sequence[str]) -> str:
+    shown = ", ".join(f"'{name}'" for name in names[:3])
+    return f"{shown} and {len(names) - 3:,} more" if len(names) > 3 else shown
+
+
+def _too_many(states: Sequence[str]) -> str:
+    return (
+        f"The linked linear states {_some(states)} are sampled, not integrated out, so estimates "
+        f"and `loglik` may be far off. The limit is {MOST_IN_MATRICES} states if the whole model "
+        f"is linear and normal, and {LARGEST_GROUP} if anything else is sampled."
     )

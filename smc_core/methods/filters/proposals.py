@@ -22,14 +22,14 @@ def proposals(model: Model) -> dict[str, Distribution]:
     if model.proposals:
         return model.proposals
     latent = {*model.transition, *map(previous, model.states)}
-    derived = {}
+    derived, reads = {}, {c: symbols(*law.nodes()) for c, law in model.observations.items()}
     for name in model.states:
         law = model.transition[name]
-        readers = {c: d for c, d in model.observations.items() if name in symbols(*d.nodes())}
+        readers = {c: d for c, d in model.observations.items() if name in reads[c]}
         if isinstance(law, Node) or law.name != "normal" or not readers:
             continue
         # A state that is tied to others is left free, so that they can be integrated out.
-        read = symbols(*law.args, *(node for each in readers.values() for node in each.nodes()))
+        read = symbols(*law.args).union(*(reads[channel] for channel in readers))
         counted = all(each.name in _COUNTS for each in readers.values())
         if counted and read & latent <= {name, previous(name)}:
             derived[name] = _guide(name, law, readers)

@@ -8,8 +8,8 @@ scale that the prior allows. So heavy tails end where no measurement can be.
 import math
 from collections.abc import Iterable, Sequence
 
-from smc_core.distributions import Distribution, log_density
-from smc_core.graph.functions import log, log_sum_exp, where
+from smc_core.distributions import Distribution, log_density, unmodified
+from smc_core.graph.functions import equal, log, log_sum_exp, where
 from smc_core.graph.nodes import Node, constant
 from smc_core.kernels.stepping import IMPOSSIBLE
 
@@ -22,13 +22,20 @@ _NATS = 20
 
 
 def reading_density(law: Distribution, value: Node) -> Node:
-    """log law(value), or -inf far out in a Student t, lognormal or inverse gamma tail.
+    """log law(value), or -inf far out in a Student t, Cauchy, lognormal or inverse gamma tail.
 
     Far out is both over `REACH` in size and over `REACH` scales from the centre; for a lognormal,
     log(value) - mu > log(REACH) + `_SIGMAS` sigma. Each part of a mixture is cut off by itself.
     """
     if not _has_heavy_tail(law):
         return log_density(law, value)
+    if nested := unmodified(law):
+        # What is read at a bound of `censored` may stand for any value beyond it.
+        kind, base, bounds = nested
+        is_cut = equal(reading_density(base, value), -math.inf) * (abs(value) > REACH)
+        for bound in bounds if kind == "censored" else ():
+            is_cut *= 1 - equal(value, bound)
+        return where(is_cut, -math.inf, log_density(law, value))
     if law.name == "when":
         return where(law.args[0], reading_density(law.parts[0], value), 0)
     if law.name == "mixture":
@@ -43,12 +50,12 @@ def reading_density(law: Distribution, value: Node) -> Node:
 
 
 def is_absurd(law: Distribution, value: Node) -> Node:
-    """1 where `value` is far out in the tail of a Student t, lognormal or inverse gamma `law`."""
+    """1 where `value` is far out in one of those heavy tails."""
     scale = law.args[-1]
     if law.name == "lognormal":
         far = log(value) - law.args[0] > math.log(REACH) + _SIGMAS * scale
     else:
-        far = abs(value - (law.args[1] if law.name == "student_t" else 0)) > REACH * scale
+        far = abs(value - (0 if law.name == "inv_gamma" else law.args[-2])) > REACH * scale
     # An ordinary number is never absurd, however small a stuck sensor has made the scale.
     return far * (abs(value) > REACH)
 
@@ -70,5 +77,6 @@ def least_density(readings: Sequence[float]) -> float:
 
 
 def _has_heavy_tail(law: Distribution) -> bool:
-    heavy = law.name in ("student_t", "lognormal", "inv_gamma")
-    return heavy or any(map(_has_heavy_tail, law.parts))
+    heavy = law.name in ("student_t", "cauchy", "lognormal", "inv_gamma")
+    nested = unmodified(law)
+    return heavy or any(map(_has_heavy_tail, [nested[1]] if nested else law.parts))

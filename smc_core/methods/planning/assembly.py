@@ -54,9 +54,10 @@ def _mover(model: Model, config: Config, plan: Plan) -> tuple[Mover, FilterAnaly
     smooths = any(LEARNING_METHODS[name].smooths for name in plan.learned)
     if smooths and plan.filter not in ("kalman", "rao_blackwell"):
         needed |= model.transition.keys()
-    analysis = analyse_filter(model, plan.filter, needed)
-    strategy = Strategy() if plan.filter == "bootstrap" else analysis.strategy
-    return StateMover(model, strategy, config.lag), analysis
+    analysis = analyse_filter(model, plan.filter, needed, plan.matrices)
+    if plan.filter == "bootstrap":
+        return StateMover(model, Strategy(), config.lag), analysis
+    return analysis.mover(model, config.lag), analysis
 
 
 def _learners(assembly: Assembly) -> list[Learner]:

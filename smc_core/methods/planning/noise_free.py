@@ -8,6 +8,7 @@ from smc_core.errors import ConfigError
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_INSTRUCTIONS, MAX_NODES
 from smc_core.language.model import Model
+from smc_core.methods.analysis.linear_system import large_system
 from smc_core.methods.analysis.logarithms import in_logarithms
 from smc_core.methods.analysis.noiseless import noiseless
 from smc_core.methods.analysis.starts import fewest_starts, starts_as_parameters
@@ -95,7 +96,7 @@ def kalman(model: Model, config: Config) -> NoiseFree | str:
     """The Kalman filter, on the model's own scale or else in logarithms."""
     analysis = find(model, True)
     if analysis.strategy.groups and not analysis.random:
-        mover = StateMover(model, analysis.strategy, config.lag)
+        mover = analysis.mover(model, config.lag)
         reasons = tuple(filter_reasons(model, "kalman", analysis))
         return NoiseFree("kalman", model, mover, reasons, analysis)
     return kalman_in_logarithms(model, config) or (
@@ -104,9 +105,12 @@ def kalman(model: Model, config: Config) -> NoiseFree | str:
 
 
 def is_quick_to_compile(model: Model, config: Config) -> bool:
-    """Whether a Kalman recursion over all the states is sure to fit in a program."""
+    """Whether a Kalman recursion over all the states fits in matrices, or surely in a program."""
     states, channels = len(model.states), len(model.observations)
-    return 4 * (1 + config.lag) * states**2 * (states + channels) <= MAX_INSTRUCTIONS
+    if 4 * (1 + config.lag) * states**2 * (states + channels) <= MAX_INSTRUCTIONS:
+        return True
+    logs = in_logarithms(model)
+    return bool(logs and large_system(logs.model))
 
 
 def kalman_in_logarithms(model: Model, config: Config) -> NoiseFree | None:
@@ -123,7 +127,7 @@ def kalman_in_logarithms(model: Model, config: Config) -> NoiseFree | None:
         f"The Kalman recursion integrates out {listed(analysis.strategy.integrated)}, since the "
         f"model is linear and normal in {scale}: no state is sampled."
     )
-    mover = LogKalmanMover(model, logs, analysis.strategy, config.lag)
+    mover = LogKalmanMover(model, logs, analysis.mover(logs.model, config.lag))
     return NoiseFree("kalman", model, mover, (reason,), analysis)
 
 

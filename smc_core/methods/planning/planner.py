@@ -9,6 +9,8 @@ from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
 from smc_core.methods.analysis.conjugacy import find_conjugacy
+from smc_core.methods.analysis.linear_system import LARGEST_GROUP, large_system, linear_system
+from smc_core.methods.analysis.logarithms import in_logarithms
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
 from smc_core.methods.filters.marginalisation import FilterAnalysis, find
@@ -21,6 +23,7 @@ from smc_core.methods.planning.noise_free import (
     is_quick_to_compile,
     kalman_in_logarithms,
 )
+from smc_core.methods.planning.noiseless_readings import noiseless_obstacle
 from smc_core.methods.planning.reasons import filter_reasons, listed
 from smc_core.methods.planning.replay_filter import (
     OnGrid,
@@ -31,7 +34,7 @@ from smc_core.methods.planning.replay_filter import (
 )
 
 #: The learners that read neither the states' values nor their derivatives.
-_NEED_ONLY_WEIGHTS = ("liu_west", "random_walk", "direct", "ibis")
+_NEED_ONLY_WEIGHTS = ("liu_west", "random_walk", "adaptive_walk", "direct", "ibis")
 
 
 @dataclass
@@ -43,6 +46,9 @@ class Plan:
     #: Each unknown parameter's learner.
     parameters: dict[str, str] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
+    #: Whether the Kalman recursion runs on whole matrices, and not as a graph. The two round
+    #: differently and keep different clouds.
+    matrices: bool = False
 
     @property
     def replays(self) -> bool:
@@ -69,11 +75,15 @@ def needed_values(model: Model, learned: Mapping[str, Names]) -> set[str]:
     return set().union(*(LEARNING_METHODS[m].needs_values(model, n) for m, n in learned.items()))
 
 
-def analyse_filter(model: Model, name: str, needed: Collection[str] = ()) -> FilterAnalysis:
+def analyse_filter(
+    model: Model, name: str, needed: Collection[str] = (), matrices: bool = True
+) -> FilterAnalysis:
     """How the filter called `name` treats the states, if it must sample those in `needed`."""
     if name not in ("kalman", "rao_blackwell"):
         return find(model, False, needed, proposals(model))
-    analysis = find(model, True, needed)
+    analysis = find(model, True, needed, matrices=matrices)
+    if analysis.system:
+        return analysis
     proposed = [each for each in proposals(model) if each not in analysis.strategy.integrated]
     if not proposed:
         return analysis
@@ -93,7 +103,8 @@ def rewritten_filter(model: Model, config: Config, name: str) -> NoiseFree | Non
             why = f"; and no grid will do, because {continuous_grid(model, config)}"
             raise refuse("filter", config, found + why * (config.filter == "grid"))
         return found
-    in_logs = kalman_in_logarithms(model, config) if name == "kalman" else None
+    may_be_logs = name == "kalman" and not large_system(model)
+    in_logs = kalman_in_logarithms(model, config) if may_be_logs else None
     return in_logs if in_logs and analyse_filter(model, name).random else None
 
 
@@ -130,6 +141,7 @@ def _replay_plan(model: Model, config: Config, found: NoiseFree | OnGrid) -> Pla
     unknowns = listed(model.params) if model.params else "the start"
     reasons = [*found.reasons, LEARNING_METHODS["replay"].reason.format(unknowns)]
     plan = Plan(found.filter, "replay", dict.fromkeys(model.params, "replay"), reasons)
+    plan.matrices = isinstance(found, NoiseFree) and bool(found.analysis.system)
     _check_settings(model, config, plan, samples=False)
     return plan
 
@@ -152,7 +164,9 @@ def choose_without_replay(model: Model, config: Config) -> Plan:
     if config.block == 1 and (found := rewritten_filter(model, config, _wanted(model, config))):
         return _plan_around(found, config, asked)
     setup, reasons = (_choose_blocks if config.block > 1 else _choose_filter)(model, config, asked)
-    plan = Plan(setup.filter, reasons=reasons)
+    plan = Plan(setup.filter, reasons=reasons, matrices=bool(setup.analysis.system))
+    if config.block == 1 and setup.analysis.random:
+        plan.reasons += _logarithms_given_up(model, config)
     if model.params:
         _choose_learning(setup, plan, asked)
     _check_settings(setup.model, config, plan, setup.analysis.random)
@@ -173,15 +187,31 @@ def _grid_plan(model: Model, config: Config, on_grid: OnGrid) -> Plan:
 
 def _wanted(model: Model, config: Config) -> str:
     """`config.filter`, or "kalman" where `auto` should try the model's logarithms."""
+    is_tried = _may_try_logarithms(model, config) and is_quick_to_compile(model, config)
+    return "kalman" if is_tried else config.filter
+
+
+def _may_try_logarithms(model: Model, config: Config) -> bool:
     keeps_particles = model.params or config.moves or config.learning in ("storvik", "liu_west")
-    fits = is_quick_to_compile(model, config)
-    return "kalman" if config.filter == "auto" and fits and not keeps_particles else config.filter
+    return config.filter == "auto" and not keeps_particles and not large_system(model)
+
+
+def _logarithms_given_up(model: Model, config: Config) -> list[str]:
+    """A plan's sentence, if only its size keeps `auto` from the Kalman filter in logarithms."""
+    if not _may_try_logarithms(model, config) or is_quick_to_compile(model, config):
+        return []
+    logs = in_logarithms(model)
+    reason = (
+        "The model is linear and normal in logarithms, but so large an exact filter is slow to "
+        "compile; ask for filter 'kalman' to have it all the same."
+    )
+    return [reason] if logs and linear_system(logs.model) else []
 
 
 def _plan_around(found: NoiseFree, config: Config, asked: LearningMethod | None) -> Plan:
     """The plan for a rewritten filter, which gives the learners nothing but weights."""
     setup = Setup(found.model, config, found.filter, found.analysis)
-    plan = Plan(found.filter, reasons=list(found.reasons))
+    plan = Plan(found.filter, reasons=list(found.reasons), matrices=bool(found.analysis.system))
     if asked and config.learning not in _NEED_ONLY_WEIGHTS:
         why = f"filter '{found.filter}' gives it neither the states' values nor their derivatives"
         raise refuse(
@@ -198,23 +228,52 @@ def _choose_filter(
 ) -> tuple[Setup, list[str]]:
     needed = asked.needs_values(model, tuple(model.params)) if asked else ()
     name: str = config.filter
+    matrices = _suits_matrices(model, config, asked)
     if name == "auto":
         name = "rao_blackwell"
-        analysis = analyse_filter(model, name, needed)
+        analysis = analyse_filter(model, name, needed, matrices)
+        if why := noiseless_obstacle(model, name, analysis):
+            raise refuse("filter", config, why)
         samples = asked and not asked.allows_integration(analysis)
         if not analysis.strategy.groups or samples or (config.moves and not analysis.random):
-            analysis = analyse_filter(model, "guided", needed)
+            guided = analyse_filter(model, "guided", needed)
+            limits = tuple(dict.fromkeys((*analysis.limits, *guided.limits)))
+            analysis = replace(guided, limits=limits)
             name = "guided" if analysis.informed else "bootstrap"
         elif not analysis.random:
             name = "kalman"
     else:
-        analysis = analyse_filter(model, name, needed)
+        analysis = analyse_filter(model, name, needed, matrices)
         _check_filter(model, config, analysis)
-    return Setup(model, config, name, analysis), filter_reasons(model, name, analysis)
+    reasons = filter_reasons(model, name, analysis)
+    reasons += analysis.limits if config.filter != "bootstrap" else ()
+    return Setup(model, config, name, analysis), reasons
+
+
+def _suits_matrices(model: Model, config: Config, asked: LearningMethod | None) -> bool:
+    """Whether a large linear model may run on matrices, which give learners only weights.
+
+    Learners that can use more get a graph, for as many states as one can hold.
+    """
+    system = large_system(model)
+    if not (system and asked) or config.learning in ("direct", "ibis"):
+        return True
+    if system.fits_in_graph():
+        return False
+    if config.learning not in _NEED_ONLY_WEIGHTS and config.filter not in ("bootstrap", "guided"):
+        why = (
+            f"it needs the states' values or derivatives, and a Kalman filter of over "
+            f"{LARGEST_GROUP} linked states gives neither; use 'auto', or one of "
+            f"{listed(_NEED_ONLY_WEIGHTS)}"
+        )
+        raise refuse("learning", config, why)
+    return True
 
 
 def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> None:
     why = "; ".join(f"'{name}' must be sampled: {why}" for name, why in analysis.obstacles.items())
+    if obstacle := noiseless_obstacle(model, config.filter, analysis):
+        raise refuse("filter", config, obstacle)
     if config.filter == "bootstrap":
         return
     if not model.states:
@@ -296,6 +355,8 @@ def _auto_learning(setup: Setup, conjugate: bool) -> tuple[dict[str, str], list[
     vague = any(map(centre_if_vague, model.params.values()))
     if (vague or not model.states) and not LEARNING_METHODS["ibis"].obstacle(setup):
         return dict.fromkeys(model.params, "ibis"), remarks
+    if (vague or not model.states) and not setup.analysis.random:
+        remarks.append(f"IBIS is not used: {LEARNING_METHODS['ibis'].obstacle(setup)}.")
     fallback = jittered_or_kept(model)
     return {n: fallback[n] if n in unfit else "storvik" for n in model.params}, remarks
 
@@ -336,6 +397,10 @@ def _lets_between(model: Model, integrated: tuple[str, ...]) -> set[str]:
 
 def _check_settings(model: Model, config: Config, plan: Plan, samples: bool) -> None:
     methods = [LEARNING_METHODS[name] for name in (("replay",) if plan.replays else plan.learned)]
+    if plan.filter not in ("kalman", "rao_blackwell") and (
+        obstacle := noiseless_obstacle(model, plan.filter)
+    ):
+        raise refuse("block" if config.block > 1 else "filter", config, obstacle)
     if config.moves and not (model.states and (samples or plan.filter == "bootstrap")):
         raise refuse("moves", config, "no state is sampled, so there is nothing to move")
     if config.lag and not model.states:

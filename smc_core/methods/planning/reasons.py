@@ -21,6 +21,12 @@ def filter_reasons(model: Model, name: str, analysis: FilterAnalysis) -> list[st
     if name == "bootstrap":
         unguided = "" if analysis.informed else " No better proposal has a closed form here."
         return [f"Each particle draws its state from the transition, then is weighed.{unguided}"]
+    if analysis.system:
+        states = analysis.system.states
+        return [
+            f"The Kalman recursion integrates out {len(states)} linear and normal states, from "
+            f"'{states[0]}' to '{states[-1]}', on whole matrices: no state is sampled."
+        ]
     if strategy.groups:
         reasons.append(
             f"The Kalman recursion integrates out {listed(strategy.integrated)}, which "

@@ -101,7 +101,8 @@ def _maximum(form: Form, sums: Array, values: Array) -> Array:
 
 def _check(problem: Problem, options: EmOptions) -> None:
     check_maximum(problem)
-    if FilterRuns(problem).exact:
+    if (runs := FilterRuns(problem)).exact:
+        runs.require_graph()
         require_free_parameters(problem, "'score' or 'pmmh'")
 
 
@@ -109,7 +110,7 @@ def _run(problem: Problem, options: EmOptions) -> Result:
     newton = Newton(problem, options.particles)
     space, trace = newton.space, [newton.start]
     if newton.exact:
-        expect = ExactSmoother(newton.steps, newton.filter_runs.mover, pairs=True)
+        expect = ExactSmoother(newton.steps, FilterRuns(problem).mover, pairs=True)
         complete = CompleteData(newton.steps, Densities(problem.model), space, expect.count)
         paths = expect.points
     else:

@@ -20,7 +20,7 @@ def _run(problem: Problem, options: ScoreOptions) -> Result:
     for iteration in range(options.iterations):
         point = trace[-1]
         newton_step = newton.examine(point, tolerance)
-        logliks = newton.filter_runs.repeat(newton.space.values(point), 6)
+        logliks = newton.runs.repeat(newton.space.values(point), 6)
         floor, step = logliks.min() - 2 * spread_of(logliks), newton_step.step
         for _ in range(30):
             if newton.loglik(point + step) >= floor:

@@ -20,7 +20,7 @@ from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Phase
 from smc_core.methods.planning.planner import analyse_filter
 from smc_core.offline.problem import AnalysisError, Problem
-from smc_core.offline.smoothing.densities import Densities
+from smc_core.offline.smoothing.densities import Densities, require_noisy_readings
 from smc_core.offline.smoothing.steps import Steps
 from smc_core.offline.smoothing.tape import earlier, later, require_memory
 from smc_core.readings.row import steps_of
@@ -70,6 +70,7 @@ class BackwardSampler:
     """Where the transition has no density, a path can only follow its ancestors."""
 
     def __init__(self, steps: Steps, particles: int, moves: int = 2) -> None:
+        require_noisy_readings(steps.model)
         self.steps, self._model, self.densities = steps, steps.model, Densities(steps.model)
         self._moves = 0 if self.densities.pinned else moves
         columns = [*self.densities.variables, ANCESTOR, LOG_WEIGHT]

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 
 from smc_core.distributions import Distribution, log_density, support
 from smc_core.distributions.transforms import is_continuous
+from smc_core.errors import ConfigError
 from smc_core.graph.functions import log, total
 from smc_core.graph.nodes import ZERO, Node, ordered, substitute, symbol, symbols
 from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.language.model import Law, Model, previous
+from smc_core.methods.analysis.noiseless import is_noiseless
 from smc_core.methods.interface import Phase
+from smc_core.offline.problem import AnalysisError
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,21 @@ class Term:
     @property
     def log_density(self) -> Node:
         return log_density(self.law, self.value)
+
+
+class NoiselessReadingError(AnalysisError, ConfigError):
+    """It refuses an analysis that needs paths, and only warns in one that can do without them."""
+
+    code = "method_not_applicable"
+
+
+def require_noisy_readings(model: Model) -> None:
+    for channel in (name for name, law in model.observations.items() if is_noiseless(law)):
+        raise NoiselessReadingError(
+            f"'{channel}' has an sd of 0, so a path of the states has no density. Use "
+            "'likelihood' or 'pmmh'; or, if nothing is sampled, 'score' or 'smooth'",
+            pointer="/kind",
+        )
 
 
 class Densities:

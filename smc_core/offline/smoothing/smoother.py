@@ -7,12 +7,14 @@ from smc_core.graph.functions import sqrt
 from smc_core.graph.nodes import symbol
 from smc_core.graph.noise import is_random
 from smc_core.graph.program import Array
+from smc_core.methods.analysis.linear_system import LinearSystem
 from smc_core.offline.filter_runs import FilterRuns
 from smc_core.offline.problem import AnalysisError, Problem
 from smc_core.offline.result import Result
 from smc_core.offline.smoothing import summaries
 from smc_core.offline.smoothing.backward import BackwardSampler, Paths, plenty
 from smc_core.offline.smoothing.exact import ExactSmoother
+from smc_core.offline.smoothing.linear_series import MatrixSmoother, affine_reports
 from smc_core.offline.smoothing.noises import discrete_noises
 from smc_core.offline.smoothing.steps import Steps
 
@@ -44,6 +46,9 @@ def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wante
     """
     problem, model = filter_runs.problem, filter_runs.model
     steps = Steps(problem)
+    if filter_runs.system:
+        smooth_in_matrices(steps, filter_runs.system, result, values, wanted)
+        return
     cloud = {name: symbol(name) for name in (*filter_runs.mover.start(), *model.params)}
     beliefs = filter_runs.mover.beliefs(cloud)
     # A report that is not affine in the states is summarised from paths.
@@ -66,6 +71,24 @@ def smooth_exactly(filter_runs: FilterRuns, result: Result, values: Array, wante
         name: summaries.of_normal(problem, name, means[name][0], sds[name][0]) for name in normal
     }
     result.estimates = summaries.estimates(problem, {name: found[name] for name in beliefs})
+    keep_paths(result, paths, wanted)
+
+
+def smooth_in_matrices(
+    steps: Steps, system: LinearSystem, result: Result, values: Array, wanted: int = 0
+) -> None:
+    """`smooth_exactly`, on the model's matrices."""
+    problem, model = steps.problem, steps.model
+    affine = affine_reports(model.reports, system)
+    others = [name for name in model.reports if name not in affine]
+    count = max(wanted, affordable_paths(steps, 4000) if others else 0)
+    smoother = MatrixSmoother(steps, system, count)
+    paths = summaries.at_readings(steps, smoother.paths(values), values) if count else {}
+    found = summaries.of_paths(problem, {name: paths[name] for name in others})
+    for name, (mean, sd) in smoother.moments(values, affine).items():
+        found[name] = summaries.of_normal(problem, name, mean, sd)
+    names = (*model.states, *model.reports)
+    result.estimates = summaries.estimates(problem, {name: found[name] for name in names})
     keep_paths(result, paths, wanted)
 
 
@@ -113,11 +136,13 @@ def smooth_over(filter_runs: FilterRuns, result: Result, wanted: int) -> None:
         steps = Steps(problem)
         runs = int(np.clip(10 / (4 * filter_runs.cost), 50, 400))
         each = max(1, max(affordable_paths(steps, 4000), wanted + runs) // runs)
-        smoother = (
-            ExactSmoother(steps, filter_runs.mover, each)
-            if filter_runs.exact
-            else BackwardSampler(steps, max(filter_runs.particles, each, 500))
-        )
+        smoother: MatrixSmoother | ExactSmoother | BackwardSampler
+        if filter_runs.system:
+            smoother = MatrixSmoother(steps, filter_runs.system, each)
+        elif filter_runs.exact:
+            smoother = ExactSmoother(steps, filter_runs.mover, each)
+        else:
+            smoother = BackwardSampler(steps, max(filter_runs.particles, each, 500))
         chosen = draws[np.linspace(0, len(draws) - 1, runs).astype(np.intp)]
         parts: list[Paths] = []
         used: list[Array] = []

@@ -1,0 +1,1 @@
+"""The Kalman filter and smoother on whole matrices. They are compiled when a model needs them."""
