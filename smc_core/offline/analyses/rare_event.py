@@ -49,9 +49,8 @@ def _score(problem: Problem, options: RareEventOptions) -> tuple[Node, dict[str,
     known = {name: constant(value) for name, value in given.items() if value is not None}
     score = substitute(read_expression(options.expression, model, "/expression"), known)
     channels = {
-        name: law.map(lambda node: substitute(node, known))
-        for name, law in model.observations.items()
-        if name in symbols(score)
+        name: model.observations[name].map(lambda node: substitute(node, known))
+        for name in model.channels_behind(symbols(score))
     }
     read = symbols(score, *(node for law in channels.values() for node in law.nodes()))
     for name in sorted(read - model.params.keys() - channels.keys()):
@@ -64,6 +63,8 @@ def _score(problem: Problem, options: RareEventOptions) -> tuple[Node, dict[str,
     if not symbols(score):
         raise _invalid("the expression reads nothing that is unknown", "expression")
     for name, law in channels.items():
+        if name in model.conditions and (law.name == "when" or law.args[-1].value == 0):
+            raise problem.refusal(f"'{name}' follows from the other elements; write it by those")
         if not is_continuous(law) and not support(law).integer:
             raise problem.refusal(f"'{name}' is part discrete and part continuous")
     return score, channels

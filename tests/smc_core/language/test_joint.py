@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from smc_core import Filter
+from smc_core.offline import fit
 
 MEAN = np.array([1.0, -2.0, 0.5])
 COVARIANCE = np.array([[2.0, 1.2, -0.5], [1.2, 1.5, 0.3], [-0.5, 0.3, 1.0]])
@@ -122,3 +123,10 @@ def test_a_dirichlet_prior_learns_the_conjugate_posterior():
     sds = np.sqrt(exact.var())
     assert (abs([each.mean for each in found] - exact.mean()) < 0.15 * sds).all()
     np.testing.assert_allclose([each.sd for each in found], sds, rtol=0.1)
+
+
+def test_a_rare_event_may_read_one_element_of_a_joint_channel():
+    source = "observe z ~ normal(y[1], 1); observe y ~ mvnormal(0, [[1, 0.9], [0.9, 3]])"
+    found = fit("rare_event", {"source": source, "seed": 1}, expression="z", threshold=6).details
+    assert found["probability"] == pytest.approx(stats.norm.sf(3), abs=5 * found["standard_error"])
+    assert found["standard_error"] < 0.15 * stats.norm.sf(3)
