@@ -29,6 +29,7 @@ from smc_core.methods.interface import BELIEVED, FAR_TRAVEL, FEW_POINTS, OTHER_M
 TOTALS = ("believed", "increment", "added", "loglik", "ess", "grid_inaccurate", "surprise")
 #: Those that are 0 unless `replay` sets them.
 _SIGNS = ("resampled", "collapse_score", FEW_POINTS, FAR_TRAVEL, OTHER_MODES)
+_LOSS = ("invalid", "invalid_line")
 #: The vector inputs, in the order of `kernels/grid/layout.py`. The dither is the kernels' own.
 _VECTORS = (grid.SOURCE, grid.OFFSET, grid.STRETCH, grid.DEPTH, ".dither")
 
@@ -148,6 +149,7 @@ class GridPrograms:
         self.is_banded = bool(self._stages[g.MOVE_STAGE, g.ALL_NORMAL])
         self.operations *= 1 if self.is_banded else 10
         self.record: dict[Key, int] = {(name,): at for at, name in enumerate(TOTALS + _SIGNS)}
+        self.record |= {(name,): at for at, name in enumerate(_LOSS, len(self.record))}
         #: By `moved`. The two are the same programs where `init` has the transition's scale.
         self._predictions, self._estimates = (
             [self._summary(write, moved) for moved in (False, True)]
@@ -187,6 +189,9 @@ class GridPrograms:
             for position, number in enumerate(numbers):
                 at = self.record.setdefault((group, name, position), len(self.record))
                 outputs[Frame.OUT, at] = number
+        if write == self.graphs.predictions:
+            for name, number in zip(_LOSS, self.graphs.loss(moved), strict=True):
+                outputs[Frame.OUT, self.record[name,]] = number
         columns = (grid.NODE, grid.LOG_MASS, grid.LOG_WEIGHT, *self.model.params)
         return self._compile(outputs, {name: (Region.SOURCE, i) for i, name in enumerate(columns)})
 

@@ -328,7 +328,7 @@ class Renewals:
         for key, place in self._at.items():
             if key[0] in ("added", "increment", "loglik"):
                 answer[place] = old[place] + gain
-            elif key[0] == "observed":
+            elif key[0] in ("observed", "invalid", "invalid_line"):
                 answer[place] = old[place]
         answer[self._at["resampled",]] = 1.0
         return answer

@@ -36,6 +36,7 @@ from smc_core.methods.interface import (
     Cloud,
     Move,
     Mover,
+    Outcome,
     Phase,
     Prediction,
     Present,
@@ -44,6 +45,8 @@ from smc_core.methods.interface import (
 
 #: Stands for log 0, so that differences of logarithms stay numbers.
 _NEVER = -1e300
+#: Probabilities that sum to within this of one have lost nothing.
+_ROUNDING = 1e-9
 #: The most numbers of a particle that a lag may add.
 _MOST_CARRIED = 20_000
 
@@ -148,15 +151,22 @@ class ForwardMover(Mover):
         ahead = self._advance(known, phase, before)
         changed = self._formulas(known, phase, list(ahead))
         prior = [_log(ahead[c]) if c in ahead else constant(_NEVER) for c in configurations]
-        logs, after = [], cloud | changed
-        for configuration, joint in zip(configurations, prior, strict=True):
-            states = self._states(after, configuration)
+        logs, outcomes, after = [], [], cloud | changed
+        # What the transition left of the probability. The rest met an invalid argument.
+        left = total(_valid(exp(each)) for each in prior)
+        share, is_lost = log((1 - left) / len(prior)), where(left > 1 - _ROUNDING, 0, math.nan)
+        for configuration, chance in zip(configurations, prior, strict=True):
+            states, joint = self._states(after, configuration), chance
             for channel, law in self.model.observations.items():
                 if present[channel] is not ZERO and configuration in ahead:
                     density = reading_density(_given(law, known | states), symbol(channel))
                     joint += where(present[channel], density, 0)
             witness = total(value for value in states.values() if not value.is_constant)
             logs.append(_floored(guard(joint, witness)))
+            earlier = self._states(cloud, configuration)
+            values = known | states | {previous(name): x for name, x in earlier.items()}
+            own = where(chance > _NEVER, guard(joint, witness), 0)
+            outcomes += [Outcome(chance, own, values), Outcome(share, is_lost, values)]
         peak = reduce(maximum, logs)
         shares = [exp(each - peak) for each in logs]
         whole = total(shares)
@@ -165,7 +175,9 @@ class ForwardMover(Mover):
             changed[_logarithm(k)] = logs[k] - peak - log(whole)
         if self.lag and phase != Phase.SAME:
             changed |= self._look_back(cloud, known, phase, prior)
-        return Move(changed, where(peak > _NEVER / 2, peak + log(whole), -math.inf), known)
+        return Move(
+            changed, where(peak > _NEVER / 2, peak + log(whole), -math.inf), known, outcomes
+        )
 
     def _look_back(
         self, cloud: Cloud, known: dict[str, Node], phase: Phase, prior: list[Node]

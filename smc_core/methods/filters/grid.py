@@ -18,6 +18,7 @@ from smc_core.config import Config
 from smc_core.distributions import Distribution, edges, is_circular, log_density, moments, support
 from smc_core.distributions.terms import LOG_ROOT_TWO_PI
 from smc_core.distributions.transforms import from_real, log_jacobian
+from smc_core.graph import collective
 from smc_core.graph.functions import (
     equal,
     exp,
@@ -56,6 +57,8 @@ NODE, SOURCE, OFFSET, STRETCH, DEPTH = ".node", ".source", ".offset", ".stretch"
 LOG_MASS, LOG_WEIGHT = ".log_mass", ".log_weight"
 #: Cells with less mass are left out of the estimates, where one odd value would spoil a report.
 _NEGLIGIBLE = -25.0
+#: A prediction may lack this much mass through quadrature alone. Usual models lack under 2e-5.
+_LEAK = 0.01
 #: The furthest that a first mesh follows a power tail, in its scales.
 _FURTHEST = 1e4
 
@@ -157,6 +160,22 @@ class GridGraphs:
             )
             for name, law in self._channels(moved).items()
         }
+
+    def loss(self, moved: bool) -> tuple[Node, Node]:
+        """Over the predicted cells: the share of the weight that invalid arguments lose, and the
+        line that loses the most. What never reached a cell was lost by the chain's own statement.
+        """
+        weights, lines = _weights(), self.model.lines
+        lacking = 1 - collective.dot(weights)
+        lost = most = where(lacking > _LEAK, lacking, 0)
+        line = constant(lines.get(("state" if moved else "init", self.chain.name), 0))
+        for name, law in self._channels(moved).items():
+            density = log_density(law, symbol(name))
+            is_valid = where(equal(symbol(name), symbol(name)), equal(density, density), 1)
+            share = collective.dot(weights, 1 - is_valid)
+            line = where(share > most, lines.get(("observe", name), 0), line)
+            weights, lost, most = weights * is_valid, lost + share, maximum(share, most)
+        return lost, line
 
     def estimates(self, moved: bool, config: Config) -> dict[tuple[str, str], list[Node]]:
         """The numbers of each state, report and parameter, over the cells of all points."""

@@ -166,3 +166,28 @@ def test_a_job_warns_too(kind, source, options, line):
     warning = lost(fit(kind, config, np.array([0.5, -1, 0.3]), **options))
     assert (warning["share"], warning["line"]) == (pytest.approx(TAIL, abs=0.06), line)
     assert warning["message"].startswith("at t = ")
+
+
+CHAIN = """init k ~ bernoulli(0.25)
+state k ~ bernoulli(CHANCE)
+observe y ~ normal(k, SD)"""
+
+
+@pytest.mark.parametrize(
+    ("chance", "sd", "readings", "line"),
+    [("0.5", "1 - 2 * k", [0], 3), ("0.5 + prev(k)", "1", [None, 0], 2)],
+)
+def test_the_forward_filter_reports_the_probability_that_it_loses(chance, sd, readings, line):
+    source = CHAIN.replace("CHANCE", chance).replace("SD", sd)
+    warning = lost(last(readings, source=source, filter="grid"))
+    assert (warning["share"], warning["line"]) == (pytest.approx(0.25), line)
+
+
+@pytest.mark.parametrize(
+    ("noise", "sd", "readings", "line"),
+    [("1", "sqrt(x)", [1], 3), ("sqrt(prev(x))", "1", [None, 1], 2)],
+)
+def test_a_grid_does_too(noise, sd, readings, line):
+    source = f"init x ~ normal(1, 1)\nstate x ~ normal(prev(x), {noise})\n"
+    warning = lost(last(readings, source=source + f"observe y ~ normal(x, {sd})", filter="grid"))
+    assert (warning["share"], warning["line"]) == (pytest.approx(TAIL, abs=0.01), line)
