@@ -9,6 +9,7 @@ One reading does a bounded slice of a replay. The old points answer until the ne
 """
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
@@ -39,7 +40,7 @@ _ROW_BYTES, _ROW_BYTES_WITH_GRIDS = 2**20, 720_000
 _USUAL_REPLAYS = 3
 #: The tails' weights are checked half this many times while a stream doubles in length. Beside a
 #: filter as cheap as Kalman's, checks are also at least the second number of readings apart.
-_CHECKS, _PERIOD = 256, 16
+_CHECKS, _PERIOD = 256, 32
 #: A sign warns when it is above 1.
 _RAISED = 2.0
 
@@ -71,7 +72,7 @@ class Replay:
         self._least_ess = max(renewals.schedule.trigger, renewals.trusted)
         is_busy = renewals.pending or renewals.is_doubtful or renewals.is_scattered
         period = max(1 << (self.steps // _CHECKS).bit_length(), 1 if self._surprise else _PERIOD)
-        check = (self.steps // period + 1) * period
+        check = (self.steps // period + 1) * period if renewals.checks_tails else math.inf
         self._due = 0 if is_busy else min(renewals.past.due, renewals.schedule.next_search, check)
 
     @property

@@ -67,6 +67,8 @@ class Renewals:
         self.usual_trigger = Schedule.usual_trigger(unknowns.size, config.ess_threshold)
         #: The ESS from which estimates are trusted.
         self.trusted = min(max(unknowns.size / 8, _FEWEST_TRUSTED), _ENOUGH_TRUSTED)
+        #: In one or two dimensions Sobol points are even enough that no tail rests on one of them.
+        self.checks_tails = unknowns.count > 2
         self.schedule = Schedule(self.usual_trigger)
         #: None until the first points are needed.
         self.drawn: Generation | None = None
@@ -124,6 +126,8 @@ class Renewals:
 
         Such a point places an end of the 90% interval by itself, and an ESS hardly shows it.
         """
+        if not self.checks_tails:
+            return record[self._ess]
         most = _MOST_IN_A_TAIL * max(_USUAL_POINTS / len(generation.points), 1)
         heaviest = generation.heaviest_in_tails(above=most)
         return min(
