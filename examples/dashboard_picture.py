@@ -12,7 +12,7 @@ def main() -> None:
         Server(root, "--demo") as server,
         chromium() as browser,
     ):
-        size = {"width": 1200, "height": 742}
+        size = {"width": 1200, "height": 776}
         page, faults = watched_page(browser, server.url, viewport=size, device_scale_factor=1.5)
         page.goto("/#/streams/simulated.tank")
         wait_until(lambda: drawn(page, "level", "Forecast"))

@@ -71,7 +71,8 @@ def scenes() -> list[Scene]:
         config = _described("ar1", description, learning=method, **settings)
         return Scene(name, config, _autoregression, stamped=False)
 
-    tank = _described("sensor", "a tank's level gauge, with noise, spikes and sudden steps.")
+    gauge = "a tank's level gauge, with noise, spikes and sudden steps."
+    tank = _described("sensor", gauge, unit="cm")
     target = _described(
         "constant_velocity",
         "a vehicle on a figure of eight, tracked from noisy position fixes.",

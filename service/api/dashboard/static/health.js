@@ -22,6 +22,8 @@ const WARNINGS = new Map([
   ["invalid_reading", "A reading was outside the valid values"],
   ["invalid_particles", "Some particles met a value that the model cannot use"],
   ["ode_inaccurate", "The differential equations need finer steps"],
+  ["angle_not_circular", "An angle is read as if it did not come round"],
+  ["angle_in_degrees", "An angle looks like degrees, not radians"],
   ["time_outlier", "A reading with a wrong time was taken back"],
   ["gap_too_long", "The filter restarted after a long gap"],
   ["parameters_collapsed", "The learned values may be overconfident"],

@@ -21,4 +21,5 @@ export const fromWallClock = (wall) => wall - offset(wall - offset(wall));
 
 const NAMES = new Intl.DateTimeFormat(undefined, { timeZoneName: "short" });
 export const zoneName = (x) => (utc ? "UTC" : NAMES.formatToParts(x).find(({ type }) => type === "timeZoneName").value);
-export const zoneDescription = () => (utc ? "UTC" : `local (${NAMES.resolvedOptions().timeZone})`);
+export const localIsUtc = NAMES.resolvedOptions().timeZone === "UTC";
+export const zoneDescription = () => (utc || localIsUtc ? "UTC" : `local (${NAMES.resolvedOptions().timeZone})`);

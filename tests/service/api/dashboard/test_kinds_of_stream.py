@@ -35,6 +35,12 @@ KINDS = {
         [{"t": 0}, {"t": 1, "event": 1}, {"t": 1.001, "event": 1}, {"t": 9}],
         ["rate", "changes", CLOUD, ESS, FIT],
     ),
+    "lost particles": (
+        {"source": "init x ~ normal(1, 1); state x ~ normal(prev(x), 1); observe y ~ poisson(x)"}
+        | {"filter": "bootstrap", "seed": 1},
+        [1, 2],
+        ["x", CLOUD, ESS, FIT],
+    ),
     "an input, and awkward names": (
         {
             "source": f"# {MARKUP}\ninput u\nparam constructor ~ normal(0, 1) # {MARKUP}\n"
@@ -66,6 +72,11 @@ def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
     if MARKUP in config.get("source", ""):
         expect(page.get_by_text(MARKUP, exact=True)).to_have_count(2)
         expect(page.get_by_text("A forecast needs the future values of u.")).to_be_visible()
+    if kind == "lost particles":
+        expect(page.get_by_text("Some particles met a value")).to_be_visible()
+        error = server.estimates(stream_id)[-1]["loglik_error"]
+        total = page.get_by_role("region", name=FIT).locator("output")
+        expect(total).to_contain_text(re.compile(rf"± {2 * error:.2g}0? \(2 sd\) in all"))
     if kind == "change points":
         assert drawn(page, "rate", "Event", "x") == [1, 1.001]
     if kind == "several channels":

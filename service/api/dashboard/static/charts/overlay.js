@@ -1,6 +1,7 @@
 // Several streams' estimates on one time axis.
 
 import { h, put } from "../dom.js";
+import { wrapped, wrappedTicks } from "./circle.js";
 import { asText } from "./plot.js";
 import { extent, verticalRange } from "./range.js";
 import { Timeline } from "./timeline.js";
@@ -20,13 +21,16 @@ export class Overlay extends Timeline {
     const paths = members.map(({ series, key }) => this.path({ series, from: 0, to: series.length }, key));
     const drawn = scaled ? paths.map(toOwnRange) : paths;
     const ranges = drawn.filter((path) => path.some((point) => Number.isFinite(point?.mean))).map((path) => verticalRange(path));
-    const hover = (path) => ({ customdata: path.map((point) => point?.mean), hovertemplate: "%{customdata:.6~g}" });
+    const circles = members.map(({ series, key }) => series.circles.get(key));
+    const hover = (at) => ({ customdata: paths[at].map((point) => (point && circles[at] ? wrapped(point.mean, circles[at]) : point?.mean)), hovertemplate: "%{customdata:.6~g}" });
+    const range = ranges.length ? extent(ranges.flat()) : [0, 1];
+    const shared = new Set(circles.map((circle) => JSON.stringify(circle))).size === 1 && circles[0];
     this.legend([["band", "Likely range (± 2 sd)"]]);
     put(this.#key, members.map(({ caption }) => caption));
     await this.plot(scene, [
       ...members.map(({ tint }, at) => band(drawn[at], 2, tint, 0.13)),
-      ...members.map(({ label, tint }, at) => ({ ...line(drawn[at], asText(label), { tint, width: 1.7 }), ...hover(paths[at]) })),
-    ], scene.range, { range: ranges.length ? extent(ranges.flat()) : [0, 1], ...(scaled && { tickformat: ".0%" }) });
+      ...members.map(({ label, tint }, at) => ({ ...line(drawn[at], asText(label), { tint, width: 1.7 }), ...hover(at) })),
+    ], scene.range, { range, ...(scaled ? { tickformat: ".0%" } : wrappedTicks(range, shared)) });
   }
 }
 

@@ -3,7 +3,7 @@
 import { openDialog } from "../dialogs.js";
 import { alertBox, attempt, button, field, h, write } from "../dom.js";
 import { instant, number } from "../parse.js";
-import { showsUtc, switchZone, wallClock, zoneDescription } from "../zone.js";
+import { localIsUtc, showsUtc, switchZone, wallClock, zoneDescription } from "../zone.js";
 
 const HOUR = 3_600_000;
 const COUNTS = [["Last 100", { rows: 100 }], ["1,000", { rows: 1000 }]];
@@ -24,6 +24,7 @@ export class RangePicker {
     this.element = h("div.segments", { role: "group", "aria-label": "Time in view" }, [...this.buttons.values()], this.custom);
     this.zoneText = h("span");
     this.zoneSwitch = button("", () => (switchZone(), this.#show(), dispatchEvent(new Event("zone"))), ".link");
+    this.zoneSwitch.hidden = localIsUtc;
     this.zone = h("span", { hidden: !dated }, this.zoneText, " ", this.zoneSwitch);
     this.#show();
   }
