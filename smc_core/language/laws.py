@@ -20,6 +20,11 @@ from smc_core.language.operations import DISTRIBUTIONS, FUNCTION_NAMES
 from smc_core.language.syntax import Statement, Term
 from smc_core.language.wording import shape_of
 
+_OF_ONE_NUMBER = {
+    "factor": "but a factor is one number; write factor sum(...)",
+    "update": "but one number is expected; a vector memory starts as one, such as zeros(3)",
+}
+
 
 class Laws(NamedTuple):
     shape: Shape
@@ -36,6 +41,10 @@ def laws_of(translator: Translator, statement: Statement, size: Shape | None) ->
     reader = _Reader(translator, statement, size)
     laws = reader.distribution(body) if statement.random else translator.value(body)
     with located(body.token):
+        if size == () and values.shape(laws) and statement.keyword in _OF_ONE_NUMBER:
+            raise ExpressionError(
+                f"this gives {shape_of(values.shape(laws))}, {_OF_ONE_NUMBER[statement.keyword]}"
+            )
         size = fitted(name, values.shape(laws), size)
         _check_few(size)
         each = values.spread(laws, size).ravel().tolist()
@@ -140,8 +149,8 @@ class _Reader:
 
         condition = self._translator.value(term.args[0])
         laws = self.distribution(term.args[1], "when")
-        if self.earlier:
-            fitted(self._name, values.shape(condition), laws.shape)
+        if self.earlier and values.shape(condition):
+            raise ExpressionError("the condition of a vector's distribution must be one number")
         return self._each(build, [condition, laws])
 
     def _modified(self, term: Term) -> Objects:

@@ -57,7 +57,8 @@ class Scope:
             if name not in self.translator.arrays:
                 # Until its turn, a name can be read only by a statement that is then refused.
                 self.names[name] = Meaning(ZERO, frozenset({name}))
-        needs = {name: self._needs(name) for name in statements.declared if name in self.names}
+        named = (name for name in statements.declared if name not in self.translator.arrays)
+        needs = {name: self._needs(name) for name in named}
         places = {name: self._shaping(name).name for name in needs}
         for name in dependency_order(needs, places):
             self._define(name)
