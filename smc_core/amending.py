@@ -1,17 +1,28 @@
 """A running filter with other settings or another `seq`, made by way of its snapshot."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from smc_core import snapshot
 from smc_core.adoption import with_loglik
+from smc_core.config import resolve
 from smc_core.filter import Filter
 from smc_core.methods.feynman_kac import LOGLIK
+from smc_core.methods.planning.planner import Plan
 
 #: The keys of a config that can change under a running filter: none changes its method or model.
 FROM_NOW_ON = ("title", "unit", "labels", "alarms", "valid", "late", "clock", "history")
 
 _WINDOW = "window/"
+
+
+def planned(config: Mapping[str, Any], plan: Mapping[str, Any]) -> Filter:
+    """A new filter with a stored `Filter.plan`, whatever this release would choose for `auto`."""
+    filter = Filter.__new__(Filter)
+    known = {each.name: plan[each.name] for each in fields(Plan) if each.name in plan}
+    filter._set_up(resolve(config), Plan(**known))
+    return filter
 
 
 def renumbered(filter: Filter, seq: int) -> Filter:
@@ -33,7 +44,7 @@ def reconfigured(filter: Filter, config: Mapping[str, Any]) -> Filter:
     header["config"] |= {key: config[key] for key in FROM_NOW_ON if key in config}
     merges = config.get("late") == "merge"
     if merges and "window" not in header:
-        blank, entries = snapshot.decode(Filter(**header["config"]).snapshot())
+        blank, entries = snapshot.decode(planned(header["config"], header["plan"]).snapshot())
         window = header["window"] = blank["window"]
         kind, time, _ = window["recent"]["before"] = header["position"]
         if kind:

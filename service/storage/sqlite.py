@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,10 +41,9 @@ DELETE FROM log WHERE rowid IN
 (SELECT rowid FROM log WHERE stream = ? AND position < ? ORDER BY position LIMIT ?)
 """
 _LAST_POSITION = "SELECT coalesce(max(position), 0) FROM log WHERE stream = ?1"
-_SAVE_SNAPSHOT = """
-INSERT OR REPLACE INTO snapshots SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8
-WHERE NOT EXISTS (SELECT 1 FROM snapshots WHERE stream = ?1 AND position > ?2)
-"""
+#: SQLite copies a bound value twice, and a cached statement keeps both copies. So a row over the
+#: first size has a statement to itself, and data over the second is written into its place.
+_SHARED_ROW_BYTES, _BOUND_BYTES = 16 << 10, 1 << 20
 
 
 class SqliteStore(Store):
@@ -57,7 +57,7 @@ class SqliteStore(Store):
         self._read_thread = ThreadPoolExecutor(1, "motes-read")
         self._appends = GroupCommit(self._write_thread, self._insert)
         # Apart from the appends, so that a snapshot that does not fit fails no reading.
-        self._upkeep = GroupCommit(self._write_thread, self._commit)
+        self._upkeep = GroupCommit(self._write_thread, self._keep_up)
         self._deletes = GroupCommit(self._write_thread, self._delete)
         self._drops = GroupCommit(self._write_thread, self._drop)
         # This process is the only writer, so an append's condition is checked here, not in SQL.
@@ -122,10 +122,14 @@ class SqliteStore(Store):
 
     async def trim(self, stream: str, before: int) -> None:
         delete = f"DELETE FROM log WHERE stream = ?1 AND position < min(?2, ({_LAST_POSITION}))"
-        await self._upkeep.add((delete, [stream, before]))
+        await self._upkeep.add([(delete, [stream, before])])
 
     async def save_snapshot(self, stream: str, snapshot: Record) -> None:
-        await self._upkeep.add((_SAVE_SNAPSHOT, _row(stream, snapshot)))
+        older = "DELETE FROM snapshots WHERE stream = ? AND position <= ?"
+        insert = f"INSERT OR IGNORE INTO snapshots VALUES {_ROW}"
+        await self._upkeep.add(
+            [(older, [stream, snapshot.position]), (insert, _row(stream, snapshot))]
+        )
 
     async def load_snapshot(self, stream: str, *, data: bool = True) -> Record | None:
         return next(iter(await self._records("snapshots WHERE stream = ?", data, stream)), None)
@@ -173,6 +177,9 @@ class SqliteStore(Store):
     def _insert(self, groups: list[list[tuple[str, Record]]]) -> None:
         self._commit(_insertions([append for group in groups for append in group]))
 
+    def _keep_up(self, groups: list[list[Statement]]) -> None:
+        self._commit([statement for group in groups for statement in group])
+
     def _commit(self, statements: list[Statement]) -> None:
         nbytes = sum(
             len(each) for _, values in statements for each in values if type(each) is bytes
@@ -192,11 +199,19 @@ class SqliteStore(Store):
             raise StoreUnavailable(str(error)) from error
 
     def _execute(self, statements: list[Statement]) -> None:
-        if len(statements) > 1:
+        if len(statements) > 1 or _is_large(statements[0][1]):
             statements = [("BEGIN", []), *statements, ("COMMIT", [])]
         with self._writer:  # rolls back on failure
-            for statement in statements:
-                self._writer.execute(*statement)
+            for sql, values in statements:
+                if not _is_large(values):
+                    self._writer.execute(sql, values)
+                    continue
+                *row, data = values
+                made = self._writer.execute(f"{sql[:-2]}zeroblob(?))", [*row, len(data)])
+                if made.rowcount and made.lastrowid:
+                    table = "snapshots" if "snapshots" in sql else "log"
+                    with self._writer.blobopen(table, "data", made.lastrowid) as blob:
+                        blob.write(data)
 
     def _probe(self) -> None:
         with store_errors(sqlite3.DatabaseError):
@@ -263,12 +278,23 @@ class SqliteStore(Store):
 
 def _insertions(appends: list[tuple[str, Record]]) -> list[Statement]:
     # One statement for many rows: each call into SQLite has to win the GIL back afterwards.
-    statements = []
-    for start in range(0, len(appends), _ROWS_A_STATEMENT):
-        some = appends[start : start + _ROWS_A_STATEMENT]
-        values = [value for stream, record in some for value in _row(stream, record)]
-        statements.append((f"INSERT INTO log VALUES {','.join([_ROW] * len(some))}", values))
-    return statements
+    groups: list[list[list[Any]]] = []
+    has_room = False
+    for stream, record in appends:
+        is_small = len(record.head) + len(record.data) <= _SHARED_ROW_BYTES
+        if not (has_room and is_small):
+            groups.append([])
+        groups[-1].append(_row(stream, record))
+        has_room = is_small and len(groups[-1]) < _ROWS_A_STATEMENT
+    return [
+        (f"INSERT INTO log VALUES {','.join([_ROW] * len(rows))}", [*chain.from_iterable(rows)])
+        for rows in groups
+    ]
+
+
+def _is_large(values: list[Any]) -> bool:
+    """Whether these are one row's, whose data is to be written into its place."""
+    return bool(values) and type(values[-1]) is bytes and len(values[-1]) > _BOUND_BYTES
 
 
 def _is_lack_of_room(error: sqlite3.Error) -> bool:

@@ -15,6 +15,7 @@ from service.streams import sizes
 from service.streams.compute import in_thread, refusal_of
 from service.streams.log.records import Definition
 from smc_core import Filter, descriptions
+from smc_core.amending import planned
 from smc_core.config import DEFAULT_MODEL, Config, resolve
 from smc_core.errors import FilterError
 from smc_core.language.catalogue import built_in_models, is_release_of
@@ -55,7 +56,8 @@ async def build_resolved(config: dict[str, Any], limits: Limits) -> tuple[Defini
 async def check_memory(definition: Definition, limits: Limits) -> None:
     """Refuse to load a stored stream's filter if it is past the limit."""
     advice = "the stream can still be read and exported. PATCH it to fewer particles, or raise that"
-    await in_thread(lambda: sizes.check_filter(Filter(**definition.config), limits, advice))
+    config, plan = definition.config, definition.plan
+    await in_thread(lambda: sizes.check_filter(planned(config, plan), limits, advice))
 
 
 def with_new_epoch(definition: Definition) -> Definition:

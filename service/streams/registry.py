@@ -38,6 +38,8 @@ _is_stream_id = re.compile(STREAM_ID).fullmatch
 _IDS_A_SEARCH = 10_000
 _DELETES_AT_ONCE = 32
 _REFILTERINGS_AT_ONCE = 2
+#: Readings times particles: about a second's work.
+_LONG_REFILTERING = 50_000_000
 
 
 class Streams:
@@ -59,8 +61,7 @@ class Streams:
             ),
         )
         self.ingest_queue = IngestQueue(self.cache, limits)
-        #: Changes that run a filter of their own, and so take memory that the cache does not count.
-        self.refilterings = asyncio.Semaphore(_REFILTERINGS_AT_ONCE)
+        self._refilterings = [asyncio.Semaphore(_REFILTERINGS_AT_ONCE) for _ in range(2)]
         self._relay = Relay(self.cache, self.hub, self.ingest_queue)
         store.watch(self._relay.hear, self.hub.has_followers)
 
@@ -231,6 +232,13 @@ class Streams:
         _check(principal, right, stream_id)
         with self._queued(), _explained(stream_id):
             yield
+
+    def refiltering(self, readings: int, particles: int) -> asyncio.Semaphore:
+        """What a change holds while it runs a filter of its own, which the cache does not count.
+
+        Short ones take turns apart from long ones.
+        """
+        return self._refilterings[readings * max(particles, 1000) > _LONG_REFILTERING]
 
     async def describe(self, principal: Principal, stream_id: str) -> LogHead:
         _check(principal, "read", stream_id)

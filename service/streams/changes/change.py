@@ -95,7 +95,9 @@ async def carry_out(
             change = await plan(await streams.describe(principal, stream_id))
             try:
                 if change.filters:
-                    await stack.enter_async_context(streams.refilterings)
+                    start = change.start
+                    work = start.seq - start.forgotten, start.definition.config["particles"]
+                    await stack.enter_async_context(streams.refiltering(*work))
                     reached = -1
                     for _ in range(_ROUNDS):
                         log_head = await streams.describe(principal, stream_id)

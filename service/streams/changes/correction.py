@@ -33,7 +33,7 @@ from service.streams.log.replay import replayed
 from service.streams.log.vitals import RECENT, Vitals, signs_of
 from service.streams.stream import Stream
 from smc_core import Estimate, Filter
-from smc_core.amending import renumbered
+from smc_core.amending import planned, renumbered
 from smc_core.kernels.resampling import resample
 
 
@@ -97,7 +97,10 @@ class Correction(Change):
     def _restored(self) -> Filter:
         if self._from.state:
             return Filter.restore(self._from.state)
-        return renumbered(Filter(**self.definition.config), self._from.seq)
+        config, plan = self.definition.config, self.definition.plan
+        # An adoption has replaced the plan that the stream began with.
+        new = Filter(**config) if self.definition.adopted else planned(config, plan)
+        return renumbered(new, self._from.seq)
 
     async def _replay(self, log_head: LogHead) -> Filter:
         def seen(estimates: list[Estimate]) -> None:

@@ -46,7 +46,7 @@ async def import_stream(
         definition, filter = await configs.build(config, streams.limits)
         check_work(streams, filter, count, "import the first lines, and post the rest as batches")
         staging = Staging(streams, stream_id, definition, filter, None, position)
-        async with streams.refilterings:
+        async with streams.refiltering(count, definition.config["particles"]):
             try:
                 await _filter(staging, parts)
                 return await streams.exclusively(principal, "write", stream_id, commit)

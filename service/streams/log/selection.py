@@ -146,9 +146,9 @@ class Selection:
             return min(time, ceilings[turn]) if turn < len(sinces) else time
 
         if self._start is not None:
-            seqs = range(await self._bisect(seqs, lambda row: place(row) >= self._start), seqs.stop)
+            seqs = range(await self._search(seqs, place, self._start, bisect_left), seqs.stop)
         if self._end is not None:
-            seqs = range(seqs.start, await self._bisect(seqs, lambda row: place(row) > self._end))
+            seqs = range(seqs.start, await self._search(seqs, place, self._end, bisect_right))
         spans: list[range] = []
         for each in sorted(turns):
             if each.seq < seqs.start and self._includes(each.own_t):
@@ -167,22 +167,32 @@ class Selection:
             pointer = "/to" if self._query.start is None else "/from"
             raise Refusal(422, "invalid_request", detail, pointer=pointer)
 
-    async def _bisect(self, seqs: range, is_past: Callable[[Row], bool]) -> int:
-        """The first of `seqs` whose row `is_past`, or their stop. Each probe reads one record."""
+    async def _search(
+        self, seqs: range, place: Callable[[Row], Any], time: Any, bisect: Callable[..., int]
+    ) -> int:
+        """The seq that `bisect` would give for `time` among the rows of `seqs`.
+
+        Each probe reads one record: the last, the first, and then by turns where the time would
+        be if readings were evenly spaced, and the middle of what is left.
+        """
         low, high = seqs.start, max(seqs.start, seqs.stop)
-        # Most queries are about the latest rows, so the first probe is there.
-        probe = high - 1
+        before = after = None  # the times of the rows `low - 1` and `high`
+        halves = False
         while low < high:
+            if after is None or before is None:
+                probe = high - 1 if after is None else low
+            else:
+                share = 0.5 if halves else (time - before) / (after - before)
+                probe, halves = min(low + int((high - low) * share), high - 1), not halves
             found = [each async for page in pages(*self._place, probe - 1, probe) for each in page]
             if not found or found[0].first > probe:
                 raise Conflict(self._place[1])
             record = found[0]
             known = range(max(low, record.first), min(high, record.last + 1))
             rows = list(zip(known, record.estimates[known.start - record.first :], strict=False))
-            index = bisect_left(rows, True, key=is_past)
+            index = bisect(rows, time, key=place)
             if index:
-                low = known.start + index
+                low, before = known.start + index, place(rows[index - 1])
             if index < len(known):
-                high = known.start + index
-            probe = (low + high) // 2
+                high, after = known.start + index, place(rows[index])
         return low

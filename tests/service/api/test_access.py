@@ -58,6 +58,9 @@ def test_every_route_but_health_and_docs_needs_a_token(guarded):
         ("POST", "/forecast", {}, "read"),
         ("PUT", "", {"source": LEVEL}, "write"),
         ("POST", "/observations", 1, "write"),
+        ("GET", "/export", None, "read"),
+        ("PATCH", "", {"title": "T"}, "admin"),
+        ("DELETE", "/observations/1", None, "admin"),
         ("POST", "/reset", None, "admin"),
         ("DELETE", "", None, "admin"),
     ],
@@ -65,6 +68,7 @@ def test_every_route_but_health_and_docs_needs_a_token(guarded):
 def test_a_token_holds_its_right_within_its_prefix(guarded, stream_id, method, path, body, right):
     rights = ["read", "write", "admin"]
     guarded.create(f"north.{stream_id}")
+    guarded.post(f"north.{stream_id}", 1)
     for held in rights:
         for name in ("south.a", "south.missing", f"north.{stream_id}"):
             url = f"/v1/streams/{name}{path}"
@@ -145,3 +149,19 @@ def test_host_is_checked_when_there_is_no_token(server, guarded):
     for host in ("localhost:8000", "[::1]:8000", "127.0.0.1"):
         assert server.http.get("/v1/models", headers={"Host": host}).status_code == 200
     assert guarded.http.get("/v1/streams", headers=foreign).status_code == 200
+
+
+def test_an_import_and_a_bulk_delete_stay_within_the_tokens_prefix(guarded, stream_id):
+    def ask(method, path, token):
+        return guarded.http.request(method, f"/v1/streams{path}", json={}, headers=bearer(token))
+
+    problem(ask("POST", f"/north.{stream_id}/import", "north-read"), 403, "forbidden")
+    problem(ask("POST", f"/south.{stream_id}/import", "north-admin"), 403, "forbidden")
+    assert ask("POST", f"/north.{stream_id}/import", "north-write").status_code == 201
+    guarded.create(f"nowhere.{stream_id}")
+    for query, token in [("south.", "north-admin"), ("north.", "north-write"), ("n", "read")]:
+        problem(ask("DELETE", f"?prefix={query}&dry_run=true", token), 403, "forbidden")
+    own = guarded.http.get("/v1/streams?prefix=north.").json()["streams"]
+    assert ask("DELETE", "?prefix=n&dry_run=true", "north-admin").json() == {"deleted": len(own)}
+    assert ask("DELETE", f"?prefix=north.{stream_id}", "north-admin").json() == {"deleted": 1}
+    guarded.http.delete(f"/v1/streams/nowhere.{stream_id}").raise_for_status()

@@ -300,6 +300,21 @@ async def test_another_nodes_subscribers_hear_of_changes_and_of_nothing_twice():
         assert [each["seq"] for each in await heard(near, 4)] == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize("retracts", [False, True])
+async def test_a_node_that_first_hears_of_a_stream_by_a_change_replays_nothing(retracts):
+    store = SharedStore()
+    one = Streams(store, Settings())
+    await one.ingest(OWNER, "s", [1, 2, 3], create={"source": LEVEL})
+    other = Streams(store, Settings())
+    with await other.subscribe_prefix(OWNER, "") as far:
+        await (retract(one, OWNER, "s", 2) if retracts else patch(one, OWNER, "s", {"title": "T"}))
+        before = await heard(far, 1 + retracts)
+        await one.ingest(OWNER, "s", [4])
+        frames = before[1:] + await heard(far, 1)
+    expected = [("retracted", 2)] * retracts + [("estimate", 4)]
+    assert [(each["type"], each["seq"]) for each in frames] == expected
+
+
 class Crash(BaseException):
     pass
 
@@ -391,7 +406,7 @@ async def test_a_long_history_is_searched_and_thinned_from_little_of_it(store, m
 
     monkeypatch.setattr(store, "read", counted)
     await rows(streams)
-    # A bisection reads a record a probe. Thinning reads the ends, and up to a block beside each.
+    # A search reads a record a probe. Thinning reads the ends, and up to a block beside each.
     probes, edges = math.log2(len(read)) + 2, 2 * (1024 * len(read) / len(history) + 2)
     assert edges < len(read)
     for query, points in [({}, 30), ({}, 400), ({"start": 777, "end": 11_111}, 10), ({}, 4)]:
