@@ -9,7 +9,7 @@ from smc_core.engine.estimator import Estimator
 from smc_core.engine.grid_programs import GridPrograms
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
-from smc_core.graph.nodes import at_most
+from smc_core.graph.nodes import at_most, building
 from smc_core.graph.program import MAX_NODES
 from smc_core.language import Model, angles
 from smc_core.methods.filters.grid import GridGraphs
@@ -63,6 +63,7 @@ def recipe_without_replay(config: Config, model: Model) -> Recipe:
     return recipe_for(config, plan)
 
 
+@building()
 def _recipe(settings: str, chosen: str | None) -> Recipe:
     config = Config.model_validate(json.loads(settings))
     model = model_of(config)

@@ -6,6 +6,7 @@ compares them and common subexpressions are computed once.
 
 from __future__ import annotations
 
+import gc
 import math
 import threading
 import weakref
@@ -113,6 +114,22 @@ def _forget(entry: _Entry, table: dict[Any, _Entry] = _shared, lock: Any = _shar
 
 
 _allowance: ContextVar[list[int] | None] = ContextVar("allowance", default=None)
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Pause the cycle collector. Nodes make no cycles, and its passes over them take as long as
+    making them. Of threads that overlap, the one that paused it starts it again.
+    """
+    with _sharing:
+        was_running = gc.isenabled()
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            with _sharing:
+                gc.enable()
 
 
 @contextmanager

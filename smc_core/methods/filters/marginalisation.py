@@ -12,6 +12,7 @@ from smc_core.methods.analysis.linear_system import (
     MOST_IN_MATRICES,
     LinearSystem,
     large_system,
+    linear_system,
 )
 from smc_core.methods.filters.delayed_sampling import Walk
 from smc_core.methods.filters.matrix_kalman import MatrixKalman
@@ -125,6 +126,10 @@ def find(
         if isinstance(law, Distribution) and not _normal_parts(law):
             obstacles[name] = f"its transition is {law.name}, not normal"
     obstacles = {name: obstacles[name] for name in model.states if name in obstacles}
+    whole = linear_system(model) if integrate and len(model.states) > MOST_IN_MATRICES else None
+    if whole and not whole.fits_in_graph():
+        obstacles |= dict.fromkeys(whole.states, _one_of(whole.states))
+        limits.append(_too_many(whole.states))
     # Grow the groups from nothing: a state joins when normal noise first reaches it. When one
     # turns out to need a value, start again without it.
     while True:
@@ -146,8 +151,7 @@ def find(
         groups = connected(reached, links + [s for walk in walks for s in _links(walk, reached)])
         if sum(len(group) ** 3 for group in groups) > LARGEST_GROUP**3:
             largest = max(groups, key=len)
-            why = f"it is one of {len(largest)} linked states, too many for a Kalman recursion"
-            obstacles |= dict.fromkeys(largest, why)
+            obstacles |= dict.fromkeys(largest, _one_of(largest))
             limits.append(_too_many(largest))
             groups = ()
         elif groups == strategy.groups:
@@ -165,6 +169,10 @@ def find(
 def _some(names: Sequence[str]) -> str:
     shown = ", ".join(f"'{name}'" for name in names[:3])
     return f"{shown} and {len(names) - 3:,} more" if len(names) > 3 else shown
+
+
+def _one_of(states: Sequence[str]) -> str:
+    return f"it is one of {len(states)} linked states, too many for a Kalman recursion"
 
 
 def _too_many(states: Sequence[str]) -> str:
