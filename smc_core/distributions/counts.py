@@ -94,12 +94,12 @@ class Binomial(Count):
         n, p = self.args
         inside = binomial_term((x, n - x), (p, complement(p)), (log(p), log_complement(p)))
         density = provided(is_count(n) * _is_probability(p), within(is_count(x) * (x <= n), inside))
-        return _density_unless_empty(n, x, density)
+        return where(equal(n, 0), _at_zero(x), density)
 
     def moments(self) -> Pair:
         n = provided(is_count(self.args[0]), self.args[0])
-        p, q = _chances(self.args[1])
-        return _moments_unless_empty(n, n * p, n * p * q)
+        p, q = (where(equal(self.args[0], 0), 0, each) for each in _chances(self.args[1]))
+        return n * p, n * p * q
 
     def tails(self, x: Node) -> Pair:
         n, k = self.args[0], -floor(-x)
@@ -150,12 +150,13 @@ class BetaBinomial(Count):
         )
         scales = log(a / up) + log(b / down) + log1p(n / (a + b))
         inside = within(is_count(x) * (x <= n), prior + data - posterior + scales)
-        return _density_unless_empty(n, x, guard(inside, n + a + b))
+        return where(equal(n, 0), _at_zero(x), guard(inside, n + a + b))
 
     def moments(self) -> Pair:
         n, a, b = self._checked()
         mean = n * (a / (a + b))
-        return _moments_unless_empty(n, mean, mean * (b / (a + b)) * ((a + b + n) / (a + b + 1)))
+        variance = mean * (b / (a + b)) * ((a + b + n) / (a + b + 1))
+        return where(equal(n, 0), 0, mean), where(equal(n, 0), 0, variance)
 
     def tails(self, x: Node) -> Pair:
         return exp(self.log_sides(x)[0]), exp(self.log_strict_sides(x)[1])
@@ -214,52 +215,59 @@ class NegativeBinomial(Count):
         return Support(0, integer=True)
 
     def _checked(self) -> Pair:
-        mean, size = self.args
-        return nonnegative(mean), positive(
-            size if size.is_constant else where(equal(mean, 0), 1, size)
-        )
+        return nonnegative(self.args[0]), positive(self.args[1])
+
+    def _has_no_size(self) -> Node:
+        """1 where the mean is zero and the size is invalid.
+
+        Results are replaced there, not the size: one that the particles share must stay shared.
+        """
+        size = self._checked()[1]
+        return where(equal(size, size), 0, equal(self.args[0], 0))
 
     def draw(self, label: str) -> Node:
         mean, size = self._checked()
-        return noise.poisson(label, mean * ratio(noise.gamma(f"{label}/rate", size), size))
+        rate = mean * ratio(noise.gamma(f"{label}/rate", size), size)
+        return where(self._has_no_size(), 0, noise.poisson(label, rate))
 
     def log_density(self, x: Node) -> Node:
         mean, size = self._checked()
         both = mean + size
         log_chances = log(mean) - log(both), log(size) - log(both)
         term = binomial_term((x, size), (mean / both, size / both), log_chances)
-        return within(is_count(x), term + log(size / (size + x)))
+        density = within(is_count(x), term + log(size / (size + x)))
+        return where(self._has_no_size(), _at_zero(x), density)
 
     def moments(self) -> Pair:
         mean, size = self._checked()
-        return mean, mean * (1 + ratio(mean, size))
+        return mean, mean * where(self._has_no_size(), 0, 1 + ratio(mean, size))
 
     def tails(self, x: Node) -> Pair:
         mean, size = self._checked()
         at_least, fewer = beta_tails(-floor(-x), size, mean / (mean + size), size / (mean + size))
-        return _count_tails(self, x, fewer, at_least)
+        is_empty = self._has_no_size()
+        return _count_tails(self, x, where(is_empty, 1, fewer), where(is_empty, 0, at_least))
 
     def log_split(self, k: Node) -> Pair:
         mean, size = self._checked()
-        return log_beta_tails(k, size, mean / (mean + size), size / (mean + size))[::-1]
+        at_least, fewer = log_beta_tails(k, size, mean / (mean + size), size / (mean + size))
+        is_empty = self._has_no_size()
+        return where(is_empty, 0, fewer), where(is_empty, -math.inf, at_least)
 
     def size_biased(self, order: int) -> tuple[Node, OnLine]:
         mean, size = self._checked()
         odds = mean / size
         biased = NegativeBinomial(odds * (size + order), size + order)
-        return odds**order * rising(size, order), biased
+        return where(self._has_no_size(), 0, odds**order * rising(size, order)), biased
 
 
 def _up_to(trials: Node) -> Support:
     return Support(0, trials.value if trials.is_constant else math.inf, integer=True)
 
 
-def _density_unless_empty(trials: Node, x: Node, density: Node) -> Node:
-    return where(equal(trials, 0), within(equal(x, 0), 0), density)
-
-
-def _moments_unless_empty(trials: Node, mean: Node, variance: Node) -> Pair:
-    return where(equal(trials, 0), 0, mean), where(equal(trials, 0), 0, variance)
+def _at_zero(x: Node) -> Node:
+    """The log probability of `x` when the count can only be zero."""
+    return within(equal(x, 0), 0)
 
 
 def _is_probability(p: Node) -> Node:

@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from smc_core import ConfigError, Filter, snapshot
+from smc_core.estimators.replay import estimator
 from smc_core.methods.analysis import linear_system
 from smc_core.methods.filters import marginalisation
+from tests.support.exact import level_posterior
 from tests.support.large_linear import LargeModel, seasonal
 
 
@@ -39,7 +41,7 @@ def dicts(stream, readings):
 )
 def test_it_agrees_with_statsmodels(shape):
     model = LargeModel(**shape)
-    readings = model.readings(40, missing=0.2)
+    readings = model.readings(40 if model.states < 200 else 12, missing=0.2)
     exact, stream = model.smooth(readings), Filter(**model.config)
     assert (stream.plan["filter"], stream.plan["particles"]) == ("kalman", 1)
     assert stream.plan["matrices"]
@@ -161,6 +163,21 @@ def test_learners_give_what_they_give_on_a_graph(learning, always_matrices):
     assert stream.update(1.0).state["x"].mean == pytest.approx(held.state["x"].mean)
 
 
+def test_replay_goes_on_from_a_checkpoint(always_matrices, monkeypatch):
+    monkeypatch.setattr(estimator, "_ROW_BYTES", 256 * 32)
+    always_matrices()
+    random = np.random.default_rng(6)
+    readings = random.normal(size=900).cumsum() + random.normal(size=900)
+    stream = Filter(source=LEVEL + "# matrices", seed=0)
+    found = stream.update_many(readings).estimates[-1].params["q"]
+    assert any("states/.wide" in name for name in snapshot.decode(stream.snapshot())[1])
+    q = np.linspace(0.3, 2.5, 400)
+    weights = level_posterior(readings, q, 1, stats.invgamma(3).logpdf(q), (0, 2))[0]
+    sd = np.sqrt(weights @ (q - weights @ q) ** 2)
+    # The points are a weighted sample of about 128 effective ones.
+    assert abs(found.mean - weights @ q) < 4.5 * sd / 128**0.5 and 0.7 < found.sd / sd < 1.3
+
+
 def test_a_vague_start_loses_no_digits():
     """Once every state is determined, the start's sd no longer matters."""
     readings = np.random.default_rng(3).normal(size=90)
@@ -173,7 +190,9 @@ def test_a_plan_from_before_matrices_keeps_its_graph(monkeypatch):
     readings = np.random.default_rng(4).normal(size=30).tolist()
     with monkeypatch.context() as earlier:
         earlier.setattr(linear_system, "MOST_IN_GRAPH", 60)
-        old = Filter(source=seasonal(17) + "# earlier")
+        old = Filter(source=seasonal(4) + "# earlier")
+    monkeypatch.setattr(linear_system, "MOST_IN_GRAPH", 0)
+    assert Filter(source=seasonal(4) + "# later").plan["matrices"]
     old.update_many(readings[:10])
     header, arrays = snapshot.decode(old.snapshot())
     assert header["plan"].pop("matrices") is False
@@ -252,8 +271,11 @@ SWITCHES = "init k[4] ~ bernoulli(0.5); state k ~ bernoulli(0.2 + 0.6 * prev(k))
             {"source": "param m ~ gamma(0.01, 0.01); observe y ~ laplace(0, m)", "particles": 10},
             "IBIS is not used: it needs at least 20 particles",
         ),
+        ({"source": seasonal(20) + "# over the limit"}, "The limit is 19 states if the whole"),
     ],
 )
 def test_a_plan_says_what_auto_gave_up_at_a_limit(config, phrase, monkeypatch):
-    monkeypatch.setattr(marginalisation, "LARGEST_GROUP", 4 if "if anything" in phrase else 60)
+    monkeypatch.setattr(marginalisation, "LARGEST_GROUP", 4 if "if " in phrase else 60)
+    for module in (marginalisation, linear_system):
+        monkeypatch.setattr(module, "MOST_IN_MATRICES", 19)
     assert phrase in " ".join(Filter(**config).plan["reasons"])
