@@ -59,7 +59,7 @@ def _structural(readings: np.ndarray, period: int) -> UnobservedComponents:
 def _filtering(
     name: str, config: dict[str, Any], readings: np.ndarray, twin: Callable[[], Any], turns: int
 ) -> list[str]:
-    [(build, stream)] = _best(turns, lambda: Filter(**_fresh(config)))
+    [(build, stream)] = _best(2, lambda: Filter(**_fresh(config)))
 
     def run() -> float:
         stream.reset()
@@ -125,7 +125,7 @@ def _fits(turns: int) -> str:
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    turns = 2 if quick else 4
+    turns = 2 if quick else 3
     with warnings.catch_warnings(action="ignore"):
         return {"linear_filters": _filters(turns), "linear_fits": _fits(turns)}
 

@@ -15,7 +15,9 @@ from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
 from smc_core.methods.filters.marginalisation import FilterAnalysis, find
 from smc_core.methods.filters.proposals import proposals
+from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.learners.method import LearningMethod, Names, Setup
+from smc_core.methods.learners.replay import MOST_UNKNOWNS
 from smc_core.methods.planning.learning_methods import LEARNING_METHODS
 from smc_core.methods.planning.noise_free import (
     NoiseFree,
@@ -28,6 +30,7 @@ from smc_core.methods.planning.reasons import filter_reasons, listed
 from smc_core.methods.planning.replay_filter import (
     OnGrid,
     continuous_grid,
+    exact_filter,
     only_continuous_grid,
     replay_filter,
     why_not_by_default,
@@ -132,9 +135,16 @@ def choose(model: Model, config: Config) -> Plan:
         if found.model.params and not why_not:
             return _replay_plan(model, config, found)
     plan = choose_without_replay(model, config)
-    if model.params:
+    if model.params or (why_not and _has_starts_to_learn(model, config, found)):
         plan.reasons.append(f"Replay is not used: {why_not}.")
     return plan
+
+
+def _has_starts_to_learn(model: Model, config: Config, found: NoiseFree | OnGrid | str) -> bool:
+    """Whether replay, but for one of its limits, would have learned the states' starts."""
+    if len(model.states) > MOST_UNKNOWNS or config.particles < FEWEST_PARTICLES:
+        found = exact_filter(model, config)
+    return not isinstance(found, str) and bool(found.starts)
 
 
 def _replay_plan(model: Model, config: Config, found: NoiseFree | OnGrid) -> Plan:

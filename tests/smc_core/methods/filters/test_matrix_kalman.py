@@ -271,6 +271,13 @@ SWITCHES = "init k[4] ~ bernoulli(0.5); state k ~ bernoulli(0.2 + 0.6 * prev(k))
             {"source": "param m ~ gamma(0.01, 0.01); observe y ~ laplace(0, m)", "particles": 10},
             "IBIS is not used: it needs at least 20 particles",
         ),
+        (
+            {
+                "source": "init x[25] ~ uniform(0, 1); state x = sin(prev(x))\n"
+                "observe y ~ normal(x, 1)"
+            },
+            "Replay is not used: it learns at most 24 unknowns",
+        ),
         ({"source": seasonal(20) + "# over the limit"}, "The limit is 19 states if the whole"),
     ],
 )
