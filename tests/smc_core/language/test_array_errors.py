@@ -199,7 +199,7 @@ let e ~ mvnormal ( zeros ( n ) , dt * eye ( n ) ) \n state r ~ categorical ( p )
 ode x = f ( x ) + e [ : : - 1 ] \n total c = sum ( [ x [ i ] for i in range ( n ) ] )
 observe y ~ censored ( normal ( x [ r ] + prev ( x ) , 1 ) , - inf , 3 ) \n factor y [ 0 ] * c
 propose init x ~ normal ( y , 1 ) \n angle x [ 0 ] \n report k = interp ( t , [ 0 , 1 ] , u )
-memory m = zeros ( n ) \n update m = y \n observe z ~ when ( m , multinomial ( 3 , p ) )
+memory m = zeros ( n ) \n update m = y \n observe z ~ when ( m [ 0 ] , multinomial ( 3 , p ) )
 """.replace("\n", " \n ").split(" ")
 WORDS = sorted({*RICH, "1e308", "0.5", "diag", "concat", "roll", "mixture", "where", "lookup"})
 
