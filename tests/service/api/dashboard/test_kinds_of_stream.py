@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.browser import drawn, wait_for_trace
+from tests.support.browser import drawn, wait_for_trace, watched_page
 from tests.support.server import wait_until
 
 MARKUP = "<img src=x onerror=alert(1)><b>%{y}</b>"
@@ -52,12 +52,34 @@ KINDS = {
 }
 
 
+@pytest.fixture(scope="module")
+def phone(browser, server):
+    """One page for many tests, since loading plotly.js takes longer than any of them."""
+    page, faults = watched_page(browser, server.url, viewport=PHONE, timezone_id="UTC")
+    yield page, faults
+    page.context.close()
+
+
+@pytest.fixture
+def show(phone):
+    page, faults = phone
+
+    def open_stream(stream_id):
+        page.goto(f"/#/streams/{stream_id}")
+        expect(page.get_by_role("heading", level=1)).to_have_text(stream_id)
+        return page
+
+    faults.clear()
+    yield open_stream
+    assert faults == []
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
+def test_each_kind_of_stream_is_drawn(show, server, stream_id, kind):
     config, readings, titles = KINDS[kind]
     server.create(stream_id, **config)
     server.post(stream_id, readings)
-    page = visit(server, f"/#/streams/{stream_id}", viewport=PHONE, timezone_id="UTC")
+    page = show(stream_id)
     expect(page.locator(".chart h3")).to_have_text(titles)
     expect(page.get_by_role("region", name=FIT).locator(".main-svg").first).to_be_visible()
     for title in set(titles) - {CLOUD, PLAIN}:
@@ -84,10 +106,10 @@ def test_each_kind_of_stream_is_drawn(visit, server, stream_id, kind):
         wait_for_trace(page, "x", "Estimate", times, "x")
 
 
-def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(visit, server, stream_id):
+def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(show, server, stream_id):
     server.create(stream_id, late="merge")
     server.post(stream_id, [{"t": t, "y": t} for t in (1, 3, 4, 2)])
-    page = visit(server, f"/#/streams/{stream_id}")
+    page = show(stream_id)
     wait_for_trace(page, "level", "Reading", [1, 2, 3, 4])
     assert drawn(page, "level", "Reading", "x") == [1, 2, 3, 4]
     assert drawn(page, "level", "Estimate", "x") == [1, 3, 4]
@@ -99,10 +121,10 @@ def test_a_late_reading_is_drawn_at_its_time_and_a_retracted_one_goes(visit, ser
     expect(page.get_by_text("A reading with a wrong time was taken back")).to_be_visible()
 
 
-def test_a_direction_crosses_north_without_a_jump(visit, server, stream_id):
+def test_a_direction_crosses_north_without_a_jump(show, server, stream_id):
     server.create(stream_id, model="direction")
     server.post(stream_id, [(330 + turn + 8 * (turn % 2)) % 360 for turn in range(60)])
-    page = visit(server, f"/#/streams/{stream_id}")
+    page = show(stream_id)
     wait_until(lambda: drawn(page, "level", "Forecast"))
     for trace in ("Estimate", "Reading", "Forecast"):
         assert min(heights := drawn(page, "level", trace)) > 329 and 380 < max(heights) < 400
@@ -112,13 +134,13 @@ def test_a_direction_crosses_north_without_a_jump(visit, server, stream_id):
 
 
 def test_a_position_is_a_track_that_crosses_the_date_line_and_leaves_out_a_lost_fix(
-    visit, server, stream_id
+    show, server, stream_id
 ):
     fixes = [{"lat": 60, "lon": (359.995 + 0.0003 * step) % 360 - 180} for step in range(40)]
     fixes[30] = {"lat": 0, "lon": 0}
     server.create(stream_id, model="position")
     server.post(stream_id, fixes)
-    page = visit(server, f"/#/streams/{stream_id}")
+    page = show(stream_id)
     titles = ["Track", "lat", "lon", "speed", "heading", PLAIN, FIT]
     expect(page.locator(".chart h3")).to_have_text(titles)
     wait_until(lambda: drawn(page, "Track", "Track"))
@@ -126,11 +148,11 @@ def test_a_position_is_a_track_that_crosses_the_date_line_and_leaves_out_a_lost_
     assert drawn(page, "Track", "Reading") == [60] * 30 + [None] + [60] * 9
 
 
-def test_forty_states_take_two_charts_and_one_field(visit, server, stream_id):
+def test_forty_states_take_two_charts_and_one_field(show, server, stream_id):
     source = "init x[40] ~ normal(0, 3); state x ~ normal(prev(x), 1); observe y ~ normal(x, 1)"
     server.create(stream_id, source=source)
     server.post(stream_id, {"y": [0] * 40})
-    page = visit(server, f"/#/streams/{stream_id}", viewport=PHONE)
+    page = show(stream_id)
     page.get_by_label("y", exact=True).fill("1, 2")
     page.keyboard.press("Enter")
     expect(page.get_by_text("y: expected 40 values, found 2.")).to_be_visible()
