@@ -3,18 +3,25 @@
 import json
 
 from smc_core.engine.estimator import Estimator
+from smc_core.engine.particle_system import SHARED_FROM
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import Recipe
+from smc_core.engine.workspace import MOST_OWN
 from smc_core.estimate import Layout
-from smc_core.kernels.interpreter import column_bytes
+from smc_core.kernels.grid import layout as grid
+from smc_core.kernels.interpreter import REGISTER_BYTES, column_bytes
 from smc_core.kernels.opcodes import WORK_COLUMNS
+from smc_core.kernels.thread_pool import MOST_THREADS
+from smc_core.kernels.vectors import LANES
 from smc_core.merging import MOST_CHECKPOINTS
 from smc_core.methods.learners.ibis import IBIS_TRANSITIONS
 from smc_core.readings.row import CHANNELS
 
-#: Copies of a cloud: its own, three that a step works in, and two that a snapshot is made through.
-#: A batch or a forecast takes one, and a restore the snapshot's.
-_CLOUDS = 6
+#: Copies of a cloud: its own, and two that a snapshot is made through. A batch or a forecast takes
+#: one. Replay has as many again, for the points that are to take over.
+_CLOUDS = 3
+#: The most nodes of a point's grid under replay, and the columns that its summaries work in.
+_USUAL_NODES, _CELL_COLUMNS = 144, 16
 #: A step's scratch is taken with this margin, so that it seldom has to grow again.
 _MARGIN = 1.125
 #: A merging filter has the checkpoints that a call starts from beside those that it makes, and a
@@ -31,13 +38,19 @@ _WIDEST, _ENVELOPE_BYTES = -1.2345678901234567e-300, 512
 
 
 def peak_bytes(estimator: Estimator, recipe: Recipe, layout: Layout) -> int:
-    config, cloud = layout.config, estimator.nbytes
-    columns = scalars = 0
-    if isinstance(recipe.compiled, Programs):
-        # Each spare cloud has two columns for resampling.
-        columns = recipe.compiled.spills + WORK_COLUMNS + 6
-        scalars = recipe.compiled.scalar_bytes
-    size = _CLOUDS * cloud + scalars + columns * column_bytes(estimator.particles)
+    config, particles, compiled = layout.config, estimator.particles, recipe.compiled
+    if isinstance(compiled, Programs):
+        cloud = estimator.nbytes
+        # Three spare clouds, each with two columns for resampling.
+        scratch = 3 * cloud + (compiled.spills + WORK_COLUMNS + 6) * column_bytes(particles)
+        threads = MOST_THREADS if particles >= SHARED_FROM else 1
+        scratch += compiled.scalar_bytes + threads * compiled.registers * REGISTER_BYTES
+    else:
+        cells = particles * _USUAL_NODES if recipe.plan.replays else LANES * grid.MAX_NODES
+        cloud = estimator.nbytes + 16 * cells
+        scratch = grid.SIZE + 8 * cells * (_CELL_COLUMNS + len(recipe.model.params))
+    # While a thread's scratch grows, it still has the smaller block.
+    size = _CLOUDS * cloud * (1 + recipe.plan.replays) + scratch + min(scratch, MOST_OWN)
     if recipe.plan.learning == "ibis":
         kept, fields = min(config.history, IBIS_TRANSITIONS), len(recipe.programs.method.row)
         size += 6 * 8 * kept * fields + 8 * 16 * estimator.particles * len(recipe.model.params)

@@ -43,7 +43,8 @@ def loglik_error(variance: float, ess: float, particles: int) -> float:
     if ess < particles * (1 - _ROUNDING):
         if ess < FEWEST_EFFECTIVE:
             return math.nan
-        variance = max(variance, 0) + math.log((1 - 1 / particles) / (1 - 1 / ess))
+        since = math.log1p((particles - ess) / (particles * (ess - 1)))
+        variance = since if variance < 0 else variance + since
     return 0.0 if variance < _ROUNDING else math.sqrt(variance)
 
 

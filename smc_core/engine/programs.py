@@ -66,8 +66,9 @@ class Programs:
         self._fixed_cost = 10 * sum(program.length for program in self._programs.values())
         self._particle_cost = sum(_COSTS.get(op, 0.15) for op in operations)
         self._particle_cost += 2 * len(method.config.quantiles) * len(self.record)
-        #: The columns of scratch that a step needs beyond its clouds.
+        #: The columns of scratch that a step needs beyond its clouds, and the tiles.
         self.spills = max(int(each.header[Header.SPILLS]) for each in self._programs.values())
+        self.registers = max(int(each.header[Header.REGISTERS]) for each in self._programs.values())
         #: And the bytes for its shared numbers, among which routines do their work.
         scalars = max(int(each.header[Header.SCALARS]) for each in self._programs.values())
         self.scalar_bytes = VECTOR_BYTES * scalars

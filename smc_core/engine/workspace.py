@@ -16,7 +16,7 @@ _OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
 _RUN_WORDS = [Frame[name].value for name in ("PARTICLES", "THREAD_POOL", "SOURCE", "ROW", "OUT")]
 #: A thread does not keep more scratch than this between calls. One such block is kept, in `_SPARE`,
 #: for whichever thread needs it next.
-_MOST_OWN = 2**25
+MOST_OWN = 2**25
 _SPARE: list[NDArray[np.int64]] = []
 
 
@@ -36,14 +36,14 @@ class Workspace(threading.local):
         needed = self._memory.nbytes + lacking
         self._use(self._own)  # so that a block which is too small is freed first
         size = needed + lacking // 8 + 4096
-        if size > _MOST_OWN:
+        if size > MOST_OWN:
             with suppress(IndexError):
                 if (spare := _SPARE.pop()).nbytes >= needed:
                     self._use(spare)
                     return
                 del spare
         self._use(aligned(size).view(np.int64))
-        if size <= _MOST_OWN:
+        if size <= MOST_OWN:
             self._own = self._memory
 
     def release(self) -> None:

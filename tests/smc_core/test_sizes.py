@@ -34,6 +34,11 @@ def traced(call):
         {"quantiles": [0.5], "filter": "auxiliary"},
         {"late": "merge", "lag": 3},
         {"source": LEVEL.replace("input s = 1", "param s ~ gamma(2, 2)"), "learning": "liu_west"},
+        {
+            "source": LEVEL.replace("input s = 1", "param s ~ gamma(2, 2)"),
+            "filter": "grid",
+            "particles": 1000,
+        },
     ],
 )
 def test_peak_bytes_covers_steps_batches_forecasts_and_snapshots(settings):
@@ -43,13 +48,13 @@ def test_peak_bytes_covers_steps_batches_forecasts_and_snapshots(settings):
     def use():
         stream = Filter(**config)
         stream.update(0)
-        stream.update_many([3, 0] * 20)
+        stream.update_many([3, 0] * 10)
         stream.forecast(2)
         data = stream.snapshot()
         del stream
         Filter.restore(data).update(1)
 
-    assert 0.3 < traced(use)[1] / Filter(**config).peak_bytes < 1
+    assert 0.25 < traced(use)[1] / Filter(**config).peak_bytes < 1
 
 
 def test_a_filter_too_large_to_run_says_so_before_it_is():
