@@ -45,12 +45,13 @@ def peak_bytes(estimator: Estimator, recipe: Recipe, layout: Layout) -> int:
         scratch = 3 * cloud + (compiled.spills + WORK_COLUMNS + 6) * column_bytes(particles)
         threads = MOST_THREADS if particles >= SHARED_FROM else 1
         scratch += compiled.scalar_bytes + threads * compiled.registers * REGISTER_BYTES
+        # While a thread's scratch grows, it still has the smaller block.
+        scratch += min(scratch, MOST_OWN)
     else:
         cells = particles * _USUAL_NODES if recipe.plan.replays else LANES * grid.MAX_NODES
         cloud = estimator.nbytes + 16 * cells
         scratch = grid.SIZE + 8 * cells * (_CELL_COLUMNS + len(recipe.model.params))
-    # While a thread's scratch grows, it still has the smaller block.
-    size = _CLOUDS * cloud * (1 + recipe.plan.replays) + scratch + min(scratch, MOST_OWN)
+    size = _CLOUDS * cloud * (1 + recipe.plan.replays) + scratch
     if recipe.plan.learning == "ibis":
         kept, fields = min(config.history, IBIS_TRANSITIONS), len(recipe.programs.method.row)
         size += 6 * 8 * kept * fields + 8 * 16 * estimator.particles * len(recipe.model.params)

@@ -8,11 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from smc_core import Filter, ObservationError, WorkLimitError
+from smc_core import Filter, ObservationError, WorkLimitError, sizes
 from smc_core.engine import workspace
 
 LEVEL = "init x ~ normal(0, 1); state x ~ normal(prev(x), s); observe y ~ normal(x, 1); input s = 1"
 LEVELS = [n / 100 for n in range(1, 100)]
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    """A batch of some hundreds of readings is then computed in many parts."""
+    monkeypatch.setattr(sizes, "CHUNK_BYTES", 2**15)
 
 
 def traced(call):
@@ -75,14 +81,14 @@ def test_threads_share_one_large_block_of_scratch():
 @pytest.mark.parametrize("settings", [{}, {"late": "merge"}, {"filter": "bootstrap"}])
 def test_keep_drops_estimates_and_changes_nothing_else(settings):
     config = {"source": LEVEL, "quantiles": LEVELS, "particles": 20, "seed": 1} | settings
-    readings = [{"t": t, "y": 1e300 if t % 500 == 7 else t % 3} for t in range(1300)]
-    readings[9]["t"], readings[1290]["s"] = 3.5, -1
+    readings = [{"t": t, "y": 1e300 if t % 50 == 7 else t % 3} for t in range(130)]
+    readings[9]["t"], readings[120]["s"] = 3.5, -1
     whole, kept = Filter(**config), Filter(**config)
     every = whole.update_many(readings, on_error="skip")
     batch = kept.update_many(readings, on_error="skip", keep=2)
     dropped = every.estimates[:-2]
     assert kept.snapshot() == whole.snapshot() and batch.readings == every.readings
-    assert [index for index, _ in batch.rejected] == [9, 1290][bool(settings.get("late")) :]
+    assert [index for index, _ in batch.rejected] == [9, 120][bool(settings.get("late")) :]
     assert [e.to_dict() for e in batch.estimates] == [e.to_dict() for e in every.estimates[-2:]]
     assert batch.dropped.count == len(dropped)
     assert batch.dropped.resamplings == sum(each.resampled for each in dropped)
@@ -93,17 +99,17 @@ def test_keep_drops_estimates_and_changes_nothing_else(settings):
 def test_a_failure_far_into_a_batch_is_named_and_undoes_it_all():
     stream = Filter(source=LEVEL, quantiles=LEVELS)
     with pytest.raises(ObservationError) as raised:
-        stream.update_many([0] * 2000 + [{"y": 0, "s": -1}], keep=0)
-    assert (raised.value.details["index"], stream.seq) == (2000, 0)
+        stream.update_many([0] * 200 + [{"y": 0, "s": -1}], keep=0)
+    assert (raised.value.details["index"], stream.seq) == (200, 0)
     with pytest.raises(ValueError, match="keep is a whole number"):
         stream.update_many([0], keep=-1)
 
 
 def test_batch_bytes_covers_a_batch():
-    stream, readings = Filter(source=LEVEL, quantiles=LEVELS), [1.5] * 6000
+    stream, readings = Filter(source=LEVEL, quantiles=LEVELS), [1.5] * 600
     stream.update_many([0, 0])
     peaks = [traced(lambda n=n: stream.update_many(readings, keep=n))[1] for n in (1, None)]
-    assert peaks[0] < stream.batch_bytes(6000, 1) < peaks[1] < stream.batch_bytes(6000)
+    assert peaks[0] < stream.batch_bytes(600, 1) < peaks[1] < stream.batch_bytes(600)
 
 
 def test_the_json_is_no_longer_than_foretold():

@@ -62,3 +62,17 @@ def test_a_forecast_widens_and_leaves_the_stream_alone(server, stream_id):
     problem(server.http.post(url, json={"step": 3}), 422, "invalid_request")
     assert server.http.post(url, json={"steps": 0}).json()["errors"][0]["pointer"] == "/steps"
     assert server.post(stream_id, 3) == server.post(twin, 3) | {"stream": stream_id}
+
+
+def test_an_estimate_says_how_noisy_it_is_and_what_it_lost(server, stream_id):
+    source = "init s ~ normal(1, 1); state s ~ normal(1, 1)\nobserve y ~ normal(0, s)"
+    server.create(stream_id, source=source, filter="bootstrap", ess_threshold=1, seed=1)
+    estimate = server.post(stream_id, 1)
+    (warning,) = estimate["warnings"]
+    assert (warning["code"], warning["line"]) == ("invalid_particles", 2)
+    assert warning["share"] == pytest.approx(0.159, abs=0.05)
+    assert estimate["loglik_error"] == pytest.approx((1 / estimate["ess"] - 0.001) ** 0.5, rel=0.01)
+    weights = server.http.get(f"/v1/streams/{stream_id}/particles").json()["weights"]
+    server.post(stream_id, 1)
+    ancestors = server.http.get(f"/v1/streams/{stream_id}/particles").json()["ancestors"]
+    assert np.bincount(ancestors, minlength=1000) == pytest.approx(1000 * np.array(weights), abs=1)

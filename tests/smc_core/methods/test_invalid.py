@@ -142,7 +142,7 @@ def test_an_extinct_epidemic_is_not_lost():
     birth, extinct = 1.2 / 2.2, 0
     for _ in range(20):
         extinct = extinct / 2 + (1 - birth + birth * extinct**2) / 2
-    estimate = last([None] * 21, source=EPIDEMIC)
+    estimate = last([None] * 21, source=EPIDEMIC, filter="bootstrap")
     assert estimate.state["extinct"].mean == pytest.approx(extinct, abs=0.012)
     assert estimate.warnings == []
 
