@@ -1,4 +1,4 @@
-"""The part of a history that a query asks for, found by bisection.
+"""The part of a history that a query asks for, found by an interpolation search.
 
 An estimate's `t` is the stream's latest time, so it never falls from one row to the next, except
 where a reading was retracted. The search therefore goes by `min(t, the times that the stream went
