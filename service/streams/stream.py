@@ -32,7 +32,7 @@ from service.storage.store import (
 from service.streams.compute import in_thread
 from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
-from service.streams.ingest.step import Step, recorded
+from service.streams.ingest.step import Step, find_own_times, recorded
 from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
 from service.streams.log.records import Definition, State, state_head
@@ -168,6 +168,8 @@ class Stream:
     ) -> None:
         """Store a step that `filter` has just taken."""
         old, count = self.existing(), len(step.readings)
+        if step.retractions:
+            await find_own_times(self.store, self.id, old, step)
         encode = partial(recorded, old, step, identified, arrived, self.store.appends_several)
         drafts, new = encode() if count <= _INLINE_ENCODING else await in_thread(encode)
         await self._append(drafts)

@@ -26,7 +26,7 @@ from service.streams.ingest.step import opening_of
 from service.streams.log import checkpoints
 from service.streams.log.checkpoints import Checkpoint
 from service.streams.log.head import LogHead, load_state
-from service.streams.log.history import pages
+from service.streams.log.history import time_of
 from service.streams.log.past import read_past
 from service.streams.log.records import Definition, Retraction, State
 from service.streams.log.replay import replayed
@@ -141,15 +141,16 @@ class Correction(Change):
             position, found = records[0].position, records[0] if records[0].kind == ADOPT else found
         return found
 
-    def state(self, log_head: LogHead, retracted: list[tuple[int, Any]]) -> State:
-        """The stream after the correction, which has `retracted` these seqs with these times."""
+    async def state(self, log_head: LogHead, *retracted: int) -> State:
+        """The stream after the correction, which has `retracted` these seqs."""
         assert self.filter
         estimate, vitals = self._from.estimate, self._from.vitals or Vitals()
         if latest := [signs_of(each.to_dict()) for each in self._latest]:
             estimate = opening_of(self.stream_id) + orjson.dumps(self._latest[-1].to_dict())[1:]
             vitals = vitals.after(latest, self._count, None)
         vitals = vitals._replace(arrived=log_head.vitals and log_head.vitals.arrived)
-        pairs = [*((seq, None) for seq in self._wrong), *retracted]
+        place = self.streams.store, self.stream_id, log_head
+        pairs = [(seq, await time_of(*place, seq)) for seq in (*self._wrong, *retracted)]
         new = tuple(Retraction(seq, log_head.seq + 1, t, self.filter.t) for seq, t in pairs)
         return State(
             self.definition, log_head.last_id, estimate, vitals, log_head.retractions + new
@@ -161,21 +162,11 @@ class _Retracting(Correction):
         super().__init__(streams, stream_id, start, start.definition, seq - 1)
         self.left_out.add(seq)
         self._seq = seq
-        self._own_t: Any = None
-
-    async def advance(self, log_head: LogHead) -> None:
-        if self._own_t is None:
-            seq = self._seq
-            async for page in pages(self.streams.store, self.stream_id, log_head, seq - 1, seq):
-                for record in page:
-                    if record.first <= seq:
-                        self._own_t = record.readings[seq - record.first]["t"]
-        await super().advance(log_head)
 
     async def commit(self, stream: Stream) -> Changed:
         assert self.filter
         old = stream.existing()
-        state = self.state(old, [(self._seq, self._own_t)])
+        state = await self.state(old, self._seq)
         snapshot = await in_thread(self.filter.snapshot)
         log_head = await stream.append_whole_state(RETRACT, old.seq, state, snapshot)
         stream.keep(self.filter)

@@ -164,7 +164,7 @@ class _StartingToMerge(Correction):
     async def commit(self, stream: Stream) -> Changed:
         assert self.filter
         old = stream.existing()
-        state = self.state(old, [])._replace(estimate=old.estimate, vitals=old.vitals)
+        state = (await self.state(old))._replace(estimate=old.estimate, vitals=old.vitals)
         snapshot = await in_thread(self.filter.snapshot)
         log_head = await stream.append_whole_state(PATCH, old.seq, state, snapshot)
         stream.keep(self.filter)

@@ -11,7 +11,7 @@ from service.refusal import Refusal
 from service.storage.store import Conflict, StoreError
 from service.streams import Streams
 from service.streams.compute import in_thread
-from service.streams.ingest.step import ANSWER_SECONDS, recorded, take_step
+from service.streams.ingest.step import ANSWER_SECONDS, Step, find_own_times, recorded, take_step
 from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
@@ -60,24 +60,28 @@ class Staging:
         filter, most = self._filter, self._streams.limits.work_seconds
         key = annexes.key(self._id, self.head.definition, annexes.HISTORY)
 
-        def step(start: int, end: int) -> Any:
+        def step(start: int, end: int) -> Step:
             began = time.thread_time()
             taken = take_step(filter, self._id, observations[start:end], now=now, max_work=most)
             self._seconds += time.thread_time() - began
-            pairs = enumerate(sent[start:end], self.head.seq + 1)
-            identified = {seq: each for seq, each in pairs if each}
-            return recorded(self.head, taken, identified, arrived, self._store.appends_several)
+            return taken
 
         size = readings_a_step(filter)
         for start in range(0, len(observations), size):
             end = min(start + size, len(observations))
             try:
                 seconds = (end - start) * (filter.cost + ANSWER_SECONDS)
-                drafts, head = await in_thread(partial(step, start, end), seconds)
+                taken = await in_thread(partial(step, start, end), seconds)
             except FilterError as error:
                 if "index" in error.details:
                     error.details["index"] += start
                 raise
+            await find_own_times(self._store, self._id, self.head, taken)
+            pairs = enumerate(sent[start:end], self.head.seq + 1)
+            identified = {seq: each for seq, each in pairs if each}
+            drafts, head = recorded(
+                self.head, taken, identified, arrived, self._store.appends_several
+            )
             # What was estimated beforehand leaves out the transitions in gaps.
             if self._seconds > 2 * most:
                 detail = f"{head.seq:,} readings have taken over twice {most:g} s to filter"

@@ -8,12 +8,13 @@ from typing import Any
 import orjson
 
 from service.refusal import Refusal
-from service.storage.store import READINGS, Draft
+from service.storage.store import READINGS, Draft, Store
 from service.streams.compute import refusal_of
 from service.streams.log.head import LogHead
+from service.streams.log.history import time_of
 from service.streams.log.records import Retraction, Revisions, carried, encode_readings
 from service.streams.log.vitals import RECENT, Vitals, signs_of
-from smc_core import Estimate, Filter
+from smc_core import Filter
 
 #: A query by time reads whole records, so a long batch is stored as several where it can be.
 _READINGS_A_RECORD, _RECORD_BYTES = 250, 1 << 20
@@ -54,7 +55,7 @@ class Step:
 
 def take_step(filter: Filter, stream_id: str, observations: list[Any], **options: Any) -> Step:
     """`filter.update_many(observations, **options)`, with the estimates as JSON."""
-    started, before = time.perf_counter(), filter.t
+    started = time.perf_counter()
     batch = filter.update_many(observations, **options)
     step = Step(batch.readings, seconds=time.perf_counter() - started)
     opening, recent = opening_of(stream_id), filter.seq - RECENT
@@ -70,12 +71,12 @@ def take_step(filter: Filter, stream_id: str, observations: list[Any], **options
         if fields["warnings"]:
             for warning in fields["warnings"]:
                 step.warnings[warning["code"]] = step.warnings.get(warning["code"], 0) + 1
-            step.retractions += retractions_by(estimate, before)
+            for seq in estimate.retracted:
+                step.retractions.append(Retraction(seq, estimate.seq, None, estimate.t))
         if "merged" in fields:
             step.merged.append(estimate.seq)
         if estimate.seq > recent:
             step.latest.append(signs_of(fields))
-        before = estimate.t
     for index, error in batch.rejected:
         step.rejected[index] = refusal_of(error)
         del step.rejected[index].facts["index"]
@@ -86,9 +87,14 @@ def opening_of(stream_id: str) -> bytes:
     return b'{"stream":"%b",' % stream_id.encode()
 
 
-def retractions_by(estimate: Estimate, before: Any) -> list[Retraction]:
-    """A wrong stamp was the stream's time, `before`, until this estimate."""
-    return [Retraction(seq, estimate.seq, before, estimate.t) for seq in estimate.retracted]
+async def find_own_times(store: Store, stream_id: str, log_head: LogHead, step: Step) -> None:
+    """Fill in the stamps of the readings that a step, which follows `log_head`, has retracted."""
+    for at, each in enumerate(step.retractions):
+        if each.seq > log_head.seq:
+            own_t = step.readings[each.seq - log_head.seq - 1]["t"]
+        else:
+            own_t = await time_of(store, stream_id, log_head, each.seq)
+        step.retractions[at] = each._replace(own_t=own_t)
 
 
 def recorded(

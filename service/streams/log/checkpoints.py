@@ -69,11 +69,11 @@ async def trim(store: Store, stream_id: str, log_head: LogHead) -> int:
     definition = log_head.definition
     key = annexes.key(stream_id, definition, annexes.CHECKPOINTS)
     old = [each for each in await _heads(store, key) if each.seq <= log_head.forgotten]
-    if not old:
+    # A run of checkpoints that retractions have spoilt is waited out for only so long.
+    sound = [each for each in old[-_IN_A_HISTORY:] if _read(each).is_sound(log_head)]
+    if not sound and len(old) < _IN_A_HISTORY:
         return 0
-    # One that retractions keep spoiling is waited out for only so long.
-    sound = (each for each in old[: -_IN_A_HISTORY - 1 : -1] if _read(each).is_sound(log_head))
-    edge = next(sound, old[-1])
+    edge = (sound or old)[-1]
     if edge.seq >= definition.annex_seq:
         position = await store.seek(stream_id, edge.seq)
         await store.trim(stream_id, min(position + 1, log_head.position))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import AsyncIterator
+from typing import Any
 
 import orjson
 
@@ -116,3 +117,12 @@ async def read_vitals(store: Store, stream_id: str, log_head: LogHead) -> Vitals
         return log_head.vitals
     _, found = await read_answered(store, stream_id, log_head, log_head.seq - RECENT, RECENT)
     return Vitals().after([*map(orjson.loads, found)], len(found), None) if found else Vitals()
+
+
+async def time_of(store: Store, stream_id: str, log_head: LogHead, seq: int) -> Any:
+    """A reading's own `t`; None if it has been trimmed."""
+    async for page in pages(store, stream_id, log_head, seq - 1, seq):
+        for record in page:
+            if record.first <= seq:
+                return record.readings[seq - record.first]["t"]
+    return None
