@@ -1,5 +1,6 @@
 """From a request to a task for a worker. Whatever can be refused at once is refused here."""
 
+import hashlib
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,6 +18,10 @@ from smc_core.offline.problem import Problem
 from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
 
 Json = dict[str, Any]
+
+#: The kinds as they were judged for a config, by its digest.
+_JUDGED: dict[bytes, list[Json]] = {}
+_MOST_JUDGED = 256
 
 
 class Order(NamedTuple):
@@ -73,7 +78,16 @@ def on_its_own(body: Any, limits: Limits, earlier: bytes | None = None) -> tuple
 
 def kinds(config: Json | None) -> list[Json]:
     """Every kind with its options, and with a config, whether its defaults apply to that."""
-    return [kind | (_verdict(kind["name"], config) if config else {}) for kind in _described()]
+    if not config:
+        return _described()
+    # Judging a large model takes seconds, and needs only the read right.
+    key = hashlib.sha256(orjson.dumps(config)).digest()
+    if (judged := _JUDGED.get(key)) is None:
+        judged = [kind | _verdict(kind["name"], config) for kind in _described()]
+        if len(_JUDGED) >= _MOST_JUDGED:
+            _JUDGED.clear()
+        _JUDGED[key] = judged
+    return judged
 
 
 @cache

@@ -24,6 +24,7 @@ from smc_core.methods.feynman_kac import Key
 from smc_core.methods.filters import grid
 from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.interface import BELIEVED, FAR_TRAVEL, FEW_POINTS, OTHER_MODES
+from smc_core.readings.row import DT, TRANSITIONS
 
 #: The numbers of a record that are not summaries of cells.
 TOTALS = ("believed", "increment", "added", "loglik", "ess", "grid_inaccurate", "surprise")
@@ -201,6 +202,12 @@ class GridPrograms:
 
         Each row has one further field: how many nats deeper than usual its tails are kept.
         """
+        if self.graphs.leaps:
+            rows = rows.copy()
+            rows[:, DT], rows[:, TRANSITIONS] = (
+                rows[:, TRANSITIONS],
+                rows[:, TRANSITIONS].clip(max=1),
+            )
         count, inputs = blocks.inputs.shape[:2]
         vectors = g.SIZE + g.V * (len(self.row) // LANES + 1)
         scratch = vectors + g.IN_DITHER + g.V * inputs

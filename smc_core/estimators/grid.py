@@ -148,10 +148,13 @@ class GridPoints:
         each *= (size // LANES + _TWIN) * _DEARER ** (effort - self.effort)
         return each * self._usual_steps(self._deepened(rows))
 
+    def steps_of(self, rows: Array) -> Array:
+        return np.ones(len(rows)) if self._programs.graphs.leaps else steps_of(rows)
+
     def _usual_steps(self, taken: Array) -> float:
         """How many steps at the usual depth these rows are worth. The nodes grow as the depth's
         square root, and each source's band nearly so."""
-        return float(steps_of(taken) @ (1 + taken[:, -1] / _LEVELS[self.effort][0]) ** 0.75)
+        return float(self.steps_of(taken) @ (1 + taken[:, -1] / _LEVELS[self.effort][0]) ** 0.75)
 
     @property
     def _block_seconds(self) -> float:

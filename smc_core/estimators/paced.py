@@ -30,8 +30,11 @@ _CADENCE, _ROWS = "@cadence", ".first_rows"
 
 
 def adapts(model: Model, config: Config) -> bool:
-    """Whether the text reads `cadence`, and the config has settled neither that nor the unit."""
-    return "cadence" in model.given and "cadence" not in config.params and config.time_unit == "s"
+    """Whether the text reads `cadence`, and the config has not said what its times mean."""
+    is_settled = (
+        "cadence" in config.params or config.time_unit != "s" or config.step not in (None, 1)
+    )
+    return "cadence" in model.given and not is_settled
 
 
 def at_cadence(config: Config, cadence: float) -> Config:

@@ -38,6 +38,9 @@ class Points(Estimator, Protocol):
     def replay_cost(self) -> float:
         """Rough seconds to replay one transition."""
 
+    def steps_of(self, rows: Array) -> Array:
+        """How many transitions each row costs."""
+
     def replay_seconds(self, rows: Array) -> float:
         """Rough seconds to replay `rows`."""
 
@@ -100,6 +103,9 @@ class EnginePoints(ParticleSystem):
     @property
     def replay_cost(self) -> float:
         return _SILENT[self.programs].cost(self.particles) - _CALL_SECONDS
+
+    def steps_of(self, rows: Array) -> Array:
+        return steps_of(rows)
 
     def replay_seconds(self, rows: Array) -> float:
         return self.replay_cost * float(steps_of(rows).sum())

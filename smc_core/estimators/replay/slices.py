@@ -6,7 +6,6 @@ import numpy as np
 
 from smc_core.estimators.replay.generation import Generation
 from smc_core.estimators.replay.kept_rows import KeptRows
-from smc_core.readings.row import steps_of
 
 #: A reading's seconds of replay at the default `particles`.
 USUAL_SECONDS = 0.022
@@ -36,7 +35,8 @@ def catch_up(
             # Its cost is first a guess, which is far too low for the points that follow an outlier.
             transitions = min(transitions, _FEWEST_ROWS + 4 * (pending.replayed - pending.origin))
         count = min(transitions, len(ahead) - 1)
-        count = min(count, int(np.cumsum(steps_of(ahead[:count])).searchsorted(transitions)) + 1)
+        steps = np.cumsum(pending.filters.steps_of(ahead[:count]))
+        count = min(count, int(steps.searchsorted(transitions)) + 1)
         seconds -= pending.filters.replay(ahead, count)
         pending, least = replace(pending, replayed=pending.replayed + count), 1
     return pending, seconds

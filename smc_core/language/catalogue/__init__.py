@@ -17,6 +17,8 @@ _SETTINGS = re.compile(r"^# settings: (\{.*)$", re.MULTILINE)
 
 #: The SHA-256, in part, of each text that an earlier release had and this one has not.
 _EARLIER = {
+    "1098d1941bb19b87730cafdc": "binary_ar1",
+    "c5dd8ce77d1ff6c089fd337c": "stochastic_volatility",
     "3e9511343f1114c0dc06a4c8": "ar1",
     "e9221991063bd2fc7e89ec15": "local_level",
     "ce7dadd62ad7022b64bba5b1": "local_linear_trend",

@@ -93,8 +93,9 @@ class GridGraphs:
     `moved` says which link gave the states: `init`, or a transition. Each has its own scale.
     """
 
-    def __init__(self, model: Model, chain: Chain) -> None:
-        self.model, self.chain = model, chain
+    def __init__(self, model: Model, chain: Chain, leaps: bool = False) -> None:
+        """A chain that `leaps` takes all of a row's transitions as one, and reads their count."""
+        self.model, self.chain, self.leaps = model, chain, leaps
         self._present = {
             name: equal(symbol(name), symbol(name)) * symbol(BELIEVED)
             for name in model.observations

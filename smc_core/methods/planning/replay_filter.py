@@ -7,6 +7,7 @@ from smc_core.distributions import is_circular
 from smc_core.language.model import Model
 from smc_core.methods.analysis.chain import NoChainError, find_chain
 from smc_core.methods.analysis.conjugacy import find_conjugacy
+from smc_core.methods.analysis.leaps import leaping
 from smc_core.methods.filters import forward
 from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.filters.log_kalman import LogKalmanMover
@@ -36,7 +37,10 @@ class OnGrid:
 def continuous_grid(model: Model, config: Config) -> OnGrid | str:
     """The grid filter of a model with one continuous sampled variable, or why there is none."""
     try:
-        graphs = GridGraphs(model, find_chain(model))
+        chain = find_chain(model)
+        # Forgetting counts transitions, so it needs them one by one.
+        fused = leaping(model, chain) if config.step and config.forgetting == 1 else None
+        graphs = GridGraphs(model, fused or chain, leaps=bool(fused))
     except NoChainError as obstacle:
         return str(obstacle)
     if config.lag:

@@ -255,3 +255,22 @@ def test_it_is_refused_with_the_reason(source, settings, reason):
     with pytest.raises(ConfigError, match=reason) as refusal:
         Filter(source=source, filter="grid", **settings)
     assert refusal.value.code == "method_not_applicable"
+
+
+@pytest.mark.parametrize("a", [0.999, 1, -0.7, 0, 1.001])
+def test_many_linear_steps_are_taken_as_one_and_give_kalmans_answer(a):
+    source = f"""init x ~ normal(0, 1); state x ~ normal({a} * prev(x) + 0.01, 0.05)
+    observe y ~ normal(x, 0.3)"""
+    times = np.cumsum([0, 1, 300, 2, 0, 7, 1000, 1])
+    mean, variance, loglik, stream = 0.0, 1.0, 0.0, Filter(source=source, filter="grid", step=1)
+    assert stream._recipe.compiled.graphs.leaps
+    for t, gap in zip(times.tolist(), np.diff(times, prepend=0), strict=True):
+        for _ in range(gap):
+            mean, variance = a * mean + 0.01, a * a * variance + 0.05**2
+        y, spread = mean + 0.2, variance + 0.09
+        loglik += stats.norm.logpdf(y, mean, spread**0.5)
+        mean, variance = mean + variance / spread * 0.2, variance * 0.09 / spread
+        found = stream.update({"t": t, "y": y})
+        assert (found.state["x"].mean, found.state["x"].sd, found.loglik) == pytest.approx(
+            (mean, variance**0.5, loglik), abs=1e-3
+        )

@@ -99,3 +99,29 @@ def test_a_fit_and_its_adoption_use_the_same_priors():
 def test_a_cadence_that_is_no_length_of_time_is_refused(cadence):
     with pytest.raises(ConfigError, match="usual time between readings"):
         Filter(**CONFIG, params={"cadence": cadence})
+
+
+def test_a_step_of_the_users_own_leaves_the_priors_as_written():
+    config = {"model": "ar1", "step": 300, "seed": 1}
+    readings = dated(300 * np.arange(30), (VALUES - 20).tolist())
+    plain = config | {"params": {"cadence": 0}}
+    assert answers(Filter(**config), readings) == answers(Filter(**plain), readings)
+
+
+@pytest.mark.parametrize("model", ["stochastic_volatility", "binary_ar1"])
+def test_a_model_in_steps_smooths_date_times_as_it_does_a_step_a_reading(model):
+    random, path = np.random.default_rng(2), np.zeros(400)
+    a, sd = (0.97, 0.25) if model == "stochastic_volatility" else (0.9, 1)
+    for index in range(1, len(path)):
+        path[index] = random.normal(a * path[index - 1], sd)
+    returns, ones = random.normal(0, np.exp(path / 2)), random.random(400) < special.expit(path)
+    values = (returns if model == "stochastic_volatility" else 1.0 * ones).tolist()
+    stepped, paced = (
+        answers(Filter(model=model, seed=1), each)
+        for each in (values, dated(300 * np.arange(400), values))
+    )
+    errors = [
+        np.std([next(iter(each["state"].values()))["mean"] for each in run] - path)
+        for run in (stepped, paced)
+    ]
+    assert errors[1] < 1.05 * errors[0] and paced[-1]["warnings"] == []
