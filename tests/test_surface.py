@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import re
+import sys
 import typing
 from pathlib import Path
 
@@ -40,6 +41,19 @@ def arguments(function):
         yield f"({each.name})" if each.kind >= each.KEYWORD_ONLY else f"({position}: {each.name})"
 
 
+def members(thing):
+    """A class's own, and those of its bases that are private to its package."""
+    if not inspect.isclass(thing):
+        return {}
+    public = sys.modules[thing.__module__.partition(".")[0]]
+    bases = [
+        base
+        for base in thing.__mro__[1:]
+        if base.__module__.startswith("smc_core.") and base.__name__ not in public.__all__
+    ]
+    return {name: value for each in (*bases, thing) for name, value in vars(each).items()}
+
+
 def python_names():
     for package in map(importlib.import_module, PACKAGES):
         for name in package.__all__:
@@ -51,7 +65,7 @@ def python_names():
                 yield from (
                     f"{path}.{f.name}" for f in dataclasses.fields(thing) if f.name[0] != "_"
                 )
-            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            for member, value in members(thing).items():
                 if not member.startswith("_"):
                     yield f"{path}.{member}"
                     if inspect.isfunction(value) or isinstance(value, classmethod):
