@@ -144,7 +144,7 @@ async def _apply(
     for part in parts:
         try:
             outcome = await streams.ingest(
-                caller, part.stream, part.observations, on_error=on_error
+                caller, part.stream, part.observations, on_error=on_error, wants_all=False
             )
         except Refusal as refusal:
             if "index" not in refusal.facts:
