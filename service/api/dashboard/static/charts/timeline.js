@@ -12,10 +12,12 @@ export class Timeline extends Plot {
 
   /** The rows of a column that are worth drawing at this width. */
   rows({ series, from, to }, key, pixels = 3) {
-    const part = (start, end, offset) => thin(series.column(key), start, end, Math.ceil(this.area.clientWidth / pixels), offset);
-    // Rows that the server thinned stand for many each, and must not be crowded out by those since.
+    const seqs = series.column("seq");
+    const share = (start, end) => (series.thinned && (seqs[end - 1] - seqs[start]) / (seqs[to - 1] - seqs[from])) || 1;
+    const part = (start, end, offset) => thin(series.column(key), start, end, Math.ceil((Math.abs(share(start, end)) * this.area.clientWidth) / pixels), offset);
+    // A row that the server kept stands for many, so those rows and the ones since share the width by seq.
     const split = series.thinned ? Math.min(to, Math.max(from, series.loaded)) : from;
-    return [...part(from, split, 0), ...part(split, to, series.column("seq")[0])];
+    return [...part(from, split, 0), ...part(split, to, seqs[0])];
   }
 
   /** The points at `rows`. With `breaks`, a null stands wherever estimates were missed. */
