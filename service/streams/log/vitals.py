@@ -49,7 +49,7 @@ class Vitals(NamedTuple):
         missing, warned, surprised = self.missing, int(self.warned, 16), int(self.surprised, 16)
         for estimate in estimates[-RECENT:]:
             seen = [each for each in estimate["observed"].values() if each["value"] is not None]
-            missing = 0 if seen else min(missing + 1, RECENT)
+            missing = 0 if seen or not estimate["observed"] else min(missing + 1, RECENT)
             warned = warned << 1 | bool(estimate["warnings"])
             surprised <<= 1
             for channel in seen:
@@ -86,7 +86,8 @@ class Vitals(NamedTuple):
             return Health("silent", f"No reading since {spelled(min(known), 'seconds')}.")
         seen = min(seq, RECENT)
         last = "the only reading" if seen == 1 else f"the last {seen} readings"
-        if self.missing >= min(_MISSING_RUN, seq):
+        # To a change-point model, a reading with no value says that nothing has happened.
+        if not is_events and self.missing >= min(_MISSING_RUN, seq):
             run = "The only reading had" if seen == 1 else f"The last {self.missing} readings had"
             return Health("missing", f"{run} no value.")
         if warnings := int(self.warned, 16).bit_count():
