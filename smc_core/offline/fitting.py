@@ -12,6 +12,7 @@ from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
 from smc_core.language.model import visible
 from smc_core.language.wording import pointer, shown, suggestion
+from smc_core.offline.integration_check import check_integration
 from smc_core.offline.kind import Options
 from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem, Progress
@@ -71,6 +72,7 @@ def fit(
         )
     problem.progress(0)
     result = analysis.run(problem, chosen)
+    check_integration(problem, result.params)
     problem.progress(1)
     result.paths = {name: result.paths[name][:, problem.lead :] for name in visible(result.paths)}
     if problem.stand_in:
