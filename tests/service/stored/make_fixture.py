@@ -30,6 +30,19 @@ let height = lookup(ground, 1 + sin(heading))
 observe y ~ mixture(0.9, normal(gain * height, 1), 0.1, student_t(3, 0, 5))
 report doubled = 2 * height
 """
+ARRAYS = """
+def decay(x) = -0.1 * x
+init x ~ mvnormal([1, 2], [[1, 0.5], [0.5, 1]])
+let push[2] ~ normal(0, 0.3)
+ode x = decay(x) + push
+total used = sum(x) * dt
+observe y ~ censored(normal(x, 1), 0, inf)
+factor -used^2 / 1000
+"""
+MATRICES = """
+init week[20] ~ normal(0, 1); state week ~ normal(roll(prev(week), 1), 0.1)
+observe y ~ normal(week[0], 1)
+"""
 
 
 def configs():
@@ -56,6 +69,8 @@ def configs():
         source = LEARNED_LEVEL if learned else LEVEL
         yield f"option.{key}", {"source": source, "filter": filter, key: value}
     yield "language", {"source": EVERY_STATEMENT, "tables": {"ground": [0, 1, 3]}}
+    yield "language.arrays", {"source": ARRAYS, "start_time": 0, "substeps": 2}
+    yield "language.matrices", {"source": MATRICES}
 
 
 def reading(stream, n):
