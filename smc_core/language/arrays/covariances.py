@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core.graph.functions import where
-from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbols
+from smc_core.graph.nodes import ONE, ZERO, Node, constant, rewrite, symbol, symbols
+from smc_core.graph.pivots import RandomPoint, factors, unless_zero
 from smc_core.language.arrays import values
 from smc_core.language.arrays.values import Objects
 from smc_core.language.budget import MAX_EXPANDED, Budget, ExpressionError
@@ -126,14 +127,23 @@ def _eliminated(budget: Budget, covariance: Objects, seen: Sequence[Node]) -> Co
     budget.spend(_fill(covariance))
     left: list[list[Node]] = covariance.tolist()
     gains: list[dict[int, Node]] = [{} for _ in range(size)]
-    variances = []
+    variances: list[Node] = []
+    point = RandomPoint()
+
+    def is_settled(k: int, i: int) -> bool:
+        """Whether element k has noise of its own whenever i has any. `dt` is never zero."""
+        is_plain = seen[k] is ONE and variances[k] is covariance[k, k]
+        return is_plain and factors(variances[k]) <= factors(covariance[i, i]) | {symbol("dt")}
+
     for i in range(size):
         pivot, marginal = left[i][i], covariance[i, i]
         if pivot is not marginal:
-            lost = where(pivot >= -_ROUNDING * marginal, 0, math.nan)
-            pivot = where(pivot > _SINGULAR * marginal, pivot, lost)
+            if all(is_settled(k, i) for k in gains[i]) and point.vanishes(pivot):
+                pivot = ZERO
+            else:
+                pivot = unless_zero(pivot, pivot, _SINGULAR * marginal, -_ROUNDING * marginal)
         variances.append(pivot)
-        inverse = where(seen[i], where(pivot > 0, 1 / pivot, 0), 0)
+        inverse = where(seen[i], unless_zero(pivot, 1 / pivot), 0)
         below = [j for j in range(i + 1, size) if left[j][i] is not ZERO and inverse is not ZERO]
         for count, j in enumerate(below, 1):
             gains[j][i] = gain = left[j][i] * inverse

@@ -18,6 +18,8 @@ from smc_core.language.model import Law
 
 #: How far shares that were rounded to whole percents may be from adding up to 1.
 _OFF_ONE = 0.05
+#: Keeps 0 / 0 away with no comparison, which would count as a jump in the likelihood.
+_LEAST_HAZARD = 1e-100
 
 
 class Vector(NamedTuple):
@@ -99,8 +101,8 @@ def _euler_multinomial(budget: Budget, x: Vector, n: Node, rates: Objects, dt: N
     _check("euler_multinomial's rates", rates.tolist())
     _check("euler_multinomial's dt", [dt])
     hazards = [nonnegative(rate) * nonnegative(dt) for rate in rates]
-    whole = total(hazards)
-    share = where(equal(whole, 0), 0, -apply("expm1", -whole) / whole)
+    whole = maximum(total(hazards), _LEAST_HAZARD)
+    share = -apply("expm1", -whole) / whole
     return _binomials(x, n, [hazard * share for hazard in hazards], exp(-whole))
 
 

@@ -11,7 +11,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from smc_core.distributions import Distribution, edges
 from smc_core.distributions.transforms import is_continuous
 from smc_core.graph.nodes import Node, ordered, symbol, symbols
+from smc_core.graph.pivots import zero_tests
 from smc_core.language.model import Law, Model
+from smc_core.methods.analysis.singular_draws import singular_draws
 
 #: A statement's name, its distribution, and the value at which its density is taken.
 Density = tuple[str, Distribution, Node]
@@ -65,7 +67,12 @@ def _not_smooth(
     places = [
         (statement, jump, "is compared or rounded")
         for statement, law in laws.items()
-        for jump in jumps(_nodes(law), inside_indices)
+        for jump in _written_jumps(_nodes(law), inside_indices)
+    ]
+    places += [
+        (statement, node, "is read by a draw of singular covariance")
+        for statement, law in singular_draws(laws).items()
+        for node in law.args
     ]
     places += [(name, *edge) for name, law, value in densities for edge in _edges(law, value)]
     for statement, node, fault in places:
@@ -76,6 +83,17 @@ def _not_smooth(
 
 def _nodes(law: Law) -> list[Node]:
     return [law] if isinstance(law, Node) else law.nodes()
+
+
+def _written_jumps(roots: list[Node], inside_indices: bool) -> list[Node]:
+    """`jumps`, less the tests by which a covariance's factors allow for a variance of zero."""
+    if not (found := jumps(roots, inside_indices)):
+        return found
+    nodes = ordered(roots)
+    tests = {test for node in nodes for test in zero_tests(node)}
+    own = {part for node in nodes if zero_tests(node) for part in (node, node.args[2])}
+    tests -= {*roots, *(arg for node in nodes if node not in own for arg in node.args)}
+    return [node for node in found if node not in tests]
 
 
 def jumps(roots: list[Node], inside_indices: bool) -> list[Node]:

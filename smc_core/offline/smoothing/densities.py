@@ -14,6 +14,7 @@ from smc_core.graph.nodes import ZERO, Node, ordered, substitute, symbol, symbol
 from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.language.model import Law, Model, previous
 from smc_core.methods.analysis.noiseless import is_noiseless
+from smc_core.methods.analysis.singular_draws import singular_draws
 from smc_core.methods.interface import Phase
 from smc_core.offline.problem import AnalysisError
 
@@ -60,13 +61,16 @@ class Densities:
         #: The states that are formulas of the past, so that the transition has no density.
         past = {previous(name) for name in model.states}
         self.pinned = [name for name, formula in left.items() if symbols(formula) & past]
+        singular = {name: total(x.args) for name, x in singular_draws(model.transition).items()}
+        self.pinned += singular
+        singular |= {f"init {n}": total(x.args) for n, x in singular_draws(model.init).items()}
         #: The parameters that a path determines, and the formula through which it does.
         formulas = left | {
             f"init {n}": law for n, law in model.init.items() if isinstance(law, Node)
         }
         self.rigid = {
             param: name
-            for name, formula in formulas.items()
+            for name, formula in (formulas | singular).items()
             for param in sorted(symbols(formula) & model.params.keys())
         }
         statements = ((Phase.FIRST, model.init), (Phase.MOVE, model.transition))
