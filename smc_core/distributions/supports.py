@@ -43,7 +43,8 @@ class Support:
             limits.append(f"below {high}" if self.excludes_high else f"of at most {high}")
         if len(limits) == 2 and not (self.excludes_low or self.excludes_high):
             return f"{kind} from {low} to {high}"
-        return f"{kind} {' and '.join(limits)}" if limits else "a finite number"
+        unbounded = kind if self.integer else "a finite number"
+        return f"{kind} {' and '.join(limits)}" if limits else unbounded
 
 
 def union(supports: list[Support]) -> Support:

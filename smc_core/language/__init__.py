@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_core.graph.nodes import Node
+from smc_core.graph.nodes import Node, building
 from smc_core.language.checker import Checker
 from smc_core.language.dynamics import DEFAULT_SUBSTEPS
 from smc_core.language.expressions import Meaning, Translator
@@ -20,6 +20,7 @@ __all__ = ["Model", "read_expression", "read_model"]
 GIVEN = {"second": 1.0, "sends_changes": 0.0, "cadence": 0.0}
 
 
+@building()
 def read_model(
     source: str,
     params: Mapping[str, Any] | None = None,

@@ -27,6 +27,7 @@ from smc_core.language.wording import shape_of, shown, suggestion
 
 #: About how many operations an interpolation takes for each index.
 _LOOKUP_OPERATIONS = 20
+_CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
 
 
 class Meaning(NamedTuple):
@@ -284,7 +285,13 @@ class Translator:
 
     def _index(self, term: Term, used: bool) -> indexing.Index:
         if term.kind != "slice":
-            return self.value(term, used)
+            index = self.value(term, used)
+            if values.shape(index) and (_is_condition(term) or _are_comparisons(index)):
+                raise ExpressionError(
+                    "an array of conditions is not a mask, since shapes are fixed; "
+                    "write where(condition, x, 0)"
+                )
+            return index
         parts = [
             None if part.kind == "omitted" else values.whole(self.value(part), "a slice's bound")
             for part in term.args
@@ -361,3 +368,12 @@ def _finite(value: Value, token: Token, used: bool, operands: Sequence[Value]) -
             fault = "is not a number" if math.isnan(node.value) else f"overflows to {node.value}"
             raise token.error(f"the constant that {shown(token.text)} gives here {fault}")
     return value
+
+
+def _is_condition(term: Term) -> bool:
+    signs = term.operators if term.kind == "chain" else (term.token,) * (term.kind == "prefix")
+    return any(sign.text in _CONDITIONS for sign in signs)
+
+
+def _are_comparisons(array: Value) -> bool:
+    return all(node.op in ("less", "less_equal", "equal") for node in values.flat(array))

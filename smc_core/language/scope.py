@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from smc_core.distributions.law import Distribution
 from smc_core.errors import ModelError
-from smc_core.graph.nodes import ZERO, Node, constant, substitute, symbol
+from smc_core.graph.nodes import ZERO, Node, constant, substitute, symbol, symbols
 from smc_core.language.access import check_reads
 from smc_core.language.arrays import cells, values
 from smc_core.language.arrays.values import Shape
@@ -158,12 +158,15 @@ class Scope:
             self.translator.reads = {}
             laws = self.translated(statement, size)
         each, name = dict(laws.each), statement.name.text
+        replaced: dict[str, Token] = {}
         for element in statement.elements:
             indices = ",".join(index.token.text for index in element.subscript)
             if (label := f"{name}[{indices}]") not in each:
                 what = f"has shape {laws.shape}" if laws.shape else "is a number"
                 raise element.name.error(f"there is no '{label}': '{name}' {what}")
             each[label] = self.translated(element, ()).each[name]
+            replaced[label] = element.name
+        _check_leading(laws, replaced)
         # An element that is fixed, or follows from earlier ones, has no symbol.
         known: dict[str, Node] = {}
         for label, law in each.items() if laws.conditions else ():
@@ -192,6 +195,19 @@ class Scope:
             return False
         self.indices.append((label, token, size))
         return True
+
+
+def _check_leading(laws: Laws, replaced: Mapping[str, Token]) -> None:
+    """A joint prior is a chain, so replacing an element informs only those after it."""
+    for label, token in replaced.items():
+        law = laws.each[label]
+        read = symbols(law) if isinstance(law, Node) else symbols(*law.nodes())
+        for earlier in laws.conditions.get(label, ()):
+            if earlier in read and earlier not in replaced:
+                raise token.error(
+                    f"'{label}' depends on '{earlier}' in their joint prior, which would not "
+                    f"allow for its new value; set '{earlier}' too, or the whole of '{token.text}'"
+                )
 
 
 def _is_choice(term: Term | None) -> bool:

@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from smc_core.distributions import Distribution, moments
+from smc_core.distributions import Distribution, moments, support
+from smc_core.graph.functions import floor
 from smc_core.graph.nodes import Node, constant, rewrite, symbol
 from smc_core.graph.program import Function
 from smc_core.language import angles
@@ -66,16 +67,22 @@ class _Integration:
     """Takes the estimate's means through one transition twice, with n and with 2 n substeps.
 
     Random lets are at their means, and memories at their starts. So it costs one particle's work,
-    and it is the same check for every filter.
+    and it is the same check for every filter. Discrete means are rounded: they may be indices.
     """
 
     def __init__(self, model: Model, substeps: int) -> None:
         self._model, self._substeps = model, substeps
-        known = {previous(name): symbol(name) for name in model.states}
+        laws = model.params | model.transition
+        discrete = {
+            n for n, x in laws.items() if isinstance(x, Distribution) and support(x).integer
+        }
+        known = {name: floor(symbol(name) + 0.5) for name in discrete}
+        known |= {previous(name): known.get(name, symbol(name)) for name in model.states}
         known |= {remembered(name): constant(start) for name, start in model.memories.items()}
         for name, law in model.transition.items():
             if name not in model.states and isinstance(law, Distribution):
-                known[name] = rewrite([moments(law)[0]], known)[0]
+                mean = rewrite([moments(law)[0]], known)[0]
+                known[name] = floor(mean + 0.5) if name in discrete else mean
             elif name not in model.states and isinstance(law, Node):
                 known[name] = rewrite([law], known)[0]
         coarse = [model.transition[name] for name in model.derivatives]

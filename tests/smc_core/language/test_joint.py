@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smc_core import Filter
+from smc_core import ConfigError, Filter, ObservationError
 from smc_core.offline import fit
 
 MEAN = np.array([1.0, -2.0, 0.5])
@@ -130,3 +130,28 @@ def test_a_rare_event_may_read_one_element_of_a_joint_channel():
     found = fit("rare_event", {"source": source, "seed": 1}, expression="z", threshold=6).details
     assert found["probability"] == pytest.approx(stats.norm.sf(3), abs=5 * found["standard_error"])
     assert found["standard_error"] < 0.15 * stats.norm.sf(3)
+
+
+PAIR = "param x ~ mvnormal([0, 0], [[1, 0.9], [0.9, 1]]); observe y ~ normal(x, 1)"
+SHARES = "param x ~ dirichlet([1, 1, 1]); observe y ~ normal(x, 1)"
+
+
+@pytest.mark.parametrize(("source", "key"), [(PAIR, "x[1]"), (SHARES, "x[1]"), (SHARES, "x[2]")])
+def test_params_may_not_set_a_later_element_of_a_joint_prior_alone(source, key):
+    with pytest.raises(ConfigError, match="joint prior") as caught:
+        Filter(source=source, params={key: 0.5})
+    assert caught.value.pointer == f"/params/{key}"
+
+
+@pytest.mark.parametrize(
+    ("source", "key", "mean", "variance"),
+    [(PAIR, "x[0]", [3, 2.7], [1, 1.19]), (PAIR.replace("0.9", "0"), "x[1]", [0, 3], [2, 1])],
+)
+def test_the_rest_of_a_joint_prior_is_conditional_on_what_params_sets(source, key, mean, variance):
+    found = Filter(source=source, params={key: 3}, seed=1).update({"y": [2, 2]}).loglik
+    assert found == pytest.approx(stats.norm.logpdf(2, mean, np.sqrt(variance)).sum(), abs=0.02)
+
+
+def test_a_reading_off_a_whole_multiple_is_told_so():
+    with pytest.raises(ObservationError, match=r"must be a whole number, found 0\.3"):
+        Filter(source="observe y ~ rounded(normal(0, 1), 1)").update(0.3)

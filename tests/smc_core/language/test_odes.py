@@ -57,6 +57,15 @@ def test_a_transition_with_too_few_substeps_warns(rate):
     assert codes(source, readings, step=0.5) == [[], [], []]
 
 
+@pytest.mark.parametrize(
+    "choice",
+    ["let k ~ bernoulli(0.4)", "init k = 0; state k ~ bernoulli(0.4)", "param k ~ bernoulli(0.4)"],
+)
+def test_a_rate_that_is_picked_by_an_index_is_checked(choice):
+    source = f"{choice}; init x = 1; ode x = -[2, 2.01][k] * x; observe y ~ normal(x, 1)"
+    assert codes(source, [{"t": t, "y": 0} for t in (0, 0.5, 6.5)]) == [[], [], ["ode_inaccurate"]]
+
+
 HEADING = "init h ~ normal(3, 1); state h ~ normal(prev(h), 0.1); angle h; observe y ~ "
 
 
