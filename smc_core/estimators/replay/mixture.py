@@ -16,9 +16,11 @@ from smc_core.graph.program import Array
 _BITS = 30
 #: Components this many sds apart are different modes.
 _APART = 5.0
-#: A proposal's degrees of freedom are at least the first, and its scale is 1 + the second / d. On
-#: the pound's volatility, 7 degrees left the sd of a 90% interval's width at 11%, and 4 at 4%.
-_FEWEST_DEGREES, _WIDENING = 4, 0.2
+#: A proposal's scale is 1 + this / d.
+_WIDENING = 0.2
+#: Its degrees of freedom, by d; after these, 2 d - 2. On the pound's volatility, 7 left the sd of a
+#: 90% interval's width at 11%, and 4 at 4%. Fewer dimensions need no such tails, which cost time.
+_DEGREES = {1: 7, 2: 7, 3: 4}
 #: Points that will answer only briefly need no long tails, whose grids are the dearest.
 _BRIEF_DEGREES = 10
 
@@ -90,18 +92,21 @@ class Mixture:
         return square_root(self.covariances)
 
     @cached_property
-    def _whitening(self) -> tuple[Array, Array]:
-        log_volumes = np.log(self.factors.diagonal(0, 1, 2)).sum(axis=1)
-        return np.asarray(np.linalg.inv(self.factors).transpose(0, 2, 1), float), log_volumes
+    def _whitening(self) -> Array:
+        return np.asarray(np.linalg.inv(self.factors).transpose(0, 2, 1), float)
+
+    @cached_property
+    def _log_volumes(self) -> Array:
+        return np.asarray(np.log(self.factors.diagonal(0, 1, 2)).sum(axis=1))
 
     def whitened(self, points: Array) -> Array:
         """(K, n, d): L^-1 (z - mean) for each component, and each of `points` (n, d)."""
-        return (points - self.means[:, None]) @ self._whitening[0]
+        return (points - self.means[:, None]) @ self._whitening
 
     def log_normals(self, points: Array) -> Array:
         """(K, n): the log of each share times its normal density."""
         u = self.whitened(points)
-        heights = np.log(self.shares) - self._whitening[1] - u.shape[2] * math.log(math.tau) / 2
+        heights = np.log(self.shares) - self._log_volumes - u.shape[2] * math.log(math.tau) / 2
         return np.asarray(heights[:, None] - np.einsum("knd,knd->kn", u, u) / 2)
 
     def log_density(self, points: Array) -> Array:
@@ -119,7 +124,7 @@ class Mixture:
         gets a fixed number of points, and the density uses those numbers.
         """
         d = self.means.shape[1]
-        degrees, widening = max(2 * d - 2, _FEWEST_DEGREES), 1 + _WIDENING / max(d, 2)
+        degrees, widening = _DEGREES.get(d, 2 * d - 2), 1 + _WIDENING / max(d, 2)
         if is_brief:
             degrees, widening = max(degrees, _BRIEF_DEGREES), 2 * widening - 1
         normals = special.ndtri(sobol(count, d, rng))
@@ -137,10 +142,11 @@ class Mixture:
         )
         if len(ends) > 1:
             points = rng.permutation(points)  # so that any few of them cover every component
-        squares = np.square(self.whitened(points)).sum(axis=2) / widening**2
+        whitened = self.whitened(points) if len(ends) > 1 else draws[None]
+        squares = np.einsum("knd,knd->kn", whitened, whitened) / widening**2
         peak = math.lgamma((degrees + d) / 2) - math.lgamma(degrees / 2)
         peak -= d / 2 * math.log(math.pi * degrees * widening**2)
-        heights = np.log(np.subtract(ends, starts) / count) - self._whitening[1] + peak
+        heights = np.log(np.subtract(ends, starts) / count) - self._log_volumes + peak
         tails = (degrees + d) / 2 * np.log1p(squares / degrees)
         return points, np.logaddexp.reduce(heights[:, None] - tails)
 
