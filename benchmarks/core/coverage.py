@@ -13,7 +13,7 @@ from smc_core import Filter
 #: The data sets at each length. A share's standard error is 0.3 / sqrt(sets).
 SETS = {100: 300, 5000: 100}
 #: How many times as many a model gets that is cheap to filter.
-MORE = {"Local level": 5}
+MORE = {"Local level": 5, "Switching": 4}
 LINEAR = """
 param q ~ inv_gamma(3, 1); param r ~ inv_gamma(3, 2)
 init x ~ normal(0, 1); state x ~ normal(prev(x), sqrt(q)); observe y ~ normal(x, sqrt(r))

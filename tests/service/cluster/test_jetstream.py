@@ -162,13 +162,14 @@ async def test_the_brokers_disk_is_bounded_and_a_delete_frees_it(nodes):
     await nodes[0].create(OWNER, "s", {"source": LEVEL, "history": 1000})
     await nodes[0].create(OWNER, "big", CONFIG | {"particles": 20_000, "history": 10})
     sizes = []
-    for turn in range(10):
+    for turn in range(12):
         await nodes[turn % 2].ingest(OWNER, "s", [0.5, 1.5] * 750)
         await nodes[turn % 2].ingest(OWNER, "big", [0.5] * 10)
         for name in ("s", "big"):  # waits for the snapshot
             await nodes[turn % 2].consult(OWNER, name, lambda _: None)
         sizes.append((await api(nodes[0].store, "INFO"))["state"]["bytes"])
-    assert sizes[-1] < 1.05 * sizes[2]
+    # A snapshot just after a resampling also holds the ancestors, and is kept for two turns.
+    assert min(sizes[-3:]) < 1.05 * sizes[2]
     assert sizes[-1] > 1_000_000
     for name in ("s", "big"):
         await nodes[0].delete(OWNER, name)

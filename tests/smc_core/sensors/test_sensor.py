@@ -32,6 +32,7 @@ def wandering(seed, count, ratio):
 
 
 def test_it_starts_from_the_first_reading_and_claims_no_spread_it_has_not_seen():
+    assert Filter().update(21.5).state["level"].sd is None
     stream = Filter()
     assert stream.update(None).state["level"].mean is None
     first = stream.update(21.5).to_dict()
