@@ -128,6 +128,7 @@ def test_a_batch_longer_than_the_history_is_not_repeated_blindly(server, stream_
     assert (caught.value.code, seq(server, stream_id)) == ("outcome_unknown", 3)
 
 
+@pytest.mark.untraced
 def test_the_server_is_killed_in_mid_stream(start_server):
     server = start_server(durable=True, env={"MOTES_TOKEN": "t"}, token="t")
     count, names = 240, ("blocking", "asyncio")

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from service.refusal import CODES
@@ -25,6 +26,7 @@ def counters(server):
     return found
 
 
+@pytest.mark.untraced
 def test_whatever_is_counted_was_exposed_as_zero_before(start_server):
     server = start_server(config="[feeds.hooks.h]")
     before = counters(server)

@@ -4,6 +4,7 @@ from tests.support import reference
 
 
 @pytest.mark.parametrize("case", reference.cases("particle", "exact"))
+@pytest.mark.untraced
 def test_a_reference_case_holds_over_http(server, stream_id, case):
     observations, last = reference.observations(case), []
     for seed in reference.SEEDS:

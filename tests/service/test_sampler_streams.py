@@ -33,6 +33,7 @@ def restarted(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.untraced
 def test_a_stream_goes_on_after_a_kill_as_if_nothing_had_happened(restarted, name):
     config, readings = STREAMS[name]
     expected = Filter(**config, particles=100, seed=1).update_many(readings).estimates
@@ -52,6 +53,7 @@ def test_a_stream_goes_on_after_a_kill_as_if_nothing_had_happened(restarted, nam
         ("kalman", "rare_event", {"expression": "q / r", "threshold": 20}),
     ],
 )
+@pytest.mark.untraced
 def test_a_job_gives_what_fit_gives(restarted, name, kind, options):
     config, readings = STREAMS[name]
     stream = restarted.create(kind, **config, seed=1)

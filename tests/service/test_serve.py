@@ -34,6 +34,7 @@ def test_help_imports_nothing_heavy():
     )
 
 
+@pytest.mark.untraced
 def test_what_cannot_start_says_why(server, tmp_path):
     assert "--insecure" in refusal("serve", "--in-memory", "--host", "0.0.0.0")
     assert "in use" in refusal("serve", "--in-memory", "--port", server.port)
@@ -43,6 +44,7 @@ def test_what_cannot_start_says_why(server, tmp_path):
     assert "local_level" in said
 
 
+@pytest.mark.untraced
 def test_a_live_store_can_be_copied_but_not_served_twice(start_server, tmp_path):
     server = start_server(durable=True)
     server.create("s", source=LEARNED_LEVEL)
@@ -57,6 +59,7 @@ def test_a_live_store_can_be_copied_but_not_served_twice(start_server, tmp_path)
         assert restored.post("s", reading) == server.post("s", reading)
 
 
+@pytest.mark.untraced
 def test_sigterm_answers_what_is_under_way_and_closes_subscribers(start_server):
     server = start_server(durable=True)
     server.create("s", filter="bootstrap", particles=50_000)
@@ -77,6 +80,7 @@ def test_sigterm_answers_what_is_under_way_and_closes_subscribers(start_server):
     assert server.start().estimates("s")[-1:] == batch.result()["estimates"]
 
 
+@pytest.mark.untraced
 def test_sigterm_does_not_wait_for_a_step_that_takes_minutes(start_server):
     server = start_server(config="limits.work_seconds = 1e6")
     server.create("s", filter="bootstrap", particles=1_000_000)

@@ -41,6 +41,7 @@ def posterior_draws(count):
 
 
 @every_config
+@pytest.mark.untraced
 def test_draws_go_on_to_the_exact_posterior(config):
     running, readings = started(100, **config, particles=2000)
     running.adopt(posterior_draws(80), readings, 80)

@@ -180,6 +180,7 @@ def test_filters_on_several_threads_do_not_disturb_each_other():
         assert list(pool.map(run, sizes)) == list(map(run, sizes))
 
 
+@pytest.mark.untraced
 def test_the_number_of_threads_changes_no_bit():
     script = f"""
 from smc_core import Filter

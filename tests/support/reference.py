@@ -24,7 +24,11 @@ def data_file(name):
     return path
 
 
-_LONG = {"pound/dollar, pmmh"}
+_LONG = {
+    "pound/dollar, pmmh",
+    "Nile, pgas",
+    "traffic speeds with outliers, ibis over a Kalman filter",
+}
 
 
 def cases(*groups):

@@ -55,6 +55,7 @@ def disordered(readings):
     return [readings[i] for i in order] + readings[40:-5] + [ahead()] + readings[-5:]
 
 
+@pytest.mark.untraced
 def test_merging_holds_across_crashes_snapshots_and_retries(start_server):
     server = start_server(durable=True, config="snapshot_every = 7")
     server.create("s", **SAMPLED, late="merge")

@@ -135,6 +135,7 @@ def test_create_makes_a_stream_only_if_a_reading_is_accepted(server, stream_id):
     assert server.post(f"{stream_id}-b", 1, create="local_level")["t"] == 1
 
 
+@pytest.mark.untraced
 def test_fifty_writers_are_applied_one_at_a_time(start_server):
     server = start_server(durable=True, config="templates.t = {model = 'local_level', seed = 1}")
 

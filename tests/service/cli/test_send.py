@@ -26,6 +26,7 @@ def send(server, stream_id, file):
 
 
 @pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.untraced
 def test_an_interrupted_send_of_a_file_longer_than_history(server, stream_id, file, timed):
     rows = [{"t": n // 2, "y": n % 7} if timed else {"y": n % 7} for n in range(2000)]
     file.write_text("\n".join([",".join(rows[0])] + [",".join(map(str, r.values())) for r in rows]))

@@ -92,6 +92,7 @@ def values(node, name):
     return [next(iter(e["observed"].values()))["value"] for e in node.estimates(name)]
 
 
+@pytest.mark.untraced
 def test_what_one_node_acknowledges_the_other_shows_at_once(nodes, stream_id):
     one, other = nodes
     path = f"/v1/streams/{stream_id}"
@@ -160,6 +161,7 @@ def test_nginx_passes_over_a_node_that_is_down(nodes, stream_id, tmp_path):
             assert http.post(path, json=1).json()["seq"] == 1
 
 
+@pytest.mark.untraced
 def test_nodes_share_a_feed_and_a_killed_one_loses_nothing(nodes, broker, stream_id):
     taken = 'motes_feed_readings_total{feed="mqtt.sensors"}'
     with broker.client() as client:

@@ -83,6 +83,7 @@ def image(tmp_path):
     return start
 
 
+@pytest.mark.untraced
 def test_the_entry_point_serves_durably_behind_a_token_of_its_own(image, tmp_path):
     warm_up()
     shutil.copytree(cache.DIRECTORY, tmp_path / "opt/kernels" / cache.DIRECTORY.name)

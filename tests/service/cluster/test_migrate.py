@@ -15,6 +15,7 @@ from tests.support.server import LEARNED_LEVEL, command, environment
 CONFIG = {"source": LEARNED_LEVEL, "particles": 200, "seed": 2}
 
 
+@pytest.mark.untraced
 def test_a_moved_store_answers_as_the_original_does(nats, start_server):
     single = start_server(durable=True, config="snapshot_every = 20")
     single.create("trimmed.1", **CONFIG, learning="liu_west", history=30)
@@ -50,6 +51,7 @@ def test_a_moved_store_answers_as_the_original_does(nats, start_server):
 
 
 @pytest.mark.anyio
+@pytest.mark.untraced
 async def test_a_store_is_resharded_under_a_new_name(nats, tmp_path):
     old, new = nats.settings(nats_shards=1), nats.node(nats_name="wider", nats_shards=3)
     (config := tmp_path / "motes.toml").write_text(new["config"])

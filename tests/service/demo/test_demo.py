@@ -17,6 +17,7 @@ def ids(server):
     return [stream["id"] for stream in server.http.get("/v1/streams").json()["streams"]]
 
 
+@pytest.mark.untraced
 def test_the_demo_is_live_says_it_is_simulated_and_shows_what_it_claims(start_server):
     server = start_server("--demo")
     assert ids(server) == NAMES
@@ -47,6 +48,7 @@ def test_a_learner_stays_on_the_truth_and_has_nothing_to_warn_of(scene):
         assert np.mean([abs(each["mean"] - truth) < 3 * each["sd"] for each in learned]) > 0.95
 
 
+@pytest.mark.untraced
 def test_a_kill_leaves_the_users_streams_and_none_of_the_demos(start_server):
     server = start_server(durable=True)
     server.create("simulated.tank")  # the user's own, under a name that the demo wants

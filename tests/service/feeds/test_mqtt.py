@@ -19,6 +19,7 @@ def broker(tmp_path):
         yield running
 
 
+@pytest.mark.untraced
 def test_bad_and_retained_messages_are_counted_and_estimates_go_back(broker, start_server):
     heard, subscribed = queue.Queue(), threading.Event()
     with broker.client() as client:
@@ -48,6 +49,7 @@ def test_bad_and_retained_messages_are_counted_and_estimates_go_back(broker, sta
     assert server.stop() == 0
 
 
+@pytest.mark.untraced
 def test_nothing_is_lost_when_the_service_is_killed_and_the_broker_restarts(broker, start_server):
     config = feed("timed", broker.url, "timed", time="at", values="v", stream="timed")
     server = start_server(durable=True, config=config + feed("bare", broker.url, "bare"))
@@ -84,6 +86,7 @@ def test_nothing_is_lost_when_the_service_is_killed_and_the_broker_restarts(brok
     assert set(values(server, "bare")) == set(range(sent))  # with no time or id: at least once
 
 
+@pytest.mark.untraced
 def test_a_message_is_not_acknowledged_while_it_cannot_be_stored(broker, start_server):
     server = start_server(durable=True, config=feed("m", broker.url, "v"))
     wait_for_broker(server, "mqtt.m")

@@ -57,6 +57,7 @@ def test_the_influx_client_needs_only_the_url(server, stream_id):
     assert server.estimates(stream)[0]["t"] == "2026-01-01T00:00:00Z"
 
 
+@pytest.mark.untraced
 def test_influxdb_3_and_the_health_probe(guarded):
     def write(body, **query):
         return guarded.http.post("/api/v3/write_lp", params={"db": "three", **query}, content=body)

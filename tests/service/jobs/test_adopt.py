@@ -34,6 +34,7 @@ def assert_exact_after(seq, estimates, job):
         assert after["loglik"] == pytest.approx(before["loglik"] + after["loglik_increment"], 1e-12)
 
 
+@pytest.mark.untraced
 def test_values_are_adopted_under_writers_and_no_reading_is_lost(server, stream_id):
     created = server.create(stream_id, source=LEARNED_LEVEL, particles=100)
     server.post(stream_id, SERIES[:2000], estimates="none")
@@ -89,6 +90,7 @@ def test_draws_learn_from_the_readings_that_came_after_the_job(server, stream_id
     assert found["sd"] == pytest.approx(exact.std(), rel=0.15)
 
 
+@pytest.mark.untraced
 def test_an_adoption_replays_exactly_after_a_crash_and_keeps_ids(start_server):
     server = start_server(durable=True, config="snapshot_every = 25")
     config = {"source": LEARNED_LEVEL, "particles": 50, "seed": 1, "history": 30}
@@ -144,6 +146,7 @@ def test_what_cannot_be_adopted_is_refused_and_changes_nothing(server, stream_id
     problem(adopt(server, stream_id, values), 409, "wrong_epoch")
 
 
+@pytest.mark.untraced
 def test_a_busy_stream_adopts_through_another_node_and_both_nodes_hear_it(start_server, nats):
     options = nats.node()
     one, other, idle = (start_server(**options) for _ in range(3))

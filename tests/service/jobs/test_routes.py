@@ -207,6 +207,7 @@ def test_every_route_holds_to_a_tokens_right_and_prefix(start_server):
     assert ask("b-admin", "GET", "/v1/jobs").json()["jobs"] == []
 
 
+@pytest.mark.untraced
 def test_smc2_goes_on_from_an_earlier_job(server, stream_id):
     def resumed(job, **body):
         return server.http.post(

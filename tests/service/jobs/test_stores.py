@@ -72,6 +72,7 @@ async def test_jobs_are_claimed_once_each_and_in_order(job_store):
 
 
 @pytest.mark.parametrize("job_store", ["jetstream"], indirect=True)
+@pytest.mark.untraced
 async def test_a_job_that_a_dying_node_left_out_of_the_queue_is_found(job_store):
     job = await job_store.replace(new_job())
     assert (await asyncio.wait_for(job_store.claim(), 60)).job_id == job.id

@@ -43,6 +43,7 @@ def serve(start_server):
     return serve
 
 
+@pytest.mark.untraced
 def test_jobs_queue_up_to_a_limit_and_cancelling_frees_the_worker(serve):
     server = serve(queued_jobs=3, kept_jobs=4, particles=500)
     first, second = (start(server, "s", **ENDLESS) for _ in range(2))
@@ -73,6 +74,7 @@ def test_jobs_queue_up_to_a_limit_and_cancelling_frees_the_worker(serve):
     ("limit", "value", "code"),
     [("job_seconds", 0.3, "time_limit"), ("job_memory_bytes", 40_000_000, "memory_limit")],
 )
+@pytest.mark.untraced
 def test_a_job_past_a_limit_is_killed_and_names_the_limit(serve, limit, value, code):
     server = serve(**{limit: value})
     job = ended(server, start(server, "s", **ENDLESS))
@@ -101,6 +103,7 @@ async def test_behind_a_launcher_the_interpreter_is_measured_and_killed(tmp_path
         await worker.stop()
 
 
+@pytest.mark.untraced
 def test_stored_results_stay_within_their_limits(serve):
     server = serve(result_bytes=5000, kept_job_bytes=4000)
     large = ended(server, start(server, "s", paths=100))
@@ -114,6 +117,7 @@ def test_stored_results_stay_within_their_limits(serve):
     problem(server.http.post("/v1/streams/s/jobs", json={"kind": "smooth"}), 422, "limit_exceeded")
 
 
+@pytest.mark.untraced
 def test_a_worker_that_dies_fails_its_job_and_no_other(serve):
     server = serve()
     job, following = running(server, start(server, "s", **ENDLESS)), start(server, "s")
@@ -125,6 +129,7 @@ def test_a_worker_that_dies_fails_its_job_and_no_other(serve):
     done(server, following)
 
 
+@pytest.mark.untraced
 def test_results_and_the_queue_survive_restarts_and_no_worker_does(serve):
     server = serve(durable=True)
     finished = done(server, start(server, "s"))
@@ -151,6 +156,7 @@ def test_results_and_the_queue_survive_restarts_and_no_worker_does(serve):
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+@pytest.mark.untraced
 def test_a_failing_disk_refuses_a_job_and_an_adoption_whole(serve):
     server = serve(durable=True)
     job = done(server, start(server, "s", kind="em"))
@@ -168,6 +174,7 @@ def test_a_failing_disk_refuses_a_job_and_an_adoption_whole(serve):
     assert adopt(server, "s", job).status_code == 200
 
 
+@pytest.mark.untraced
 def test_a_backup_has_the_results_and_damage_is_reported(serve, start_server, tmp_path):
     server = serve(durable=True)
     whole, *damaged = (done(server, start(server, "s")) for _ in range(3))

@@ -65,6 +65,7 @@ def test_the_first_releases_store_is_kept():
 
 
 @pytest.mark.parametrize("store", STORES, ids=lambda store: store.parent.name)
+@pytest.mark.untraced
 def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
     for file in (store, store.with_name("jobs.db")):
         shutil.copy(file, tmp_path)

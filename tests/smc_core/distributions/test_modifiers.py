@@ -113,6 +113,7 @@ def check_draws(dist, atoms, edges, size=4000):
 
 
 @pytest.mark.parametrize(("case", "low", "high"), RANGES, ids=str)
+@pytest.mark.untraced
 def test_truncated(case, low, high):
     cuts = np.linspace(low, high, 8)
     whole = Atoms.of(case, cuts)

@@ -36,6 +36,7 @@ def assert_posterior_of_mean(estimate, readings, noise=1.0, evidence_within=0.2)
 
 
 @pytest.mark.parametrize("case", [c for c in reference.cases("static") if "job" not in c.values[0]])
+@pytest.mark.untraced
 def test_a_reference_case(case):
     observations, last = reference.observations(case), []
     for seed in reference.SEEDS:

@@ -46,6 +46,7 @@ def test_the_answer_is_the_exact_posterior_under_the_prior_for_the_cadence():
 
 
 @pytest.mark.parametrize(("gap", "units"), [(300, ["min", "h"]), (86_400, ["d"])])
+@pytest.mark.untraced
 def test_a_trend_is_found_as_well_as_with_the_best_time_unit(gap, units):
     slope = 0.05 * np.sin(np.arange(600) / 60 + 0.5)
     # One series' share of wrong signs varies by 0.016 between two good settings, so many are taken.

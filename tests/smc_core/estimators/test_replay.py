@@ -68,6 +68,7 @@ def assert_is_right(series, seeds):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.untraced
 def test_the_default_has_the_exact_posterior(name):
     series = long_streams.short(name)
     plan = Filter(**series.config).plan

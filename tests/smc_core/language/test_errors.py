@@ -133,6 +133,7 @@ def damaged(draw):
 
 @settings(derandomize=True, deadline=None, max_examples=400)
 @given(damaged() | st.text(max_size=30).map(BASE.__add__))
+@pytest.mark.untraced
 def test_any_text_gives_a_model_or_an_error_inside_the_text(source):
     try:
         model = read_model(source, tables={"grid": [1.0, 2.0]})

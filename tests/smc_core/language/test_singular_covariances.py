@@ -64,6 +64,7 @@ def test_the_noise_passes_to_a_later_element_when_the_first_has_none():
         (CONTINUOUS, lambda dt: np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])),
     ],
 )
+@pytest.mark.untraced
 def test_score_fits_a_covariance_that_reads_dt(covariance, noise):
     best = optimize.minimize_scalar(lambda q: -loglik(lambda dt: q * noise(dt)), bounds=(0.01, 5))
     result = fit(

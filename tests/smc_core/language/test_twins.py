@@ -168,6 +168,7 @@ def test_a_json_files_lists_are_read_in_order_and_an_input_may_be_short():
     ]
 
 
+@pytest.mark.untraced
 def test_arrays_travel_over_http(server, stream_id):
     server.create(stream_id, source=SOURCE, params={"m": [1, 2]})
     first = server.post(stream_id, {"id": "a", "y": [1.5, None], "G": [[2, 0], [0, 1]]})

@@ -52,6 +52,7 @@ def present(estimate):
 @pytest.mark.parametrize("name", CONFIGS)
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(data=st.data())
+@pytest.mark.untraced
 def test_any_shuffle_in_any_batches_across_snapshots_gives_the_ordered_answer(name, data):
     config = CONFIGS[name]
     *readings, last = series(data.draw(st.integers(3, 60)), dated=data.draw(st.booleans()))

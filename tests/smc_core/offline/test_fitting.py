@@ -47,6 +47,7 @@ REFUSALS = [
 
 
 @pytest.mark.parametrize(("kind", "source", "reason"), REFUSALS)
+@pytest.mark.untraced
 def test_a_refusal_gives_the_reason_and_names_kinds_that_work(kind, source, reason):
     with pytest.raises(ConfigError, match=reason) as refusal:
         check(kind, {"source": source})
@@ -85,6 +86,7 @@ def test_bad_options_are_named(kind, options, pointer, message):
 
 
 @pytest.mark.parametrize("kind", QUICK)
+@pytest.mark.untraced
 def test_a_result_is_plain_json_and_follows_from_the_seed(kind):
     config, shares = LEVEL | {"filter": "bootstrap", "quantiles": [0.1]}, []
     options = QUICK[kind] | {"particles": 300 if kind in ("em", "score") else 50}

@@ -84,6 +84,7 @@ def test_a_parameter_with_no_closed_form_takes_numerical_steps():
 
 
 @pytest.mark.parametrize("kind", ["em", "score"])
+@pytest.mark.untraced
 def test_a_hidden_markov_model_of_counts(kind):
     source = """
         param up ~ beta(2, 8); param down ~ beta(2, 8); param rate ~ gamma(4, 1)

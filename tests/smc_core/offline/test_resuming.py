@@ -36,6 +36,7 @@ def earlier():
 
 
 @pytest.mark.parametrize("particles", [None, 200], ids=["same filters", "exchanged"])
+@pytest.mark.untraced
 def test_a_chain_of_runs_has_the_posterior_and_evidence_of_all_the_readings(particles):
     result = fit("smc2", CONFIG, Y[:6], chains=6, draws=150, particles=80)
     for count in (20, 22, 40):

@@ -91,6 +91,7 @@ def test_a_singular_transition_is_smoothed_exactly_and_by_particle_gibbs():
         *itertools.product(["smooth", "pgas", "particle_gibbs"], ["bootstrap", "guided"]),
     ],
 )
+@pytest.mark.untraced
 def test_paths_have_the_joint_law_of_the_states(kind, method):
     options = {"particles": 8} if kind == "pgas" else {}
     result = fit(kind, TRACK_CONFIG | {"filter": method}, TRACK_READINGS, paths=1000, **options)
@@ -107,6 +108,7 @@ def test_paths_have_the_joint_law_of_the_states(kind, method):
 
 
 @pytest.mark.parametrize(("kind", "length"), [("pgas", 100), ("particle_gibbs", 10)])
+@pytest.mark.untraced
 def test_five_particles_give_the_niles_smoothed_moments(kind, length):
     result = fit(kind, NILE, FLOW[:length], particles=5)
     assert not result.warnings

@@ -8,6 +8,7 @@ from smc_core.samplers import Independent, Prior, RandomWalk, sample, temper
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.untraced
 def test_evidence_and_moments_match_the_closed_form(name):
     slow = name in ("RandomWalk", "OneCoordinate", "Difference")
     particles = 600 if slow else 3000

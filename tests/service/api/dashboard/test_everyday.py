@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import button, drawn, wait_for_trace
@@ -16,6 +17,7 @@ def hourly(values):
     return [{"t": t.isoformat(), "y": y} for t, y in zip(times, values, strict=True)]
 
 
+@pytest.mark.untraced
 def test_a_long_history_in_local_time(visit, server, stream_id):
     server.create(stream_id, title="Tank", unit="cm", time_unit="h", history=5000)
     values = [0] * 1500 + [3] + [0] * 3998 + [1]
@@ -58,6 +60,7 @@ def test_a_long_history_in_local_time(visit, server, stream_id):
     expect(page.locator(".vitals .badge")).to_have_text("Healthy")
 
 
+@pytest.mark.untraced
 def test_edit_retract_export_and_import(visit, server, stream_id):
     url = f"/v1/streams/{stream_id}"
     created = server.create(stream_id, labels={"old": "x"}, seed=2**62 + 1)

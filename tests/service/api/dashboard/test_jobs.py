@@ -25,6 +25,7 @@ def finished(page, server, stream_id, kind):
     return server.http.get(f"/v1/jobs/{job['id']}").json()["result"]
 
 
+@pytest.mark.untraced
 def test_cancel_one_job_then_draw_and_adopt_another(visit, server, stream_id):
     random = np.random.default_rng(1)
     server.create(stream_id, source=LEARNED_LEVEL, seed=1)
@@ -75,6 +76,7 @@ def test_a_rare_event_and_a_profile(visit, server, stream_id):
     wait_for_trace(page, "Fit at each value of mu", "Log-likelihood", profile["loglik"])
 
 
+@pytest.mark.untraced
 def test_the_rate_over_the_past(visit, server, stream_id):
     server.create(stream_id, model="change_points", particles=100, seed=1)
     server.post(

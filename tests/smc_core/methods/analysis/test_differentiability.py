@@ -93,6 +93,7 @@ def looked_up(index):
 
 @pytest.mark.parametrize("kind", ["score", "em"])
 @pytest.mark.parametrize("method", ["kalman", "bootstrap"])
+@pytest.mark.untraced
 def test_the_maximum_in_a_lookup_index_is_the_exact_one(kind, method):
     t = np.arange(60)
     variances = 0.12 - 0.03 * 0.25**t

@@ -129,6 +129,7 @@ def test_two_states_with_one_noise_an_input_and_irregular_times(offset):
 
 
 @pytest.mark.parametrize(("learning", "block"), [("auto", 5), ("auto", 25), ("direct", 5)])
+@pytest.mark.untraced
 def test_a_parameter_is_learned_beside_the_blocks(learning, block):
     y, betas = simulated_returns(300), np.exp(np.linspace(-2, 1, 31))
     logs = [exact_volatility(y, beta)[0] for beta in betas] + stats.norm.logpdf(
@@ -178,6 +179,7 @@ WALK = "init x ~ normal(0, 1); state x ~ normal(prev(x), 1); "
         "mixture(a, normal(x, 1), 1, uniform(-9, 9))", "normal(hypot(x, u), 1)",
     ],
 )  # fmt: skip
+@pytest.mark.untraced
 def test_readings_that_every_state_allows_are_accepted(law):
     stream = Filter(source=f"{WALK}input u = 2; param a ~ gamma(2, 1); observe y ~ {law}", block=2)
     assert np.isfinite(stream.run(np.ones(3))["loglik"]).all()

@@ -37,6 +37,7 @@ def observed(readings):
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.untraced
 def test_kalman_agrees_with_statsmodels(seed):
     model, readings = random_model(seed)
     exact, stream = kalman(readings, *model), Filter(source=linear_source(*model))
@@ -77,6 +78,7 @@ def test_lag_is_the_kalman_smoother_and_forecasts_the_kalman_forecast(seed, lag)
     assert stream.snapshot() == before
 
 
+@pytest.mark.untraced
 def test_the_covariance_stays_valid_over_a_million_steps():
     # A precise sensor after a vague start is where the textbook update goes negative.
     model = np.array([[1.0, 1], [0, 1]]), np.diag([0, 1e-9]), np.array([[1.0, 0]]), [1e-7]

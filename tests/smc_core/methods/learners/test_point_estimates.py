@@ -71,6 +71,7 @@ def level(size=6000):
     ],
     ids=str,
 )
+@pytest.mark.untraced
 def test_a_level_on_irregular_times_with_missing_readings(config):
     assert_agrees(LEVEL.format(q=3, r=5), *level(), **config)
 
@@ -144,6 +145,7 @@ def volatility():
 
 
 @both
+@pytest.mark.untraced
 def test_stochastic_volatility(learning):
     source = """
     param phi ~ beta(3, 2); param sd ~ half_normal(0.5); param beta ~ lognormal(0, 1)
@@ -169,6 +171,7 @@ def hidden_chain():
 
 
 @both
+@pytest.mark.untraced
 def test_a_hidden_markov_chain_of_counts(learning):
     source = """
     param enter ~ beta(1, 2); param stay ~ beta(2, 1)
@@ -208,6 +211,7 @@ STATIC = {
 
 @both
 @pytest.mark.parametrize("model", STATIC)
+@pytest.mark.untraced
 def test_each_family_in_a_static_model(learning, model):
     priors, law = model.split(": ")
     source = f"input u; param {priors.replace('; ', '; param ')}; observe y ~ {law}"
