@@ -4,6 +4,8 @@ Each command imports what is heavy inside its function, so that `--help` and the
 start without Numba.
 """
 
+import gc
+
 import typer
 
 from service.cli.backup import backup
@@ -62,4 +64,6 @@ app.command()(migrate)
 
 
 def main() -> None:
+    # Imports and a model's graph make many objects and little garbage.
+    gc.set_threshold(50_000, 20, 20)
     app(prog_name="motes")

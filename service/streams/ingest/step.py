@@ -108,7 +108,7 @@ def recorded(
 
     `identified` holds, by seq, the observations with ids as they were sent.
     """
-    definition, base, position, start, last_id, _, vitals, retractions, unsaved, patch = log_head
+    definition, base, position, start, last_id, _, vitals, retractions, unsaved, patch, _ = log_head
     count, seqs = len(step.readings), list(identified)
     vitals = (vitals or Vitals()).after(step.latest, count, arrived)
     new = tuple(step.retractions)

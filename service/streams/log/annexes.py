@@ -3,6 +3,7 @@
 An annex is named `STEM_KIND`. The stem is the epoch that it serves. For an epoch that begins with
 a history, which is written before the epoch exists, it is `OLD-NEW-TIME`: the epoch (or the
 position of the missing stream's log) that it may replace, the new one, and when the work began.
+For past alarms it is their ledger's origin.
 So from a name and the log's head, any node can tell whether an annex will ever be read again.
 """
 
@@ -14,7 +15,7 @@ from service.storage.store import Store, StoreError, annex_key, owner_and_name
 from service.streams.log.head import load_log_head
 from service.streams.log.records import Definition
 
-HISTORY, CHECKPOINTS, OUTLINE = "history", "checkpoints", "outline"
+HISTORY, CHECKPOINTS, OUTLINE, ALARMS = "history", "checkpoints", "outline", "alarms"
 
 #: A history that has not become an epoch's within this many seconds never will.
 STAGING_SECONDS = 86_400
@@ -56,9 +57,12 @@ async def sweep(store: Store, stream_id: str | None, abandoned: float | None = N
         try:
             position, log_head = await load_log_head(store, owner)
             era = _era(log_head and log_head.definition, position)
+            origin = log_head and log_head.ledger and log_head.ledger.origin
             for each in found:
                 match owner_and_name(each)[1].partition("_")[0].split("-"):
                     case [epoch] | [_, epoch, _] if epoch == era:
+                        pass
+                    case [stem] if stem == origin:
                         pass
                     case [old, _, began] if old == era and int(began) / 1e6 >= abandoned:
                         pass

@@ -6,7 +6,10 @@ Loading it takes two small reads of the store, and no filter.
 from typing import NamedTuple
 
 from service.storage.store import DELETE, READINGS, Damaged, Record, Store
+from service.streams.log.ledger import Ledger
 from service.streams.log.records import (
+    ALARM,
+    Alarmed,
     Definition,
     ObservationId,
     Readings,
@@ -33,13 +36,14 @@ class LogHead(NamedTuple):
     unsaved: tuple[Retraction, ...] = ()
     #: The position of the latest state that has a filter, if that is not `base`.
     patch_base: int = 0
+    #: None if the stream has no alarms, and never had an event.
+    ledger: Ledger | None = None
 
     @classmethod
     def at(cls, position: int, seq: int, state: State) -> "LogHead":
-        definition, last_id, estimate, vitals, retractions, base = state
-        return cls(
-            definition, position, position, seq, last_id, estimate, vitals, retractions, (), base
-        )
+        definition, last_id, estimate, vitals, retractions, base, ledger = state
+        latest = last_id, estimate, vitals, retractions
+        return cls(definition, position, position, seq, *latest, (), base, ledger)
 
     @property
     def state(self) -> State:
@@ -51,6 +55,7 @@ class LogHead(NamedTuple):
             self.vitals,
             self.retractions,
             self.patch_base,
+            self.ledger,
         )
 
     @property
@@ -63,18 +68,29 @@ class LogHead(NamedTuple):
 
     def following(self, record: Readings) -> "LogHead":
         """The head once the log ends with `record`."""
+        return self._at(record.position, record.last, record.last_estimate, record)
+
+    def alarmed(self, record: Record) -> "LogHead":
+        """The head once the log ends with an alarm record."""
+        head = Alarmed.read(record)
+        return self._at(record.position, record.seq, head.estimate, head)
+
+    def _at(
+        self, position: int, seq: int, estimate: bytes | None, record: Readings | Alarmed
+    ) -> "LogHead":
         retractions = self.retractions
         if record.retractions:
             known = self.retracted
             retractions += tuple(each for each in record.retractions if each.seq not in known)
         return self._replace(
-            position=record.position,
-            seq=record.last,
+            position=position,
+            seq=seq,
             last_id=record.last_id,
-            estimate=record.last_estimate,
+            estimate=estimate,
             vitals=record.vitals,
             retractions=retractions,
             unsaved=record.retractions,
+            ledger=record.ledger,
         )
 
     @property
@@ -110,10 +126,16 @@ async def load_log_head(store: Store, stream_id: str) -> tuple[int, LogHead | No
         return (last.position if last else 0), None
     if last.kind == READINGS:
         readings = Readings(last)
-        state = await load_state(store, stream_id, readings.base, data=False)
-        log_head = LogHead.at(readings.base, state.seq, read_state_head(state))
-        return last.position, log_head.following(readings)
+        return last.position, (await _based(store, stream_id, readings.base)).following(readings)
+    if last.kind == ALARM:
+        base = Alarmed.read(last).base
+        return last.position, (await _based(store, stream_id, base)).alarmed(last)
     return last.position, LogHead.at(last.position, last.seq, read_state_head(last))
+
+
+async def _based(store: Store, stream_id: str, base: int) -> LogHead:
+    state = await load_state(store, stream_id, base, data=False)
+    return LogHead.at(base, state.seq, read_state_head(state))
 
 
 async def load_state(store: Store, stream_id: str, base: int, *, data: bool) -> Record:

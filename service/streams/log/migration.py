@@ -15,11 +15,9 @@ from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
 from service.streams.compute import in_thread
 from service.streams.log.head import LogHead, load_log_head
 from service.streams.log.history import pages, read_answered
-from service.streams.log.records import Readings, Revisions, encode_readings, state_head
+from service.streams.log.records import MOVED, Readings, Revisions, encode_readings, state_head
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
-
-MOVED = "moved"
 
 Verdict = Literal["copied", "present", "failed"]
 

@@ -1,8 +1,9 @@
 """What is inside a log's records. docs/operations.md describes the format, which is kept for good.
 
-A record of readings holds them as resolved, with the estimates that were answered. A delete is
-empty. Every other record, and a snapshot, is a state: what the stream is, and its filter. A patch
-is a state with no filter.
+A record of readings holds them as resolved, with the estimates that were answered. An alarm
+record holds only what the server's clock raised, and a delete only what it cleared. Every other
+record, and a snapshot, is a state: what the stream is, and its filter. A patch is a state with no
+filter.
 """
 
 from collections.abc import Iterable
@@ -13,11 +14,16 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.storage.store import Damaged, Record
+from service.streams.log.ledger import AlarmFrame, Ledger
 from service.streams.log.vitals import Vitals
 
-#: A stream has format 2 if it merges late readings, or has been patched, imported or had a reading
-#: retracted: a reader of format 1 would replay its log wrongly. Any other is written as format 1.
-FORMAT = 2
+#: A stream has format 3 if it has a ledger of alarms, which a reader of format 2 would drop. It has
+#: format 2 if it merges late readings, or has been patched, imported or had a reading retracted: a
+#: reader of format 1 would replay its log wrongly. Any other is written as format 1.
+FORMAT = 3
+
+#: The kinds of record that the server's clock writes, and that ends a copy from another store.
+ALARM, MOVED = "alarm", "moved"
 
 ObservationId = str | int
 
@@ -83,6 +89,7 @@ class State(NamedTuple):
     retractions: tuple[Retraction, ...] = ()
     #: In a patch and the snapshots after it, the position of the last state that has a filter.
     filter_base: int = 0
+    ledger: Ledger | None = None
 
 
 class Revisions(NamedTuple):
@@ -107,12 +114,12 @@ def state_head(state: State) -> bytes:
     is_plain = len(definition) == len(_FORMAT_1_FIELDS) and not state.definition.merges
     return orjson.dumps(
         {
-            "format": 1 if is_plain and not state.retractions else FORMAT,
+            "format": FORMAT if state.ledger else 1 if is_plain and not state.retractions else 2,
             "definition": definition,
             "last_id": state.last_id,
             "estimate": state.estimate and state.estimate.decode(),
         }
-        | carried(state.vitals, state.retractions)
+        | carried(state.vitals, state.retractions, state.ledger)
         | ({"filter_base": state.filter_base} if state.filter_base else {})
     )
 
@@ -124,20 +131,44 @@ def read_state_head(record: Record) -> State:
             raise Damaged(f"it has format {head['format']}, from a newer release of motes")
         definition, estimate = Definition(**head["definition"]), head["estimate"]
         latest, base = estimate and estimate.encode(), head.get("filter_base", 0)
-        return State(definition, head["last_id"], latest, *read_carried(head), base)
+        return State(definition, head["last_id"], latest, *read_carried(head), base, _ledger(head))
     except (ValueError, KeyError, TypeError):
         raise Damaged(f"the record at position {record.position} is not a state") from None
 
 
-def carried(vitals: Vitals | None, retractions: Iterable[Retraction]) -> dict[str, Any]:
+def carried(
+    vitals: Vitals | None, retractions: Iterable[Retraction], ledger: Ledger | None = None
+) -> dict[str, Any]:
     """The part of a head that each record hands on to the next."""
     part: dict[str, Any] = {"vitals": tuple(vitals)} if vitals else {}
+    if ledger:
+        part["ledger"] = ledger.stored()
     return part | {"retractions": [*map(tuple, retractions)]} if retractions else part
 
 
 def read_carried(head: dict[str, Any]) -> tuple[Vitals | None, tuple[Retraction, ...]]:
     vitals = Vitals(*head["vitals"]) if "vitals" in head else None
     return vitals, tuple(Retraction(*each) for each in head.get("retractions", ()))
+
+
+def _ledger(head: dict[str, Any]) -> Ledger | None:
+    return Ledger.read(head["ledger"]) if "ledger" in head else None
+
+
+def ledger_of(record: Record) -> Ledger | None:
+    """The ledger in a record of any kind. Of several appended together, only the last has it."""
+    if b'"ledger":' not in record.head:
+        return None
+    try:
+        return _ledger(orjson.loads(record.head))
+    except (ValueError, KeyError, TypeError):
+        raise Damaged(f"the record at position {record.position} is unreadable") from None
+
+
+def alarm_frames(record: Record) -> list[AlarmFrame]:
+    """The events that a record of a stream's log announced."""
+    ledger = ledger_of(record)
+    return ledger.events if ledger else []
 
 
 def encode_readings(
@@ -166,6 +197,32 @@ def encode_readings(
     return orjson.dumps(head), b"\n".join([orjson.dumps(readings), sent, *estimates])
 
 
+class Alarmed(NamedTuple):
+    """An alarm record's head. But for the ledger, it repeats what the record before it left."""
+
+    base: int
+    last_id: ObservationId | None
+    estimate: bytes | None
+    vitals: Vitals | None
+    retractions: tuple[Retraction, ...]
+    ledger: Ledger | None
+
+    def encoded(self) -> bytes:
+        # With no `format`, an older release would call the record damaged, and not newer.
+        head = {"format": FORMAT, "base": self.base, "last_id": self.last_id}
+        head["estimate"] = self.estimate and self.estimate.decode()
+        return orjson.dumps(head | carried(self.vitals, self.retractions, self.ledger))
+
+    @classmethod
+    def read(cls, record: Record) -> "Alarmed":
+        try:
+            head = orjson.loads(record.head)
+            estimate = head["estimate"] and head["estimate"].encode()
+            return cls(head["base"], head["last_id"], estimate, *read_carried(head), _ledger(head))
+        except (ValueError, KeyError, TypeError):
+            raise Damaged(f"the record at position {record.position} is unreadable") from None
+
+
 class Readings:
     """A record of readings, from seq `first` to `last`. Its parts are decoded when asked for."""
 
@@ -183,6 +240,7 @@ class Readings:
             self.revisions = Revisions(head.get("merged", []), head.get("retracted", []))
             #: Only the retractions that the latest snapshot may lack.
             self.vitals, self.retractions = read_carried(head)
+            self.ledger = _ledger(head)
         except (ValueError, KeyError, TypeError):
             raise Damaged(f"the record at position {record.position} is unreadable") from None
 
