@@ -209,7 +209,7 @@ class Alarmed(NamedTuple):
 
     def encoded(self) -> bytes:
         # With no `format`, an older release would call the record damaged, and not newer.
-        head = {"format": FORMAT, "base": self.base, "last_id": self.last_id}
+        head: dict[str, Any] = {"format": FORMAT, "base": self.base, "last_id": self.last_id}
         head["estimate"] = self.estimate and self.estimate.decode()
         return orjson.dumps(head | carried(self.vitals, self.retractions, self.ledger))
 
