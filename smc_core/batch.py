@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from smc_core.alarms.events import Event
 from smc_core.errors import ObservationError
 from smc_core.estimate import Estimate
 from smc_core.readings import Position
@@ -20,6 +21,7 @@ class Dropped:
     #: The seqs of the late readings that were merged, and of the readings that were retracted.
     merged: list[int] = field(default_factory=list)
     retracted: list[int] = field(default_factory=list)
+    alarm_events: list[Event] = field(default_factory=list)
 
     def add(self, estimate: Estimate) -> None:
         self.count += 1
@@ -28,6 +30,7 @@ class Dropped:
             self.warnings[warning["code"]] += 1
         self.merged += [estimate.seq] if estimate.merged else []
         self.retracted += estimate.retracted
+        self.alarm_events += estimate.alarm_events
 
 
 @dataclass
@@ -42,6 +45,12 @@ class Batch:
     rejected: list[tuple[int, ObservationError]] = field(default_factory=list)
     #: With `keep`, the estimates that were left out.
     dropped: Dropped | None = None
+
+    @property
+    def alarm_events(self) -> list[Event]:
+        """Every alarm that was raised or cleared, in order, also by a dropped estimate."""
+        kept = [event for estimate in self.estimates for event in estimate.alarm_events]
+        return self.dropped.alarm_events + kept if self.dropped else kept
 
     def trim(self, keep: int | None) -> None:
         """Drop all but the last `keep` estimates."""

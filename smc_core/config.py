@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from smc_core import descriptions, validity
+from smc_core.alarms import rules
 from smc_core.errors import ConfigError
 from smc_core.language import Model, read_model
 from smc_core.language.budget import MAX_ELEMENTS
@@ -30,6 +31,9 @@ __all__ = ["Config", "resolve"]
 
 DEFAULT_MODEL = "sensor"
 MAX_TABLE_CELLS = 4_000_000
+MAX_QUANTILES = 99
+#: The keys that a config's dump has only if they are set, so that older releases can read it.
+_LEFT_OUT_IF_UNSET = (*descriptions.KEYS, "alarms")
 #: The length of a second in each `time_unit`.
 _SECOND = {"ms": 1000.0, "s": 1.0, "min": 1 / 60, "h": 1 / 3600, "d": 1 / 86_400}
 
@@ -199,7 +203,9 @@ class Config(BaseModel):
         description="Resample when ESS / particles falls below this: 0 never, 1 always.",
     )
     quantiles: Annotated[list[_Level], AfterValidator(_distinct)] = Field(
-        default=[], max_length=99, description="Levels to add to each summary, such as 0.05."
+        default=[],
+        max_length=MAX_QUANTILES,
+        description="Levels to add to each summary, such as 0.05.",
     )
     tail_probability: bool = Field(
         default=False,
@@ -226,6 +232,11 @@ class Config(BaseModel):
         default="refuse",
         description="`merge`: a reading earlier than the last is put in its place, if that is "
         "among the latest 1,000.",
+    )
+    alarms: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(rules.checked)] = Field(
+        default=None,
+        description='Up to 32 alarms by name, such as {"warm": {"when": "above", "value": 8, '
+        '"for": "10min"}}. `when` is above, below, unusual, stuck or silent.',
     )
     clock: Literal["count", "arrival"] = Field(
         default="count",
@@ -281,11 +292,11 @@ class Config(BaseModel):
     )
 
     @model_serializer(mode="wrap")
-    def _without_unset_descriptions(self, dump: SerializerFunctionWrapHandler) -> Any:
+    def _without_unset_keys(self, dump: SerializerFunctionWrapHandler) -> Any:
         return {
             key: value
             for key, value in dump(self).items()
-            if value is not None or key not in descriptions.KEYS
+            if value is not None or key not in _LEFT_OUT_IF_UNSET
         }
 
     @model_validator(mode="before")
@@ -349,6 +360,8 @@ def _validated(raw: Mapping[str, Any]) -> Config:
         return Config.model_validate(raw)
     except ValidationError as error:
         fault = error.errors()[0]
+    if isinstance(cause := fault.get("ctx", {}).get("error"), ConfigError):
+        raise cause from None
     path, found = fault["loc"], fault["input"]
     if fault["type"] in ("extra_forbidden", "invalid_key"):
         advice = suggestion(path[0], Config.model_fields, "settings")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from smc_core.alarms.events import Event
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
 from smc_core.engine.genealogy import largest_error_told, loglik_error
@@ -117,7 +118,8 @@ class Layout:
     ) -> None:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
-        self.width = len(record)
+        self.places, self.width = record, len(record)
+        self.has_alarms = bool(config.alarms)
         self.levels = [repr(level) for level in config.quantiles]
         self.believed, self.added, self.loglik, self.ess, self.resampled = (
             record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
@@ -256,7 +258,10 @@ def _expectations(observed: Mapping[str, Mapping[str, Any]]) -> str:
 class Estimate:
     """The filter after one observation. `to_dict()` gives the service's JSON."""
 
-    __slots__ = ("_earlier", "_layout", "_record", "_row", "seq", "t")
+    __slots__ = ("_alarms", "_earlier", "_layout", "_record", "_row", "seq", "t")
+
+    #: The names raised, and the events. Only a filter that has alarms sets it.
+    _alarms: tuple[tuple[str, ...], tuple[Event, ...]]
 
     def __init__(
         self, layout: Layout, record: Record, row: Row, seq: int, t: Any, earlier: Any = None
@@ -335,8 +340,18 @@ class Estimate:
         """Each has a `code` and a `message`."""
         return self._layout.warnings(self._record, self._row)
 
+    @property
+    def alarms(self) -> list[str]:
+        """The names of the alarms that are raised now, in the config's order."""
+        return list(self._alarms[0]) if self._layout.has_alarms else []
+
+    @property
+    def alarm_events(self) -> list[Event]:
+        """What this reading raised and cleared: `name`, `when`, `state`, `seq`, `t`, `message`."""
+        return [event.copy() for event in self._alarms[1]] if self._layout.has_alarms else []
+
     def to_dict(self) -> dict[str, Any]:
-        """The estimate as JSON's types. It has `smoothed` only if the config has a `lag`."""
+        """The estimate as JSON's types. It has `smoothed` and `alarms` only if the config asks."""
         layout, record, row = self._layout, self._record, self._row
         estimate: dict[str, Any] = {
             "seq": self.seq,
@@ -351,6 +366,8 @@ class Estimate:
             "loglik_error": layout.loglik_error(record),
             "warnings": layout.warnings(record, row),
         }
+        if layout.has_alarms:
+            estimate["alarms"] = list(self._alarms[0])
         if layout.config.lag:
             estimate["smoothed"] = None
         if self._earlier is not None:

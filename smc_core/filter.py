@@ -11,6 +11,11 @@ from numpy.typing import NDArray
 
 from smc_core import sizes, snapshot
 from smc_core.adoption import Adoption
+from smc_core.alarms.events import Event
+from smc_core.alarms.foresight import FORECAST_SECONDS, foreseeing, horizons_of, plain
+from smc_core.alarms.rules import rules_of
+from smc_core.alarms.threshold import levels_for
+from smc_core.alarms.watch import ARRAYS, Watch
 from smc_core.batch import Batch, reject
 from smc_core.columns import columns_of, observations_of
 from smc_core.config import Config, resolve
@@ -48,6 +53,12 @@ class Filter(Updater):
     def _set_up(self, config: Config, plan: Plan | None) -> None:
         self._config, self._own = config, recipe_for(config, plan)
         self._reader = Reader(self._own.model, config)
+        self._engine_config, self._horizons, self._watch = config, [], None
+        if rules := rules_of(config.alarms, config.time_unit):
+            levels = levels_for(rules, self._own.model, config)
+            self._engine_config = config.model_copy(update={"alarms": None, "quantiles": levels})
+            self._own = recipe_for(self._engine_config, plan)
+            self._horizons = horizons_of(rules, self._own.model, config)
         self.reset()
 
     def _use(
@@ -56,12 +67,23 @@ class Filter(Updater):
         self._recipe = recipe
         self._estimator = estimator or self._maker()()
         self._layout = Layout(self._estimator, self._config, self.channels, recipe, is_carried)
+        if rules := rules_of(self._config.alarms, self._config.time_unit):
+            watch = Watch(rules, self._layout, self._own.model, self._engine_config.quantiles)
+            if self._watch:
+                watch.load(*self._watch.save())
+            self._watch = watch
 
     def _maker(self) -> Callable[[], Estimator]:
         """What makes an estimator that has seen nothing, for the recipe in use."""
-        if self._adopted_at is None and adapts(self._own.model, self._config):
-            return partial(Paced, self._recipe, self._config, self._reader.is_dated)
-        return partial(estimator_for, self._recipe, at_cadence(self._config, self._adopted_at or 0))
+        recipe, config = self._recipe, self._engine_config
+        if self._adopted_at is None and adapts(self._own.model, config):
+            return self._foreseeing(partial(Paced, recipe, config, self._reader.is_dated))
+        config = at_cadence(config, self._adopted_at or 0)
+        return self._foreseeing(partial(estimator_for, recipe, config))
+
+    def _foreseeing(self, new: Callable[[], Estimator]) -> Callable[[], Estimator]:
+        horizons, model = self._horizons, self._own.model
+        return (lambda: foreseeing(new(), horizons, model)) if horizons else new
 
     def _new_window(self) -> Window | None:
         if self._config.late != "merge":
@@ -103,8 +125,19 @@ class Filter(Updater):
 
     @property
     def cost(self) -> float:
-        """Roughly how many seconds a transition takes on average, as `max_work` counts it."""
-        return self._estimator.cost
+        """Roughly how many seconds a transition takes on average, as `max_work` counts it.
+
+        It includes the forecasts that alarms with `within` make after a reading.
+        """
+        cost = self._estimator.cost
+        for horizon in self._horizons:
+            cost += FORECAST_SECONDS + horizon.transitions * self._estimator.cost
+        return cost
+
+    @property
+    def raised_alarms(self) -> list[Event]:
+        """For each alarm that is raised now, the event that raised it."""
+        return [event.copy() for event in self._watch.raised.values()] if self._watch else []
 
     @property
     def nbytes(self) -> int:
@@ -144,7 +177,11 @@ class Filter(Updater):
         data, period = with_times(data, names, self._config, self._position, before)
         estimates = self.update_many(observations_of(data, names)).estimates
         self._period = (self._seq, period) if period else self._period
-        return columns_of(estimates)
+        columns = columns_of(estimates)
+        if self._watch and estimates:
+            columns.pop("alarms", None)
+            columns |= self._watch.columns(estimates)
+        return columns
 
     def forecast(
         self,
@@ -167,7 +204,7 @@ class Filter(Updater):
     ) -> Iterator[dict[str, Any]]:
         """`forecast`, a step at a time. It is computed, or refused, before this returns."""
         future = self._reader.future(self._position, steps, dt, inputs)
-        self._check_work([row for row, _ in future], max_work)
+        self._check_work([row for row, _ in future], max_work, are_readings=False)
         return forecast_steps(self._estimator, self._layout, future)
 
     def particles(self) -> dict[str, Any]:
@@ -182,7 +219,11 @@ class Filter(Updater):
         return {"weights": weights, "state": state, "params": params, "ancestors": ancestors}
 
     def reset(self, keep_params: bool = False) -> None:
-        """Start time, the state and `seq` again; and the parameters too, unless they are kept."""
+        """Start time, the state and `seq` again; and the parameters too, unless they are kept.
+
+        Alarms start afresh, with none raised.
+        """
+        self._watch = None
         if keep_params:
             self._estimator.restart()
             self._use(self._recipe, self._estimator)
@@ -226,10 +267,9 @@ class Filter(Updater):
             )
         table = np.array(rows).reshape(-1, reader.width)
         fitted = len(rows) if fitted is None else fitted
-        cadence = (
-            self._estimator.cadence if isinstance(self._estimator, Paced) else self._adopted_at
-        )
-        config = at_cadence(self._config, cadence or 0)
+        paced = plain(self._estimator)
+        cadence = paced.cadence if isinstance(paced, Paced) else self._adopted_at
+        config = at_cadence(self._engine_config, cadence or 0)
         adoption = Adoption(config, self._own.plan, params, table, fitted)
         loglik = float(self._estimator.save().get(LOGLIK, [0])[0])
         cut = len(rows)
@@ -238,8 +278,9 @@ class Filter(Updater):
             adoption = Adoption(config, self._own.plan, params, table[:cut], min(fitted, cut))
             self._check_work(rows[cut:], max_work)
         estimator = adoption.estimator(self._seq - len(rows) + cut, loglik, max_work)
+        estimator = foreseeing(estimator, self._horizons, self._own.model)
         if self._window:
-            new = partial(estimator_for, adoption.recipe, config)
+            new = self._foreseeing(partial(estimator_for, adoption.recipe, config))
             self._window = self._window.adopted(estimator, new, table, positions, cut)
         self._adopted_at = cadence or 0
         self._use(adoption.recipe, estimator, is_carried=True)
@@ -268,6 +309,9 @@ class Filter(Updater):
         if self._window:
             header["window"], earlier = self._window.save()
             arrays = arrays | earlier
+        if self._watch:
+            header["alarms"], states = self._watch.save()
+            arrays = arrays | states
         return snapshot.encode(header, arrays)
 
     @classmethod
@@ -279,10 +323,13 @@ class Filter(Updater):
         restored._set_up(resolve(header["config"]), Plan(**own or header["plan"]))
         if own or "cadence" in header:
             restored._adopted_at = header.get("cadence", 0)
-            config = at_cadence(restored._config, header.get("cadence", 0))
+            config = at_cadence(restored._engine_config, header.get("cadence", 0))
             is_carried = header.get("loglik_carried", True)
             restored._use(recipe_for(config, Plan(**header["plan"])), None, is_carried)
             restored._window = restored._new_window()
+        if restored._watch:
+            restored._watch.load(header.get("alarms", {}), arrays)
+            arrays = {name: each for name, each in arrays.items() if not name.startswith(ARRAYS)}
         if restored._window:
             restored._window.load(header, arrays)
         else:

@@ -70,7 +70,8 @@ def batch_bytes(layout: Layout, fields: int, count: int, keep: int | None) -> in
 
 
 def estimate_bytes(layout: Layout) -> int:
-    return _json_bytes(layout, ("state", "params", "smoothed"))
+    alarms = len(json.dumps({"alarms": list(names)})) if (names := layout.config.alarms) else 0
+    return _json_bytes(layout, ("state", "params", "smoothed")) + alarms
 
 
 def forecast_bytes(layout: Layout, steps: int) -> int:

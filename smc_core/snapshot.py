@@ -20,7 +20,9 @@ from smc_core.graph.program import Array
 
 #: Format 2 has the same layout as 1. Its plans may name methods that a reader of 1 would mistake
 #: for others: `grid`, and `kalman` in logarithms.
-FORMAT = 2
+#: Format 3 adds alarms. A snapshot that has none is still written as 2, for older releases.
+FORMAT = 3
+_WITHOUT_ALARMS = 2
 
 _MAGIC = b"motes\0"
 _OPENING = struct.Struct("<6sHQ")
@@ -31,7 +33,8 @@ def encode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
     text = json.dumps({**header, "arrays": shapes}, separators=(",", ":")).encode()
     # The arrays are copied once, by the join.
     views = [np.ascontiguousarray(array, "<f8").reshape(-1).data for array in arrays.values()]
-    parts: list[bytes | memoryview] = [_OPENING.pack(_MAGIC, FORMAT, len(text)), text, *views]
+    version = FORMAT if "alarms" in header else min(FORMAT, _WITHOUT_ALARMS)
+    parts: list[bytes | memoryview] = [_OPENING.pack(_MAGIC, version, len(text)), text, *views]
     checksum = 0
     for part in parts:
         checksum = zlib.crc32(part, checksum)

@@ -11,6 +11,8 @@ from typing import Any, Literal
 import numpy as np
 
 from smc_core import sizes
+from smc_core.alarms.foresight import FORECAST_SECONDS, Horizon
+from smc_core.alarms.watch import Watch
 from smc_core.batch import Batch, model_failure, reject
 from smc_core.config import Config
 from smc_core.engine.allowance import allowing
@@ -28,6 +30,8 @@ class Updater:
     """The half of `Filter` that takes observations. `Filter` sets these attributes up."""
 
     _config: Config
+    #: The config as estimators get it: with no alarms, but with the quantiles that they need.
+    _engine_config: Config
     #: The config's own recipe, and the one in use. They differ after an adoption.
     _own: Recipe
     _recipe: Recipe
@@ -42,6 +46,9 @@ class Updater:
     _times: deque[Any] | None
     #: With `late: "merge"`, what takes the readings. The estimator, position and seq follow its.
     _window: Window | None
+    #: With `alarms`, what follows them; and how far ahead each reading is forecast for them.
+    _watch: Watch | None
+    _horizons: list[Horizon]
 
     def update(self, observation: Any, *, now: float | None = None) -> Estimate:
         """Apply one observation.
@@ -52,6 +59,10 @@ class Updater:
         if (window := self._window) is not None:
             try:
                 window, estimate = window.take_one(observation, self._layout, now)
+                if self._watch is not None:
+                    if type(estimate) is Estimate and not window.doubted:
+                        return self._watch.see(estimate)
+                    self._watch_merged(window, [estimate])
                 return estimate
             finally:
                 self._follow(window)
@@ -66,12 +77,19 @@ class Updater:
         on_error: str,
         max_work: float | None,
     ) -> Batch:
-        check = None if max_work is None else partial(self._check_work, limit=max_work)
+        check = None if max_work is None else partial(self._check_transitions, limit=max_work)
         try:
-            window, batch = window.take(observations, self._layout, now, on_error, check)
+            taken, batch = window.take(observations, self._layout, now, on_error, check)
+            self._watch_merged(taken, batch.estimates)
+            window = taken
             return batch
         finally:
             self._follow(window)
+
+    def _watch_merged(self, window: Window, estimates: list[Estimate]) -> None:
+        if self._watch is not None:
+            doubted, window.doubted = window.doubted, frozenset()
+            self._watch = self._watch.after(estimates, doubted)
 
     def _follow(self, window: Window) -> None:
         self._window, self._estimator = window, window.estimator
@@ -83,7 +101,8 @@ class Updater:
         self._position, self._seq = position, seq
         if times is not None:
             times.append(position.echo)
-        return Estimate(self._layout, record, row, seq, position.echo, earlier)
+        estimate = Estimate(self._layout, record, row, seq, position.echo, earlier)
+        return self._watch.see(estimate) if self._watch is not None and record else estimate
 
     def update_many(
         self,
@@ -150,7 +169,9 @@ class Updater:
         """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
         try:
             row, position = self._reader.read(observation, self._position, None, now)
-            if max_work is not None and max(row[TRANSITIONS], 1) * self._estimator.cost > max_work:
+            if max_work is not None and (
+                self._horizons or max(row[TRANSITIONS], 1) * self._estimator.cost > max_work
+            ):
                 self._check_work([row], max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
         except ObservationError as error:
@@ -164,7 +185,8 @@ class Updater:
                 return self._accept(record, row, position)
             # `_accept` with no lag, written out to spare every reading a call.
             self._position, self._seq = position, self._seq + 1
-            return Estimate(self._layout, record, row, self._seq, position.echo)
+            estimate = Estimate(self._layout, record, row, self._seq, position.echo)
+            return estimate if self._watch is None else self._watch.see(estimate)
         except NoParticleLeftError:
             raise model_failure(position) from None
         except BaseException:
@@ -191,12 +213,13 @@ class Updater:
     @contextmanager
     def _rolled_back_on_error(self) -> Iterator[None]:
         """Work on copies, and go back to the originals after any exception."""
-        kept = self._estimator, self._position, self._seq, self._times
+        kept = self._estimator, self._position, self._seq, self._times, self._watch
         try:
             self._estimator, self._times = self._estimator.copy(), copy(self._times)
+            self._watch = self._watch and self._watch.copy()
             yield
         except BaseException:
-            self._estimator, self._position, self._seq, self._times = kept
+            self._estimator, self._position, self._seq, self._times, self._watch = kept
             raise
 
     def _update_singly(
@@ -218,22 +241,31 @@ class Updater:
             batch.trim(keep)
         return batch
 
-    def _check_work(self, rows: list[Row], limit: float | None) -> None:
+    def _check_work(self, rows: list[Row], limit: float | None, are_readings: bool = True) -> None:
         if limit is not None:
             transitions = sum([max(row[TRANSITIONS], 1) for row in rows])
-            seconds = transitions * self._estimator.cost
-            if seconds > limit:
-                seconds = transitions * min(self._estimator.cost, self._cost_without_replay)
-            if seconds > limit:
-                raise WorkLimitError(
-                    f"{transitions:,.0f} transitions would take about {seconds:.3g} s, "
-                    f"and the limit is {limit:g} s; send fewer at a time, or use fewer particles"
-                )
+            self._check_transitions(transitions, len(rows) * are_readings, limit)
+
+    def _check_transitions(self, transitions: float, readings: int, limit: float) -> None:
+        """Each of the `readings` also takes the forecasts of its alarms."""
+        fixed, advice = 0.0, ""
+        if self._horizons and readings:
+            transitions += readings * sum(horizon.transitions for horizon in self._horizons)
+            fixed = readings * len(self._horizons) * FORECAST_SECONDS
+            advice = ". The forecasts for the alarms' `within` are among them"
+        seconds = fixed + transitions * self._estimator.cost
+        if seconds > limit:
+            seconds = fixed + transitions * min(self._estimator.cost, self._cost_without_replay)
+        if seconds > limit:
+            raise WorkLimitError(
+                f"{transitions:,.0f} transitions would take about {seconds:.3g} s, and the limit "
+                f"is {limit:g} s; send fewer at a time, or use fewer particles{advice}"
+            )
 
     @cached_property
     def _cost_without_replay(self) -> float:
         """A batch is not refused because `auto` chose the dearer learner."""
-        config = self._config
+        config = self._engine_config
         if self._own.plan.replays and config.learning == "auto":
             with suppress(ConfigError):
                 return estimator_for(recipe_without_replay(config, self._own.model), config).cost

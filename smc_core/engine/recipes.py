@@ -19,7 +19,7 @@ from smc_core.methods.planning.planner import Plan, choose, choose_without_repla
 
 #: The settings that no program depends on.
 _FREE = {"seed", "particles", "history", "clock", "valid", "late", "max_transitions", "model"}
-_FREE |= {"title", "unit", "labels", "start_time"}
+_FREE |= {"title", "unit", "labels", "start_time", "alarms"}
 
 
 @dataclass(frozen=True)

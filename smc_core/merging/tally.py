@@ -7,10 +7,10 @@ import numpy as np
 
 from smc_core.engine.estimator import Estimator
 from smc_core.graph.program import Array
-from smc_core.readings.row import Row, steps_of
+from smc_core.readings.row import steps_of
 
-#: Raises `WorkLimitError` if these rows would take too long.
-WorkCheck = Callable[[list[Row]], None]
+#: Raises `WorkLimitError` if so many transitions, of so many readings, would take too long.
+WorkCheck = Callable[[float, int], None]
 
 
 class Tally:
@@ -21,11 +21,13 @@ class Tally:
     def __init__(self, estimator: Estimator, check: WorkCheck) -> None:
         self.particles, self.cost = estimator.particles, estimator.cost
         self._width, self._check, self._transitions = len(estimator.record), check, 0.0
+        self._readings = 0
 
     def copy(self) -> Self:
         return self
 
     def advance(self, rows: Array) -> Array:
         self._transitions += float(steps_of(rows).sum())
-        self._check([(self._transitions,)])
+        self._readings += len(rows)
+        self._check(self._transitions, self._readings)
         return np.zeros((len(rows), self._width))

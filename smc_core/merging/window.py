@@ -19,6 +19,7 @@ from smc_core.merging.recent import BLOCK, Recent
 from smc_core.merging.stamps import AHEAD, Stamps, lead_of, marked_lead, unmarked
 from smc_core.merging.tally import Tally, WorkCheck
 from smc_core.readings import START, Position, Reader, Row
+from smc_core.readings.row import TRANSITIONS
 from smc_core.readings.timeline import DATE_TIME, Timeline
 
 WINDOW = 1000
@@ -58,6 +59,8 @@ class Window:
         self._loglik = self._offset = 0.0
         #: Fine checkpoints are kept up to this seq.
         self._disordered_until = 0
+        #: The seqs, among the latest call's, that were answered at a time which is in doubt.
+        self.doubted: frozenset[int] = frozenset()
 
     @property
     def nbytes(self) -> int:
@@ -92,7 +95,7 @@ class Window:
                 reading = self._read(observations[0], None, now)
                 if not reading.late:
                     if check:
-                        check([reading.row])
+                        check(max(reading.row[TRANSITIONS], 1), 1)
                     return self, Batch([self._step(reading, layout)], [self._resolved(reading)], [])
             except ObservationError as error:
                 reject(batch := Batch(), 0, error, on_error)
@@ -187,10 +190,16 @@ class Window:
         self._recent.append(position, self.seq + 1, row)
         self.position, self.seq = position, self.seq + 1
         self._stamps.judge(self.seq, position, lead)
+        if self._stamps.suspects:
+            self._note_doubt()
         if not self._config.lag:
             return None
         self._echoes.append(position.echo)
         return self._lagged()
+
+    def _note_doubt(self) -> None:
+        if self._config.alarms and not all(each.unmeasured for each in self._stamps.suspects):
+            self.doubted |= {self.seq}
 
     def _lagged(self) -> Any:
         lag = self._config.lag
@@ -240,7 +249,7 @@ class Window:
             except NoParticleLeftError:
                 raise _Failure(index, model_failure(reading.position)) from None
         if check:
-            check([reading.row for _, reading, _ in run])
+            check(sum([max(reading.row[TRANSITIONS], 1) for _, reading, _ in run]), len(run))
         batch.estimates += self._advance(run, call.layout)
         self._tidy()
         return batch
@@ -319,6 +328,7 @@ class Window:
         # These are all later than the reading, so it keeps its index.
         wrong = self._stamps.judge(self.seq, position, reading.lead)
         wrong = [suspect for suspect in wrong if self._retract(suspect.seq) is not None]
+        self._note_doubt()
         if is_latest := index == recent.end - 1:
             self.position = position
         records = self._replay(index)

@@ -1,0 +1,115 @@
+"""A filter's alarms: which are raised, and what each estimate changes."""
+
+from collections.abc import Container, Mapping, Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core.alarms.detector import Changes, Detector
+from smc_core.alarms.events import CLEARED, RAISED, Event, sentence
+from smc_core.alarms.rules import Rule
+from smc_core.alarms.stuck import Stuck
+from smc_core.alarms.threshold import Threshold
+from smc_core.errors import SnapshotError
+from smc_core.estimate import Estimate, Layout
+from smc_core.graph.program import Array
+from smc_core.language.model import Model
+
+#: How a snapshot's arrays of alarms are named, before the alarm's own name.
+ARRAYS = "alarms/"
+
+
+class Watch:
+    """A `silent` alarm has no detector: the core has no clock, so only a server raises it."""
+
+    def __init__(
+        self, rules: Sequence[Rule], layout: Layout, model: Model, levels: Sequence[float]
+    ) -> None:
+        """`levels` are those of the quantiles in the layout's records."""
+        self._names, self._title = [rule.name for rule in rules], layout.config.title
+        self._detectors: list[Detector] = []
+        for rule in rules:
+            if rule.is_threshold:
+                self._detectors.append(Threshold(rule, layout, model, levels))
+            elif rule.when == "stuck":
+                self._detectors.append(Stuck(rule, layout))
+        self._set({})
+
+    def _set(self, raised: Mapping[str, Event]) -> None:
+        #: The event that raised each alarm that is raised now. It is replaced, and never changed.
+        self.raised = {name: raised[name] for name in self._names if name in raised}
+        #: What an estimate that changes nothing is given: the names raised, and no events.
+        self._unchanged = tuple(self.raised), ()
+
+    def see(self, estimate: Estimate) -> Estimate:
+        """Take the estimate of a reading that is in order, and give it its alarms."""
+        estimate._alarms = self._unchanged
+        for detector in self._detectors:
+            if changes := detector.see(estimate._record, estimate._row):
+                self._tell(estimate, detector.rule, changes)
+        return estimate
+
+    def after(self, estimates: Sequence[Estimate], doubted: Container[int]) -> Self:
+        """The watch that has seen a merging filter's estimates: a copy, if there are several.
+
+        Those whose seqs are `doubted` are at a time that may yet be retracted, and change nothing.
+        """
+        watch = self.copy() if len(estimates) > 1 else self
+        for estimate in estimates:
+            estimate._alarms = watch._unchanged
+            if estimate.seq in doubted:
+                continue
+            if not estimate.merged:
+                watch.see(estimate)
+                continue
+            for detector in watch._detectors:
+                if changes := detector.revise(estimate._record, estimate._row):
+                    watch._tell(estimate, detector.rule, changes)
+        return watch
+
+    def _tell(self, estimate: Estimate, rule: Rule, changes: Changes) -> None:
+        raised, events = dict(self.raised), list(estimate._alarms[1])
+        for text in changes:
+            event = Event(
+                name=rule.name,
+                when=rule.when,
+                state=CLEARED if raised.pop(rule.name, None) else RAISED,
+                seq=estimate.seq,
+                t=estimate.t,
+                message=sentence(self._title, text),
+            )
+            events.append(event)
+            if event["state"] == RAISED:
+                raised[rule.name] = event
+        self._set(raised)
+        estimate._alarms = tuple(self.raised), tuple(events)
+
+    def columns(self, estimates: Sequence[Estimate]) -> dict[str, NDArray[Any]]:
+        """`alarms.NAME` for each alarm: 1 where it is raised and else 0, of shape (estimates,)."""
+        raised = [estimate._alarms[0] for estimate in estimates]
+        return {
+            f"alarms.{name}": np.array([name in names for names in raised], np.int64)
+            for name in self._names
+        }
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin._detectors = [detector.copy() for detector in self._detectors]
+        return twin
+
+    def save(self) -> tuple[dict[str, Event], dict[str, Array]]:
+        """A part for a snapshot's header, and arrays to go beside the estimator's."""
+        return self.raised, {ARRAYS + each.rule.name: each.save() for each in self._detectors}
+
+    def load(self, raised: Mapping[str, Event], arrays: Mapping[str, Array]) -> None:
+        """Restore a new watch. An alarm that has no array starts afresh."""
+        for detector in self._detectors:
+            name = detector.rule.name
+            if (saved := arrays.get(ARRAYS + name)) is not None:
+                if saved.shape != detector.save().shape:
+                    raise SnapshotError(f"the snapshot's state of alarm '{name}' does not fit it")
+                detector.load(saved)
+                detector.is_raised = name in raised
+        self._set(raised)
