@@ -9,15 +9,16 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import unquote
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from service.feeds.topics import covering, overlaps, widest
 from service.metrics import gauge
-from service.settings.feeds import MQTT_PORTS, MqttConfig
+from service.settings.feeds import MqttConfig
 from service.settings.server import SettingsError
+from service.settings.tables import MQTT_PORTS, BrokerConfig
 
 CONNECTED = gauge("feed_connected", "1 while an MQTT feed is connected and subscribed.", "feed")
 
@@ -60,21 +61,7 @@ class Broker:
         self._lock = threading.Lock()
         self._leaving = False
         self._gone = threading.Event()
-        url = urlsplit(config.url)
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2,
-            client_id,
-            clean_session=False,
-            manual_ack=True,
-            transport="websockets" if url.scheme.startswith("ws") else "tcp",
-        )
-        if config.username is not None:
-            password = config.password.get_secret_value() if config.password else None
-            client.username_pw_set(config.username, password)
-        if config.uses_tls:
-            client.tls_set_context(_tls(feed, config))
-        client.ws_set_options(url.path or "/mqtt")
-        client.reconnect_delay_set(1, 10)
+        self._client = client = new_client(f"feed {feed}", config, client_id, persistent=True)
         client.on_connect = self._on_connect
         client.on_connect_fail = lambda *_: self._down(f"cannot connect: {sys.exception()}")
         client.on_subscribe = self._on_subscribe
@@ -83,7 +70,6 @@ class Broker:
         client.on_message = lambda _client, _data, message: on_message(
             message, Receipt(self._connection, message.mid, message.qos)
         )
-        client.connect_async(url.hostname or "", url.port or MQTT_PORTS[url.scheme], keepalive=30)
         CONNECTED.labels(feed).set(0)
 
     def start(self, former: Iterable[str]) -> None:
@@ -180,11 +166,34 @@ class Broker:
         CONNECTED.labels(self._feed).set(0)
 
 
-def _tls(feed: str, config: MqttConfig) -> ssl.SSLContext:
+def new_client(owner: str, config: BrokerConfig, client_id: str, persistent: bool) -> Client:
+    """A client that connects once its loop is started, and again whenever it is cut off."""
+    url = config.address
+    client = Client(
+        CallbackAPIVersion.VERSION2,
+        client_id,
+        clean_session=not persistent,
+        manual_ack=persistent,
+        transport="websockets" if url.scheme.startswith("ws") else "tcp",
+    )
+    if config.username is not None:
+        password = config.password.get_secret_value() if config.password else None
+        client.username_pw_set(config.username, password)
+    elif url.username is not None:
+        client.username_pw_set(unquote(url.username), url.password and unquote(url.password))
+    if config.uses_tls:
+        client.tls_set_context(tls_context(owner, config))
+    client.ws_set_options((url.path or "/mqtt") + (url.query and f"?{url.query}"))
+    client.reconnect_delay_set(1, 10)
+    client.connect_async(url.hostname or "", url.port or MQTT_PORTS[url.scheme], keepalive=30)
+    return client
+
+
+def tls_context(owner: str, config: BrokerConfig) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=config.tls_ca)
         if config.tls_cert:
             context.load_cert_chain(config.tls_cert, config.tls_key, password="")
     except OSError as error:
-        raise SettingsError(f"feed {feed}: cannot use its TLS files: {error}") from None
+        raise SettingsError(f"{owner}: cannot use its TLS files: {error}") from None
     return context

@@ -2,10 +2,10 @@
 
 from service.access import OWNER, Principal
 from service.feeds.feed import Delivery, Feed
-from service.feeds.notes import read_note, write_note
 from service.feeds.parsed import Naming, Parsed
 from service.refusal import Refusal
 from service.settings.feeds import InfluxConfig
+from service.storage.notes import read_note, write_note
 from service.storage.store import StoreError
 from service.streams import Streams
 from service.streams.failures import explain

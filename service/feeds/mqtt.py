@@ -15,11 +15,11 @@ from service.access import OWNER
 from service.feeds.broker import Broker, Receipt
 from service.feeds.feed import Feed
 from service.feeds.messages import MessageReader
-from service.feeds.notes import read_note, write_note
 from service.feeds.parsed import Drop, Parsed
 from service.feeds.topics import any_of, wildcards
 from service.refusal import Refusal
 from service.settings.feeds import MqttConfig
+from service.storage.notes import read_note, write_note
 from service.storage.store import StoreError
 from service.streams import Streams
 

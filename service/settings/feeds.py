@@ -1,24 +1,20 @@
 """The `[feeds]` tables of the config file."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    SecretStr,
     model_validator,
 )
 
+from service.settings.tables import MQTT_PORTS, BrokerConfig, Name, Table, Text
 from service.timestamps import find_zone
 
 PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-MQTT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 _TOPIC_FILTER = re.compile(r"(?:(?:\+|[^+#/\0]*)/)*(?:\+|#|[^+#/\0]*)")
 
@@ -53,24 +49,19 @@ def _stream(template: str) -> str:
 
 
 def _url(url: str) -> str:
+    # First, since the error for a bad port would quote a password.
+    if re.match(r"[^/]*//([^/]*|[^/:]*:(?!\d*/).*)@", url):
+        raise ValueError("put credentials in username and password, not in the URL")
     parts = urlsplit(url)
     if parts.scheme not in MQTT_PORTS or not parts.hostname or parts.port == 0:
         raise ValueError("write mqtt://HOST[:PORT], or mqtts://, ws:// or wss://")
-    if "@" in parts.netloc:
-        raise ValueError("put credentials in username and password, not in the URL")
     return url
 
 
-_Text = Annotated[str, Field(min_length=1)]
-_Texts = Annotated[list[_Text], BeforeValidator(_one_or_more)]
-_Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+_Texts = Annotated[list[Text], BeforeValidator(_one_or_more)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
-class FeedConfig(_Table):
+class FeedConfig(Table):
     model: str = "sensor"
     #: Keys of a stream's config, checked as such when the server starts.
     valid: dict[str, Any] | None = None
@@ -87,7 +78,7 @@ class SenmlConfig(FeedConfig):
     prefix: str = Field(default="", pattern=r"^([A-Za-z0-9][A-Za-z0-9._:-]{0,63})?$")
 
 
-class BucketConfig(_Table):
+class BucketConfig(Table):
     """What differs for one bucket, and so for one sender."""
 
     fields: _Texts | None = None
@@ -97,20 +88,20 @@ class BucketConfig(_Table):
 
 class InfluxConfig(SenmlConfig):
     fields: _Texts = ["*"]
-    buckets: dict[_Text, BucketConfig] = {}
+    buckets: dict[Text, BucketConfig] = {}
 
 
 class MessageConfig(FeedConfig):
     """Where in a JSON message the readings are."""
 
     stream: Annotated[str, AfterValidator(_stream)] | None = None
-    root: _Text | None = None
+    root: Text | None = None
     values: _Texts = []
-    channels: dict[str, _Text] = {}
-    time: _Text | None = None
+    channels: dict[str, Text] = {}
+    time: Text | None = None
     time_format: Literal["dmy", "mdy", "ymd", "s", "ms", "us", "ns", "number"] | None = None
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
-    id: _Text | None = None
+    id: Text | None = None
     skip_text: bool = False
 
     @model_validator(mode="after")
@@ -122,7 +113,7 @@ class MessageConfig(FeedConfig):
         return self
 
 
-class MqttConfig(MessageConfig):
+class MqttConfig(MessageConfig, BrokerConfig):
     url: Annotated[str, AfterValidator(_url)]
     topic: Annotated[
         list[Annotated[str, AfterValidator(_topic)]],
@@ -132,27 +123,15 @@ class MqttConfig(MessageConfig):
     exclude: Annotated[
         list[Annotated[str, AfterValidator(_excluded)]], BeforeValidator(_one_or_more)
     ] = []
-    client_id: _Text | None = None
-    username: str | None = None
-    password: SecretStr | None = None
-    tls_ca: Path | None = None
-    tls_cert: Path | None = None
-    tls_key: Path | None = None
     publish: str | None = Field(default=None, pattern=r"^[^+#$\x00][^+#\x00]{0,1000}$")
     retain: bool = False
 
     @property
-    def uses_tls(self) -> bool:
-        return urlsplit(self.url).scheme in ("mqtts", "wss")
+    def address(self) -> SplitResult:
+        return urlsplit(self.url)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if (self.tls_ca or self.tls_cert) and not self.uses_tls:
-            raise ValueError("tls_ca and tls_cert need an mqtts:// or wss:// URL")
-        if self.tls_key and not self.tls_cert:
-            raise ValueError("tls_key needs tls_cert")
-        if self.password and self.username is None:
-            raise ValueError("password needs username")
         wildcards = min(topic.count("+") + topic.count("#") for topic in self.topic)
         for name in PLACEHOLDER.findall(self.stream or ""):
             if name.isdecimal() and not 1 <= int(name) <= wildcards:
@@ -160,8 +139,8 @@ class MqttConfig(MessageConfig):
         return self
 
 
-class FeedsConfig(_Table):
+class FeedsConfig(Table):
     influx: InfluxConfig = InfluxConfig()
     senml: SenmlConfig = SenmlConfig()
-    mqtt: dict[_Name, MqttConfig] = {}
-    hooks: dict[_Name, MessageConfig] = {}
+    mqtt: dict[Name, MqttConfig] = {}
+    hooks: dict[Name, MessageConfig] = {}

@@ -31,6 +31,7 @@ from pydantic_settings import (
 from pydantic_settings import SettingsError as VariableError
 
 from service.settings.feeds import FeedsConfig
+from service.settings.outputs import OutputsConfig
 
 MEBIBYTE = 1 << 20
 STORE_KEYS = ("data_dir", "in_memory", "nats")
@@ -145,6 +146,7 @@ class Settings(BaseSettings):
     limits: Limits = Limits()
     templates: dict[str, dict[str, Any]] = {}
     feeds: FeedsConfig = FeedsConfig()
+    outputs: OutputsConfig = OutputsConfig()
 
     @classmethod
     def settings_customise_sources(

@@ -1,9 +1,9 @@
-"""A store in front of another, which keeps chosen streams in memory so that none outlives it."""
+"""A store in front of another. It keeps chosen streams in memory only, and reports appends."""
 
 from collections.abc import Sequence
 
 from service.storage.memory import MemoryStore
-from service.storage.store import DELETE, Draft, Record, Store, owner_and_name
+from service.storage.store import ANNEX, DELETE, Draft, Follower, Led, Record, Store, owner_and_name
 
 
 class OverlayStore(Store):
@@ -14,6 +14,7 @@ class OverlayStore(Store):
         self.location = lasting.location
         self.appends_several = lasting.appends_several
         self._passing: dict[str, Store] = {}
+        self._followers: list[Follower] = []
 
     def keep_in_memory(self, stream: str) -> None:
         """Keep a stream with no log yet in memory only, until it is deleted."""
@@ -34,10 +35,20 @@ class OverlayStore(Store):
         position = await self._of(stream).append(stream, expected, kind, seq, head, data)
         if kind == DELETE:
             self.forget(stream)
+        if self._followers:
+            self._report(stream, position, (kind, seq, head, data))
         return position
 
     async def append_all(self, stream: str, expected: int, drafts: Sequence[Draft]) -> int:
-        return await self._of(stream).append_all(stream, expected, drafts)
+        position = await self._of(stream).append_all(stream, expected, drafts)
+        if self._followers:
+            self._report(stream, position, drafts[-1])
+        return position
+
+    def _report(self, stream: str, position: int, draft: Draft) -> None:
+        if not stream.startswith(ANNEX):
+            for follower in self._followers:
+                follower(stream, position, draft)
 
     async def position(self, stream: str) -> int:
         return await self._of(stream).position(stream)
@@ -74,6 +85,15 @@ class OverlayStore(Store):
 
     async def drop(self, key: str) -> None:
         await self._of(key).drop(key)
+
+    async def follow(self, follower: Follower) -> None:
+        self._followers.append(follower)
+
+    def unfollow(self, follower: Follower) -> None:
+        self._followers.remove(follower)
+
+    async def lead(self, name: str, work: Led) -> None:
+        await self.lasting.lead(name, work)
 
     async def check(self) -> None:
         await self.lasting.check()

@@ -9,7 +9,7 @@ and last until they are dropped.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple
 
 CREATE, READINGS, RESET, DELETE, SNAPSHOT = "create", "readings", "reset", "delete", "snapshot"
@@ -33,6 +33,12 @@ class Record(NamedTuple):
 
 #: A record that has no position yet: its kind, seq, head and data.
 Draft = tuple[str, int, bytes, bytes]
+
+#: Told of an append: the stream, the position, and the record if this server wrote it.
+Follower = Callable[[str, int, Draft | None], None]
+
+#: Work for one server. It is given a function that says whether this is still that server.
+Led = Callable[[Callable[[], bool]], Awaitable[None]]
 
 #: No stream's id has this character.
 ANNEX = "~"
@@ -136,7 +142,7 @@ class Store(ABC):
     async def save_snapshot(self, stream: str, snapshot: Record) -> None:
         """Durably keep the state as of `snapshot.position`, unless a later one is kept.
 
-        The log may have no records: service/feeds/notes.py relies on that.
+        The log may have no records: notes.py relies on that.
         """
 
     @abstractmethod
@@ -167,6 +173,24 @@ class Store(ABC):
 
     async def listen(self, stream: str | None) -> None:  # noqa: B027
         """Once this returns, `watch` reports a stream's appends; with None, every stream's."""
+
+    async def follow(self, follower: Follower) -> None:
+        """Until `unfollow`, report every server's appends to streams, but not to annexes.
+
+        Some may be passed over or repeated, but never the last of a log. This server's own are
+        reported before `append` returns. A store that is not shared does so through `OverlayStore`.
+        """
+        raise NotImplementedError
+
+    def unfollow(self, follower: Follower) -> None:
+        raise NotImplementedError
+
+    async def lead(self, name: str, work: Led) -> None:
+        """Run `work`, which does not end, on one of the servers that call this with one name.
+
+        It is cancelled if another server may have taken over, and begun again at the next turn.
+        """
+        await work(lambda: True)
 
     async def check(self) -> None:  # noqa: B027
         """Raise `StoreUnavailable` if a write would fail now."""

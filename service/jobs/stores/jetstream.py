@@ -8,16 +8,31 @@ from typing import Self
 
 from service.jobs.job import Job
 from service.jobs.stores.store import Claim, JobStore
-from service.jobs.stores.work_queue import WorkQueue
 from service.settings.server import Settings
 from service.storage.jetstream.chain import Chain, Label
 from service.storage.jetstream.link import Unanswered
 from service.storage.jetstream.shard import ROLLUP, Message, Shard
+from service.storage.jetstream.work_queue import Lease, WorkQueue
 from service.storage.store import Conflict, Damaged, StoreError
 
 _HEAD, _TASK, _RESULT = "job", "job-task", "job-result"
 _FENCE = f"{_HEAD}._"  # no job has this id
 _SWEEP_LEASES = 2
+
+
+class _Claim(Claim):
+    def __init__(self, lease: Lease) -> None:
+        super().__init__(lease.item)
+        self._lease = lease
+
+    async def heartbeat(self) -> None:
+        await self._lease.heartbeat()
+
+    async def finish(self) -> None:
+        await self._lease.finish()
+
+    async def release(self) -> None:
+        await self._lease.release()
 
 
 class JetStreamJobStore(JobStore):
@@ -32,7 +47,8 @@ class JetStreamJobStore(JobStore):
 
     @classmethod
     async def open(cls, shard: Shard, settings: Settings) -> Self:
-        queue = WorkQueue(shard, settings.nats_name)
+        description = "The jobs of a motes store that have yet to end."
+        queue = WorkQueue(shard, settings.nats_name, "jobs", description)
         await queue.open(settings.nats_timeout, 4 * settings.nats_timeout)
         return cls(shard, queue, _SWEEP_LEASES * settings.nats_timeout)
 
@@ -95,7 +111,7 @@ class JetStreamJobStore(JobStore):
         return found[1] if (found := await self._latest(_RESULT, job_id)) else None
 
     async def claim(self) -> Claim:
-        return await self._queue.claim()
+        return _Claim(await self._queue.claim())
 
     async def close(self) -> None:
         self._sweeper.cancel()

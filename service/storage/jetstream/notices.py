@@ -1,4 +1,4 @@
-"""Hearing of every append to a shard, in order, while this node has subscribers.
+"""Hearing of every append to a shard, in order, while this node has subscribers or outputs.
 
 JetStream republishes the headers of each message that it stores. Those notices can be lost, but
 they are numbered: a hole is filled from the stream, and a periodic fence reveals one at the end.

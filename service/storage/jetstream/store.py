@@ -13,16 +13,20 @@ from service.settings.server import Settings
 from service.storage.jetstream.chain import Chain, Entry, Label
 from service.storage.jetstream.contention import Contention
 from service.storage.jetstream.layout import open_shards
+from service.storage.jetstream.leadership import lead
 from service.storage.jetstream.link import Link, Unanswered
 from service.storage.jetstream.notices import Notices
 from service.storage.jetstream.shard import ROLLUP, Message, Shard
 from service.storage.jetstream.stream_index import StreamIndex, marker
 from service.storage.store import (
+    ANNEX,
     DELETE,
     FRESH_STARTS,
     PAGE_BYTES,
     Conflict,
     Damaged,
+    Follower,
+    Led,
     Record,
     Store,
     StoreError,
@@ -55,14 +59,17 @@ _NO_LOG = _Tail(0, Label(DELETE, 0, 0, 0, 0), 0)
 class JetStreamStore(Store):
     shared = True
 
-    def __init__(self, link: Link, shards: list[Shard], contention: Contention) -> None:
+    def __init__(self, link: Link, name: str, shards: list[Shard], contention: Contention) -> None:
         self.location = f"NATS at {link.place}"
         self.link = link
         self.shards = shards
+        self._name = name
         self._contention = contention
         self._stream_index = StreamIndex(shards)
         self._tails: OrderedDict[str, _Tail] = OrderedDict()
         self._notices: dict[Shard, Notices] = {}
+        self._followers: list[Follower] = []
+        self.watch(lambda *_: None, lambda: False)
 
     @classmethod
     async def open(cls, settings: Settings, create: bool) -> Self:
@@ -72,7 +79,7 @@ class JetStreamStore(Store):
             shards = await open_shards(link, settings, create)
             contention = Contention(link, settings.nats_name)
             await shards[0].insist(contention.start)
-            return cls(link, shards, contention)
+            return cls(link, settings.nats_name, shards, contention)
         except BaseException:
             await link.close()
             raise
@@ -87,6 +94,9 @@ class JetStreamStore(Store):
             await self._contention.lost(stream)
             raise
         await self._contention.won(stream)
+        if self._followers and not stream.startswith(ANNEX):
+            for follower in self._followers:
+                follower(stream, position, (kind, seq, head, data))
         return position
 
     async def _append(
@@ -223,7 +233,25 @@ class JetStreamStore(Store):
         self._tails.pop(key, None)
 
     def watch(self, appended: Callable[[str, int], None], needed: Callable[[], bool]) -> None:
-        self._notices = {shard: Notices(shard, appended, needed) for shard in self.shards}
+        def heard(stream: str, position: int) -> None:
+            appended(stream, position)
+            for follower in self._followers:
+                follower(stream, position, None)
+
+        def is_needed() -> bool:
+            return bool(self._followers) or needed()
+
+        self._notices = {shard: Notices(shard, heard, is_needed) for shard in self.shards}
+
+    async def follow(self, follower: Follower) -> None:
+        await self.listen(None)
+        self._followers.append(follower)
+
+    def unfollow(self, follower: Follower) -> None:
+        self._followers.remove(follower)
+
+    async def lead(self, name: str, work: Led) -> None:
+        await lead(self.shards[0], self._name, name, work)
 
     async def listen(self, stream: str | None) -> None:
         shards = self.shards if stream is None else [self._shard(stream)]

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from service.feeds.notes import read_note, write_note
 from service.storage import open_store
 from service.storage.memory import MemoryStore
+from service.storage.notes import read_note, write_note
 from service.storage.sqlite import SqliteStore
 from service.storage.store import PAGE_BYTES, Conflict, Record, annex_key
 

@@ -1,4 +1,4 @@
-"""A JetStream work queue of job ids. An id whose heartbeats stop goes to another node."""
+"""A JetStream work queue of ids. An id whose heartbeats stop goes to another node."""
 
 import asyncio
 import time
@@ -9,25 +9,31 @@ from typing import Any
 import orjson
 from nats.aio.msg import Msg
 
-from service.jobs.stores.store import Claim
 from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.jetstream.shard import Shard
 from service.storage.store import StoreRefused
 
-_CONSUMER = "workers"
 _NOT_FOUND, _ALREADY_QUEUED = 10059, 10077
 _PULL_SECONDS = 2
 _NANOSECONDS = 10**9
 
 
 class WorkQueue:
-    """`shard` lends its connection, its retries and its number of replicas."""
+    """`shard` lends its connection, its retries and its number of replicas.
 
-    def __init__(self, shard: Shard, name: str) -> None:
+    The queue is the JetStream stream `NAME-KIND`. With `only`, it is that one id's part of it.
+    """
+
+    def __init__(
+        self, shard: Shard, name: str, kind: str, description: str, only: str | None = None
+    ) -> None:
         self._shard = shard
         self._link = shard.link
-        self._stream = f"{name}-jobs"
-        self._prefix = f"{name}.jobs."
+        self._stream = f"{name}-{kind}"
+        self._prefix = f"{name}.{kind}."
+        self._description = description
+        self._only = only
+        self._consumer = only or "workers"
 
     async def open(self, lease_seconds: float, patience: float) -> None:
         deadline = time.monotonic() + patience
@@ -39,19 +45,19 @@ class WorkQueue:
                     raise StoreRefused(f"cannot make the queue {self._stream}: {error}") from None
             await asyncio.sleep(0.1)
 
-    async def put(self, job_id: str) -> None:
+    async def put(self, item: str) -> None:
         """Harmless if the id is in the queue already, held or not."""
 
         async def attempt() -> None:
             try:
-                await self._link.call(self._prefix + job_id)
+                await self._link.call(self._prefix + item)
             except ApiError as error:
                 if error.code != _ALREADY_QUEUED or "per subject" not in str(error):
                     raise
 
         await self._shard.insist(attempt)
 
-    async def claim(self) -> Claim:
+    async def claim(self) -> "Lease":
         # One subscription for each wait: JetStream delivers nothing to a pull that nobody hears.
         while True:
             inbox, heard = self._link.client.new_inbox(), asyncio.Queue[Msg]()
@@ -60,7 +66,7 @@ class WorkQueue:
                 try:
                     while True:
                         if message := await self._pull(inbox, heard):
-                            return _Lease(self._shard, message)
+                            return Lease(self._shard, f"{self._stream}.{self._consumer}", message)
                 finally:
                     await self._link.unsubscribe(inbox)
             await asyncio.sleep(0.25)
@@ -68,7 +74,7 @@ class WorkQueue:
     async def _pull(self, inbox: str, heard: asyncio.Queue[Msg]) -> Msg | None:
         if heard.empty():
             request = orjson.dumps({"batch": 1, "expires": _PULL_SECONDS * _NANOSECONDS})
-            api = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{_CONSUMER}"
+            api = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
             await self._link.send(api, request, None, inbox)
         with suppress(TimeoutError):
             async with asyncio.timeout(_PULL_SECONDS + 1):
@@ -89,7 +95,7 @@ class WorkQueue:
             like = (await self._api("STREAM.INFO", name=self._shard.stream))["config"]
             stream = {
                 "name": self._stream,
-                "description": "The jobs of a motes store that have yet to end.",
+                "description": self._description,
                 "subjects": [f"{self._prefix}*"],
                 "retention": "workqueue",
                 "storage": "file",
@@ -100,27 +106,36 @@ class WorkQueue:
             }
             await call("STREAM.CREATE", stream)
         consumer = {
-            "durable_name": _CONSUMER,
+            "durable_name": self._consumer,
             "ack_policy": "explicit",
             "ack_wait": int(lease_seconds * _NANOSECONDS),
             "max_ack_pending": -1,
             "max_waiting": 10_000,
         }
+        if self._only:
+            consumer["filter_subject"] = self._prefix + self._only
         request = {"stream_name": self._stream, "config": consumer}
-        await self._api("CONSUMER.CREATE", request, name=f"{self._stream}.{_CONSUMER}")
+        await self._api("CONSUMER.CREATE", request, name=f"{self._stream}.{self._consumer}")
 
     async def _api(self, action: str, request: Any = None, *, name: str) -> dict[str, Any]:
         payload = b"" if request is None else orjson.dumps(request)
         return await self._link.call(f"$JS.API.{action}.{name}", payload)
 
 
-class _Lease(Claim):
+class Lease:
     """A claim that expires. If an acknowledgement is lost, JetStream delivers the id again."""
 
-    def __init__(self, shard: Shard, message: Msg) -> None:
-        super().__init__(message.subject.rpartition(".")[2])
+    def __init__(self, shard: Shard, consumer: str, message: Msg) -> None:
+        self.item = message.subject.rpartition(".")[2]
+        self._consumer = consumer
+        self._delivery = message.metadata.sequence.consumer
         self._link = shard.link
         self._reply = message.reply
+
+    async def is_latest(self) -> bool:
+        """Whether the consumer has delivered nothing since."""
+        info = await self._link.call(f"$JS.API.CONSUMER.INFO.{self._consumer}")
+        return bool(info["delivered"]["consumer_seq"] == self._delivery)
 
     async def heartbeat(self) -> None:
         await self._say(b"+WPI")
