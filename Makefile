@@ -1,8 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALLER := $(BIN)/python -m pip
+INSTALL := $(INSTALLER) install --quiet --constraint constraints.txt --editable
 
-# With COVERAGE=yes, every Python process of the tests records the lines that it runs.
+# Many images set this. Every process that a test starts would then compile the project again.
+unexport PYTHONDONTWRITEBYTECODE
+
+# With COVERAGE=yes, the tests and the servers and commands that they start record the lines they run.
 TRACE = $(if $(COVERAGE),COVERAGE_ROOT="$(CURDIR)" COVERAGE_PROCESS_START="$(CURDIR)/pyproject.toml")
 
 .PHONY: run kernels test test-long coverage lowest lint bench
@@ -11,7 +15,7 @@ run: .venv/ready
 	$(BIN)/motes serve $(ARGS)
 
 kernels: .venv/ready-to-test
-	$(BIN)/python -c "from smc_core.engine import warm_up; warm_up()"
+	$(BIN)/python -c "import gc; gc.set_threshold(50_000); from smc_core.engine import warm_up; warm_up()"
 
 # The two workers fill the cores, so the linear algebra's own threads would only spin.
 test: kernels

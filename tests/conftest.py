@@ -1,3 +1,4 @@
+import gc
 import itertools
 from contextlib import ExitStack
 
@@ -9,6 +10,15 @@ from tests.support.server import Server
 pytest_plugins = ["tests.support.line_coverage", "tests.support.skips"]
 
 _numbers = itertools.count()
+
+
+def pytest_configure():
+    """Graphs and imports make many objects and little garbage, so collect as seldom as a server."""
+    gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

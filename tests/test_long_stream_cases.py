@@ -13,6 +13,8 @@ from tests.support import grid_filter, long_streams
 from tests.support.long_streams import CASES, LEVELS, exact_posterior
 from tests.support.long_streams.case import as_readings
 
+pytestmark = pytest.mark.untraced
+
 ON_A_GRID = [
     name
     for name, case in CASES.items()

@@ -5,6 +5,7 @@ It first sends its `{"pid"}`. An answer is any number of `{"progress"}`, and the
 worker exits when its input closes, as it does when the server dies in any way.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -27,6 +28,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     _give_way()
+    gc.set_threshold(50_000)  # imports and graphs make many objects and little garbage
     tasks: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=[tasks], daemon=True).start()
     with open(os.dup(1), "wb") as answers:

@@ -13,6 +13,8 @@ import pytest
 from smc_core import Filter
 from tests.support.server import LEARNED_LEVEL, problem, receive, wait_until
 
+pytestmark = pytest.mark.untraced
+
 KILLS = 5
 
 

@@ -9,6 +9,8 @@ from smc_core import ConfigError, Filter
 from smc_core.config import Config
 from tests.support.users_models import MODELS
 
+pytestmark = pytest.mark.untraced
+
 EVERY = set(MODELS)
 #: With no unknown parameter, every learner is accepted and has nothing to do.
 KNOWN = {name for name, (source, _) in MODELS.items() if "param " not in source}

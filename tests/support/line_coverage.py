@@ -1,44 +1,57 @@
-"""A pytest plugin for `make coverage`, which traces every Python process that the tests start.
+"""A pytest plugin for `make coverage`, which traces the tests and each `command` that they start.
 
-Tracing adds about half to the time of Python code. So a long test that only repeats lines that
-shorter ones run is marked `untraced`.
+Tracing adds about half to the time of Python code. So a test is marked `untraced` if it is long and
+only repeats lines that shorter ones run, or if it kills its processes, which then save nothing.
 """
+
+import os
+from contextlib import contextmanager
+from importlib import import_module
 
 import pytest
 from coverage import Coverage
-
-#: These repeat statistical runs, or start many processes and kill them, which saves no coverage.
-_UNTRACED = (
-    "tests/service/api/dashboard/test_journeys.py",
-    "tests/service/api/dashboard/test_kinds_of_stream.py",
-    "tests/service/api/test_openapi.py",
-    "tests/service/cluster/test_failover.py",
-    "tests/service/feeds/test_restarts.py",
-    "tests/service/jobs/test_cluster.py",
-    "tests/service/test_durability.py",
-    "tests/smc_core/methods/learners/test_ancestry.py",
-    "tests/smc_core/offline/test_posteriors.py",
-    "tests/smc_core/samplers/test_problems.py",
-    "tests/smc_core/samplers/test_vague_priors.py",
-    "tests/smc_core/sensors/",
-    "tests/smc_core/test_users_models.py",
-    "tests/test_long_stream_cases.py",
-)
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "untraced: too long to run under coverage's tracer")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item):
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """The process that only hands tests to the workers has nothing to measure."""
+    if tracer := Coverage.current():
+        tracer.stop()
+
+
+def pytest_collection_finish():
+    """From here on, a new process is traced only by traced_command.py, which is cheaper."""
+    if os.environ.pop("COVERAGE_PROCESS_START", None):
+        import_module("service.api.server")  # which that imports before it starts to trace
+
+
+@contextmanager
+def _tracing_for(node):
     tracer = Coverage.current()
-    if not (tracer and (item.get_closest_marker("untraced") or item.nodeid.startswith(_UNTRACED))):
-        return (yield)
+    if not (tracer and node.get_closest_marker("untraced")):
+        yield
+        return
     with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("COVERAGE_PROCESS_START", raising=False)
+        patch.delenv("COVERAGE_ROOT", raising=False)
         tracer.stop()
         try:
-            return (yield)
+            yield
         finally:
             tracer.start()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(request):
+    """A fixture goes by the marker of what it lasts for: a test, a module or the session."""
+    with _tracing_for(request.node):
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    with _tracing_for(item):
+        return (yield)

@@ -15,6 +15,7 @@ import httpx
 from websockets.sync.client import connect
 
 ROOT = Path(__file__).parents[2]
+_TRACED_COMMAND = str(Path(__file__).with_name("traced_command.py"))
 
 LEVEL = """
 param q = 1
@@ -54,7 +55,9 @@ def wait_for_port(port):
 
 
 def command(*arguments):
-    return [sys.executable, "-m", "service", *map(str, arguments)]
+    """The words that run `motes`, under the tracer if the test that asks is traced."""
+    start = ["-P", _TRACED_COMMAND] if "COVERAGE_ROOT" in os.environ else ["-m", "service"]
+    return [sys.executable, *start, *map(str, arguments)]
 
 
 def environment(**variables):
@@ -162,7 +165,7 @@ class Server:
         return self.start()
 
     def __exit__(self, *_):
-        if "COVERAGE_PROCESS_START" in self.env:  # A process that is killed saves no coverage.
+        if _TRACED_COMMAND in self.process.args:  # A process that is killed saves no coverage.
             self.process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 self.process.wait(3)

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 
+import pytest
 import schemathesis
 from fastapi import FastAPI
 from hypothesis import HealthCheck, given, settings
@@ -17,6 +18,8 @@ from schemathesis.specs.openapi.checks import content_type_conformance, response
 from service.api import dashboard
 from tests.support.jobs import done, start
 from tests.support.server import LEARNED_LEVEL, LEVEL
+
+pytestmark = pytest.mark.untraced
 
 CHECKS = [not_a_server_error, content_type_conformance, response_schema_conformance]
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)

@@ -14,6 +14,8 @@ from smc_core import Filter
 from tests.support.nats import Nats
 from tests.support.server import LEARNED_LEVEL, problem, receive, wait_until
 
+pytestmark = pytest.mark.untraced
+
 COMMON = {"source": LEARNED_LEVEL, "particles": 100, "seed": 3, "history": 100_000}
 CONFIGS = {
     "storvik": COMMON | {"learning": "storvik", "filter": "bootstrap"},

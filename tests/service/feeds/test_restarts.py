@@ -4,12 +4,15 @@ import itertools
 import threading
 import time
 
+import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.support.feeds import feed, seq, status, values, wait_for_broker
 from tests.support.mosquitto import Mosquitto
 from tests.support.server import wait_until
+
+pytestmark = pytest.mark.untraced
 
 #: A copy for each subscription that matches, which is the default from Mosquitto 2.1 on.
 COPYING = "allow_anonymous true\nallow_duplicate_messages true"

@@ -2,6 +2,8 @@
 
 import signal
 
+import pytest
+
 from tests.support.jobs import (
     ENDLESS,
     READINGS,
@@ -15,6 +17,8 @@ from tests.support.jobs import (
 )
 from tests.support.nats import Nats
 from tests.support.server import LEARNED_LEVEL, problem, wait_until
+
+pytestmark = pytest.mark.untraced
 
 
 def node(start_server, options, job_workers):

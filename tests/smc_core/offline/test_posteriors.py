@@ -18,6 +18,8 @@ from tests.support.posteriors import (
 )
 from tests.support.reference import assert_holds, cases, observations
 
+pytestmark = pytest.mark.untraced
+
 KINDS = ["pmmh", "pgas", "particle_gibbs", "smc2"]
 
 
@@ -45,7 +47,6 @@ def assert_posterior(result, log_density, **grids):
         assert_moments(result, name, *moments(log_density, grid))
 
 
-@pytest.mark.untraced
 @pytest.mark.parametrize("case", cases("offline"))
 def test_reference_case(case):
     result = fit(case["job"]["kind"], case["config"] | {"seed": 1}, observations(case))
@@ -126,7 +127,6 @@ def test_a_coefficient_keeps_to_its_priors_bounds():
     assert_posterior(result, log_density, a=a, precision=precision)
 
 
-@pytest.mark.untraced
 @pytest.mark.parametrize("kind", ["pmmh", pytest.param("smc2", marks=pytest.mark.long)])
 def test_vague_priors_and_a_narrow_ridge(kind):
     source = (

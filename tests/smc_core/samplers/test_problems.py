@@ -10,6 +10,8 @@ from scipy import special, stats
 
 from smc_core.samplers import Prior, SamplerError, minimize, rare_event, temper
 
+pytestmark = pytest.mark.untraced
+
 
 def normal(dimensions):
     return Prior(

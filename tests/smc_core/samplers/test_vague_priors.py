@@ -11,6 +11,8 @@ from smc_core.offline.parameter_space import ParameterSpace
 from smc_core.samplers.parameters import Parameters
 from tests.support import long_streams
 
+pytestmark = pytest.mark.untraced
+
 Y = np.array([0.3, -1.0, 2.5, 0.9, 1.4, -0.2])
 #: Each has the log evidence that conjugacy gives. Only in the first does the likelihood vanish
 #: beyond the floats: in the others, what lies there holds half of the posterior.

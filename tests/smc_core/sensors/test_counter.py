@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from smc_core import Filter
 
+pytestmark = pytest.mark.untraced
+
 ROWS = np.arange(600)
 TOTAL = 12_345 + np.cumsum(np.random.default_rng(0).gamma(25, 2 / 25, 600))
 

@@ -8,6 +8,8 @@ from benchmarks.core.journeys import Journey, follow, metres, simulate
 from smc_core import Filter
 from tests.support.reference import data_file
 
+pytestmark = pytest.mark.untraced
+
 SEEDS = range(3)
 
 

@@ -6,6 +6,8 @@ import pytest
 from benchmarks.core.sensor import LEVEL_ONLY
 from smc_core import Filter
 
+pytestmark = pytest.mark.untraced
+
 DAY = 86_400
 MONDAY = np.datetime64("2026-01-05T00:00:00")
 

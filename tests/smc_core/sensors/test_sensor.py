@@ -7,6 +7,8 @@ from benchmarks.core import sensor as benchmark
 from smc_core import Filter
 from tests.support.reference import data_file
 
+pytestmark = pytest.mark.untraced
+
 SEEDS = range(5)
 
 

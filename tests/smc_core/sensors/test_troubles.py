@@ -6,6 +6,8 @@ import pytest
 from benchmarks.core import troubles
 from smc_core import Filter
 
+pytestmark = pytest.mark.untraced
+
 ROWS = np.arange(600.0)
 
 

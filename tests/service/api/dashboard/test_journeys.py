@@ -12,6 +12,8 @@ from tests.support.browser import button, drawn, wait_for_trace
 from tests.support.programs import program
 from tests.support.server import LEARNED_LEVEL, LEVEL, wait_until
 
+pytestmark = pytest.mark.untraced
+
 
 def test_create_a_stream_type_a_reading_and_see_the_chart_follow(visit, server, stream_id):
     page = visit(server, "/#/new")

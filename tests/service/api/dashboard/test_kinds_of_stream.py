@@ -8,6 +8,8 @@ from playwright.sync_api import expect
 from tests.support.browser import drawn, wait_for_trace, watched_page
 from tests.support.server import wait_until
 
+pytestmark = pytest.mark.untraced
+
 MARKUP = "<img src=x onerror=alert(1)><b>%{y}</b>"
 FIT, CLOUD, ESS, PLAIN = (
     "Fit to the readings",

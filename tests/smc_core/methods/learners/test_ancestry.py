@@ -15,6 +15,8 @@ from smc_core.methods.learners import ancestry
 from tests.support.sampled import cases, posterior
 from tests.support.sampled.judging import judge
 
+pytestmark = pytest.mark.untraced
+
 
 def shortened(name, size):
     return (cases.TUNING | cases.HELD_OUT)[name](np.random.default_rng(0), size=size)
