@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from smc_core import Filter
+from smc_core import Filter, ObservationError
 from tests.support.cli import motes
 
 FORCED = """
@@ -64,6 +64,32 @@ def test_a_transition_with_too_few_substeps_warns(rate):
 def test_a_rate_that_is_picked_by_an_index_is_checked(choice):
     source = f"{choice}; init x = 1; ode x = -[2, 2.01][k] * x; observe y ~ normal(x, 1)"
     assert codes(source, [{"t": t, "y": 0} for t in (0, 0.5, 6.5)]) == [[], [], ["ode_inaccurate"]]
+
+
+@pytest.mark.parametrize(
+    ("source", "times"),
+    [
+        ("init x = 1; ode x = x^2", (0, 0.45, 0.9)),
+        ("init x ~ uniform(1, 2); ode x = -50 * x", range(27)),
+        (
+            "init on = 0; state on = 1; init x[2] = 1e160\n"
+            "ode x = where(prev(on), x * x - x * roll(x, 1) / 2, 0)",
+            (0, 1),
+        ),
+    ],
+    ids=["in finite time", "until its sd overflows", "to inf - inf"],
+)
+def test_an_ode_that_blows_up_warns_until_it_fails(source, times):
+    stream = Filter(source=f"{source}; observe y ~ cauchy(sum(x), 1)", seed=1)
+    found = stream.run({"t": list(times), "y": [0] * len(times)})["warnings"]
+    assert all("ode_inaccurate" in codes for codes in found[1:])
+    with pytest.raises(ObservationError, match="overflows"):
+        stream.update({"t": 99})
+
+
+def test_an_ode_that_is_undefined_at_the_means_is_not_said_to_blow_up():
+    source = "let k ~ cauchy(0, 1); init x = 1; ode x = tanh(k); observe y ~ normal(x, 1)"
+    assert codes(source, [1, 1, 1]) == [[], [], []]
 
 
 HEADING = "init h ~ normal(3, 1); state h ~ normal(prev(h), 0.1); angle h; observe y ~ "
