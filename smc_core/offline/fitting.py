@@ -5,7 +5,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from smc_core.columns import observations_of
 from smc_core.config import Config, resolve
 from smc_core.errors import ConfigError, ObservationError
 from smc_core.graph.nodes import at_most
@@ -18,6 +17,7 @@ from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem, Progress
 from smc_core.offline.result import Result
 from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
+from smc_core.readings.series import Series
 from smc_core.time_index import with_times
 
 
@@ -56,7 +56,7 @@ def fit(
         problem.take(observations)
     else:
         names = visible([*problem.model.observations, *problem.model.inputs])
-        problem.take(observations_of(with_times(observations, names, settings)[0], names))
+        problem.take(Series(with_times(observations, names, settings)[0], names).observations())
     count = len(problem.observations)
     if analysis.needs_readings and not count:
         raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")

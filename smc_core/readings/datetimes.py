@@ -3,6 +3,9 @@
 import re
 from datetime import date, datetime, timedelta
 
+import numpy as np
+from numpy.typing import NDArray
+
 SECOND = 10**9
 NANOSECONDS = {"ms": 10**6, "s": SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}
 NANOSECONDS["d"] = 24 * NANOSECONDS["h"]
@@ -40,3 +43,14 @@ def spell(nanoseconds: int) -> str:
     seconds, rest = divmod(nanoseconds, SECOND)
     fraction = f".{rest:09}".removesuffix("000").removesuffix("000").removesuffix(".000")
     return f"{(_EPOCH + timedelta(seconds=seconds)).isoformat()}{fraction}Z"
+
+
+def spell_all(nanoseconds: NDArray[np.int64]) -> NDArray[np.object_]:
+    """`spell` for each."""
+    texts, is_left = np.empty(len(nanoseconds), object), np.ones(len(nanoseconds), bool)
+    for unit, length in (("s", SECOND), ("ms", 10**6), ("us", 10**3), ("ns", 1)):
+        chosen = is_left & (nanoseconds % length == 0)
+        instants = (nanoseconds[chosen] // length).view(f"M8[{unit}]")
+        texts[chosen] = np.datetime_as_string(instants, timezone="UTC")
+        is_left &= ~chosen
+    return texts

@@ -6,9 +6,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.distributions import Support, support
 from smc_core.errors import ConfigError, ObservationError
+from smc_core.graph.program import Array
 from smc_core.language.model import READING_TIME, Model, is_hidden, visible
 from smc_core.language.wording import pointer, shown, suggestion
 from smc_core.readings.elements import elements_of
@@ -112,6 +114,17 @@ class Fields:
         masked.sent = row
         return masked
 
+    def all_finished(self, sent: Array) -> Array:
+        """`finished` for each row of a table. `sent` itself gets the hidden input."""
+        if self._time:
+            sent[:, self._time] = sent[:, T]
+        rows = sent.copy() if self.rules or self._needs else sent
+        for slot, rule in self.rules.items():
+            rows[~_allowed(rule, rows[:, CHANNELS + slot]), CHANNELS + slot] = math.nan
+        for field, needed in self._needs:
+            rows[np.isnan(rows[:, needed]).any(axis=1), field] = math.nan
+        return rows
+
     def _screened(self, row: Row) -> Row:
         """`row`; or, if a channel breaks its rule, an `InvalidRow` in which it is missing."""
         faults = {
@@ -169,6 +182,30 @@ class Fields:
                 return False
         values[first : first + len(value)] = value
         return True
+
+    def fill_all(self, columns: Mapping[Any, NDArray[Any]], values: Array) -> bool:
+        """Fill `values`, a row for each reading, from columns in which NaN is missing.
+
+        False unless all are plainly valid; `read` then has to judge each reading.
+        """
+        given, is_taken = np.full(values.shape, math.nan), np.zeros(len(self.blank), bool)
+        for name, column in columns.items():
+            first, shape = self.arrays.get(name) or (self._slots.get(name), ())
+            if first is None or column.dtype.kind not in "iuf" or column.shape[1:] != shape:
+                return False
+            slots = slice(first, first + math.prod(shape))
+            if is_taken[slots].any():
+                return False
+            with np.errstate(over="ignore"):
+                given[:, slots], is_taken[slots] = column.reshape(len(values), -1), True
+        low, high, whole = np.array(self._bounds).reshape(-1, 3).T
+        is_missing, is_valid = np.isnan(given), (low < given) & (given < high)
+        if whole.any():
+            is_valid &= (whole == 0) | (given == np.floor(given))
+        for slot, rule in self.rules.items():
+            is_valid[:, slot] |= np.isfinite(given[:, slot]) & ~_allowed(rule, given[:, slot])
+        values[:] = np.where(is_missing, self.blank, given)
+        return bool((is_valid | is_missing).all() and not is_missing[:, self.required].any())
 
     def _read_array(
         self, name: str, value: object, fields: Mapping[Any, object], values: list[float]
@@ -228,6 +265,10 @@ class Fields:
                 pointer=pointer(key),
             )
         return number
+
+
+def _allowed(rule: Rule, values: Array) -> NDArray[np.bool_]:
+    return (rule.low <= values) & (values <= rule.high) & ~np.isin(values, list(rule.codes))
 
 
 def _surely(allowed: Support) -> tuple[float, float, bool]:

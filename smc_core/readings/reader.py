@@ -26,8 +26,8 @@ class Reader:
                 code="method_not_applicable",
                 pointer="/start_time",
             )
-        self._fields = fields = Fields(model, config.valid)
-        self._timeline = timeline = Timeline(config)
+        self.fields = self._fields = fields = Fields(model, config.valid)
+        self.timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs
         #: How many fields a row has. Beside these channels and inputs, it has the hidden ones.
         self.width = CHANNELS + len(fields.blank)
@@ -79,11 +79,11 @@ class Reader:
                     ):
                         filled[slot] = value
                         continue
-                elif len(observation) == 1 + ("t" in observation) and self._fields.fill(
+                elif len(observation) == 1 + ("t" in observation) and self.fields.fill(
                     key, value, filled
                 ):
                     continue
-                values, t = self._fields.read(observation)
+                values, t = self.fields.read(observation)
                 break
         elif (
             (isinstance(observation, float) or type(observation) is int)
@@ -92,7 +92,7 @@ class Reader:
         ):
             values = (float(observation),)
         else:
-            values, t = self._fields.read(observation)
+            values, t = self.fields.read(observation)
 
         kind, last, _ = position
         if kind == NUMBER:
@@ -102,14 +102,14 @@ class Reader:
                 if self._step is None or gap == self._step:
                     row: Row = (1.0, time + 0.0, gap, *values)
                     if self._finishes:
-                        row = self._fields.finished(row)
+                        row = self.fields.finished(row)
                     return row, _new_tuple(Position, (NUMBER, time, time))
 
-        timeline = self._timeline
+        timeline = self.timeline
         new = timeline.unstamped(position, arrival, now) if t is None else timeline.stamped(t, now)
         self.kind = self.kind if kind else new.kind
         row = (*timeline.cross(position, new), *values)
-        return self._fields.finished(row) if self._finishes else row, new
+        return self.fields.finished(row) if self._finishes else row, new
 
     def is_dated(self) -> bool:
         return self.kind == DATE_TIME
@@ -118,13 +118,13 @@ class Reader:
         """The observation that gives `row` again with no clock, from what `read` returned."""
         observation: dict[str, Any] = {"t": position.echo}
         sent = as_sent(row)
-        for name, field in self._fields.places:
+        for name, field in self.fields.places:
             observation[name] = None if math.isnan(sent[field]) else sent[field]
         return observation
 
     def arrivals(self, count: int, position: Position, now: float | None) -> Sequence[int | None]:
         """The `arrival` to give `read` for each of a batch of `count` observations."""
-        return self._timeline.arrivals(count, position, now)
+        return self.timeline.arrivals(count, position, now)
 
     def future(
         self, position: Position, steps: object = 1, dt: object = None, inputs: object = None
@@ -140,28 +140,28 @@ class Reader:
                 f"found {shown(steps)}",
                 pointer="/steps",
             )
-        span = self._timeline.tick if dt is None else as_float(dt)
+        span = self.timeline.tick if dt is None else as_float(dt)
         if span is None or not 0 < span < TOO_LARGE:
             raise ObservationError(
                 f"dt must be a positive number below 2^53, found {shown(dt)}", pointer="/dt"
             )
         rows: list[tuple[Row, Position]] = []
-        origin, last = position if position.kind else self._timeline.start, position
+        origin, last = position if position.kind else self.timeline.start, position
         for ahead, values in enumerate(self._future_values(count, inputs), 1 if origin.kind else 0):
             try:
                 if ahead:
-                    new = self._timeline.after(origin, ahead * span)
+                    new = self.timeline.after(origin, ahead * span)
                 else:
-                    new = origin = self._timeline.stamped(1, None)
+                    new = origin = self.timeline.stamped(1, None)
             except ObservationError as error:
                 raise ObservationError(str(error), pointer="/dt") from None
-            crossing = self._timeline.cross(last, new)
+            crossing = self.timeline.cross(last, new)
             if crossing[TRANSITIONS] == GAP_TOO_LONG:
                 raise ObservationError(
                     f"dt = {span} is more steps of {self._step} than max_transitions allows",
                     pointer="/dt",
                 )
-            rows.append((self._fields.finished((*crossing, *values)), new))
+            rows.append((self.fields.finished((*crossing, *values)), new))
             last = new
         return rows
 
@@ -184,16 +184,13 @@ class Reader:
                 f"expected an object of inputs, found {shown(given)}", pointer=where
             )
         for key in given:
-            if (
-                key not in self.inputs
-                and self._fields.arrays.get(key, (-1,))[0] < self._fields.count
-            ):
+            if key not in self.inputs and self.fields.arrays.get(key, (-1,))[0] < self.fields.count:
                 raise ObservationError(
                     f"unknown input {shown(key)}{suggestion(key, self.inputs, 'inputs')}",
                     pointer=where + pointer(key),
                 )
         try:
-            count = self._fields.count
-            return [math.nan] * count + self._fields.read(given)[0][count:]
+            count = self.fields.count
+            return [math.nan] * count + self.fields.read(given)[0][count:]
         except ObservationError as error:
             raise ObservationError(str(error), pointer=where + error.pointer) from None

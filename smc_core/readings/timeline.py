@@ -1,11 +1,13 @@
 """Where an observation falls in time, and the transitions that lead to it."""
 
+import math
 from collections.abc import Sequence
 from datetime import date
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.config import Config
 from smc_core.errors import ConfigError, ObservationError
@@ -58,7 +60,8 @@ class Timeline:
         self.step = config.step
         #: What the counting clock adds. A whole number stays an int, so that t is echoed as one.
         self.tick = _tidy(config.step or 1.0)
-        self._unit = datetimes.NANOSECONDS[config.time_unit]
+        #: The nanoseconds in one unit of a model's time.
+        self.unit = datetimes.NANOSECONDS[config.time_unit]
         self._max_transitions = config.max_transitions
         #: The config's `start_time`, or `START` if it has none.
         self.start = START
@@ -123,7 +126,7 @@ class Timeline:
     def after(self, last: Position, span: float) -> Position:
         """The position `span` units of time after `last`."""
         if last.kind == DATE_TIME:
-            position = _dated(last.time + round(span * self._unit))
+            position = _dated(last.time + round(span * self.unit))
         else:
             position = _numbered(last.time + _tidy(span))
         if position.time == last.time:
@@ -142,7 +145,7 @@ class Timeline:
         if self.counts or now is None or last.kind == NUMBER:
             return [None] * count
         end = _instant(now)
-        span = max(0, end - last.time) if last.kind else count * self._unit
+        span = max(0, end - last.time) if last.kind else count * self.unit
         # Whole microseconds, which any client's date-time type can hold.
         return [end - span * later // count // 1000 * 1000 for later in range(count - 1, -1, -1)]
 
@@ -154,7 +157,7 @@ class Timeline:
         `GAP_TOO_LONG`, with dt = g, past `max_transitions`. A time that is earlier than `last`, or
         of the other kind, raises `ObservationError`.
         """
-        unit = self._unit if new.kind == DATE_TIME else 1
+        unit = self.unit if new.kind == DATE_TIME else 1
         t = new.time / unit
         if last.kind is None:
             return FIRST, t, self._since_start(new) / unit
@@ -174,6 +177,33 @@ class Timeline:
             )
         return self._crossing(t, (new.time - last.time) / unit)
 
+    def cross_all(self, last: Position, times: NDArray[Any], out: Array) -> Position | None:
+        """`cross` into each row of `out`, for the `times` that follow `last`, and the position of
+        the last of them. None if one would be refused, or is too far from the others for int64.
+
+        `times` are numbers below 2^53, or NumPy's date-times in nanoseconds.
+        """
+        is_dated = times.dtype.kind == "M"
+        if last.kind != (DATE_TIME if is_dated else NUMBER):
+            return None
+        times = times.view(np.int64) if is_dated else times
+        first, final = times[0].item(), times[-1].item()
+        if first < last.time or final - last.time >= 2**63 or (times[1:] < times[:-1]).any():
+            return None
+        gaps = np.append(first - last.time, np.diff(times))
+        if is_dated:
+            times, gaps = _divided(times, self.unit), _divided(gaps, self.unit)
+        counts = np.ones(len(gaps))
+        if self.step is not None:
+            with np.errstate(over="ignore"):
+                counts = np.maximum(np.rint(gaps / self.step), 1)
+        is_too_long = counts > self._max_transitions
+        out[:, TRANSITIONS] = np.where(
+            is_too_long, GAP_TOO_LONG, np.where(gaps, counts, SAME_INSTANT)
+        )
+        out[:, T], out[:, DT] = times, gaps / np.where(is_too_long, 1, counts)
+        return _dated(final) if is_dated else _numbered(final)
+
     def _since_start(self, first: Position) -> float:
         start = self.start
         if start.kind and (first.kind != start.kind or first.time < start.time):
@@ -192,7 +222,7 @@ class Timeline:
         if not (len(rows) and follows_start(rows[0])):
             return rows
         longer, (t, gap) = np.concatenate([rows[:1], rows]), rows[0, [T, DT]].tolist()
-        unit = self._unit if self.start.kind == DATE_TIME else 1
+        unit = self.unit if self.start.kind == DATE_TIME else 1
         longer[0, :CHANNELS] = FIRST, self.start.time / unit, 0
         longer[0, channel_fields(channels)] = np.nan
         longer[1, :CHANNELS] = self._crossing(t, gap)
@@ -212,6 +242,14 @@ class Timeline:
 def follows_start(row: Sequence[float] | Array) -> bool:
     """Whether this is a first reading that is later than the config's `start_time`."""
     return bool(row[TRANSITIONS] == FIRST and row[DT] > 0)
+
+
+def _divided(nanoseconds: NDArray[np.int64], unit: int) -> Array:
+    """As Python divides integers, with one rounding. NumPy would first round those past 2^53."""
+    common = math.gcd(unit, int(np.gcd.reduce(nanoseconds)))
+    if np.abs(whole := nanoseconds // common).max() < TOO_LARGE:
+        return np.asarray(whole / (unit // common))
+    return np.array([each / unit for each in nanoseconds.tolist()])
 
 
 def _tidy(span: float) -> float:
