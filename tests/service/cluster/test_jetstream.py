@@ -160,16 +160,20 @@ async def test_a_snapshot_from_before_a_reset_is_never_loaded(stores):
 async def test_the_brokers_disk_is_bounded_and_a_delete_frees_it(nodes):
     # Both the snapshots and the batches need chunks.
     await nodes[0].create(OWNER, "s", {"source": LEVEL, "history": 1000})
-    await nodes[0].create(OWNER, "big", CONFIG | {"particles": 20_000, "history": 10})
+    # A snapshot just after a resampling also holds the ancestors, so every step resamples.
+    big = CONFIG | {"particles": 20_000, "history": 10, "ess_threshold": 1}
+    await nodes[0].create(OWNER, "big", big)
     sizes = []
-    for turn in range(12):
+    for turn in range(10):
+        # A node that is behind may lose its append, whose chunks then stay until the next trim.
+        if turn in (2, 9):
+            await nodes[turn % 2].describe(OWNER, "s")
         await nodes[turn % 2].ingest(OWNER, "s", [0.5, 1.5] * 750)
         await nodes[turn % 2].ingest(OWNER, "big", [0.5] * 10)
         for name in ("s", "big"):  # waits for the snapshot
             await nodes[turn % 2].consult(OWNER, name, lambda _: None)
         sizes.append((await api(nodes[0].store, "INFO"))["state"]["bytes"])
-    # A snapshot just after a resampling also holds the ancestors, and is kept for two turns.
-    assert min(sizes[-3:]) < 1.05 * sizes[2]
+    assert sizes[-1] < 1.01 * sizes[2]
     assert sizes[-1] > 1_000_000
     for name in ("s", "big"):
         await nodes[0].delete(OWNER, name)
