@@ -7,7 +7,7 @@ import pytest
 from tests.support.nats import Nats
 from tests.support.server import Server
 
-pytest_plugins = ["tests.support.line_coverage", "tests.support.skips"]
+pytest_plugins = ["tests.support.tracing.line_coverage", "tests.support.skips"]
 
 _numbers = itertools.count()
 

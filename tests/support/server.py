@@ -15,7 +15,7 @@ import httpx
 from websockets.sync.client import connect
 
 ROOT = Path(__file__).parents[2]
-_TRACED_COMMAND = str(Path(__file__).with_name("traced_command.py"))
+_TRACED_COMMAND = str(ROOT / "tests/support/tracing/traced_command.py")
 
 LEVEL = """
 param q = 1
