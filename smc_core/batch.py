@@ -65,8 +65,9 @@ class Batch:
 def model_failure(position: Position) -> ObservationError:
     return ObservationError(
         f"at t = {position.echo} the model is invalid for every particle: a distribution's "
-        "argument is out of range (a negative sd, say), or a state overflows. Check the inputs "
-        "and the time; if the state itself has diverged, reset the stream",
+        "argument is out of range (a negative sd, say), or a state overflows, as an `ode` does "
+        "with too few `substeps`. Check the inputs and the time; if the state itself has diverged, "
+        "reset the stream",
         code="model_failed",
     )
 

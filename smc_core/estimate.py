@@ -1,15 +1,21 @@
 """The answer to one observation. It holds the engine's numbers, and names them on demand."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.alarms.events import Event
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, Record
 from smc_core.engine.genealogy import largest_error_told, loglik_error
 from smc_core.engine.recipes import Recipe
+from smc_core.graph.program import Array
 from smc_core.language.model import is_hidden
 from smc_core.methods.interface import (
     FAR_TRAVEL,
@@ -24,6 +30,8 @@ from smc_core.readings.cautions import CAUTION_CODES, cautions_for
 from smc_core.readings.row import CHANNELS, TRANSITIONS, InvalidRow, Row, as_sent
 
 Time = float | str
+
+_ODE = re.compile(r"(^|;)\s*ode\s")
 
 #: The warnings that a method raises, by a number of this name in its record.
 _NOTICES = {
@@ -160,6 +168,17 @@ class Layout:
         error = loglik_error(variance, record[self.ess], self.particles)
         return error if error <= self._most_error else None
 
+    def loglik_errors(self, records: Array) -> Array:
+        """`loglik_error` for each record of a table, with NaN for None."""
+        if self.is_carried or (self._error is None and self.particles == 1):
+            return np.full(len(records), self.loglik_error(records[0].tolist()), float)
+        if self._error is not None:
+            return np.where(np.isfinite(records[:, self._error]), records[:, self._error], np.nan)
+        variances = records[:, self._variance].tolist() if self._variance is not None else repeat(0)
+        sizes = records[:, self.ess].tolist()
+        errors = np.array(list(map(loglik_error, variances, sizes, repeat(self.particles))))
+        return np.where(errors <= self._most_error, errors, np.nan)
+
     def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
         summaries: dict[str, dict[str, Any]] = {}
         for name, at in self.starts[group].items():
@@ -184,7 +203,10 @@ class Layout:
         return observed
 
     def warnings(self, record: Record, row: Row) -> list[dict[str, Any]]:
-        """The `code` and `message` of each warning that this record and its row call for."""
+        """The `code` and `message` of each warning that this record and its row call for.
+
+        Each condition here is also in `may_warn`.
+        """
         found = {}
         for code, at in self.notices.items():
             if record[at]:
@@ -221,6 +243,23 @@ class Layout:
             return [*warnings, invalid_particles(self.config, record[self._invalid], line)]
         return warnings
 
+    def may_warn(self, records: Array, rows: Array, sent: Array) -> NDArray[np.bool_]:
+        """For tables of records and rows: False only where `warnings` would find nothing."""
+        found: NDArray[np.bool_] = (
+            (records[:, list(self.notices.values())] != 0).any(axis=1)
+            | (rows[:, TRANSITIONS] == GAP_TOO_LONG)
+            | (records[:, self.believed] == 0)
+            | (records[:, self.ess] < self.least_ess)
+            | (records[:, list(self.collapse_signs.values())] > 1).any(axis=1)
+        )
+        if rows is not sent:
+            found |= (np.isnan(rows) != np.isnan(sent)).any(axis=1)
+        if self._invalid is not None:
+            found |= records[:, self._invalid] >= LEAST_INVALID
+        return (
+            found | self._cautions.may_find(self.starts, records, rows) if self._cautions else found
+        )
+
     def _collapse(self, record: Record) -> str:
         passed = [sign for sign, at in self.collapse_signs.items() if record[at] > 1]
         learned = [_PARAMETER_SIGNS[sign] for sign in passed if sign in _PARAMETER_SIGNS]
@@ -231,14 +270,16 @@ class Layout:
 def invalid_particles(config: Config, share: float, line: int, when: str = "") -> dict[str, Any]:
     """The warning that this `share` of the weight was lost, most of it at `line` (0 if unknown)."""
     cause = "an argument is out of range or a value overflowed"
+    advice = "Keep the argument in range, for example with max() or a narrower prior"
     if line:
         text = (config.source or "").split("\n")[line - 1].strip()
+        if _ODE.search(text):
+            advice += ". An `ode` also overflows if its steps are too long: raise `substeps`"
         text = text if len(text) <= 80 else f"{text[:77]}..."
         cause = f"an argument is out of range or a value is not finite at line {line}, `{text}`"
     message = (
         f"{when}particles with {100 * share:.3g}% of the weight were dropped, because {cause}. The "
-        "estimates and `loglik` leave out whatever those stood for. Keep the argument in range, "
-        "for example with max() or a narrower prior"
+        f"estimates and `loglik` leave out whatever those stood for. {advice}"
     )
     return {"code": "invalid_particles", "message": message, "line": line or None, "share": share}
 

@@ -17,7 +17,7 @@ from smc_core.alarms.rules import rules_of
 from smc_core.alarms.threshold import levels_for
 from smc_core.alarms.watch import ARRAYS, Watch
 from smc_core.batch import Batch, reject
-from smc_core.columns import columns_of, observations_of
+from smc_core.columns import columns_of
 from smc_core.config import Config, resolve
 from smc_core.engine.estimator import Estimator, ancestors_of
 from smc_core.engine.recipes import Recipe, recipe_for
@@ -31,6 +31,8 @@ from smc_core.merging import Window, unmarked
 from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planning.planner import Plan
 from smc_core.readings import START, Position, Reader
+from smc_core.readings.series import Series
+from smc_core.running import run_series
 from smc_core.time_index import Period, with_times
 from smc_core.updating import Updater
 
@@ -175,12 +177,19 @@ class Filter(Updater):
         names = self.channels + self.inputs
         before = self._period[1] if self._period and self._period[0] == self._seq else None
         data, period = with_times(data, names, self._config, self._position, before)
-        estimates = self.update_many(observations_of(data, names)).estimates
+        series = Series(data, names)
+        if self._window is None and self._watch is None and len(series) > 1:
+            with self._rolled_back_on_error():
+                parts = self._reader, self._estimator, self._layout
+                columns, end = run_series(series, *parts, self._position, self._seq, self._times)
+                self._position, self._seq = end, self._seq + len(series)
+        else:
+            estimates = self.update_many(series.observations()).estimates
+            columns = columns_of(estimates)
+            if self._watch and estimates:
+                columns.pop("alarms", None)
+                columns |= self._watch.columns(estimates)
         self._period = (self._seq, period) if period else self._period
-        columns = columns_of(estimates)
-        if self._watch and estimates:
-            columns.pop("alarms", None)
-            columns |= self._watch.columns(estimates)
         return columns
 
     def forecast(

@@ -12,7 +12,7 @@ def first_valid(filter: Filter, readings: Sequence[Mapping[str, Any]]) -> int | 
     That is one with a channel that `valid` allows. Where there is no channel, or the readings are
     events and the times between them, it is any reading.
     """
-    channels, rules = filter.channels, filter._reader._fields.rules
+    channels, rules = filter.channels, filter._reader.fields.rules
     if not channels or filter._own.model.change_points:
         return 0 if readings else None
     for index, reading in enumerate(readings):

@@ -26,7 +26,7 @@ class Reader:
                 code="method_not_applicable",
                 pointer="/start_time",
             )
-        self.fields = self._fields = fields = Fields(model, config.valid)
+        self.fields = fields = Fields(model, config.valid)
         self.timeline = timeline = Timeline(config)
         self.channels, self.inputs = fields.channels, fields.inputs
         #: How many fields a row has. Beside these channels and inputs, it has the hidden ones.

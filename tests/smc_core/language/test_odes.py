@@ -83,13 +83,20 @@ def test_an_ode_that_blows_up_warns_until_it_fails(source, times):
     stream = Filter(source=f"{source}; observe y ~ cauchy(sum(x), 1)", seed=1)
     found = stream.run({"t": list(times), "y": [0] * len(times)})["warnings"]
     assert all("ode_inaccurate" in codes for codes in found[1:])
-    with pytest.raises(ObservationError, match="overflows"):
+    with pytest.raises(ObservationError, match="as an `ode` does with too few `substeps`"):
         stream.update({"t": 99})
 
 
 def test_an_ode_that_is_undefined_at_the_means_is_not_said_to_blow_up():
     source = "let k ~ cauchy(0, 1); init x = 1; ode x = tanh(k); observe y ~ normal(x, 1)"
     assert codes(source, [1, 1, 1]) == [[], [], []]
+
+
+def test_particles_that_an_ode_overflows_are_blamed_on_its_steps():
+    source = "init x ~ normal(3, 0.1)\node x = -x^3\nobserve y ~ student_t(3, x, 1)"
+    [warning] = Filter(source=source, seed=1).update_many([0.5, 0.5]).estimates[1].warnings
+    assert (warning["code"], warning["line"]) == ("invalid_particles", 2)
+    assert warning["message"].endswith("raise `substeps`")
 
 
 HEADING = "init h ~ normal(3, 1); state h ~ normal(prev(h), 0.1); angle h; observe y ~ "

@@ -1,0 +1,62 @@
+"""`Filter.run` with no Python for each reading: columns in, tables of rows, and columns out."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc_core import sizes
+from smc_core.batch import model_failure
+from smc_core.columns import Columns
+from smc_core.engine.estimator import Estimator, NoParticleLeftError
+from smc_core.estimate import Layout
+from smc_core.readings import Position, Reader
+from smc_core.readings.series import Series
+from smc_core.readings.table import checked_tables
+
+
+def run_series(
+    series: Series,
+    reader: Reader,
+    estimator: Estimator,
+    layout: Layout,
+    position: Position,
+    seq: int,
+    times: deque[Any] | None,
+) -> tuple[dict[str, NDArray[Any]], Position]:
+    """The columns of the estimates that `update_many` would give, and the position after them.
+
+    `seq` readings came before, the last at `position`; with a lag, `times` has their latest times.
+    `estimator` and `times` are changed even if this raises, so they should be copies.
+    """
+    columns, lag, before = Columns(layout, len(series)), layout.config.lag, list(times or ())
+    size = max(sizes.CHUNK_BYTES // (8 * (layout.width + reader.width)), 1)
+    for table in checked_tables(reader, series, position, size):
+        echoes = table.echoes()
+        try:
+            records = estimator.advance(table.rows)
+        except NoParticleLeftError as failure:
+            error = model_failure(Position(None, 0, echoes.tolist()[failure.done]))
+            error.details["index"] = columns.count + failure.done
+            raise error from None
+        codes = np.full(len(records), "", object)
+        for at in np.flatnonzero(layout.may_warn(records, table.rows, table.sent)).tolist():
+            row = reader.fields.finished(tuple(table.sent[at].tolist()))
+            codes[at] = " ".join(
+                each["code"] for each in layout.warnings(records[at].tolist(), row)
+            )
+        columns.add(records, table.sent, echoes, codes)
+        position = table.end
+        if times is not None:
+            times.extend(echoes[-lag:].tolist())
+    earlier = _lagged(before, columns.times, lag)
+    return columns.by_path(np.arange(seq + 1, seq + 1 + len(series)), earlier), position
+
+
+def _lagged(before: list[Any], times: NDArray[Any], lag: int) -> NDArray[Any]:
+    """The time `lag` readings before each of `times`, for those that have so many before them."""
+    count = max(len(before) + len(times) - lag, 0) if lag else 0
+    old = np.array(before[:count], object if times.dtype == object else None)
+    parts = [part for part in (old, times[: count - len(old)]) if part.size]
+    return np.concatenate(parts) if parts else old
