@@ -3,6 +3,7 @@
 import asyncio
 import builtins
 from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
 from typing import Any, Literal, Self, Unpack, cast
 
 import httpx
@@ -10,7 +11,7 @@ from websockets.asyncio.client import connect
 
 from motes._base import Base
 from motes._calls import Call, Part, Request, Result
-from motes._following import BROKEN, Following
+from motes._following import BROKEN, AlarmFollowing, Following, StreamFollowing
 from motes._values import Json
 
 
@@ -126,17 +127,38 @@ class AsyncClient(Base):
         """See `Client.cancel_job`."""
         await self._run(self._calls.cancel_job(job))
 
+    async def alarms(self, prefix: str = "") -> builtins.list[Json]:
+        """See `Client.alarms`."""
+        return await self._run(self._calls.alarms(prefix))
+
+    async def alarm_events(self, stream: str, *, after: int | str = 0) -> builtins.list[Json]:
+        """See `Client.alarm_events`."""
+        return await self._run(self._calls.alarm_events(stream, after))
+
+    async def follow_alarms(self, prefix: str = "") -> AsyncGenerator[Json, None]:
+        """See `Client.follow_alarms`. Here "now" is when the iteration starts."""
+        latest = await self._run(self._calls.latest_alarms(prefix))
+        following = AlarmFollowing(self._calls, self._tls, prefix, latest)
+        async with aclosing(self._follow(following)) as frames:
+            async for frame in frames:
+                yield frame
+
     async def subscribe(
-        self, stream: str, *, after: int | None = None
+        self, stream: str, *, after: int | None = None, alarms: bool = False
     ) -> AsyncGenerator[Json, None]:
         """See `Client.subscribe`. Here "now" is when the iteration starts."""
-        following = Following(self._calls, await self.get(stream), after, self._tls)
+        following = StreamFollowing(self._calls, self._tls, await self.get(stream), after, alarms)
+        async with aclosing(self._follow(following)) as frames:
+            async for frame in frames:
+                yield frame
+
+    async def _follow(self, following: Following) -> AsyncGenerator[Json, None]:
         while True:
             try:
                 async with connect(**following.connection()) as socket:
                     while not following.deleted:
-                        if estimate := following.read(await socket.recv()):
-                            yield estimate
+                        for frame in await self._run(following.read(await socket.recv())):
+                            yield frame
                     return
             except BROKEN as error:
                 await asyncio.sleep(following.pause(error))

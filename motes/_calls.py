@@ -41,6 +41,7 @@ Call = Generator[Request | float, Any, Result]
 
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 UNAVAILABLE = (429, 502, 503, 504)
+_EVENTS_A_PAGE = 10_000
 
 
 class Backoff:
@@ -195,6 +196,22 @@ class Calls:
         path, query = stream_path(stream, "/estimates"), _query(part)
         table = yield from self.request("GET", path, raw=True, format="csv", after=after, **query)
         return str(table.decode())
+
+    def alarms(self, prefix: str) -> Call[list[Json]]:
+        return list((yield from self.request("GET", "/v1/alarms", prefix=prefix))["alarms"])
+
+    def latest_alarms(self, prefix: str) -> Call[dict[str, str]]:
+        answer = yield from self.request("GET", "/v1/alarms", prefix=prefix, latest=True)
+        return dict(answer["latest"])
+
+    def alarm_events(self, stream: str, after: int | str) -> Call[list[Json]]:
+        path, events = stream_path(stream, "/alarms"), list[Json]()
+        while True:
+            page = yield from self.request("GET", path, after=after, limit=_EVENTS_A_PAGE)
+            events += page["events"]
+            if len(page["events"]) < _EVENTS_A_PAGE:
+                return events
+            after = events[-1]["id"]
 
     def forecast(self, stream: str, steps: int, dt: float | None, inputs: Any) -> Call[list[Json]]:
         given = {"steps": steps, "dt": dt, "inputs": inputs}

@@ -10,7 +10,7 @@ from websockets.sync.client import connect
 
 from motes._base import Base
 from motes._calls import Call, Part, Request, Result
-from motes._following import BROKEN, Following
+from motes._following import BROKEN, AlarmFollowing, Following, StreamFollowing
 from motes._values import Json
 
 
@@ -137,12 +137,33 @@ class Client(Base):
         """Stop a job. One that has ended is removed, with its result."""
         self._run(self._calls.cancel_job(job))
 
-    def subscribe(self, stream: str, *, after: int | None = None) -> Generator[Json, None, None]:
+    def alarms(self, prefix: str = "") -> builtins.list[Json]:
+        """The alarms that are raised now, on the streams whose ids start with `prefix`."""
+        return self._run(self._calls.alarms(prefix))
+
+    def alarm_events(self, stream: str, *, after: int | str = 0) -> builtins.list[Json]:
+        """A stream's kept alarm frames, oldest first. `after` is one's `id` or `number`."""
+        return self._run(self._calls.alarm_events(stream, after))
+
+    def follow_alarms(self, prefix: str = "") -> Generator[Json, None, None]:
+        """Each alarm frame from now on, once, of the streams whose ids start with `prefix`.
+
+        It resumes after a disconnect, as `subscribe` does.
+        """
+        latest = self._run(self._calls.latest_alarms(prefix))
+        return self._follow(AlarmFollowing(self._calls, self._tls, prefix, latest))
+
+    def subscribe(
+        self, stream: str, *, after: int | None = None, alarms: bool = False
+    ) -> Generator[Json, None, None]:
         """Each estimate from now on, or beyond seq `after`, once, until the stream is deleted.
 
-        It resumes after a disconnect, and warns `GapWarning` of anything that it missed.
+        It resumes after a disconnect, and warns `GapWarning` of anything that it missed. With
+        `alarms`, alarm frames come among the estimates; only they have a `type`.
         """
-        return self._follow(Following(self._calls, self.get(stream), after, self._tls))
+        return self._follow(
+            StreamFollowing(self._calls, self._tls, self.get(stream), after, alarms)
+        )
 
     def close(self) -> None:
         self._http.close()
@@ -158,8 +179,7 @@ class Client(Base):
             try:
                 with connect(**following.connection()) as socket:
                     while not following.deleted:
-                        if estimate := following.read(socket.recv()):
-                            yield estimate
+                        yield from self._run(following.read(socket.recv()))
                     return
             except BROKEN as error:
                 time.sleep(following.pause(error))

@@ -13,19 +13,28 @@ from smc_core.columns import flattened
 class Table:
     """A CSV table with the columns of the latest estimate, which include every earlier one's.
 
-    The exception is `merged.t`, which a stream that `merges` always has, and has last.
+    The exception is `merged.t`, which a stream that `merges` always has, after those. A stream
+    that has had alarms ends with `alarms`, the names raised, and for each of today's `alarms` a
+    column `alarms.NAME` of 0 and 1.
     """
 
-    def __init__(self, latest: bytes | None, merges: bool = False) -> None:
+    def __init__(
+        self, latest: bytes | None, merges: bool = False, alarms: list[str] | None = None
+    ) -> None:
         columns = _cells(orjson.loads(latest)) if latest else ["seq", "t"]
-        self._columns = [name for name in columns if name != "merged.t"] + ["merged.t"] * merges
+        self._columns = [name for name in columns if name not in ("merged.t", "alarms")]
+        self._columns += ["merged.t"] * merges + ["alarms"] * (alarms is not None)
+        self._alarms = alarms or []
 
     def header(self) -> str:
-        return _lines([self._columns])
+        return _lines([self._columns + [f"alarms.{name}" for name in self._alarms]])
 
     def rows(self, estimates: list[bytes]) -> str:
-        rows = (_cells(orjson.loads(estimate)) for estimate in estimates)
-        return _lines([row.get(column) for column in self._columns] for row in rows)
+        return _lines(self._row(orjson.loads(estimate)) for estimate in estimates)
+
+    def _row(self, estimate: dict[str, Any]) -> list[Any]:
+        cells, raised = _cells(estimate), estimate.get("alarms", ())
+        return [*map(cells.get, self._columns), *(int(name in raised) for name in self._alarms)]
 
 
 def _cells(estimate: dict[str, Any]) -> dict[str, Any]:

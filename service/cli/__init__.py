@@ -8,6 +8,7 @@ import gc
 
 import typer
 
+from service.cli.alarms import alarms
 from service.cli.backup import backup
 from service.cli.check import check
 from service.cli.filter import filter_file
@@ -49,6 +50,7 @@ app.command()(serve)
 app.command()(send)
 app.command()(watch)
 app.command("list")(list_streams)
+app.command()(alarms)
 app.command()(history)
 app.command()(patch)
 app.command()(retract)

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,10 +13,15 @@ from service.cli.file_options import FileArgument, FileOptions, InputFile, refus
 from service.cli.groups import command
 from service.cli.model_options import ModelOption, SettingOptions, build_filter, check_time_unit
 from service.cli.reporting import CommandError, WarningTally, note, note_compiling, progress
+from service.cli.watch import describe_alarm
 
 if TYPE_CHECKING:
     from service.files import Reading, Readings
     from smc_core import Filter
+    from smc_core.alarms.events import Event
+
+#: Later alarm events are only counted.
+_EVENTS_TOLD = 100
 
 
 @command
@@ -41,9 +47,12 @@ def filter_file(
     running = build_filter(config)
     source.is_for(running.config)
     table: Table | None = None
-    warned = WarningTally()
+    warned, happened = WarningTally(), Counter[tuple[str, str]]()
+    alarms = running.config.get("alarms")
+    if any(alarm["when"] == "silent" for alarm in (alarms or {}).values()):
+        note("a `silent` alarm goes by a server's clock, so it is never raised here")
 
-    def write(estimates: list[dict[str, Any]]) -> None:
+    def write(estimates: list[dict[str, Any]], events: list["Event"]) -> None:
         nonlocal table
         lines = [orjson.dumps(estimate) for estimate in estimates]
         if as_json:
@@ -51,11 +60,15 @@ def filter_file(
         elif lines:
             if table is None:
                 latest = orjson.dumps(_with_every_part(estimates[-1], running))
-                table = Table(latest, source.options.merges)
+                table = Table(latest, source.options.merges, alarms and [*alarms])
                 sys.stdout.buffer.write(_plain_lines(table.header()))
             sys.stdout.buffer.write(_plain_lines(table.rows(lines)))
         sys.stdout.buffer.flush()
         warned.add(estimates)
+        for event in events:
+            if happened.total() < _EVENTS_TOLD:
+                note(f"at t = {event['t']}, alarm {describe_alarm(event)}")
+            happened[event["name"], event["state"]] += 1
         if picture:
             picture.add(estimates)
 
@@ -73,6 +86,9 @@ def filter_file(
         f"filtered {running.seq:,} readings{warned}; filter {plan['filter']}, "
         f"learning {plan['learning']}, seed {running.config['seed']}"
     )
+    if alarms:
+        counts = (f"{name} {happened[name, 'raised']:,}" for name in alarms)
+        note(f"alarms raised: {', '.join(counts)}")
     if picture:
         picture.save(file.name, readings.columns)
 
@@ -81,7 +97,7 @@ def _run(
     running: "Filter",
     readings: "Readings",
     skip: bool,
-    write: Callable[[list[dict[str, Any]]], None],
+    write: Callable[[list[dict[str, Any]], list["Event"]], None],
 ) -> None:
     from smc_core import ObservationError
 
@@ -95,7 +111,7 @@ def _run(
             raise CommandError(refused_row(readings, row, str(error), running.config)) from None
         for index, refusal in batch.rejected:
             readings.leave_out(f"line {rows[index].line}: {refusal}")
-        write([estimate.to_dict() for estimate in batch.estimates])
+        write([estimate.to_dict() for estimate in batch.estimates], batch.alarm_events)
         advance(len(rows))
 
     total = len(readings.rows) if readings.rows else None

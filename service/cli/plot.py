@@ -31,6 +31,7 @@ class Plot:
             raise CommandError(f"cannot write {path}: there is no such directory")
         self._path = path
         self._times: list[Any] = []
+        self._alarmed: list[bool] = []
         self._series: dict[tuple[str, str], dict[str, list[float | None]]] = {}
 
     def add(self, estimates: list[dict[str, Any]]) -> None:
@@ -38,6 +39,7 @@ class Plot:
             if "merged" in estimate:  # its reading is not of its `t`
                 continue
             self._times.append(estimate["t"])
+            self._alarmed.append(bool(estimate.get("alarms")))
             for part in ("observed", "state", "params"):
                 for name, summary in estimate[part].items():
                     series = self._series.setdefault((part, name), defaultdict(list))
@@ -79,11 +81,13 @@ class Plot:
         column = figure.subplots(len(keys), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
         for axes, key in zip(column, keys, strict=True):
             panel = panels[key]
+            if any(self._alarmed):
+                _draw_alarms(axes, t, np.array(self._alarmed))
             if key[0] == "observed":
                 name, band = over.get(key) or ("predicted", {**panel, "mean": panel["predicted"]})
                 _draw_readings(axes, t, panel)
                 _draw_band(axes, t, band, f"{name} ± 2 sd", panel["value"])
-                axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+                axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
             else:
                 _draw_band(axes, t, panel, "", panel["mean"][len(t) // 20 :])
             axes.set_ylabel(labels.get(key[1], key[1])[:30] if key[0] == "observed" else key[1])
@@ -110,6 +114,13 @@ def _draw_readings(axes: Any, t: Any, panel: Columns) -> None:
     if (surprising := panel["tail_probability"] < _SURPRISING).any():
         spikes = np.where(surprising, panel["value"], np.nan)
         axes.plot(t, spikes, "x", color=_ALARM, label=f"tail probability < {_SURPRISING}")
+
+
+def _draw_alarms(axes: Any, t: Any, raised: NDArray[np.bool_]) -> None:
+    """Shade from each reading at which an alarm is raised until the next one."""
+    shaded = raised | np.r_[False, raised[:-1]]
+    style = {"color": _ALARM, "alpha": 0.15, "label": "alarm raised"}
+    axes.fill_between(t, 0, 1, where=shaded, transform=axes.get_xaxis_transform(), **style)
 
 
 def _draw_band(axes: Any, t: Any, band: Columns, label: str, shown: NDArray[np.float64]) -> None:

@@ -1,7 +1,8 @@
-"""What a command says on standard error: notes, progress and the reason why it failed."""
+"""What a command says: tables, and on standard error notes, progress and why it failed."""
 
 import os
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,23 @@ class CommandError(Exception):
 
 def note(message: str) -> None:
     print(f"motes: {message}", file=sys.stderr, flush=True)
+
+
+def print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip(), flush=True)
+
+
+@contextmanager
+def gaps_as_notes() -> Iterator[None]:
+    """Say what a subscription has missed."""
+    from motes import GapWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", GapWarning)
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        yield
 
 
 def note_compiling() -> None:

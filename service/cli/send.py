@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from service.files.series import Series
 
 _TOO_MUCH = ("too_much_work", "batch_too_long", "body_too_large")
-_IN_PLACE = ("title", "unit", "labels", "history")
+_IN_PLACE = ("title", "unit", "labels", "alarms", "history")
 
 
 @command

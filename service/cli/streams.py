@@ -15,7 +15,7 @@ from service.cli.model_options import (
     labels_of,
     with_source_line,
 )
-from service.cli.reporting import CommandError, note
+from service.cli.reporting import CommandError, note, print_table
 from service.cli.server_options import ServerOptions, connected
 from service.cli.watch import describe, labelled
 from service.files.options import counted
@@ -58,10 +58,9 @@ def list_streams(
     elif as_json:
         print(*map(json.dumps, streams), sep="\n")
     else:
-        rows = [["ID", "HEALTH", "SEQ", "UPDATED", "ESTIMATE", "TITLE"], *map(_cells, streams)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            print("  ".join(map(str.ljust, row, widths)).rstrip())
+        print_table(
+            [["ID", "HEALTH", "SEQ", "UPDATED", "ESTIMATE", "TITLE"], *map(_cells, streams)]
+        )
 
 
 def _cells(stream: dict[str, Any]) -> list[str]:

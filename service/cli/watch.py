@@ -2,7 +2,7 @@
 
 import json
 import math
-import warnings
+from collections.abc import Mapping
 from contextlib import closing
 from itertools import islice
 from typing import Annotated, Any
@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from service.cli.groups import command
-from service.cli.reporting import CommandError, note
+from service.cli.reporting import CommandError, gaps_as_notes, note
 from service.cli.server_options import ServerOptions, connected
 
 
@@ -25,13 +25,9 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON estimate a line.")] = False,
 ) -> None:
     """Print a stream's estimates as they come, starting with its latest."""
-    from motes import GapWarning
-
-    with connected(server, stream) as (client, found), warnings.catch_warnings():
+    with connected(server, stream) as (client, found), gaps_as_notes():
         if found is None:
             raise CommandError(f"there is no stream '{stream}'")
-        warnings.simplefilter("always", GapWarning)
-        warnings.showwarning = lambda message, *_, **__: note(str(message))
         if after is None:
             after = max(0, found["seq"] - 1)
             if not found["seq"]:
@@ -57,7 +53,12 @@ def describe(estimate: dict[str, Any]) -> str:
         cells.append(f"{name} {labelled(summary)}")
     if estimate["ess"] not in (None, 1):  # an exact filter has one particle
         cells.append(f"ess {estimate['ess']:.0f}")
-    return "  ".join(cells + [f"[{warning['code']}]" for warning in estimate["warnings"]])
+    cells += [f"[{warning['code']}]" for warning in estimate["warnings"]]
+    return "  ".join(cells + [f"[alarm {name}]" for name in estimate.get("alarms", ())])
+
+
+def describe_alarm(event: Mapping[str, Any]) -> str:
+    return f"{event['name']} {event['state']}: {event['message']}"
 
 
 def labelled(summary: dict[str, Any]) -> str:

@@ -14,6 +14,7 @@ from service.metrics import counter, start_at_zero
 from service.refusal import REQUEST_CODES, Refusal
 from service.settings.feeds import FeedConfig
 from service.streams import Streams
+from service.streams.configs import DEFAULT_ALARMS
 from service.timestamps import rfc3339
 
 MESSAGES = counter("feed_messages", "Messages and requests that a feed received.", "feed")
@@ -57,7 +58,7 @@ class Feed:
     def new_stream(self) -> dict[str, Any]:
         """The config of a stream that this feed creates."""
         template = self.streams.template(self.model, arrival=True)
-        return {"late": "merge"} | template | self.stream_keys
+        return {"late": "merge", "alarms": DEFAULT_ALARMS} | template | self.stream_keys
 
     def status(self) -> dict[str, Any]:
         """What the feed has taken and dropped since the server started."""

@@ -126,7 +126,7 @@ class Adoption:
         job = self._job
         adopted = {"job": job.id, "kind": job.kind, "seq": log_head.seq, "warnings": job.warnings}
         definition = replace(log_head.definition, plan=copy.plan | {"adopted": adopted})
-        log_head = await stream.append_state(ADOPT, definition, state)
-        self._streams.hub.publish_adoption(stream.id, definition, log_head.seq + 1)
+        log_head = await stream.append_state(ADOPT, definition, state, copy)
+        self._streams.hub.publish_adoption(stream.event(log_head.seq + 1), definition)
         _ADOPTIONS.inc()
         return log_head

@@ -67,11 +67,12 @@ class FeedConfig(Table):
     valid: dict[str, Any] | None = None
     sends: Literal["samples", "changes"] | None = None
     late: Literal["refuse", "merge"] | None = None
+    alarms: dict[str, Any] | None = None
 
     @property
     def stream_keys(self) -> dict[str, Any]:
         """What the feed's new streams get over and above `model`'s config."""
-        return self.model_dump(include={"valid", "sends", "late"}, exclude_none=True)
+        return self.model_dump(include={"valid", "sends", "late", "alarms"}, exclude_none=True)
 
 
 class SenmlConfig(FeedConfig):

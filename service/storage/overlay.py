@@ -59,6 +59,13 @@ class OverlayStore(Store):
     async def last(self, stream: str) -> Record | None:
         return await self._of(stream).last(stream)
 
+    async def last_heads(self, streams: Sequence[str]) -> list[Record | None]:
+        heads = await self.lasting.last_heads(streams)
+        return [
+            await self.last(stream) if stream in self._passing else head
+            for stream, head in zip(streams, heads, strict=True)
+        ]
+
     async def seek(self, stream: str, seq: int) -> int:
         return await self._of(stream).seek(stream, seq)
 

@@ -101,6 +101,24 @@ class SqliteStore(Store):
         rest = "log WHERE stream = ? ORDER BY position DESC LIMIT 1"
         return next(iter(await self._records(rest, True, stream)), None)
 
+    async def last_heads(self, streams: Sequence[str]) -> list[Record | None]:
+        if not streams:
+            return []
+        rows = await self._query(
+            f"""
+            WITH wanted (id) AS (VALUES {",".join(["(?)"] * len(streams))})
+            SELECT stream, position, kind, seq, head_crc, CAST(head AS BLOB), 0, x''
+            FROM wanted CROSS JOIN log
+            WHERE stream = id AND position = (SELECT max(position) FROM log WHERE stream = id)
+            """,
+            *streams,
+        )
+        heads = {}
+        for row in rows:
+            with suppress(Damaged):
+                heads[row[0]] = _checked(*row)
+        return [*map(heads.get, streams)]
+
     async def seek(self, stream: str, seq: int) -> int:
         # The interface's bisection, as one query: positions here have no holes.
         rows = await self._query(

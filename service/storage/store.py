@@ -122,6 +122,19 @@ class Store(ABC):
                 return records[0]
         return None
 
+    async def last_heads(self, streams: Sequence[str]) -> list[Record | None]:
+        """Each log's last record, perhaps without its data; None if it is missing or damaged.
+
+        It is for up to a few hundred logs at a time.
+        """
+        heads: list[Record | None] = []
+        for stream in streams:
+            try:
+                heads.append(await self.last(stream))
+            except Damaged:
+                heads.append(None)
+        return heads
+
     async def seek(self, stream: str, seq: int) -> int:
         """A position after which `read` starts with the first record whose `seq` is greater."""
         low, high = 0, await self.position(stream)

@@ -26,6 +26,10 @@ _FOR_SENSORS = ("sensor", "counter", "direction", "position")
 _LIMITED = {"particles": "particles", "history": "history", "max_transitions": "transitions"}
 
 
+#: What a feed's new streams get, and those that `?create=` makes on the model `sensor`.
+DEFAULT_ALARMS = {"unusual": {"when": "unusual"}, "silent": {"when": "silent"}}
+
+
 def template(settings: Settings, name: str, arrival: bool) -> dict[str, Any]:
     """The config that `?create=NAME` stands for."""
     if name in settings.templates:
@@ -36,8 +40,10 @@ def template(settings: Settings, name: str, arrival: bool) -> dict[str, Any]:
         known = ", ".join(sorted({*settings.templates, *built_in_models()}))
         detail = f"there is no template or built-in model {name!r}; choose one of: {known}"
         raise Refusal(422, "unknown_template", detail)
-    is_sensor = "source" not in config and config.get("model", DEFAULT_MODEL) in _FOR_SENSORS
-    return {"clock": "arrival"} | config if arrival or is_sensor else config
+    model = None if "source" in config else config.get("model", DEFAULT_MODEL)
+    if model == "sensor":
+        config = {"alarms": DEFAULT_ALARMS} | config
+    return {"clock": "arrival"} | config if arrival or model in _FOR_SENSORS else config
 
 
 async def build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
@@ -60,6 +66,12 @@ async def check_memory(definition: Definition, limits: Limits) -> None:
     await in_thread(lambda: sizes.check_filter(planned(config, plan), limits, advice))
 
 
+async def check_planned(config: dict[str, Any], plan: dict[str, Any], limits: Limits) -> None:
+    """Refuse a config that does not suit a running filter's plan, or takes it past the limit."""
+    advice = "use fewer particles, or fewer alarms"
+    await in_thread(lambda: sizes.check_filter(planned(config, plan), limits, advice))
+
+
 def with_new_epoch(definition: Definition) -> Definition:
     """The definition of the same stream with no past."""
     epoch = secrets.token_hex(8)
@@ -70,7 +82,7 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
     """The keys in which a requested config differs from a stream's.
 
     An omitted seed matches any, and a built-in model's name matches its text in any release. What
-    has been patched matches a request that leaves it out.
+    has been patched matches a request that leaves it out, and so do the default alarms.
     """
     # What created a stream keeps matching it, whatever a later release's defaults are.
     is_original = False
@@ -80,12 +92,14 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
         return []
     try:
         asked = resolve(request).model_dump(exclude={"model"}) if is_original else None
-        asked = dict.fromkeys(descriptions.KEYS) | (asked or resolved(request, limits))
+        asked = dict.fromkeys((*descriptions.KEYS, "alarms")) | (asked or resolved(request, limits))
     except FilterError as error:
         raise refusal_of(error) from None
     named = {"source" if key == "model" else key for key in request if request[key] is not None}
     if "seed" not in named:
         del asked["seed"]
+    if "alarms" not in named and definition.config.get("alarms") == DEFAULT_ALARMS:
+        del asked["alarms"]
     name = request.get("model") or DEFAULT_MODEL
     if request.get("source") is None and is_release_of(name, definition.config["source"]):
         del asked["source"]

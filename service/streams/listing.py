@@ -10,7 +10,8 @@ from service.access import Principal
 from service.refusal import Refusal
 from service.streams import Streams
 from service.streams.log.head import LogHead
-from service.streams.log.vitals import Health, Status, Vitals
+from service.streams.log.ledger import Ledger
+from service.streams.log.vitals import Health, Status, Vitals, spelled
 
 Sort = Literal["id", "updated", "health"]
 
@@ -31,15 +32,31 @@ class Entry(NamedTuple):
     def place(self, sort: Sort) -> tuple[int, str]:
         if sort == "updated":
             return (2**62 if self.updated is None else -round(self.updated * 1e6)), self.id
-        return _WORST_FIRST.index(self.health.status) if sort == "health" else 0, self.id
+        if sort != "health":
+            return 0, self.id
+        rank = _WORST_FIRST.index(self.health.status)
+        is_raised = self.log_head and self.log_head.ledger and self.log_head.ledger.raised
+        return rank - len(_WORST_FIRST) if is_raised else rank, self.id
 
 
 async def entry_of(streams: Streams, stream_id: str, log_head: LogHead) -> Entry:
     vitals: Vitals = await streams.vitals(stream_id, log_head)
     definition = log_head.definition
     is_events = definition.plan["filter"] == "change_points"
-    health = vitals.health(log_head.seq, definition.config, is_events, time.time())
+    if (ledger := log_head.ledger) and ledger.raised:
+        return Entry(stream_id, log_head, vitals.updated, _of_alarms(ledger))
+    patience = min(ledger.waits().values(), default=None) if ledger else None
+    health = vitals.health(log_head.seq, definition.config, is_events, time.time(), patience)
     return Entry(stream_id, log_head, vitals.updated, health)
+
+
+def _of_alarms(ledger: Ledger) -> Health:
+    """A silence comes first: the other alarms then rest on old readings."""
+    if ledger.arrivals and ledger.silent:
+        return Health(
+            "silent", f"No valid reading since {spelled(ledger.arrivals.heard, 'seconds')}."
+        )
+    return Health("alarm", " ".join(each["message"] for each in ledger.raised.values()))
 
 
 def damaged(stream_id: str, failure: Refusal) -> Entry:

@@ -14,16 +14,19 @@ from service.refusal import Refusal
 from service.settings.server import Settings
 from service.storage.store import RESET, Store
 from service.streams import configs
+from service.streams.alarms.board import Board
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain
 from service.streams.ingest.queue import IngestQueue
 from service.streams.ingest.request import OnError, Outcome, Request
-from service.streams.log import history
+from service.streams.log import alarm_log, history
 from service.streams.log.head import LogHead
+from service.streams.log.ledger import AlarmFrame, Ledger
 from service.streams.log.records import Definition
 from service.streams.log.vitals import Vitals
-from service.streams.pubsub.frames import Event, frame
+from service.streams.pubsub.alarm_cursor import place_at
+from service.streams.pubsub.frames import frame
 from service.streams.pubsub.hub import Hub
 from service.streams.pubsub.relay import Relay
 from service.streams.pubsub.subscription import Subscription
@@ -50,6 +53,7 @@ class Streams:
         self.settings = settings
         self.limits = limits = settings.limits
         self.hub = Hub(limits)
+        self.board = Board(store)
         self.cache = Cache(
             limits.memory_bytes,
             partial(
@@ -58,6 +62,7 @@ class Streams:
                 hub=self.hub,
                 snapshot_every=settings.snapshot_every,
                 admit=partial(configs.check_memory, limits=limits),
+                board=self.board,
             ),
         )
         self.ingest_queue = IngestQueue(self.cache, limits)
@@ -142,11 +147,10 @@ class Streams:
             await in_thread(partial(filter.reset, keep_params=keep_params))
             if definition.adopted:
                 definition = replace(definition, plan=filter.plan)
-            log_head = await stream.append_state(
-                RESET, definition, await in_thread(filter.snapshot)
-            )
+            state = await in_thread(filter.snapshot)
+            log_head = await stream.append_state(RESET, definition, state, filter)
             stream.keep(filter)
-            self.hub.publish(Event(stream_id, definition.epoch))
+            self.hub.publish(stream.event(1))
             return log_head
 
         return await self.exclusively(principal, "admin", stream_id, action)
@@ -253,6 +257,18 @@ class Streams:
         with _explained(stream_id):
             return await history.read_estimates(self.store, stream_id, log_head, after, limit)
 
+    async def ledgers(self, principal: Principal, prefix: str) -> dict[str, Ledger]:
+        """By id, the ledgers of the caller's streams that start with `prefix` and have one."""
+        with _explained(prefix):
+            return await self.board.ledgers(principal.narrow(prefix))
+
+    async def alarm_events(
+        self, stream_id: str, ledger: Ledger, after: int, limit: int
+    ) -> list[AlarmFrame]:
+        """The first kept events beyond the number `after`, as of a ledger from `describe`."""
+        with _explained(stream_id):
+            return await alarm_log.read(self.store, stream_id, ledger, after, limit)
+
     async def sparkline(self, stream_id: str, log_head: LogHead, points: int) -> list[float | None]:
         with self._held(stream_id) as stream:
             kept = stream.sparkline
@@ -292,28 +308,45 @@ class Streams:
         stream_id: str,
         after: int | None = None,
         epoch: str | None = None,
+        last_alarm: str | None = None,
     ) -> AbstractContextManager[Subscription]:
-        """Follow a stream from `after`, a seq of `epoch`. Enter the result with no await first."""
+        """Follow a stream from `after`, a seq of `epoch`, and from the alarm event `last_alarm`.
+
+        Enter the result with no await first.
+        """
         _check(principal, "read", stream_id)
         with _explained(stream_id):
             await self.store.listen(stream_id)
         log_head = await self.describe(principal, stream_id)
+        if (
+            last_alarm is None
+            and after is not None
+            and (ledger := log_head.ledger)
+            and ledger.total
+        ):
+            epochs = epoch or log_head.definition.epoch, log_head.definition.epoch
+            number = await place_at(self.alarm_events, stream_id, ledger, epochs, after)
+            last_alarm, log_head = ledger.id_of(number), await self.describe(principal, stream_id)
         asyncio.get_running_loop().call_soon(self._relay.recall, stream_id)
         start = log_head.seq if after is None else min(after, log_head.seq)
         if epoch not in (None, log_head.definition.epoch):
             start = 0
-        subscription = Subscription(stream_id, False, self.limits, self._replay)
-        subscription.greet(log_head.definition.epoch, log_head.seq, start)
+        subscription = Subscription(stream_id, False, self.limits, self._replay, self.alarm_events)
+        ledger = log_head.ledger
+        told = ledger.number_of(last_alarm) if ledger else 0
+        subscription.greet(log_head.definition.epoch, log_head.seq, start, ledger, told)
         return self.hub.joined(subscription)
 
     async def subscribe_prefix(
-        self, principal: Principal, prefix: str
+        self, principal: Principal, prefix: str, only_alarms: bool = False
     ) -> AbstractContextManager[Subscription]:
         """Follow, from now on, the caller's streams that start with `prefix`."""
         prefix = principal.narrow(prefix)
         with _explained(prefix):
             await self.store.listen(None)
-        subscription = Subscription(prefix, True, self.limits, self._replay)
+        subscription = Subscription(
+            prefix, True, self.limits, self._replay, self.alarm_events, only_alarms
+        )
         subscription.answer([frame("hello", prefix=prefix, stream=None, epoch=None, seq=None)])
         return self.hub.joined(subscription)
 

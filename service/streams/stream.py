@@ -18,9 +18,13 @@ from typing import Any, TypeVar
 from service import metrics
 from service.refusal import Refusal
 from service.storage.store import (
+    ADOPT,
+    CREATE,
     DELETE,
     FRESH_STARTS,
     PATCH,
+    RESET,
+    RETRACT,
     SNAPSHOT,
     Conflict,
     Damaged,
@@ -29,13 +33,16 @@ from service.storage.store import (
     Store,
     StoreError,
 )
+from service.streams.alarms import announcing
+from service.streams.alarms.board import Board
 from service.streams.compute import in_thread
 from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
 from service.streams.ingest.step import Step, find_own_times, recorded
-from service.streams.log import annexes, checkpoints, outline
+from service.streams.log import alarm_log, annexes, checkpoints, outline
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
-from service.streams.log.records import Definition, State, state_head
+from service.streams.log.ledger import EVENT_BYTES, Cause, Ledger, told_by
+from service.streams.log.records import ALARM, Definition, State, delete_head, ledger_of, state_head
 from service.streams.log.replay import replayed
 from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event
@@ -52,6 +59,12 @@ _RECORDS_AHEAD = 200
 _INLINE_ENCODING = 2000
 _OUTLINED_AT_ONCE = 200_000
 _OWN_BYTES, _FILTER_BYTES = 8_000, 20_000
+_CAUSES: dict[str, Cause] = {
+    CREATE: "import",
+    RESET: "reset",
+    ADOPT: "adoption",
+    RETRACT: "retraction",
+}
 
 log = logging.getLogger("motes")
 
@@ -64,9 +77,11 @@ class Stream:
         hub: Hub,
         snapshot_every: int,
         admit: Callable[[Definition], Awaitable[None]] | None = None,
+        board: Board | None = None,
     ) -> None:
         """`admit` may refuse to let a stored filter be loaded."""
         self._admit = admit
+        self._board = board or Board(store)
         self.id = stream_id
         self.store = store
         self.hub = hub
@@ -89,6 +104,8 @@ class Stream:
     def nbytes(self) -> int:
         held = self._own_bytes + (self._ids.nbytes if self._ids else 0)
         held += len(self.log_head.estimate or b"") if self.log_head else 0
+        if self.log_head and self.log_head.ledger:
+            held += EVENT_BYTES * len(self.log_head.ledger.events)
         held += len(self._fallback.data) if self._fallback else 0
         return held + (_FILTER_BYTES + self._filter[1].nbytes if self._filter else 0)
 
@@ -170,9 +187,13 @@ class Stream:
         old, count = self.existing(), len(step.readings)
         if step.retractions:
             await find_own_times(self.store, self.id, old, step)
-        encode = partial(recorded, old, step, identified, arrived, self.store.appends_several)
+        ledger = old.ledger and announcing.after_readings(
+            self.id, old, filter, step.alarm_events, step.heard, arrived
+        )
+        split = self.store.appends_several
+        encode = partial(recorded, old, step, identified, arrived, split, ledger)
         drafts, new = encode() if count <= _INLINE_ENCODING else await in_thread(encode)
-        await self._append(drafts)
+        await self._append(drafts, ledger)
         self.log_head = new._replace(position=self.position)
         self.keep(filter)
         self._unsaved += max(count / self._snapshot_every, step.seconds / _REPLAY_SECONDS)
@@ -180,18 +201,29 @@ class Stream:
             ids = [observation["id"] for observation in identified.values()]
             self._ids.extend(ids, list(identified), old.seq + 1, self.log_head)
 
-    async def append_state(self, kind: str, definition: Definition, state: bytes) -> LogHead:
-        """Make `state`, a filter's snapshot, the stream's. A fresh start begins at seq 0."""
+    async def append_state(
+        self, kind: str, definition: Definition, state: bytes, filter: Filter | None = None
+    ) -> LogHead:
+        """Make `state`, a filter's snapshot, the stream's. A fresh start begins at seq 0.
+
+        The alarms that are announced become those of `filter`. The caller publishes `event`.
+        """
         if kind in FRESH_STARTS:
-            return await self.append_whole_state(kind, 0, State(definition), state)
+            return await self.append_whole_state(kind, 0, State(definition), state, filter)
         old = self.existing()
         head = old.state._replace(definition=definition)
-        return await self.append_whole_state(kind, old.seq, head, state)
+        return await self.append_whole_state(kind, old.seq, head, state, filter)
 
-    async def append_whole_state(self, kind: str, seq: int, head: State, state: bytes) -> LogHead:
+    async def append_whole_state(
+        self, kind: str, seq: int, head: State, state: bytes, filter: Filter | None
+    ) -> LogHead:
         """`append_state`, for a state whose seq, estimate or retractions are its own."""
-        head, old = head._replace(filter_base=0), self.log_head
-        await self._append([(kind, seq, state_head(head), state)])
+        old = self.log_head
+        is_patch = old and old.definition.config != head.definition.config
+        cause = "patch" if is_patch else _CAUSES.get(kind, "patch")
+        ledger = announcing.after_change(self.id, old, seq, head, filter, cause, time.time())
+        head = head._replace(filter_base=0, ledger=ledger)
+        await self._append([(kind, seq, state_head(head), state)], ledger)
         self._adopt(log_head := LogHead.at(self.position, seq, head))
         self._filter, self._unsaved = None, 0
         if kind in FRESH_STARTS and old:
@@ -202,26 +234,60 @@ class Stream:
         """Change settings that apply from now on. The filter gets them when it is next taken."""
         old = self.existing()
         head = old.state._replace(definition=definition, filter_base=old.filter_base)
-        await self._append([(PATCH, old.seq, state_head(head), b"")])
+        ledger = announcing.after_change(self.id, old, old.seq, head, None, "patch", time.time())
+        head = head._replace(ledger=ledger)
+        await self._append([(PATCH, old.seq, state_head(head), b"")], ledger)
         self._adopt(log_head := LogHead.at(self.position, old.seq, head))
+        self.publish_alarms()
         return log_head
 
+    async def append_alarm(self, ledger: Ledger) -> None:
+        """Store events that the server's clock caused. No filter is needed."""
+        new = self.existing()._replace(ledger=ledger)
+        await self._append([(ALARM, new.seq, new.alarm_head, b"")], ledger)
+        self.log_head = new._replace(position=self.position)
+        if self._filter and self._filter[0] == new.position:
+            self.keep(self._filter[1])
+        self.publish_alarms()
+
+    def event(self, first: int) -> Event:
+        """What takes a subscriber from seq `first - 1` to the record that was just appended."""
+        new = self.existing()
+        return Event(self.id, new.definition.epoch, first, new.seq).with_alarms(new.ledger)
+
+    def publish_alarms(self) -> None:
+        """Tell subscribers of the events of a record with no readings, if it has any."""
+        if (event := self.event(self.existing().seq + 1)).ledger:
+            self.hub.publish(event)
+
+    async def deletion(self) -> Event:
+        """What to tell subscribers of a stream that another node has deleted."""
+        last = await self.store.last(self.id)
+        ledger = ledger_of(last) if last and last.kind == DELETE else None
+        return Event(self.id, None).with_alarms(ledger)
+
     async def delete(self) -> None:
-        """Works on a damaged stream too, since it reads no record."""
+        """Works on a damaged stream too, though it then clears no alarm."""
         async with self._lock:
             for _ in range(_ATTEMPTS):
                 end = await self.store.position(self.id)
                 if await self.store.ids(self.id, "", 1) != [self.id]:
                     raise not_found(self.id)
+                old = self.log_head if self.position == end else None
+                with suppress(Damaged):
+                    old = old or (await load_log_head(self.store, self.id))[1]
+                ledger = old and announcing.after_delete(self.id, old, time.time())
+                draft = DELETE, 0, delete_head(ledger), b""
                 try:
-                    self.position = await self.store.append(self.id, end, DELETE, 0, b"", b"")
+                    self.position = await self.store.append(self.id, end, *draft)
                 except Conflict:
                     continue
                 except BaseException:
                     self.heard = max(self.heard, end + 1)
                     raise
                 self.log_head = self._filter = self._ids = self._fallback = None
-                self.hub.publish(Event(self.id, None))
+                self._board.note(self.id, self.position, None, True)
+                self.hub.publish(Event(self.id, None).with_alarms(ledger))
                 return await annexes.sweep(self.store, self.id)
         raise contended(self.id)
 
@@ -264,7 +330,10 @@ class Stream:
         self.heard = max(self.heard, await self.store.position(self.id))
         return self.position < self.heard
 
-    async def _append(self, drafts: list[Draft]) -> None:
+    async def _append(self, drafts: list[Draft], ledger: Ledger | None) -> None:
+        """`ledger` is the one in the last of the drafts."""
+        if self.log_head and (last := self.log_head.ledger) and last.events:
+            await alarm_log.file(self.store, self.id, last)
         started = time.perf_counter()
         try:
             if len(drafts) == 1:
@@ -276,6 +345,8 @@ class Stream:
             self.heard = max(self.heard, self.position + 1)
             raise
         metrics.COMMIT_SECONDS.observe(time.perf_counter() - started)
+        if ledger:
+            self._board.note(self.id, self.position, ledger, True)
 
     def _adopt(self, log_head: LogHead | None) -> None:
         if log_head and not (self.log_head and self.log_head.base == log_head.base):
@@ -288,10 +359,11 @@ class Stream:
             records = await self.store.read(self.id, self.position, _RECORDS_AHEAD)
             log_head, estimates = advance(self.log_head, records)
             if estimates:
+                first, told = self.log_head.seq + 1, told_by(self.log_head.ledger, log_head.ledger)
                 self.position, self.log_head = log_head.position, log_head
-                first = log_head.seq - len(estimates) + 1
+                self._board.note(self.id, self.position, log_head.ledger, False)
                 event = Event(self.id, log_head.definition.epoch, first, log_head.seq, estimates)
-                self.hub.publish(event)
+                self.hub.publish(event.with_alarms(log_head.ledger, told))
                 if self.position >= self.heard:
                     return
         old, was, heard = self.log_head, self.position, self.heard
@@ -303,23 +375,16 @@ class Stream:
             # Another node may have started the log afresh between the two reads.
             self.position, new = await load_log_head(self.store, self.id)
         self._adopt(new)
+        self._board.note(self.id, self.position, new and new.ledger, False)
         if was < 0:
             self.loaded_at = self.position
         if self.heard == heard:
             self.heard = self.position
         if was >= 0 and was != self.position:
             if new is None:
-                self.hub.publish(Event(self.id, None))
-            elif old or new.seq:
-                first = old.seq + 1 if old and old.definition.epoch == new.definition.epoch else 1
-                if new.definition.adopted not in ({}, old and old.definition.adopted):
-                    self.hub.publish_adoption(self.id, new.definition, first)
-                if old and old.definition.epoch == new.definition.epoch and old.base != new.base:
-                    known = old.retracted
-                    for each in new.retractions:
-                        if each.seq not in known and each.since > old.seq:
-                            self.hub.publish_retraction(self.id, new.definition, each, first)
-                self.hub.publish(Event(self.id, new.definition.epoch, first, new.seq))
+                self.hub.publish(await self.deletion())
+            else:
+                self.hub.publish_passage(self.id, old, new)
 
     def _reaches(self, position: int, seq: int, log_head: LogHead) -> bool:
         """Whether the log still leads from an earlier state to the log head, and quickly."""

@@ -1,9 +1,10 @@
 """The shapes and examples that /docs shows. Nothing is validated or serialised through them."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from service.streams.log.ledger import Cause
 from service.streams.log.vitals import Status
 from smc_core.config import Config
 
@@ -77,6 +78,7 @@ class Estimate(BaseModel):
         None, description="The Monte Carlo sd of `loglik`: 0 if exact, null if it cannot be told."
     )
     warnings: list[Caution]
+    alarms: list[str] = Field([], description="If the stream has alarms, those raised now.")
     smoothed: Smoothed | None = None
     merged: Merged | None = None
     duplicate: bool = False
@@ -119,6 +121,39 @@ class Health(BaseModel):
     message: str
 
 
+class _Alarm(BaseModel):
+    stream: str
+    name: str
+    when: Literal["above", "below", "unusual", "stuck", "silent"]
+    message: str
+    at: str = Field(description="When it happened, by the server's clock.")
+    id: str = Field(description="The event's. It is the same however often that is sent.")
+
+
+class RaisedAlarm(_Alarm):
+    since: float | str = Field(description="The `t` of the event that raised it, or else its `at`.")
+
+
+class AlarmEvent(_Alarm):
+    type: Literal["alarm"]
+    state: Literal["raised", "cleared"]
+    epoch: str
+    seq: int
+    t: float | str | None = Field(description="The stream's time then; null before any reading.")
+    number: int = Field(description="Counts the stream's events from 1, across epochs.")
+    cause: Cause
+
+
+class AlarmList(BaseModel):
+    alarms: list[RaisedAlarm]
+    total: int = Field(0, description="With `limit`, how many are raised.")
+    latest: dict[str, str] = Field({}, description="If asked for, by stream.")
+
+
+class AlarmEvents(BaseModel):
+    events: list[AlarmEvent]
+
+
 class Stream(Check):
     id: str
     epoch: str = Field(description="Changes when the id is reused or reset.")
@@ -126,6 +161,8 @@ class Stream(Check):
     last_id: str | int | None = Field(description="Of the last applied observation with an id.")
     estimate: Estimate | None
     updated: str | None = Field(description="When the last reading arrived.")
+    alarms: list[RaisedAlarm] = Field([], description="If it has had alarms, those raised now.")
+    last_alarm: str | None = Field(None, description="The id of its last alarm event.")
     health: Health
 
 
@@ -158,6 +195,8 @@ class ListedStream(BaseModel):
     plan: Plan | None = None
     estimate: Estimate | None = None
     updated: str | None = None
+    alarms: list[RaisedAlarm] = []
+    last_alarm: str | None = None
     health: Health
     title: str | None = None
     unit: str | dict[str, str] | None = None
@@ -230,6 +269,7 @@ PATCH_BODY = body(
     {"type": "object", "description": "Any keys of a config. `null` gives one its default."},
     required=True,
     from_now_on={"title": "Rain tank", "unit": "cm", "labels": {"site": "north"}},
+    an_alarm={"alarms": {"full": {"when": "above", "value": 25, "for": 3}}},
     filter_again={"quantiles": [0.1, 0.9]},
 )
 _EXPORT = '{"model": "local_level"}\n{"t": 1, "value": 20.4}\n{"t": 2, "value": 20.9}\n'

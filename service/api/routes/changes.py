@@ -26,8 +26,8 @@ async def patch_stream(
 ) -> Response:
     """Change the config by a JSON merge patch.
 
-    `title`, `unit`, `labels`, `valid`, `late`, `clock` and `history` apply from now on. Any other
-    key filters the kept readings again, in a new epoch.
+    `title`, `unit`, `labels`, `alarms`, `valid`, `late`, `clock` and `history` apply from now on.
+    Any other key filters the kept readings again, in a new epoch.
     """
     refuse_unknown(request)
     changed = await patch(streams, caller, stream_id, read_json(await request.body()))

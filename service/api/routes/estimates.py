@@ -197,9 +197,9 @@ async def _as_csv(
         return b'%b,"retracted":%d}' % (text[:-1], seq in retracted) if retracted else text
 
     has_merged = any(old["late"] == "merge" for _, old in log_head.definition.earlier)
-    table = Table(
-        flagged(0, latest[0]) if latest else None, log_head.definition.merges or has_merged
-    )
+    alarms = log_head.ledger and [*log_head.definition.config.get("alarms", ())]
+    merges = log_head.definition.merges or has_merged
+    table = Table(flagged(0, latest[0]) if latest else None, merges, alarms)
 
     async def chunks() -> AsyncIterator[str]:
         opening = table.header()

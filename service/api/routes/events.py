@@ -51,10 +51,14 @@ async def get_events(
     caller: Caller,
     after: Annotated[str | None, Query(description="First replay what follows this seq.")] = None,
     epoch: Annotated[str | None, Query(description="The epoch that `after` belongs to.")] = None,
+    last_alarm: Annotated[
+        str | None, Query(description="The id of the last alarm frame that was seen.")
+    ] = None,
     last_event_id: Annotated[str | None, Header(description="Takes `after`'s place.")] = None,
 ) -> Response:
     """The frames of the WebSocket `/v1/streams/{id}/ws`. It does not end, so try it with curl."""
-    place = resume_point(last_event_id or after, epoch)
+    # A browser reconnects to the same URL, whose `last_alarm` is then out of date.
+    place = resume_point(last_event_id or after, epoch, None if last_event_id else last_alarm)
     return EventStream(partial(streams.subscribe, caller, stream_id, *place))
 
 

@@ -1,4 +1,4 @@
-"""The WebSockets: estimates out and, on one stream's socket, observations in."""
+"""The WebSockets: estimates and alarms out and, on one stream's socket, observations in."""
 
 import asyncio
 from collections import deque
@@ -31,16 +31,21 @@ _NORMAL, _POLICY, _RESTART, _TRY_LATER = 1000, 1008, 1012, 1013
 @router.websocket("/v1/streams/{stream_id}/ws")
 async def follow_stream(socket: WebSocket, stream_id: str, streams: StreamsOf) -> None:
     async def subscribe(caller: Principal) -> AbstractContextManager[Subscription]:
-        place = resume_point(socket.query_params.get("after"), socket.query_params.get("epoch"))
+        place = resume_point(*map(socket.query_params.get, ("after", "epoch", "last_alarm")))
         return await streams.subscribe(caller, stream_id, *place)
 
     await _converse(socket, streams, subscribe)
 
 
 @router.websocket("/v1/ws")
-async def follow_prefix(socket: WebSocket, streams: StreamsOf, prefix: str = "") -> None:
+async def follow_prefix(
+    socket: WebSocket, streams: StreamsOf, prefix: str = "", only: str = ""
+) -> None:
     async def subscribe(caller: Principal) -> AbstractContextManager[Subscription]:
-        return await streams.subscribe_prefix(caller, prefix)
+        if only not in ("", "alarms"):
+            detail = f"query 'only' can be 'alarms'; found {only[:40]!r}"
+            raise Refusal(422, "invalid_request", detail, pointer="/only")
+        return await streams.subscribe_prefix(caller, prefix, only_alarms=bool(only))
 
     await _converse(socket, streams, subscribe)
 

@@ -62,7 +62,8 @@ async def list_streams(
     sparkline: Annotated[int, Query(ge=0, le=100, description="Recent means to add.")] = 0,
     label: Annotated[list[str] | None, Query(description="`KEY:VALUE`. All must match.")] = None,
     sort: Annotated[
-        Sort, Query(description="`updated`: newest first. `health`: worst first.")
+        Sort,
+        Query(description="`updated`: newest first. `health`: raised alarms, then worst first."),
     ] = "id",
 ) -> Response:
     """Streams, each with its health, plan and latest estimate."""
@@ -159,7 +160,9 @@ def _shown(entry: Entry) -> dict[str, Any]:
     health = {"health": entry.health._asdict()}
     if (log_head := entry.log_head) is None:
         return {"id": entry.id, "error": entry.failure and entry.failure.problem()} | health
-    definition = log_head.definition
+    definition, alarms = log_head.definition, {}
+    if ledger := log_head.ledger:
+        alarms = {"alarms": ledger.shown(entry.id), "last_alarm": ledger.id_of(ledger.total)}
     return {
         "id": entry.id,
         "epoch": definition.epoch,
@@ -171,6 +174,7 @@ def _shown(entry: Entry) -> dict[str, Any]:
         "plan": definition.plan,
         "estimate": log_head.estimate and orjson.Fragment(log_head.estimate),
         "updated": None if entry.updated is None else spelled(entry.updated),
+        **alarms,
     } | health
 
 

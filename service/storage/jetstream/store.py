@@ -4,7 +4,7 @@ import asyncio
 import logging
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Self
@@ -36,6 +36,8 @@ from service.storage.store import (
 )
 
 _MOST_TAILS = 200_000
+#: So many messages of the largest size are half of the 64 MB that JetStream answers a read with.
+_HEADS_A_READ = 125
 
 log = logging.getLogger("motes")
 
@@ -132,6 +134,25 @@ class JetStreamStore(Store):
             return message and await self._record(chain, chain.decode(message), True)
 
         return await chain.shard.insist(attempt)
+
+    async def last_heads(self, streams: Sequence[str]) -> list[Record | None]:
+        chains = [self._chain("log", stream) for stream in streams]
+        heads: dict[str, Record] = {}
+
+        async def attempt(some: list[Chain]) -> None:
+            messages = await some[0].shard.latest(*(chain.subject for chain in some))
+            for chain, message in zip(some, messages, strict=True):
+                with suppress(Damaged):
+                    if message:
+                        entry = chain.decode(message)
+                        self._remember(chain.stream, entry.position, entry.label)
+                        heads[chain.stream] = await self._record(chain, entry, False)
+
+        for shard in self.shards:
+            own = [chain for chain in chains if chain.shard is shard]
+            for start in range(0, len(own), _HEADS_A_READ):
+                await shard.insist(partial(attempt, own[start : start + _HEADS_A_READ]))
+        return [*map(heads.get, streams)]
 
     async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
         chain = self._chain("log", stream)

@@ -168,11 +168,9 @@ class _Retracting(Correction):
         old = stream.existing()
         state = await self.state(old, self._seq)
         snapshot = await in_thread(self.filter.snapshot)
-        log_head = await stream.append_whole_state(RETRACT, old.seq, state, snapshot)
+        log_head = await stream.append_whole_state(RETRACT, old.seq, state, snapshot, self.filter)
         stream.keep(self.filter)
-        stream.hub.publish_retraction(
-            stream.id, self.definition, state.retractions[-1], old.seq + 1
-        )
+        stream.hub.publish_retraction(stream.event(old.seq + 1), state.retractions[-1])
         lacking = 0 if self._from.state else self._from.seq
         return Changed(log_head, refiltered(self._count, lacking) if lacking else None)
 

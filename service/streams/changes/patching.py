@@ -26,6 +26,7 @@ from service.streams.log.head import LogHead, load_state
 from service.streams.log.past import Kept, kept_readings
 from service.streams.log.records import Definition, State
 from service.streams.stream import Stream
+from smc_core import Filter
 from smc_core.amending import FROM_NOW_ON
 from smc_core.config import DEFAULT_MODEL, Config, model_of, resolve
 from smc_core.errors import FilterError, ObservationError
@@ -34,7 +35,7 @@ from smc_core.merging import unmarked
 from smc_core.merging.window import WINDOW
 from smc_core.readings import Reader
 
-#: The keys on which the replay of a stored reading depends.
+#: The keys on which the replay of a stored reading depends, beside `alarms`.
 _REPLAYED = ("valid", "late", "history")
 
 
@@ -47,6 +48,8 @@ async def patch(streams: Streams, principal: Principal, stream_id: str, body: An
         patched = sorted({*old.patched, *keys})
         if not keys <= {*FROM_NOW_ON}:
             return _Refiltering(streams, stream_id, log_head, config, patched)
+        if "alarms" in keys:  # they name parts of the model, and may take memory
+            await configs.check_planned(config, old.plan, streams.limits)
         new = replace(old, config=config, patched=patched)
         if new.merges and not old.merges:
             return _StartingToMerge(streams, stream_id, log_head, new)
@@ -111,15 +114,16 @@ def _request(config: dict[str, Any], body: dict[str, Any]) -> dict[str, Any]:
 async def _from_now_on(change: Change, new: Definition, log_head: LogHead) -> Definition:
     """`new`, with what a replay needs to know of the config that it replaces at the head."""
     old = log_head.definition.config
-    if all(old.get(key) == new.config.get(key) for key in _REPLAYED):
+    if all(old.get(key) == new.config.get(key) for key in (*_REPLAYED, "alarms")):
         return new
     floor = await checkpoints.floor_of(change.streams.store, change.stream_id, log_head)
     earlier = [each for each in log_head.definition.earlier if each[0] > floor]
     if not earlier or earlier[-1][0] < log_head.seq:
         defaults = Config.model_fields
-        earlier.append(
-            (log_head.seq, {key: old.get(key, defaults[key].default) for key in _REPLAYED})
-        )
+        then = {key: old.get(key, defaults[key].default) for key in _REPLAYED}
+        # Left out if there were none, so that the record stays one that older releases read.
+        then |= {"alarms": old["alarms"]} if "alarms" in old else {}
+        earlier.append((log_head.seq, then))
     return replace(new, earlier=earlier, dropped=log_head.forgotten)
 
 
@@ -166,8 +170,9 @@ class _StartingToMerge(Correction):
         old = stream.existing()
         state = (await self.state(old))._replace(estimate=old.estimate, vitals=old.vitals)
         snapshot = await in_thread(self.filter.snapshot)
-        log_head = await stream.append_whole_state(PATCH, old.seq, state, snapshot)
+        log_head = await stream.append_whole_state(PATCH, old.seq, state, snapshot, self.filter)
         stream.keep(self.filter)
+        stream.publish_alarms()
         return Changed(log_head)
 
 
@@ -214,10 +219,10 @@ class _Refiltering(Change):
         assert self._staging
         last_id = stream.existing().last_id
 
-        async def append(seq: int, state: State, snapshot: bytes) -> LogHead:
+        async def append(seq: int, state: State, snapshot: bytes, filter: Filter) -> LogHead:
             # A sender resumes after `last_id`, even if that reading was retracted or merged.
             state = state._replace(last_id=last_id)
-            return await stream.append_whole_state(RESET, seq, state, snapshot)
+            return await stream.append_whole_state(RESET, seq, state, snapshot, filter)
 
         log_head = await self._staging.commit(stream, append)
         return Changed(log_head, refiltered(log_head.seq, self._lacking))

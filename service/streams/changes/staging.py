@@ -16,7 +16,6 @@ from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
 from service.streams.log.replay import readings_a_step
-from service.streams.pubsub.frames import Event
 from service.streams.stream import Stream
 from smc_core import Filter
 from smc_core.errors import FilterError
@@ -103,9 +102,9 @@ class Staging:
         await outline.extend(self._store, self._id, self.head, self.head.seq)
 
     async def commit(
-        self, stream: Stream, append: Callable[[int, State, bytes], Awaitable[LogHead]]
+        self, stream: Stream, append: Callable[[int, State, bytes, Filter], Awaitable[LogHead]]
     ) -> LogHead:
-        """Start the epoch with `append(seq, state, snapshot)`."""
+        """Start the epoch with `append(seq, state, snapshot, filter)`."""
         old = stream.log_head and stream.log_head.definition
         if not annexes.may_replace(self._stem, old, stream.position):
             raise Refusal(503, "overloaded", f"'{self._id}' changed meanwhile; try again")
@@ -114,13 +113,13 @@ class Staging:
         snapshot = await in_thread(self._filter.snapshot)
         try:
             self._in_doubt = True
-            log_head = await append(self.head.seq, state, snapshot)
+            log_head = await append(self.head.seq, state, snapshot, self._filter)
         except (Conflict, Refusal):
             self._in_doubt = False
             raise
         stream.keep(self._filter)
         if log_head.seq or old:
-            stream.hub.publish(Event(self._id, log_head.definition.epoch, 1, log_head.seq))
+            stream.hub.publish(stream.event(1))
         if log_head.forgotten:
             with suppress(StoreError):
                 await checkpoints.trim(self._store, self._id, log_head)

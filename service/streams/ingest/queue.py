@@ -23,6 +23,7 @@ from service.streams.log.records import Definition, State
 from service.streams.pubsub.frames import Event
 from service.streams.sizes import Budget
 from service.streams.stream import Stream
+from smc_core import Filter
 
 _LOOKAHEAD = 128
 
@@ -102,14 +103,16 @@ class IngestQueue:
         """Start a missing stream's log, if there is room for another."""
         return await self.create_at(stream, 0, State(definition), state)
 
-    async def create_at(self, stream: Stream, seq: int, head: State, state: bytes) -> LogHead:
-        """`create`, for a stream that begins with a history."""
+    async def create_at(
+        self, stream: Stream, seq: int, head: State, state: bytes, filter: Filter | None = None
+    ) -> LogHead:
+        """`create`, for a stream that begins with a history, which `filter` has taken."""
         self._creating += 1
         try:
             if await stream.store.count() + self._creating > self._limits.streams:
                 most = f"{self._limits.streams:,} streams (limits.streams)"
                 raise Refusal(409, "too_many_streams", f"this server holds its most, {most}")
-            return await stream.append_whole_state(CREATE, seq, head, state)
+            return await stream.append_whole_state(CREATE, seq, head, state, filter)
         finally:
             self._creating -= 1
 
@@ -193,7 +196,7 @@ class IngestQueue:
                         first,
                         batch.start + done,
                         estimates if estimates[0] else None,
-                    )
+                    ).with_alarms(batch.ledger)
                     stream.hub.publish(event, request.sender)
             self._answer(request, result, event)
 

@@ -9,12 +9,16 @@ import orjson
 
 from service.refusal import Refusal
 from service.storage.store import READINGS, Draft, Store
+from service.streams.alarms.announcing import Heard
 from service.streams.compute import refusal_of
 from service.streams.log.head import LogHead
 from service.streams.log.history import time_of
+from service.streams.log.ledger import Ledger
 from service.streams.log.records import Retraction, Revisions, carried, encode_readings
 from service.streams.log.vitals import RECENT, Vitals, signs_of
 from smc_core import Filter
+from smc_core.alarms.events import Event
+from smc_core.alarms.silence import first_valid
 
 #: A query by time reads whole records, so a long batch is stored as several where it can be.
 _READINGS_A_RECORD, _RECORD_BYTES = 250, 1 << 20
@@ -36,6 +40,8 @@ class Step:
     seconds: float = 0.0
     merged: list[int] = field(default_factory=list)
     retractions: list[Retraction] = field(default_factory=list)
+    alarm_events: list[Event] = field(default_factory=list)
+    heard: Heard | None = None
 
     @classmethod
     def joined(cls, steps: "list[Step]") -> "Step":
@@ -50,22 +56,43 @@ class Step:
             whole.seconds += step.seconds
             whole.merged += step.merged
             whole.retractions += step.retractions
+            whole.alarm_events += step.alarm_events
+            if step.heard:
+                whole.heard = (whole.heard or step.heard)._replace(arrived=step.heard.arrived)
         return whole
 
 
-def take_step(filter: Filter, stream_id: str, observations: list[Any], **options: Any) -> Step:
-    """`filter.update_many(observations, **options)`, with the estimates as JSON."""
+def take_step(
+    filter: Filter,
+    stream_id: str,
+    observations: list[Any],
+    silent: list[str] | None = None,
+    **options: Any,
+) -> Step:
+    """`filter.update_many(observations, **options)`, with the estimates as JSON.
+
+    For a stream with `silent` alarms, `silent` names those that are raised. The filter knows
+    nothing of them, so they are added to the estimates until a valid reading comes.
+    """
     started = time.perf_counter()
     batch = filter.update_many(observations, **options)
     step = Step(batch.readings, seconds=time.perf_counter() - started)
     opening, recent = opening_of(stream_id), filter.seq - RECENT
+    if silent is not None and (index := first_valid(filter, step.readings)) is not None:
+        seq = filter.seq - len(step.readings) + index + 1
+        step.heard = Heard(seq, step.readings[index]["t"], options["now"])
     if (dropped := batch.dropped) and dropped.count:
+        step.alarm_events = dropped.alarm_events
         step.estimates, step.merged = [b""] * dropped.count, dropped.merged
         step.resamplings, step.warnings = dropped.resamplings, dropped.warnings
         since = batch.estimates[0].seq  # no row before this one is ever read
         step.retractions = [Retraction(seq, since, None, None) for seq in dropped.retracted]
     for estimate in batch.estimates:
         fields = estimate.to_dict()
+        if "alarms" in fields:
+            step.alarm_events += estimate.alarm_events
+            if silent and not (step.heard and step.heard.seq <= estimate.seq):
+                fields["alarms"] += silent
         step.estimates.append(opening + orjson.dumps(fields)[1:])
         step.resamplings += fields["resampled"]
         if fields["warnings"]:
@@ -103,10 +130,12 @@ def recorded(
     identified: dict[int, dict[str, Any]],
     arrived: float | None,
     split: bool,
+    ledger: Ledger | None = None,
 ) -> tuple[list[Draft], LogHead]:
     """The records of a step that follows `log_head`, and the head after them but for its position.
 
-    `identified` holds, by seq, the observations with ids as they were sent.
+    `identified` holds, by seq, the observations with ids as they were sent. The last record gets
+    the `ledger`.
     """
     definition, base, position, start, last_id, _, vitals, retractions, unsaved, patch, _ = log_head
     count, seqs = len(step.readings), list(identified)
@@ -129,9 +158,9 @@ def recorded(
                 bisect_left(step.merged, first) : bisect_left(step.merged, last + 1)
             ]
             revisions = Revisions(merged, [each.seq for each in new if first <= each.since <= last])
-        more = carried(vitals, unsaved + new) if last == start + count else None
+        more = carried(vitals, unsaved + new, ledger) if last == start + count else None
         readings, estimates = step.readings[at : at + size], step.estimates[at : at + size]
         head, data = encode_readings(base, last_id, readings, own, estimates, revisions, more)
         drafts.append((READINGS, last, head, data))
-    latest = step.estimates[-1], vitals, retractions + new, unsaved + new
-    return drafts, LogHead(definition, base, position, start + count, last_id, *latest, patch)
+    latest = step.estimates[-1], vitals, retractions + new, unsaved + new, patch, ledger
+    return drafts, LogHead(definition, base, position, start + count, last_id, *latest)

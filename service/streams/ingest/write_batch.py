@@ -14,6 +14,7 @@ from service.streams.ingest.duplicates import id_conflict, id_of, same_content
 from service.streams.ingest.request import Outcome, Request
 from service.streams.ingest.step import ANSWER_SECONDS, Step, take_step
 from service.streams.log.head import LogHead
+from service.streams.log.ledger import Ledger
 from service.streams.log.records import Definition, ObservationId
 from service.streams.sizes import SMALL_BYTES, BatchSize, of_batch
 from service.streams.stream import Stream
@@ -40,6 +41,8 @@ class WriteBatch:
         self.start = filter.seq
         self.results: list[Outcome | Refusal] = []
         self.estimates: list[bytes] = []
+        #: The stream's, once the batch is stored.
+        self.ledger: Ledger | None = None
         self._filter = filter
         self._limits = limits
         self._steps: list[Step] = []
@@ -47,6 +50,12 @@ class WriteBatch:
         self._nbytes = 0
         self._identified: dict[int, dict[str, Any]] = {}
         self._ids: set[ObservationId] = set()
+        #: The `silent` alarms that are raised; None if there is no need to look for valid readings.
+        self._silent: list[str] | None = None
+        if stream.log_head is None:
+            self._silent = [] if "alarms" in definition.config else None
+        elif (ledger := stream.log_head.ledger) and ledger.silences:
+            self._silent = ledger.silent if ledger.raised else []
 
     def memory_for(self, request: Request) -> int:
         """What a batch that starts with this request takes; 0 if that is little, or refused."""
@@ -98,6 +107,7 @@ class WriteBatch:
             return
         whole = Step.joined(self._steps)
         await self.stream.append_readings(self._filter, whole, self._identified, self._arrived)
+        self.ledger = self.stream.existing().ledger
         metrics.OBSERVATIONS.inc(len(whole.readings))
         if whole.merged:
             metrics.MERGED.inc(len(whole.merged))
@@ -128,6 +138,8 @@ class WriteBatch:
         if step.estimates:
             self._steps.append(step)
             self._arrived = request.now
+            if step.heard:
+                self._silent = []
             self.estimates += step.estimates
             self._nbytes += len(step.estimates) * len(step.estimates[-1])
         if not (has_ids or settled or step.rejected):
@@ -197,6 +209,7 @@ class WriteBatch:
             filter,
             self.stream.id,
             observations,
+            self._silent,
             now=request.now,
             on_error=request.on_error,
             keep=keep,

@@ -36,7 +36,7 @@ class LogHead(NamedTuple):
     unsaved: tuple[Retraction, ...] = ()
     #: The position of the latest state that has a filter, if that is not `base`.
     patch_base: int = 0
-    #: None if the stream has no alarms, and never had an event.
+    #: None if the stream has never had alarms.
     ledger: Ledger | None = None
 
     @classmethod
@@ -57,6 +57,12 @@ class LogHead(NamedTuple):
             self.patch_base,
             self.ledger,
         )
+
+    @property
+    def alarm_head(self) -> bytes:
+        """The head of an alarm record that leaves the stream like this."""
+        carried = self.estimate, self.vitals, self.unsaved, self.ledger
+        return Alarmed(self.base, self.last_id, *carried).encoded()
 
     @property
     def filter_base(self) -> int:

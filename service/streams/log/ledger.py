@@ -4,7 +4,7 @@ The filter decides what is raised, but a filter can be replaced or run again. Th
 forward, so an alarm's events alternate between raised and cleared, and none is made twice.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 from service.streams.log.arrivals import Arrivals
@@ -12,18 +12,9 @@ from service.streams.log.vitals import spelled
 
 #: A frame of the type `alarm`, as JSON's types.
 AlarmFrame = dict[str, Any]
+#: About what one takes in memory.
+EVENT_BYTES = 1000
 Cause = Literal["reading", "clock", "patch", "reset", "retraction", "adoption", "import", "delete"]
-
-
-class Transition(NamedTuple):
-    """An alarm is raised or cleared, with the stream at `seq` and `t`."""
-
-    name: str
-    when: str
-    state: str
-    seq: int
-    t: Any
-    message: str
 
 
 class Ledger(NamedTuple):
@@ -56,8 +47,27 @@ class Ledger(NamedTuple):
         """How many events came before this record's."""
         return self.total - len(self.events)
 
+    @property
+    def silent(self) -> list[str]:
+        """The names of the `silent` alarms that are raised."""
+        return [name for name in self.silences if name in self.raised]
+
+    def shown(self, stream_id: str) -> list[dict[str, Any]]:
+        """The raised alarms as the API lists them, oldest first."""
+        return [{"stream": stream_id, "name": name} | each for name, each in self.raised.items()]
+
     def id_of(self, number: int) -> str:
         return f"{self.origin}-{number}"
+
+    def number_of(self, key: str | None) -> int:
+        """The number in an event's id, or a bare number. With None it is the latest.
+
+        An id from before the stream was deleted and made again comes before all of this one's.
+        """
+        if key is None:
+            return self.total
+        origin, _, number = key.rpartition("-")
+        return min(int(number), self.total) if origin in ("", self.origin) else 0
 
     def carried(self) -> Self:
         """The ledger of a next record that has no events."""
@@ -65,29 +75,29 @@ class Ledger(NamedTuple):
 
     def announcing(
         self,
-        transitions: Iterable[Transition],
+        changes: Iterable[Mapping[str, Any]],
         stream_id: str,
         epoch: str,
         cause: Cause,
         now: float,
     ) -> Self:
-        """With an event added for each transition that changes what is raised."""
+        """With an event added for each of a filter's that changes what is announced as raised."""
         raised, counts, events = dict(self.raised), dict(self.counts), list(self.events)
         total, at = self.total, spelled(now)
-        for each in transitions:
-            if (each.state == "raised") == (each.name in raised):
+        for each in changes:
+            if (each["state"] == "raised") == ((name := each["name"]) in raised):
                 continue
             total += 1
             key = self.id_of(total)
             events.append(
-                {"type": "alarm", "stream": stream_id, **each._asdict()}
+                {"type": "alarm", "stream": stream_id, **each}
                 | {"id": key, "number": total, "epoch": epoch, "at": at, "cause": cause}
             )
-            if raised.pop(each.name, None) is None:
-                since = at if each.t is None else each.t
-                shown = {"when": each.when, "since": since, "message": each.message}
-                raised[each.name] = shown | {"at": at, "id": key}
-                counts[each.name] = counts.get(each.name, 0) + 1
+            if raised.pop(name, None) is None:
+                since = at if each["t"] is None else each["t"]
+                shown = {"when": each["when"], "since": since, "message": each["message"]}
+                raised[name] = shown | {"at": at, "id": key}
+                counts[name] = counts.get(name, 0) + 1
         return self._replace(total=total, raised=raised, counts=counts, events=events)
 
     def waits(self) -> dict[str, float]:
@@ -98,3 +108,8 @@ class Ledger(NamedTuple):
             for name, seconds in self.silences.items()
             if name not in self.raised
         }
+
+
+def told_by(old: Ledger | None, new: Ledger | None) -> int:
+    """How many of the events of `new` were known at `old`, an earlier ledger under the same id."""
+    return old.total if old and new and old.origin == new.origin else 0

@@ -1,4 +1,4 @@
-"""Copying streams from one store to another, with their history, ids, epoch and learned state.
+"""Copying streams from one store to another, with their history, ids, alarms and learned state.
 
 Positions differ between stores, so a log is not copied record by record. The history goes first,
 in records that follow no state, which no node will serve or append to. One last record holds the
@@ -13,6 +13,7 @@ from typing import Any, Literal
 from service.settings.server import Limits
 from service.storage.store import DELETE, READINGS, Conflict, Damaged, Store
 from service.streams.compute import in_thread
+from service.streams.log import alarm_log
 from service.streams.log.head import LogHead, load_log_head
 from service.streams.log.history import pages, read_answered
 from service.streams.log.records import MOVED, Readings, Revisions, encode_readings, state_head
@@ -76,8 +77,15 @@ async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
         last_id = records[-1].last_id
         head, data = encode_readings(_NO_STATE, last_id, readings, sent, estimates, revisions)
         position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
+    if ledger := log_head.ledger:
+        events = await alarm_log.read(source, stream_id, ledger, 0, ledger.total)
+        for start in range(0, len(events), _READINGS_A_RECORD):
+            some = events[start : start + _READINGS_A_RECORD]
+            part = ledger._replace(total=some[-1]["number"], events=some)
+            await alarm_log.file(target, stream_id, part)
+        ledger = ledger.carried()  # the copy announces nothing
     definition = replace(log_head.definition, annex="", annex_seq=0)  # its history is in the log
-    head = state_head(log_head.state._replace(definition=definition, filter_base=0))
+    head = state_head(log_head.state._replace(definition=definition, filter_base=0, ledger=ledger))
     await target.append(stream_id, position, MOVED, log_head.seq, head, state)
     return "copied"
 

@@ -155,6 +155,10 @@ def _ledger(head: dict[str, Any]) -> Ledger | None:
     return Ledger.read(head["ledger"]) if "ledger" in head else None
 
 
+def delete_head(ledger: Ledger | None) -> bytes:
+    return orjson.dumps(carried(None, (), ledger)) if ledger else b""
+
+
 def ledger_of(record: Record) -> Ledger | None:
     """The ledger in a record of any kind. Of several appended together, only the last has it."""
     if b'"ledger":' not in record.head:

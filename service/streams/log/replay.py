@@ -78,7 +78,9 @@ def _config_then(definition: Definition, patches: int) -> dict[str, Any]:
     It merges if a later one does: readings in order give the same numbers either way, and the
     window is then full when it is needed.
     """
-    configs = [definition.config | old for _, old in definition.earlier[patches:]]
+    configs = [
+        definition.config | {"alarms": None} | old for _, old in definition.earlier[patches:]
+    ]
     configs.append(definition.config)
     merges = any(config.get("late") == "merge" for config in configs)
     return configs[0] | {"late": "merge" if merges else "refuse"}

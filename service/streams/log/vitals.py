@@ -20,7 +20,9 @@ _SILENT_GAPS, _BRIEF_SECONDS, _DAY_SECONDS = 10, 900, 86_400
 #: The usual gap is an exponential average over about this many.
 _GAPS_AVERAGED = 20
 
-Status = Literal["damaged", "silent", "missing", "warning", "poor_fit", "waiting", "healthy"]
+Status = Literal[
+    "alarm", "damaged", "silent", "missing", "warning", "poor_fit", "waiting", "healthy"
+]
 
 
 class Health(NamedTuple):
@@ -75,15 +77,29 @@ class Vitals(NamedTuple):
         """Release 0.1.0 kept no time of arrival, so a date-time stands in for it."""
         return self.time if self.arrived is None else self.arrived
 
-    def health(self, seq: int, config: Mapping[str, Any], is_events: bool, now: float) -> Health:
-        """The worst that can be said of a stream that has had `seq` readings."""
+    def health(
+        self,
+        seq: int,
+        config: Mapping[str, Any],
+        is_events: bool,
+        now: float,
+        alarm_patience: float | None = None,
+    ) -> Health:
+        """The worst that can be said of a stream that has had `seq` readings, and no raised alarm.
+
+        If it has a `silent` alarm, only that says that it is silent. Readings that are old all the
+        same, by their own times or because the server was down, are then a warning.
+        """
         if not seq:
             return Health("waiting", "No readings yet.")
         known = [each for each in (self.time, self.arrived) if each is not None]
         rhythmic = self.gap and self.time is not None and config.get("sends") != "changes"
         patience = max(_SILENT_GAPS * self.gap, _BRIEF_SECONDS if rhythmic else _DAY_SECONDS)
-        if known and now - min(known) > patience:
-            return Health("silent", f"No reading since {spelled(min(known), 'seconds')}.")
+        if known and now - min(known) > max(patience, alarm_patience or 0):
+            since = spelled(min(known), "seconds")
+            if alarm_patience is None:
+                return Health("silent", f"No reading since {since}.")
+            return Health("warning", f"The latest reading is from {since}.")
         seen = min(seq, RECENT)
         last = "the only reading" if seen == 1 else f"the last {seen} readings"
         # To a change-point model, a reading with no value says that nothing has happened.

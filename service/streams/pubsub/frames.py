@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import orjson
 
 from service.refusal import Refusal
+from service.streams.log.ledger import Ledger
 
 
 class Frame(NamedTuple):
-    """JSON text. `resume` is the `EPOCH:SEQ` that a client has seen everything up to."""
+    """JSON text. `resume` is the `EPOCH:SEQ[:ALARM]` that a client has seen everything up to."""
 
     text: str
     resume: str | None = None
@@ -37,7 +38,8 @@ def estimate_frames(epoch: str, first: int, estimates: list[bytes]) -> list[Fram
 class Event:
     """A stream has gone from seq `first - 1` to `last`, or been deleted if it has no `epoch`.
 
-    With no `estimates`, they are to be read from the log.
+    With no `estimates`, they are to be read from the log. If alarms were raised or cleared
+    meanwhile, `ledger` is the stream's after that, and `told` its total before.
     """
 
     stream: str
@@ -45,6 +47,14 @@ class Event:
     first: int = 1
     last: int = 0
     estimates: list[bytes] | None = None
+    ledger: Ledger | None = None
+    told: int = 0
+
+    def with_alarms(self, ledger: Ledger | None, told: int | None = None) -> "Event":
+        """This event, with the ledger's events beyond the number `told`: by default, its own."""
+        if ledger and (known := ledger.before if told is None else told) < ledger.total:
+            self.ledger, self.told = ledger, known
+        return self
 
     @cached_property
     def frames(self) -> list[Frame]:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from service import metrics
 from service.refusal import overloaded
 from service.settings.server import Limits
+from service.streams.log.head import LogHead
+from service.streams.log.ledger import told_by
 from service.streams.log.records import Definition, Retraction
-from service.streams.pubsub.frames import Event, frame
+from service.streams.pubsub.frames import Event, Frame, frame
 from service.streams.pubsub.subscription import Subscription
 
 
@@ -53,20 +56,42 @@ class Hub:
             if subscription is not sender:
                 subscription.offer(event)
 
-    def publish_adoption(self, stream_id: str, definition: Definition, first: int) -> None:
-        """Tell of the latest adoption, after the estimates from seq `first` up to it."""
-        seq, job = definition.adopted["seq"], definition.adopted["job"]
-        event = Event(stream_id, definition.epoch, first, seq)
-        for subscription in self.followers(stream_id):
-            subscription.answer([frame("adopted", stream=stream_id, seq=seq, job=job)], event)
+    def publish_passage(self, stream_id: str, old: LogHead | None, new: LogHead) -> None:
+        """Tell of all that lies between two heads of a log, which another node has written."""
+        is_same = old and old.definition.epoch == new.definition.epoch
+        event = Event(
+            stream_id, new.definition.epoch, old.seq + 1 if old and is_same else 1, new.seq
+        )
+        event.with_alarms(new.ledger, told_by(old and old.ledger, new.ledger))
+        if not (old or new.seq or event.ledger):
+            return
+        if new.definition.adopted not in ({}, old and old.definition.adopted):
+            self.publish_adoption(event, new.definition)
+        if old and is_same and old.base != new.base:
+            known = old.retracted
+            for each in new.retractions:
+                if each.seq not in known and each.since > old.seq:
+                    self.publish_retraction(event, each)
+        self.publish(event)
 
-    def publish_retraction(
-        self, stream_id: str, definition: Definition, retraction: Retraction, first: int
-    ) -> None:
-        """Tell of a retraction, after the estimates from seq `first` up to it."""
-        event = Event(stream_id, definition.epoch, first, retraction.since - 1)
-        for subscription in self.followers(stream_id):
-            subscription.answer([frame("retracted", stream=stream_id, seq=retraction.seq)], event)
+    def publish_adoption(self, event: Event, definition: Definition) -> None:
+        """Tell of the latest adoption, after the part of `event` that leads up to it."""
+        seq, job = definition.adopted["seq"], definition.adopted["job"]
+        self._tell(
+            replace(event, last=seq), frame("adopted", stream=event.stream, seq=seq, job=job)
+        )
+
+    def publish_retraction(self, event: Event, retraction: Retraction) -> None:
+        """Tell of a retraction, after the part of `event` that leads up to it."""
+        told = frame("retracted", stream=event.stream, seq=retraction.seq)
+        self._tell(replace(event, last=retraction.since - 1), told)
+
+    def _tell(self, event: Event, told: Frame) -> None:
+        for subscription in self.followers(event.stream):
+            if subscription.only_alarms:
+                subscription.offer(event)
+            else:
+                subscription.answer([told], event)
 
     def close(self) -> None:
         for subscription in self._all:

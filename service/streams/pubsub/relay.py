@@ -4,7 +4,7 @@ from service.storage.store import FRESH_STARTS, READINGS, RESET, RETRACT, Damage
 from service.streams.cache import Cache
 from service.streams.failures import explain
 from service.streams.ingest.queue import IngestQueue
-from service.streams.log.records import Readings, read_state_head
+from service.streams.log.records import Readings, ledger_of, read_state_head
 from service.streams.pubsub.frames import Event
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
@@ -59,9 +59,11 @@ class Relay:
         await stream.catch_up()
         log_head = stream.log_head
         if records and log_head is None:
-            self._hub.publish(Event(stream.id, None))
-        elif records and log_head and (log_head.seq or records[0].kind == RESET):
+            self._hub.publish(await stream.deletion())
+        elif records and log_head and (log_head.seq or log_head.ledger or records[0].kind == RESET):
             record, definition, first = records[0], log_head.definition, 1
+            then, ledger = ledger_of(record), log_head.ledger
+            told = then.before if then and ledger and then.origin == ledger.origin else 0
             adopted_since = record.position <= log_head.base and bool(definition.adopted)
             # Only a fresh start drops records, so one that is still there is of this epoch.
             if record.kind not in FRESH_STARTS and (
@@ -69,9 +71,13 @@ class Relay:
                 or (await stream.store.read(stream.id, position - 1, 1, data=False))[:1] == [record]
             ):
                 first = Readings(record).first if record.kind == READINGS else record.seq + 1
+            event = Event(stream.id, definition.epoch, first, log_head.seq).with_alarms(
+                ledger, told
+            )
             if adopted_since and definition.adopted["seq"] >= first - 1:
-                self._hub.publish_adoption(stream.id, definition, first)
+                self._hub.publish_adoption(event, definition)
             if record.kind == RETRACT and first > 1:
                 latest = read_state_head(record).retractions[-1]
-                self._hub.publish_retraction(stream.id, definition, latest, first)
-            self._hub.publish(Event(stream.id, definition.epoch, first, log_head.seq))
+                self._hub.publish_retraction(event, latest)
+            if log_head.seq or event.ledger or record.kind == RESET:
+                self._hub.publish(event)

@@ -3,16 +3,20 @@
 Its queue holds a bounded amount of estimates. Past that it holds only how far each stream has
 gone, and the estimates are read from the log when their turn comes. Resuming with `after`, and
 hearing of another node's writes, work the same way. What has left the history becomes a gap.
+Alarm events are woven in among the estimates, and read from the log in the same way.
 """
 
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from service import metrics
 from service.refusal import Refusal
 from service.settings.server import Limits
+from service.streams.log.ledger import EVENT_BYTES, Ledger
+from service.streams.pubsub.alarm_cursor import AlarmCursor, ReadAlarms
 from service.streams.pubsub.frames import Event, Frame, estimate_frames, frame
 
 ReadHistory = Callable[[str, str, int, int], Awaitable[tuple[int, list[bytes]]]]
@@ -30,7 +34,17 @@ class _Entry(NamedTuple):
 class Subscription:
     """Follows the stream `key`, or with `many` every stream whose id starts with `key`."""
 
-    def __init__(self, key: str, many: bool, limits: Limits, read_history: ReadHistory) -> None:
+    def __init__(
+        self,
+        key: str,
+        many: bool,
+        limits: Limits,
+        read_history: ReadHistory,
+        read_alarms: ReadAlarms,
+        only_alarms: bool = False,
+    ) -> None:
+        self.only_alarms = only_alarms
+        self._alarms = AlarmCursor(read_alarms)
         self.key = key
         self.many = many
         self._limits = limits
@@ -44,26 +58,43 @@ class Subscription:
         self._ended = False
         self._failure: Refusal | None = None
 
-    def greet(self, epoch: str, seq: int, after: int) -> None:
-        """Start following one stream, which is at `seq`, from `after`."""
-        self.answer([frame("hello", f"{epoch}:{after}", stream=self.key, epoch=epoch, seq=seq)])
+    def greet(self, epoch: str, seq: int, after: int, ledger: Ledger | None, told: int) -> None:
+        """Start following one stream, which is at `seq`, from `after` and alarm event `told`."""
+        resume, alarms = f"{epoch}:{after}", {}
+        if ledger:
+            self._alarms.start(self.key, ledger.origin, told)
+            alarms = {"last_alarm": ledger.id_of(told)}
+            resume += f":{ledger.id_of(told)}" if ledger.total else ""
+        self.answer([frame("hello", resume, stream=self.key, epoch=epoch, seq=seq, **alarms)])
         self._sent[self.key] = epoch, after
-        if after < seq:
-            self.offer(Event(self.key, epoch, after + 1, seq))
+        event = Event(self.key, epoch, after + 1, seq).with_alarms(ledger, told)
+        if after < seq or event.ledger:
+            self.offer(event)
 
     def offer(self, event: Event) -> None:
         """Queue an event for the subscriber. It never blocks, however slow the subscriber is."""
         room = self._limits.subscriber_bytes - self._nbytes
+        if self.only_alarms:
+            if event.ledger is None:
+                return
+            event = replace(event, estimates=None)
         if event.estimates and (event.nbytes <= room or not self._nbytes):
             self._push(_Entry(event, None, event.nbytes))
+        elif event.epoch is None and event.ledger and room > 0:
+            # Apart from the rest: a new stream of that id would take the place of its events.
+            self._push(_Entry(event, None, EVENT_BYTES * len(event.ledger.events)))
         elif unread := self._unread.get(event.stream):
             if unread.epoch != event.epoch:
                 unread.epoch, unread.first, unread.last = event.epoch, 1, 0
             unread.last = max(unread.last, event.last)
+            if event.ledger:
+                if not (unread.ledger and unread.ledger.origin == event.ledger.origin):
+                    unread.told = event.told
+                unread.ledger = event.ledger
         elif len(self._unread) > 2 * self._limits.streams:
             self.end(Refusal(503, "overloaded", "this subscriber is too many streams behind"))
         else:
-            unread = Event(event.stream, event.epoch, event.first, event.last)
+            unread = replace(event, estimates=None)
             self._push(_Entry(unread, None, 0))
             self._unread[event.stream] = unread
 
@@ -106,6 +137,7 @@ class Subscription:
 
     def _pop(self) -> None:
         self._nbytes -= self._queue.popleft().nbytes
+        self._alarms.release()
         self._drained.set()
 
     async def _advance(self, entry: _Entry) -> list[Frame]:
@@ -117,24 +149,41 @@ class Subscription:
         stream = event.stream
         if self._unread.get(stream) is event:
             del self._unread[stream]  # it grows no more, or a busy stream would starve the rest
-        if event.epoch is None:
+        alarms = self._alarms
+        if event.ledger:
+            await alarms.load(event)
+            if self._ended:
+                return []
+        if self.only_alarms or event.epoch is None:
+            frames = alarms.rest()
             self._pop()
-            self._sent.pop(stream, None)
-            if not self.many:
-                self.end()
-            return [frame("deleted", stream=stream)]
+            if event.epoch is None:
+                self._sent.pop(stream, None)
+                alarms.forget(stream)
+                frames += [] if self.only_alarms else [frame("deleted", stream=stream)]
+                if not self.many:
+                    self.end()
+            return frames
         # A stream that is new to this subscriber starts here, with no greeting unless it was reset.
         epoch, seq = self._sent.get(stream, (event.epoch if event.last else None, event.first - 1))
+        if event.ledger and (frames := alarms.through(event, epoch, seq)):
+            return frames
         if epoch != event.epoch:
             self._sent[stream] = event.epoch, 0
             return [frame("hello", f"{event.epoch}:0", stream=stream, epoch=event.epoch, seq=0)]
         until = event.first - 1 if event.estimates else event.last
         if seq < until:
             self._sent[stream] = event.epoch, seq
-            return await self._catch_up(stream, event.epoch, seq, until)
+            frames = await self._catch_up(stream, event.epoch, seq, until)
+            return alarms.woven(event, frames, self._sent[stream][1])
+        frames = answers or (event.frames[seq - until :] if event.estimates else [])
+        if event.ledger and answers:
+            frames = frames + alarms.through(event, epoch, event.last)
+        elif event.ledger:
+            frames = alarms.woven(event, frames, event.last)
         self._pop()
         self._sent[stream] = event.epoch, max(seq, event.last)
-        return answers or (event.frames[seq - until :] if event.estimates else [])
+        return frames
 
     async def _catch_up(self, stream: str, epoch: str, seq: int, until: int) -> list[Frame]:
         limit = min(_ESTIMATES_A_READ, until - seq)
