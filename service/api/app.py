@@ -17,6 +17,7 @@ from service.api.http.middleware import Middleware
 from service.api.http.responses import answer_with_problems
 from service.api.openapi import schemas
 from service.api.routes import (
+    alarms,
     changes,
     estimates,
     events,
@@ -40,6 +41,7 @@ ROUTERS = [
     estimates.router,
     transfer.router,
     changes.router,
+    alarms.router,
     events.router,
     sockets.router,
     jobs.router,
@@ -64,6 +66,7 @@ async def _free_leftovers(app: FastAPI) -> AsyncIterator[None]:
 
 BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
     _free_leftovers,
+    alarms.watch_silences,
     jobs.run_jobs,
     feeds.run_feeds,
     dashboard.run_demo,
