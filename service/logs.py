@@ -7,6 +7,9 @@ import orjson
 
 from service.settings.server import Settings
 
+#: These libraries quote URLs even in warnings. An output reports their failures itself, redacted.
+_QUOTING_URLS = ("apprise", "httpcore", "httpx", "oauthlib", "paho", "requests_oauthlib", "urllib3")
+
 
 class _JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
@@ -28,4 +31,7 @@ def configure_logs(settings: Settings) -> None:
     # Libraries stay at warnings: below that, uvicorn prints URLs and sockets' frames.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("motes").setLevel(settings.log_level.upper())
+    for name in _QUOTING_URLS:
+        logging.getLogger(name).propagate = False
+        logging.getLogger(name).addHandler(logging.NullHandler())
     logging.captureWarnings(True)

@@ -1,4 +1,4 @@
-"""Prometheus metrics. None has a label for each stream."""
+"""Prometheus metrics. None has a label for each stream: see outputs/exposition.py for those."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator

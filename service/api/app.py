@@ -26,11 +26,13 @@ from service.api.routes import (
     jobs,
     models,
     observations,
+    outputs,
     queries,
     sockets,
     streams,
     transfer,
 )
+from service.outputs.registry import OutputRegistry
 from service.release import VERSION
 from service.streams import Streams
 from service.streams.log import annexes
@@ -47,6 +49,7 @@ ROUTERS = [
     jobs.router,
     models.router,
     feeds.router,
+    outputs.router,
     health.router,
     dashboard.router,
 ]
@@ -66,6 +69,7 @@ async def _free_leftovers(app: FastAPI) -> AsyncIterator[None]:
 
 BACKGROUND: list[Callable[[FastAPI], AbstractAsyncContextManager[None]]] = [
     _free_leftovers,
+    outputs.run_outputs,  # before whatever appends, so that a new output misses none of it
     alarms.watch_silences,
     jobs.run_jobs,
     feeds.run_feeds,
@@ -97,12 +101,15 @@ def create_app(registry: Streams) -> tuple[FastAPI, ASGIApp]:
     app.state.streams = registry
     app.state.settings = registry.settings
     app.state.tokens = auth.tokens
+    app.state.outputs = OutputRegistry(registry)
     app.state.ready = asyncio.Event()
     for router in ROUTERS:
         app.include_router(router)
     answer_with_problems(app)
     _complete_openapi(app)
     wrapped: ASGIApp = Middleware(queries.NameIgnored(app), registry, auth, app.state.ready)
+    if registry.store.shared or registry.settings.outputs.by_name():
+        wrapped = outputs.RefuseOwn(wrapped, app.state.outputs)
     if auth.origins:
         exposed = ["Location", "Retry-After", queries.HEADER]
         wrapped = CORSMiddleware(wrapped, auth.origins, ["*"], ["*"], expose_headers=exposed)

@@ -18,7 +18,7 @@ from service.feeds.topics import covering, overlaps, widest
 from service.metrics import gauge
 from service.settings.feeds import MqttConfig
 from service.settings.server import SettingsError
-from service.settings.tables import MQTT_PORTS, BrokerConfig
+from service.settings.tables import BrokerConfig
 
 CONNECTED = gauge("feed_connected", "1 while an MQTT feed is connected and subscribed.", "feed")
 
@@ -70,6 +70,7 @@ class Broker:
         client.on_message = lambda _client, _data, message: on_message(
             message, Receipt(self._connection, message.mid, message.qos)
         )
+        client.connect_async(*config.host_and_port, keepalive=30)
         CONNECTED.labels(feed).set(0)
 
     def start(self, former: Iterable[str]) -> None:
@@ -167,7 +168,7 @@ class Broker:
 
 
 def new_client(owner: str, config: BrokerConfig, client_id: str, persistent: bool) -> Client:
-    """A client that connects once its loop is started, and again whenever it is cut off."""
+    """A client that has yet to connect. `owner` names it in errors."""
     url = config.address
     client = Client(
         CallbackAPIVersion.VERSION2,
@@ -185,7 +186,6 @@ def new_client(owner: str, config: BrokerConfig, client_id: str, persistent: boo
         client.tls_set_context(tls_context(owner, config))
     client.ws_set_options((url.path or "/mqtt") + (url.query and f"?{url.query}"))
     client.reconnect_delay_set(1, 10)
-    client.connect_async(url.hostname or "", url.port or MQTT_PORTS[url.scheme], keepalive=30)
     return client
 
 

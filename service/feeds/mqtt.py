@@ -15,6 +15,7 @@ from service.access import OWNER
 from service.feeds.broker import Broker, Receipt
 from service.feeds.feed import Feed
 from service.feeds.messages import MessageReader
+from service.feeds.own_messages import OwnMessages, is_noted
 from service.feeds.parsed import Drop, Parsed
 from service.feeds.topics import any_of, wildcards
 from service.refusal import Refusal
@@ -38,6 +39,8 @@ class MqttFeed(Feed):
     ) -> None:
         super().__init__("mqtt", f"mqtt.{name}", config, streams)
         self._config, self._own_topics = config, tuple(own_topics)
+        outputs = streams.settings.outputs.mqtt.values()
+        self._own_messages = OwnMessages([output.topic for output in outputs], self._is_noted)
         self._reader = MessageReader(config, "{topic}")
         default_id = f"motes-{socket.gethostname()}-{streams.settings.port}-{name}"
         self._client_id = config.client_id or default_id
@@ -133,6 +136,8 @@ class MqttFeed(Feed):
         self._previous = topic, payload
         if topic.startswith(self._own_topics):
             parsed.drop("own_estimate", topic, "it is an estimate that a feed published")
+        elif self._own_messages.include(topic, payload):
+            parsed.drop("own_estimate", topic, "an output published it")
         elif self._excluded.fullmatch(topic):
             parsed.drop("filtered", topic, "the topic is in the feed's `exclude`")
         elif message.retain:
@@ -149,6 +154,15 @@ class MqttFeed(Feed):
             names["topic"] = topic.split("/")
             parsed = self._reader.read(payload, topic, names, time.time(), limits.batch)
         return parsed
+
+    def _is_noted(self, template: str) -> bool:
+        """Runs on paho's thread. While the store fails, messages wait at the broker."""
+        while not self._stopping:
+            asking = is_noted(self.streams.store, template)
+            with suppress(StoreError):
+                return asyncio.run_coroutine_threadsafe(asking, self._loop).result()
+            time.sleep(0.25)
+        return True
 
     async def _work(self) -> None:
         while True:

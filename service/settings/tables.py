@@ -32,6 +32,10 @@ class BrokerConfig(Table):
     def address(self) -> SplitResult: ...
 
     @property
+    def host_and_port(self) -> tuple[str, int]:
+        return self.address.hostname or "", self.address.port or MQTT_PORTS[self.address.scheme]
+
+    @property
     def uses_tls(self) -> bool:
         return self.address.scheme in ("mqtts", "wss")
 

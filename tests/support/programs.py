@@ -17,11 +17,14 @@ PROGRAMS = {
     "check-jsonschema": None,
     "chromium": "chromium",
     "curl": "curl",
+    "influxd": "influxdb",
     "mosquitto": "mosquitto",
     "mosquitto_passwd": "mosquitto",
     "nats-server": None,
     "nginx": "nginx",
     "openssl": "openssl",
+    "prometheus": "prometheus",
+    "promtool": "prometheus",
 }
 #: What other systems call them.
 ALIASES = {"chromium": ["chromium-browser"]}
