@@ -15,6 +15,8 @@ from service.settings.outputs import HttpOutputConfig, NotifyOutputConfig
 from service.settings.server import SettingsError, load_settings
 from tests.service.outputs.rig import Hook
 
+pytestmark = pytest.mark.filterwarnings("ignore:'imghdr' is deprecated")  # Apprise tries it
+
 FRAME = {
     "stream": "cellar",
     "name": "warm",
