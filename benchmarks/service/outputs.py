@@ -69,9 +69,9 @@ def ingest(quick: bool) -> str:
                     wait_until(lambda server=server: not total(server, "pending"), timeout=600)
                 readings = server.metric("motes_observations_total") - before[1]
                 costs[name].append((processor_seconds(server) - before[0]) / readings * 1e6)
+        header = ["Outputs", "POSTs a second", "Ratio", "Processor, µs", "Ratio"]
         return table(
-            ["Outputs", "POSTs a second", "Ratio", "Processor, µs", "Ratio", "Memory, MB"]
-            + ["Delivered", "Pending"],
+            [*header, "Memory, MB", "Delivered", "Pending"],
             [
                 [
                     name,
