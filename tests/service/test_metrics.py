@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from service.refusal import CODES
 from smc_core.estimate import WARNING_CODES
 from tests.support.jobs import READINGS, done, start
-from tests.support.server import LEARNED_LEVEL, ROOT
+from tests.support.server import LEARNED_LEVEL, ROOT, free_port
 from tests.test_surface import error_codes
 
 #: Only a failed job has these, and nothing raises the base class's `invalid`.
@@ -28,7 +28,8 @@ def counters(server):
 
 @pytest.mark.untraced
 def test_whatever_is_counted_was_exposed_as_zero_before(start_server):
-    server = start_server(config="[feeds.hooks.h]")
+    output = f"[outputs.webhook.w]\nurl = 'http://127.0.0.1:{free_port()}'\nprefix = 'none'"
+    server = start_server(config=f"[feeds.hooks.h]\n{output}")
     before = counters(server)
     assert [name for name, samples in before.items() if set(samples.values()) != {0}] == []
 

@@ -14,7 +14,6 @@ from smc_core.alarms.events import unit_of
 
 #: A model may have hundreds of states. The rest are in the estimate's JSON.
 MOST_SENSORS = 16
-_MOST_DIGITS = 12
 _DIGEST = 10
 # Each entity's id has this shape. So has a stream that was made from one of them.
 _OWN_ENTITY = re.compile(rf"(?<![a-z0-9])motes_\w*_[0-9a-f]{{{_DIGEST}}}(?![a-z0-9])")
@@ -59,17 +58,18 @@ def announcements(
     for name, summary in list(states.items())[:MOST_SENSORS]:
         # Only the model's own name for the state is in a template, and there as a string.
         own = f"value_json.state[{orjson.dumps(name).decode()}]"
+        # Rounded here, since Home Assistant keeps the first `suggested_display_precision` it gets.
+        rounded = f"{own}.mean | round({digits(summary['mean'], summary['sd'])})"
         unit = unit_of(config.get("unit"), name, definition.channels, states, config["time_unit"])
         add(
             "sensor",
             name,
             [status, topics.availability(stream)],
             state_topic=topics.estimates(stream),
-            value_template=f"{{{{ {own}.mean }}}}",
+            value_template=f"{{{{ {rounded} if {own}.mean is number else None }}}}",
             json_attributes_topic=topics.estimates(stream),
             json_attributes_template=f"{{{{ {{'sd': {own}.sd}} | tojson }}}}",
             state_class="measurement",
-            suggested_display_precision=digits(summary["mean"], summary["sd"]),
             **({"unit_of_measurement": unit} if unit else {}),
         )
     for name in config.get("alarms") or ():
@@ -89,17 +89,11 @@ def announcements(
 def digits(mean: float | None, sd: float | None) -> int:
     """Decimal places: down to the sd's first digit, but at most eight significant ones.
 
-    With no sd, as many as four significant digits need.
+    With no sd, six significant digits.
     """
-    size = math.floor(math.log10(abs(mean))) if mean else None
-    if sd:
-        places = -math.floor(math.log10(sd))
-        places = places if size is None else min(places, 7 - size)
-    elif mean and size is not None:
-        places = len(f"{mean:.{max(3 - size, 1)}f}".rstrip("0").partition(".")[2]) * (size < 3)
-    else:
-        places = 2
-    return min(max(places, 0), _MOST_DIGITS)
+    size = math.floor(math.log10(abs(mean or sd or 1)))
+    places = min(-math.floor(math.log10(sd)), 7 - size) if sd else 5 - size
+    return max(places, 0)
 
 
 def _digest(text: str) -> str:

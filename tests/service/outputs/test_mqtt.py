@@ -81,8 +81,8 @@ def test_discovery_mirrors_the_streams_and_never_feeds_a_feed(tmp_path, start_se
         wait_until(lambda: len(entities(broker)) == 4)
         sensor, alarm = entities(broker)["s", "x"], entities(broker)["s", "high"]
         assert (sensor["device"]["name"], sensor["unit_of_measurement"]) == (AWKWARD, "{{ 1 }}°C")
-        assert sensor["value_template"] == '{{ value_json.state["x"].mean }}'
-        assert (sensor["state_topic"], sensor["suggested_display_precision"]) == ("home/s", 2)
+        assert sensor["value_template"].startswith('{{ value_json.state["x"].mean | round(2) ')
+        assert sensor["state_topic"] == "home/s"
 
         def shows(topic, payload):
             wait_until(lambda: retained(broker).get(topic) == payload, f"{topic} to be {payload}")
@@ -173,11 +173,10 @@ def test_the_recipe_goes_from_a_thermometer_to_a_phone(tmp_path, start_server):
         (2e-5, 3e-6, 6),
         (59.9139, 3e-5, 5),
         (21.4, 1e-14, 6),
-        (21.4, None, 1),
-        (21.4371, 0, 2),
-        (123456.7, None, 0),
-        (0, None, 2),
-        (None, None, 2),
+        (0, 2e-15, 15),
+        (21.4, None, 4),
+        (1234567.8, 0, 0),
+        (None, None, 5),
     ],
 )
 def test_an_entity_shows_the_digits_that_are_known(mean, sd, places):
