@@ -52,7 +52,7 @@ def after_readings(
         own_gap = old.vitals.gap if old.vitals and old.vitals.time is not None else 0.0
         arrivals = ledger.arrivals.after(heard.arrived, own_gap, config.get("sends") != "changes")
         if ledger.raised and (silent := ledger.silent):
-            lasted = span(max(heard.arrived - ledger.arrivals.heard, 0), "s")
+            lasted = _lasted(heard.arrived - ledger.arrivals.heard)
             text = f"a valid reading has arrived, after a silence of {lasted}"
             ended = _of_silences(silent, CLEARED, heard.seq, heard.t, config, text)
             events = sorted(ended + events, key=lambda event: event["seq"])
@@ -120,7 +120,7 @@ def after_change(
 def after_silence(stream_id: str, old: LogHead, names: list[str], now: float) -> Ledger:
     """Once the `silent` alarms of these names have run out of patience."""
     assert old.ledger and old.ledger.arrivals
-    text = f"no valid reading has arrived for {span(now - old.ledger.arrivals.heard, 's')}"
+    text = f"no valid reading has arrived for {_lasted(now - old.ledger.arrivals.heard)}"
     definition = old.definition
     events = _of_silences(names, RAISED, old.seq, _time(old.estimate), definition.config, text)
     return old.ledger.carried().announcing(events, stream_id, definition.epoch, "clock", now)
@@ -172,6 +172,10 @@ def _of_silences(
         Event(name=name, when="silent", state=state, seq=seq, t=t, message=message)
         for name in names
     ]
+
+
+def _lasted(seconds: float) -> str:
+    return span(seconds, "s") if seconds >= 2 else f"{max(seconds, 0):.1f} s"
 
 
 def _time(estimate: bytes | None) -> Any:

@@ -64,6 +64,19 @@ async def test_records_come_back_as_written(store):
     assert [r.head for r in await store.read("a", 0, 10, data=False)] == [b"", b"\x00\r\n\xff"]
 
 
+async def test_many_logs_last_heads_are_read_at_once(store):
+    ends = [(await fill(store, f"s.{number}", range(1, number)))[-1] for number in range(1, 5)]
+    large = await store.append("s.1", ends[0], "adopt", 0, b"h" * 300_000, b"d")
+    heads = await store.last_heads(["s.4", "none", "s.1", "s.2"])
+    assert [each and each[:4] for each in heads] == [
+        (ends[3], "readings", 3, b"h"),
+        None,
+        (large, "adopt", 0, b"h" * 300_000),
+        (ends[1], "readings", 1, b"h"),
+    ]
+    assert await store.last_heads([]) == []
+
+
 async def test_an_append_at_another_position_writes_nothing(store):
     positions = await fill(store, "a", [1, 2])
     for wrong in (0, positions[1], positions[2] + 1):

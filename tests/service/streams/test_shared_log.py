@@ -11,6 +11,7 @@ from service.access import OWNER
 from service.refusal import Refusal
 from service.settings.server import Settings
 from service.storage.memory import MemoryStore
+from service.storage.store import ANNEX
 from service.streams import Streams
 from smc_core import Filter
 from tests.support.server import LEARNED_LEVEL
@@ -36,7 +37,7 @@ class SharedStore(MemoryStore):
     async def append(self, stream, *record):
         await asyncio.sleep(self.delays.uniform(0, 0.002))
         position = await super().append(stream, *record)
-        for watcher in self.watchers:
+        for watcher in () if stream.startswith(ANNEX) else self.watchers:
             delay = self.delays.uniform(0, 0.004)
             asyncio.get_running_loop().call_later(delay, watcher, stream, position)
         await asyncio.sleep(self.delays.uniform(0, 0.002))
