@@ -72,7 +72,9 @@ def scenes() -> list[Scene]:
         return Scene(name, config, _autoregression, stamped=False)
 
     gauge = "a tank's level gauge, with noise, spikes and sudden steps."
-    tank = _described("sensor", gauge, unit="cm")
+    # The level steps between about 62 and 69 cm. A spike passes the limit too, but does not last.
+    alarms = {"nearly-full": {"when": "above", "value": 65.5, "for": "2s"}}
+    tank = _described("sensor", gauge, unit="cm", alarms=alarms)
     target = _described(
         "constant_velocity",
         "a vehicle on a figure of eight, tracked from noisy position fixes.",

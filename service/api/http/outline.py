@@ -1,8 +1,10 @@
 """What drawing a model needs to know about it, read from its graph."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from smc_core.alarms.events import unit_of
 from smc_core.distributions import support, unmodified
 from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import Node, constant, substitute, symbol
@@ -22,6 +24,7 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
     `bounds` are the ends of a parameter's prior, beyond which no band is drawn. `circles` has the
     `low` end and the `period` of each "state.NAME" or "observed.NAME" that comes round again.
     `units` has the unit of each "state.NAME", "params.NAME" or "observed.NAME" that has one.
+    `quantities` are what an alarm can put a limit on, the default first, each with its unit.
     """
     substeps = config.get("substeps", DEFAULT_SUBSTEPS)
     model = read_model(config["source"], config["params"], config["tables"], None, substeps)
@@ -29,7 +32,8 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
         rates, positive = dict.fromkeys(model.observations, "rate"), (0, math.inf)
         ends = {"rate": positive, "changes": positive}
         outline: dict[str, Any] = {"measures": rates, "bounds": ends, "circles": {}, "inputs": {}}
-        return outline | {"units": {}, "events": True}
+        quantities = _quantities(config, model, list(ends), [])
+        return outline | {"units": {}, "events": True, "quantities": quantities}
     # Equal expressions are one node, so this finds a report that repeats a channel's centre.
     names = {symbol(name): name for name in visible(model.states)}
     names = {node: name for name, node in model.reports.items()} | names
@@ -40,7 +44,20 @@ def outline_of(config: dict[str, Any]) -> dict[str, Any]:
     outline = {"measures": measures, "bounds": bounds, "circles": _circles(model, measures)}
     inputs = {name: model.inputs[name] for name in visible(model.inputs)}
     units = _units(config.get("unit") or {}, model, measures)
-    return outline | {"inputs": inputs, "units": units, "events": False}
+    states = visible((*model.states, *model.reports, *model.normal_reports))
+    quantities = _quantities(config, model, states, visible(model.params))
+    return outline | {"inputs": inputs, "units": units, "events": False, "quantities": quantities}
+
+
+def _quantities(
+    config: dict[str, Any], model: Model, states: Sequence[str], params: Sequence[str]
+) -> list[dict[str, str | None]]:
+    """The units are those of an alarm's messages."""
+    unit, channels = config.get("unit"), visible(model.observations)
+    return [
+        {"name": name, "unit": unit_of(unit, name, channels, states, config["time_unit"])}
+        for name in (*states, *params)
+    ]
 
 
 def _units(

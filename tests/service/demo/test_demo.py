@@ -4,7 +4,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from service.demo.scenes import scenes
+from service.demo.scenes import INTERVAL, scenes
 from service.storage.overlay import OverlayStore
 from service.storage.store import Store
 from smc_core import Filter
@@ -36,6 +36,19 @@ def test_the_demo_is_live_says_it_is_simulated_and_shows_what_it_claims(start_se
             assert learned["mean"] == pytest.approx(truth, abs=3 * learned["sd"])
     tails = [each["observed"]["value"]["tail_probability"] for each in server.estimates(NAMES[2])]
     assert sum(tail is not None and tail < 0.001 for tail in tails) >= 6
+    events = server.http.get(f"/v1/streams/{NAMES[2]}/alarms").json()["events"]
+    assert [event["state"] for event in events[:2]] == ["raised", "cleared"]
+
+
+def test_the_tanks_alarm_goes_off_soon_after_each_filling_and_clears_after_each_emptying():
+    tank = scenes()[0]
+    readings = islice(tank.signal(Random(1)), 1100)
+    timed = [reading | {"t": seq * INTERVAL} for seq, reading in enumerate(readings, 1)]
+    events = Filter(**tank.config).update_many(timed).alarm_events
+    assert [event["state"] for event in events] == ["raised", "cleared"] * 3
+    for step, event in zip(range(170, 1100, 170), events, strict=True):
+        assert 0 <= (event["seq"] - step) * INTERVAL < 5
+    assert 0 < (events[2]["seq"] - 400) * INTERVAL < 40  # the demo opens with 400 readings
 
 
 @pytest.mark.parametrize("scene", scenes()[1:3], ids=lambda scene: scene.name)

@@ -5,9 +5,9 @@ import { sentence } from "./format.js";
 const KEY = "motes.token";
 
 export class Problem extends Error {
-  constructor({ status, code, detail, line }) {
+  constructor({ status, code, detail, line, pointer }) {
     super(sentence(detail));
-    Object.assign(this, { status, code, line });
+    Object.assign(this, { status, code, line, pointer });
   }
 }
 
@@ -35,7 +35,7 @@ export async function request(method, path, { json, body, query, secret = token(
   if (response.status === 401) dispatchEvent(new Event("signedout"));
   const problem = await response.json().catch(() => null);
   const detail = String(problem?.detail ?? `the server answered ${response.status} ${response.statusText}`);
-  throw new Problem({ status: response.status, code: problem?.code, line: problem?.line, detail });
+  throw new Problem({ status: response.status, code: problem?.code, line: problem?.line, pointer: problem?.errors?.[0]?.pointer, detail });
 }
 
 export async function call(method, path, options) {

@@ -28,6 +28,13 @@ export function put(element, ...children) {
   return element;
 }
 
+/** Make `wanted` the children. One that stays is not taken out, or the keyboard would lose its place. */
+export function arrange(parent, wanted) {
+  const kept = new Set(wanted);
+  for (const child of [...parent.children]) if (!kept.has(child)) child.remove();
+  wanted.forEach((child, at) => parent.children[at] === child || parent.insertBefore(child, parent.children[at] ?? null));
+}
+
 /** Unchanged text is left alone, which keeps a selection, and keeps a screen reader quiet. */
 export function write(element, text, tone) {
   if (element.textContent !== text) element.textContent = text;

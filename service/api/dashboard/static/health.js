@@ -13,6 +13,7 @@ const STATUSES = new Map([
   ["warning", ["Needs a look", "warn"]],
   ["missing", ["No values", "bad"]],
   ["silent", ["Silent", "bad"]],
+  ["alarm", ["Alarm", "bad"]],
   ["damaged", ["Damaged", "bad"]],
 ]);
 

@@ -89,6 +89,15 @@ def test_the_editor_is_told_the_form_of_every_word(server):
     assert [form for form in forms if form.endswith(("()", "(...)"))] == []
 
 
+@pytest.mark.parametrize("model", ["sensor", "position", "change_points", "hidden_markov", "sir"])
+def test_the_outline_offers_a_limit_on_just_what_is_estimated(model):
+    filter = Filter(model=model, unit="cm")
+    estimate, offered = filter.update({}), outline_of(filter.config)["quantities"]
+    assert [each["name"] for each in offered] == [*estimate.state, *estimate.params]
+    if model == "sensor":
+        assert [each["unit"] for each in offered[:2]] == ["cm", "cm/s"]
+
+
 def test_the_outline_names_what_comes_round_again():
     compass, longitude = {"low": 0, "period": 360}, {"low": -180, "period": 360}
     circles = {

@@ -3,6 +3,7 @@
 import { h, write } from "../dom.js";
 import { position, withUnit } from "../format.js";
 import { colour } from "../theme.js";
+import { alarmTraces } from "./alarm-marks.js";
 import { unwrapped, withWrappedHover, wrappedTicks } from "./circle.js";
 import { asText } from "./plot.js";
 import { verticalRange } from "./range.js";
@@ -53,9 +54,13 @@ export class EstimateChart extends Timeline {
     const ends = (points) => points.flatMap((point) => (point ? [point.mean, point.mean - 2 * point.sd, point.mean + 2 * point.sd] : []));
     const means = (points) => points.map(({ mean }) => mean);
     const bounds = (this.group !== "observed" && scene.bounds.get(this.name)) || [];
-    const [low, high] = verticalRange(path, means(readings), [...means(surprises), ...ends(future), ...ends(past)]);
+    const marks = scene.alarms.marks(scene.series, this);
+    if (circle) marks.limits = []; // the axis is unwrapped, so a limit has no one height
+    const [low, high] = verticalRange(path, means(readings), [...means(surprises), ...ends(future), ...ends(past), ...marks.limits.map(({ value }) => value)]);
     const slack = 0.02 * (high - low);
     const range = [Math.max(low, (bounds[0] ?? -Infinity) - slack), Math.min(high, (bounds[1] ?? Infinity) + slack)];
+    const across = this.ahead ? scene.rangeAhead : scene.range;
+    const alarms = alarmTraces(marks, scene.range, across[1], range);
     const label = this.group === "observed" ? "Expected reading" : "Estimate";
     const axisTitle = unit && this.large && { title: { text: asText(unit), standoff: 6, font: { size: 11 } } };
     const size = readings.length > 700 ? 3 : readings.length > 60 ? 4.5 : 7;
@@ -67,8 +72,10 @@ export class EstimateChart extends Timeline {
       surprises.length && ["ring", "Surprising"],
       this.large && future.length && ["dashes", "Forecast"],
       past.length && ["hindsight", "With hindsight"],
+      alarms.behind && ["alarm", "Alarm raised"],
+      alarms.limits && ["limit", "Alarm's limit"],
     ]);
-    await this.plot(scene, [
+    const traces = [
       band(path, 2, "accent", 0.17, bounds),
       future.length && band(future, 2, "accent", 0.08, bounds),
       future.length && band(future, 1, "accent", 0.1, bounds),
@@ -79,7 +86,8 @@ export class EstimateChart extends Timeline {
       future.length && line(future, "Forecast", { dash: "dot" }),
       past.length && line(past, "Hindsight", { tint: "hindsight", width: 1.8 }),
       surprises.length && dots(surprises, "Surprising", range, { color: colour("surprise"), size: 9, line: { color: colour("card"), width: 1.5 } }),
-    ].map((trace) => withWrappedHover(trace, circle)), this.ahead ? scene.rangeAhead : scene.range, { range, ...axisTitle, ...wrappedTicks(range, circle, this.large ? 7 : 5) });
+    ].map((trace) => withWrappedHover(trace, circle));
+    await this.plot(scene, [alarms.behind, ...traces, alarms.limits, alarms.starts], across, { range, ...axisTitle, ...wrappedTicks(range, circle, this.large ? 7 : 5) });
   }
 
   #readings(scene) {

@@ -1,7 +1,8 @@
 // The streams, a page at a time. The server searches and sorts, so their number does not matter.
 
+import { MOST_RAISED, raisedCard } from "../alarms/raised.js";
 import { call } from "../api.js";
-import { alertBox, attempt, button, h, write } from "../dom.js";
+import { alertBox, arrange, attempt, button, h, write } from "../dom.js";
 import { acceptDrops, filePicker } from "../files/drop.js";
 import { importDialog, isExport } from "../files/import.js";
 import { uploadDialog } from "../files/upload.js";
@@ -55,6 +56,7 @@ export function listPage(query, signal) {
   }
   const row = (id) => listRow(id, (on) => (ticked[on ? "add" : "delete"](id), showTicked()));
 
+  const raised = raisedCard(true);
   const body = h("tbody");
   const nothing = h("p.nothing");
   const earlier = button("Previous", () => turnTo(cursors.slice(0, Math.max(1, cursors.length - 1))));
@@ -67,6 +69,7 @@ export function listPage(query, signal) {
   const list = h("div.stack", { hidden: true },
     h("div.row.apart", h("h1", "Streams"),
       may("write") && h("div.row", filePicker("Filter a file", openFile), filePicker("Import", importDialog), h("a.button.primary", { href: "#/new" }, "New stream"))),
+    raised.element,
     h("div.row.filters", { oninput }, search, label, order),
     h("div.card.listing", h("table.streams", h("thead", h("tr", headings.map((text) => h("th", { scope: "col" }, text)))), body), nothing),
     selection,
@@ -86,9 +89,7 @@ export function listPage(query, signal) {
     // Rows are kept from one refresh to the next, or the keyboard would lose its place.
     rows = new Map(page.streams.map(({ id }) => [id, rows.get(id) ?? row(id)]));
     for (const stream of page.streams) rows.get(stream.id).show(stream, ticked.has(stream.id));
-    const wanted = new Set([...rows.values()].map(({ element }) => element));
-    for (const element of [...body.children]) if (!wanted.has(element)) element.remove();
-    [...wanted].forEach((element, at) => body.children[at] === element || body.insertBefore(element, body.children[at] ?? null));
+    arrange(body, [...rows.values()].map(({ element }) => element));
     const lacks = [query.contains && `“${query.contains}” in its name`, query.label && `the label “${query.label}”`].filter(Boolean);
     write(nothing, halfTyped ? "A label is a key, a colon and a value, such as room:cellar." : `No stream has ${lacks.join(" and ")}.`);
     nothing.hidden = rows.size > 0;
@@ -97,6 +98,12 @@ export function listPage(query, signal) {
     [earlier.disabled, later.disabled] = [cursors.length === 1, !next];
     pager.hidden = earlier.disabled && later.disabled;
     demo.hidden = !session.demo.some((id) => rows.has(id));
+  }, 10);
+
+  // Of every stream, whatever the search and the page.
+  repeat(signal, 2000, async () => {
+    const answer = await call("GET", "v1/alarms", { query: { limit: MOST_RAISED } }).catch(() => null); // the list reports any trouble
+    if (answer) raised.show(answer.alarms, answer.total);
   }, 10);
 
   if (may("write")) acceptDrops(signal, openFile);

@@ -1,5 +1,8 @@
 // One stream, live.
 
+import { alarmsPanel } from "../alarms/panel.js";
+import { raisedCard } from "../alarms/raised.js";
+import { AlarmWatch } from "../alarms/watch.js";
 import { streamEntry } from "../api.js";
 import { alertBox, h, put, write } from "../dom.js";
 import { jobsPanel } from "../jobs/panel.js";
@@ -40,6 +43,7 @@ export function streamPage(id, signal) {
     },
     load: (estimates, stream) => parts.load(estimates, stream),
     estimate: (estimate) => parts.hear(estimate),
+    alarm: (last) => parts.alarms.notice({ last_alarm: last }),
     status: (state) => (state === "live" ? write(status, "Live", "live") : write(status, "Reconnecting", "warn")),
     end(title, text) {
       built.abort();
@@ -55,7 +59,12 @@ function build(page, status, stream, chosenJob, reread, signal) {
   const series = new Series(LIVE_ROWS, stream.outline);
   const problem = alertBox();
   const vitals = new Vitals(stream, series);
-  const board = new Board(stream, series, signal);
+  const alarms = new AlarmWatch(stream, signal, (now) => {
+    vitals.entry = now;
+    board.redraw();
+  });
+  const [raised, rules] = [raisedCard(false), alarmsPanel(stream, series, alarms)];
+  const board = new Board(stream, series, alarms, signal);
   const writable = may("write", stream.id);
   const entry = writable && entryCard(stream, series, signal);
   const needed = stream.inputs.filter((name) => stream.outline.inputs[name] === null);
@@ -72,13 +81,16 @@ function build(page, status, stream, chosenJob, reread, signal) {
         h("p.soft", title ? stream.id : description(stream.config)),
         h("div.labels", labelLinks(labels))),
       actions(stream, problem, () => board.view(), reread)),
-    problem, vitals.element, waiting, board.main,
+    problem, raised.element, vitals.element, waiting, board.main,
     entry?.element,
+    section("Alarms", "The server watches for these, whether or not this page is open.", rules.element),
     board.details,
     section("Look back", "The live filter is quick. An analysis goes over the stored readings again, for the careful answer.", jobsPanel(stream, board, chosenJob, signal)),
     section("How it works", null, board.diagnostics, planCard(stream)));
 
   repeat(signal, 250, async () => {
+    raised.show(alarms.raised);
+    rules.show();
     vitals.show();
     if (entry) entry.show();
     waiting.hidden ||= series.length > 0;
@@ -96,10 +108,12 @@ function build(page, status, stream, chosenJob, reread, signal) {
   });
 
   return {
+    alarms,
     load(estimates, now) {
       series.load(estimates);
       if (series.seq === now.seq) series.correct(now.estimate);
       vitals.entry = now;
+      alarms.notice(now);
       vitals.forgetWarnings();
       for (const estimate of estimates) vitals.hear(estimate);
       board.reloaded();

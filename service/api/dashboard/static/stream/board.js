@@ -28,8 +28,8 @@ export class Board {
   #dragging = false;
   #remark = h("p.soft.small", { hidden: true });
 
-  constructor(stream, series, signal) {
-    Object.assign(this, { stream, series, signal, bounds: new Map(Object.entries(stream.outline.bounds)), units: new Map(Object.entries(stream.outline.units)) });
+  constructor(stream, series, alarms, signal) {
+    Object.assign(this, { stream, series, alarms, signal, bounds: new Map(Object.entries(stream.outline.bounds)), units: new Map(Object.entries(stream.outline.units)) });
     const redraw = () => this.redraw();
     this.viewport = new Viewport(stream, series, redraw);
     this.forecaster = new Forecaster(stream);
@@ -92,7 +92,7 @@ export class Board {
     const reach = ahead && !view.zoomed ? this.forecaster.plan(view.series, view.span).reach : 0;
     const forecast = ahead && view.atEnd ? this.forecaster.steps : [];
     const rangeAhead = reach && view.span ? [view.range[0], view.series.column("x").at(-1) + reach] : view.range;
-    return { ...view, latest: this.series.latest, bounds: this.bounds, units: this.units, forecast, rangeAhead, zoom: (range) => this.viewport.picker.choose(range), hindsight: this.#hindsight };
+    return { ...view, latest: this.series.latest, bounds: this.bounds, units: this.units, forecast, rangeAhead, zoom: (range) => this.viewport.picker.choose(range), hindsight: this.#hindsight, alarms: this.alarms };
   }
 
   async #draw(large) {

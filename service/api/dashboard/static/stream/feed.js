@@ -7,10 +7,11 @@ import { sleep } from "../pace.js";
 export const LIVE_ROWS = 1000;
 
 /**
- * `on.start(stream)` comes first, and again if the stream is reset, made anew or changed. Then
- * `on.load(estimates, stream)` gives the latest rows, again after any break or retraction, and
- * `on.estimate` hears each later seq once, in order. `on.status` hears "live" or "reconnecting",
- * and `on.end` why there will be no more. Returns a function that has the stream read again.
+ * `on.start(stream)` comes first, and again if the stream is reset, made anew or changed in more
+ * than its alarms. Then `on.load(estimates, stream)` gives the latest rows, again after any break
+ * or retraction, and `on.estimate` hears each later seq once, in order. `on.alarm` hears the id of
+ * the latest alarm event, `on.status` "live" or "reconnecting", and `on.end` why there will be no
+ * more. Returns a function that has the stream read again.
  */
 export function follow(id, signal, on) {
   let [identity, failures, interrupt] = [null, 0, () => {}];
@@ -36,7 +37,7 @@ export function follow(id, signal, on) {
   async function attend() {
     stale = false;
     const stream = await call("GET", streamPath(id));
-    const now = JSON.stringify([stream.epoch, stream.plan, stream.config]);
+    const now = JSON.stringify([stream.epoch, stream.plan, { ...stream.config, alarms: undefined }]);
     if (now !== identity) {
       const outline = await call("GET", `dashboard/streams/${encodeURIComponent(id)}`);
       if (signal.aborted) return "restart";
@@ -75,7 +76,8 @@ export function follow(id, signal, on) {
       socket.onopen = () => token() && socket.send(JSON.stringify({ type: "auth", token: token() }));
       socket.onmessage = ({ data }) => {
         const frame = JSON.parse(data);
-        if (frame.type === "estimate" && frame.seq > seq) {
+        if (frame.type === "alarm") on.alarm(frame.id);
+        else if (frame.type === "estimate" && frame.seq > seq) {
           seq = frame.seq;
           on.estimate(frame);
         } else if (frame.type === "deleted") return leave("deleted");

@@ -7,7 +7,8 @@ import { isSurprising } from "../health.js";
 
 /**
  * Keys are "x", "seq", "ess", "resampled", "fit", "surprised", "after_gap", "merged",
- * "state.NAME.mean", "params.NAME.sd", "observed.NAME.value" and so on. What is missing is NaN.
+ * "state.NAME.mean", "params.NAME.sd", "observed.NAME.value", "alarms.NAME" and so on. What is
+ * missing is NaN.
  * Rows are in time order: a merged reading has a row at its own time, with no state or params.
  */
 export class Series {
@@ -42,6 +43,23 @@ export class Series {
   column(key) {
     const stored = this.#columns.get(key);
     return stored?.subarray(this.#start, this.#start + this.length) ?? new Float64Array(this.length).fill(NaN);
+  }
+
+  /** The alarms that any of its estimates has named as raised. */
+  alarmNames() {
+    return [...this.#columns.keys()].filter((key) => key.startsWith("alarms.")).map((key) => key.slice("alarms.".length));
+  }
+
+  /** The intervals of x in which an alarm was raised. One that began before these rows has no start. */
+  alarmed(name) {
+    const [x, flags, merged] = ["x", `alarms.${name}`, "merged"].map((key) => this.column(key));
+    const intervals = [];
+    for (let row = 0, was = false; row < this.length; row++) {
+      if (merged[row] || was === flags[row] > 0) continue;
+      if ((was = !was)) intervals.push([row || this.firstSeq === 1 ? x[row] : -Infinity, x.at(-1)]);
+      else intervals.at(-1)[1] = x[row];
+    }
+    return intervals;
   }
 
   /** Start again with these estimates, which may have gaps in their seqs. */
@@ -93,6 +111,7 @@ export class Series {
     set("fit", estimate.loglik_increment);
     set("surprised", surprised);
     set("after_gap", missed);
+    if (!merged) for (const name of estimate.alarms ?? []) set(`alarms.${name}`, true);
     if (merged) this.#sinkLast(corrects);
     this.latest = estimate;
   }

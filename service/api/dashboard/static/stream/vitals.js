@@ -50,7 +50,8 @@ export class Vitals {
     write(this.term, !key || key === "state.level" ? "Estimate" : `Estimate of ${key.replace(/^\w+\./, "")}`);
     write(this.#value, value);
     write(this.#spread, summary?.sd === null && summary.mean !== null ? "too early to say how sure" : spread);
-    write(this.#text, showHealth(this.#badge, this.entry));
+    const reason = showHealth(this.#badge, this.entry);
+    write(this.#text, this.entry.health?.status === "alarm" ? "" : reason); // its alarms stand just above
     write(this.#total, count(seq));
     write(this.#time, latest ? when(latest.t) : "–");
     const x = this.series.column("x").subarray(-200);
