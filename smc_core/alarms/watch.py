@@ -12,6 +12,7 @@ from smc_core.alarms.events import CLEARED, RAISED, Event, sentence
 from smc_core.alarms.rules import Rule
 from smc_core.alarms.stuck import Stuck
 from smc_core.alarms.threshold import Threshold
+from smc_core.alarms.unusual import Unusual
 from smc_core.errors import SnapshotError
 from smc_core.estimate import Estimate, Layout
 from smc_core.graph.program import Array
@@ -33,6 +34,8 @@ class Watch:
         for rule in rules:
             if rule.is_threshold:
                 self._detectors.append(Threshold(rule, layout, model, levels))
+            elif rule.when == "unusual":
+                self._detectors.append(Unusual(rule, layout, model))
             elif rule.when == "stuck":
                 self._detectors.append(Stuck(rule, layout))
         self._set({})

@@ -1,0 +1,91 @@
+"""`unusual`: raised while any of its channels is in an incident, as `novelty` judges."""
+
+import math
+
+from smc_core.alarms import novelty
+from smc_core.alarms.detector import Changes, Detector
+from smc_core.alarms.events import figure
+from smc_core.alarms.rules import Rule
+from smc_core.distributions import Distribution
+from smc_core.engine.estimator import Record
+from smc_core.estimate import Layout
+from smc_core.graph.program import Array
+from smc_core.language.model import Model
+from smc_core.readings.row import CHANNELS, Row
+
+#: Each of C channels is another chance of a false alarm, so the margin under noise is multiplied
+#: by 1 + this * log C. The largest of C normal draws grows by about as much.
+_PER_LOG_CHANNELS = 0.15
+#: A message gives the prediction if the reading is this many sds from it.
+_SURPRISING = 3
+
+
+def _period_of(law: Distribution) -> float:
+    """The turn of a channel that is an angle, and else 0."""
+    while law.parts:
+        law = law.parts[0]
+    if law.name == "circular_t" and law.args[-1].is_constant:
+        return law.args[-1].value
+    return 2 * math.pi if law.name == "von_mises" else 0.0
+
+
+class Unusual(Detector):
+    def __init__(self, rule: Rule, layout: Layout, model: Model) -> None:
+        super().__init__(rule, layout)
+        #: Each channel's name, its field in a row, its prediction's place in a record, its period.
+        self._places = [
+            (
+                name,
+                CHANNELS + layout.channels.index(name),
+                layout.starts["observed"][name],
+                _period_of(model.observations[name]),
+            )
+            for name in self._channels()
+        ]
+        self._widening = 1 + _PER_LOG_CHANNELS * math.log(len(self._places))
+        self._hold(novelty.memories(len(self._places)))
+        # The kernel is compiled or loaded now, so that no reading waits for it.
+        novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1.0)
+
+    def _hold(self, memories: Array) -> None:
+        self._memories = memories
+        self._arguments = [
+            (memory, field, at, period)
+            for memory, (_, field, at, period) in zip(memories, self._places, strict=True)
+        ]
+
+    def see(self, record: Record, row: Row) -> Changes | None:
+        odd = 0
+        for memory, field, at, period in self._arguments:
+            value = row[field]
+            if value == value and novelty.in_incident(
+                memory, value, record[at], period, self._widening
+            ):
+                odd = odd or field
+        if not odd and not self.is_raised:
+            return None
+        return self._changes(record, row, odd)
+
+    def _changes(self, record: Record, row: Row, odd: int) -> Changes | None:
+        """`odd` is the field of the first channel that was read and is in an incident, or 0."""
+        if odd and not self.is_raised:
+            self.is_raised = True
+            name, _, at, _ = next(each for each in self._places if each[1] == odd)
+            unit, (predicted, sd) = self._unit(name), record[at : at + 2]
+            text = f"{name} is behaving unusually, at {figure(row[odd], unit)}"
+            if abs(row[odd] - predicted) > _SURPRISING * sd:
+                text += f", where {figure(predicted, unit, sd)} was expected"
+            return [text]
+        if odd or novelty.any_in_incident(self._memories):
+            return None
+        self.is_raised = False
+        if len(self._places) > 1:
+            return ["the readings are ordinary again"]
+        name, field, _, _ = self._places[0]
+        return [f"{name} is ordinary again, at {figure(row[field], self._unit(name))}"]
+
+    def save(self) -> Array:
+        return self._memories
+
+    def load(self, saved: Array) -> None:
+        self._hold(saved.copy())
