@@ -37,10 +37,17 @@ _BLOCK = 32
 WARM_UP = 128
 #: An incident is over after so many readings in a row that are not novel.
 CALM = 50
-#: The margins of the value and of the error. Each is multiplied by 1 + `_YOUTH` / readings.
-_MARGINS, _YOUTH = (0.08, 0.24), 200
-#: The factor on those under stationary noise.
-_NOISE_FACTOR = 3.0
+#: The margins of the value and of the error: in general, and under stationary noise.
+_MARGINS = (0.08, 0.24), (0.24, 0.4)
+#: After n readings a margin is multiplied by 1 + this / n.
+_YOUTH = 200
+#: During an incident it is multiplied by this, so that a long one is not taken for several.
+_HYSTERESIS = 0.5
+#: On a trend every state is new, by a share of the range that falls as 1 / n. So the margin is at
+#: least this many times the novelty at the end of the warm-up, carried on in that way.
+_DRIFT_FACTOR = 1.5
+#: If forgetting cuts the range by this factor, the past was on another scale, and all of it goes.
+_SHRINKING = 8.0
 #: Under such noise the margin is also `_STEP_FACTOR` times the lesser of the recent step, and the
 #: excess of the largest step over `_USUAL_STEPS` mean ones. Normal noise has hardly any excess.
 _STEP_FACTOR, _USUAL_STEPS, _STEP_MEMORY = 1.5, 4.0, 16
@@ -56,7 +63,7 @@ _SLOW = 2000
 _EPOCHS = 3
 #: No coordinate's unit is over this many of the signal's own ranges. On a trend the values' range
 #: grows without end, and would hide the errors.
-_WIDEST_UNIT = 4.0
+_WIDEST_UNIT = 1.5
 #: For so many readings after an incident, going back to the level before it is not another one.
 _RETURN_WITHIN = 1000
 #: Numbers are held within these sizes, so that no sum or square is NaN.
@@ -72,7 +79,7 @@ def _signal(capacity: int) -> np.dtype[np.void]:
     numbers = ("size", "radius", "range", "floor", "ceiling", "mean_step", "recent_step")
     return np.dtype(
         [
-            *((name, float) for name in (*numbers, "largest_step", "smallest_step")),
+            *((name, float) for name in (*numbers, "largest_step", "smallest_step", "drift")),
             ("state", float, _DIMENSIONS),
             ("scales", float, _DIMENSIONS),  # 1 / u
             ("low", float, (_EPOCHS, _DIMENSIONS + 1)),
@@ -98,19 +105,11 @@ _CHANNEL = np.dtype(
         ("stationarity", _STATIONARITY),
     ]
 )
-#: How many doubles a channel's memory has.
-SIZE = _CHANNEL.itemsize // 8
 
 
 def memories(count: int) -> NDArray[np.float64]:
-    """The memories of `count` channels that have had no reading, of shape (count, `SIZE`)."""
-    channels = np.zeros(count, _CHANNEL)
-    channels["calm"], channels["left_at"] = CALM, -_RETURN_WITHIN
-    for name in ("value", "error"):
-        signal = channels[name]
-        signal["radius"], signal["floor"], signal["ceiling"] = _LEAST_RADIUS, -_HUGE, _HUGE
-        signal["low"], signal["high"] = math.inf, -math.inf
-    return channels.view(np.float64).reshape(count, SIZE)
+    """The memories of `count` channels that have had no reading."""
+    return np.zeros((count, _CHANNEL.itemsize // 8))
 
 
 def any_in_incident(memories: NDArray[np.float64]) -> bool:
@@ -129,37 +128,55 @@ def in_incident(
     on the margin under stationary noise.
     """
     channel = memory.view(_CHANNEL)[0]
-    channel.count += 1
-    count, values = channel.count, channel.value
+    values, errors = channel.value, channel.error
     value = min(max(value, -_HUGE), _HUGE)
+    if channel.count == 0:
+        channel.first, channel.calm, channel.left_at = value, CALM, -_RETURN_WITHIN
+        _start(values)
+        _start(errors)
+    channel.count += 1
+    count, level = channel.count, values.state[-1]
     error = value - predicted if abs(predicted) <= _HUGE else 0.0
     if period:
-        channel.first = value if count == 1 else channel.first
         value, error = _wrapped(value - channel.first, period), _wrapped(error, period)
-    level = values.state[-1]
-    is_outside = abs(value - (values.floor + values.ceiling) / 2) > 0.75 * values.range
     _test_stationarity(channel.stationarity, abs(value - values.state[0]) * (count > 1), count)
 
-    is_noise, youth = channel.stationarity.score < _CRITICAL, 1 + _YOUTH / count
-    least = _RESOLUTIONS * values.smallest_step * values.scales[0]
-    by_value, by_error = _novelty(values, value, count), _novelty(channel.error, error, count)
-    is_novel = count > WARM_UP and (
-        by_value > max(youth * _margin(values, _MARGINS[0], is_noise, widening), least)
-        or by_error > max(youth * _margin(channel.error, _MARGINS[1], is_noise, widening), least)
-    )
-    if count % _BLOCK == 0:
-        _measure(values, 0.0, count)
-        _measure(channel.error, values.range, count)
+    is_noise = channel.stationarity.score < _CRITICAL
+    factor = (1 + _YOUTH / count) * (widening if is_noise else 1.0)
+    if channel.calm < CALM:
+        factor *= _HYSTERESIS
+    step = _RESOLUTIONS * values.smallest_step
+    is_novel = _is_novel(values, value, count, _MARGINS[0], is_noise, factor, step)
+    is_novel |= _is_novel(errors, error, count, _MARGINS[1], is_noise, factor, step)
 
     if is_novel and channel.calm >= CALM:
-        is_nearer = abs(value - channel.home) < abs(level - channel.home) / 2
-        was_away = abs(level - channel.home) > values.range / 4
-        channel.is_returning = is_nearer and was_away and count - channel.left_at < _RETURN_WITHIN
+        away = abs(level - channel.home)
+        channel.is_returning = (
+            count - channel.left_at < _RETURN_WITHIN
+            and away > values.range / 4
+            and abs(value - channel.home) < away / 2
+        )
         channel.home, channel.left_at = level, -_RETURN_WITHIN if channel.is_returning else count
-    if is_novel and is_outside:
-        channel.is_returning = False
+    if is_novel and abs(value - (values.floor + values.ceiling) / 2) > 0.75 * values.range:
+        channel.is_returning = False  # It is well outside the range.
     channel.calm = 0 if is_novel else channel.calm + 1
+
+    if count % _BLOCK == 0:
+        before = values.range
+        _measure(values, 0.0, count)
+        _measure(errors, values.range, count)
+        if values.range < before / _SHRINKING:
+            memory[:] = 0
+            return False
     return bool(channel.calm < CALM and not channel.is_returning)
+
+
+@kernel
+def _start(signal: Any) -> None:
+    signal.radius, signal.floor, signal.ceiling = _LEAST_RADIUS, -_HUGE, _HUGE
+    for epoch in range(_EPOCHS):
+        for k in range(_DIMENSIONS + 1):
+            signal.low[epoch, k], signal.high[epoch, k] = math.inf, -math.inf
 
 
 @kernel
@@ -199,11 +216,26 @@ def _test_stationarity(test: Any, step: float, count: float) -> None:
 
 
 @kernel
-def _margin(signal: Any, margin: float, is_noise: bool, widening: float) -> float:
-    if not is_noise:
-        return margin
-    step = min(signal.recent_step, signal.largest_step - _USUAL_STEPS * signal.mean_step)
-    return float(widening * max(_NOISE_FACTOR * margin, _STEP_FACTOR * step * signal.scales[0]))
+def _is_novel(
+    signal: Any,
+    number: float,
+    count: float,
+    margins: tuple[float, float],
+    is_noise: bool,
+    factor: float,
+    least: float,
+) -> bool:
+    """Whether the novelty exceeds `factor` times the margin, and `least` in the signal's unit."""
+    novelty, margin = _novelty(signal, number, count), margins[0]
+    if count <= WARM_UP:
+        if count > WARM_UP - _BLOCK:
+            signal.drift = max(signal.drift, min(novelty, 1.0) * count)
+        return False
+    if is_noise:
+        step = min(signal.recent_step, signal.largest_step - _USUAL_STEPS * signal.mean_step)
+        margin = max(margins[1], _STEP_FACTOR * step * signal.scales[0])
+    margin = max(factor * margin, _DRIFT_FACTOR * signal.drift / count, least * signal.scales[0])
+    return bool(novelty > margin)
 
 
 @kernel
@@ -216,7 +248,7 @@ def _novelty(signal: Any, number: float, count: float) -> float:
     kept = min(max(number, signal.floor), signal.ceiling)
     step = abs(kept - state[0]) * (count > 1)
     signal.mean_step += max(1 / count, 1 / _SLOW) * (step - signal.mean_step)
-    signal.recent_step = max(step + abs(number - kept), signal.recent_step * (1 - 1 / _STEP_MEMORY))
+    signal.recent_step = max(step, signal.recent_step * (1 - 1 / _STEP_MEMORY))
     state[0] = kept
     for k in range(1, _DIMENSIONS):
         state[k] += max(1 / count, 1 / _LENGTHS[k]) * (kept - state[k])
