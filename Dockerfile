@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS build
 COPY . /opt/source
 RUN python -m venv /opt/motes
-RUN /opt/motes/bin/pip install --no-cache-dir -c /opt/source/constraints.txt "/opt/source[cluster]"
+RUN /opt/motes/bin/pip install --no-cache-dir -c /opt/source/constraints.txt "/opt/source[cluster,notify]"
 # For this machine's processor. On another kind, the first start compiles again, into /data.
 RUN NUMBA_CACHE_DIR=/opt/motes/kernels /opt/motes/bin/python -c "from smc_core.engine import warm_up; warm_up()"
 RUN chmod -R a+rX /opt/motes/kernels

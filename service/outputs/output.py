@@ -170,23 +170,22 @@ class Output:
                 tasks.create_task(self._keep_saving(save))
 
     async def _deliver(self, sender: Sender, cursors: Cursors, has_work: asyncio.Event) -> None:
-        pause = 0.0
+        pause = FIRST_PAUSE
         while True:
             has_work.clear()
-            backlog = cursors.pending("estimates") if self._receiver.linger else 0
+            is_behind = self._receiver.linger and cursors.pending("estimates") > sender.batch
             try:
-                has_sent = await sender.round(is_probe=pause > 0)
+                has_sent = await sender.round()
             except (Unreachable, StoreError, Refusal) as error:
+                # A round that got something through starts the pauses again.
+                pause = min(2 * pause, LAST_PAUSE) if self._error else FIRST_PAUSE
                 self._fail(error)
-                pause = min(2 * pause, LAST_PAUSE) or FIRST_PAUSE
                 asked = error.wait if isinstance(error, Unreachable) else 0.0
                 await asyncio.sleep(max(pause * random.uniform(0.75, 1), asked))
                 continue
-            is_behind = pause or backlog > self._receiver.estimates_at_once
             # Only an answer shows that a receiver is back, and a broker's comes on connecting.
             if has_sent or self._receiver.mirrors:
                 self._recover()
-                pause = 0.0
             if has_sent:
                 await asyncio.sleep(0 if is_behind else self._receiver.linger)
             elif any(cursors.due.values()):  # the log changed under the read
@@ -215,6 +214,7 @@ class Output:
 
     def _answered(self, refused: Refused) -> None:
         self._has_news.set()
+        self._recover()
         if not refused.items:
             self._last_delivery = spelled(time.time())
             return

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from itertools import islice
+from itertools import count, islice
 
 from service.outputs.cursors import Cursor, Cursors
 from service.outputs.follower import Follower
@@ -15,6 +15,8 @@ from service.streams.log.head import LogHead
 
 #: Alarm events are read ahead up to about so many in all, but at least one for each stream.
 _EVENTS_AHEAD = 200
+#: After so many calls with alarms, those that have come since are lined up too.
+_CALLS_A_ROUND = 100
 _ROUND_BYTES = 2 << 20
 #: A stream with a backlog gets at least so many estimates in its turn.
 _LEAST_TURN = 100
@@ -36,38 +38,50 @@ class Sender:
         self._store, self._receiver = store, receiver
         self._cursors, self._follower = cursors, follower
         self._is_leader, self._report = is_leader, report
+        #: The most estimates that the next round sends.
+        self.batch = receiver.estimates_at_once
 
-    async def round(self, is_probe: bool) -> bool:
-        """Send a batch of each kind, alarms first. Returns whether there was anything to send.
-
-        A probe follows a failure, and reads little, since it will probably be in vain.
-        """
+    async def round(self) -> bool:
+        """Send a batch of each kind, alarms first. Returns whether there was anything to send."""
         self._check_lead()
         if await self._receiver.connect():
             streams = {*self._follower.shown, *(cursor.stream for cursor in self._cursors)}
             self._follower.changed |= dict.fromkeys(streams)
-        most = 1 if is_probe else self._receiver.estimates_at_once
-        return any([await self._alarms(), await self._views(), await self._estimates(most)])
+        sent = [await self._alarms(), await self._views()]
+        # Batches shrink after a failure and grow again after a success. So little is read in vain
+        # for a receiver that is down, and one that is slow gets what it can take in time.
+        most, self.batch = self.batch, max(self.batch // 8, 1)
+        sent.append(await self._estimates(most))
+        self.batch = min(2 * most, self._receiver.estimates_at_once) if sent[-1] else most
+        return any(sent)
 
     async def _alarms(self) -> bool:
         """Each stream's are in order; across streams, the oldest go first."""
-        due = self._cursors.due["alarms"]
-        for cursor in [cursor for cursor in due if not cursor.ahead]:
-            await self._read_ahead(cursor, max(1, _EVENTS_AHEAD // max(len(due), 1)))
-        ready = [cursor for cursor in due if cursor.ahead]
-        if self._cursors.lingering:
-            ready = list(filter(self._cursors.is_first, ready))
-        chosen = heapq.nsmallest(self._receiver.alarms_at_once, ready, lambda c: c.ahead[0]["at"])
-        if not chosen:
-            return False
-        frames = [cursor.ahead[0] for cursor in chosen]
-        with self._sending(chosen):
-            self._check_lead()
-            refused = await self._receiver.send_alarms(frames)
-            self._settle(
-                [(c, f["number"], 1) for c, f in zip(chosen, frames, strict=True)], refused
-            )
-        return True
+        due, order = self._cursors.due["alarms"], count()
+        waiting: list[tuple[str, int, Cursor]] = []
+
+        async def line_up(cursor: Cursor) -> None:
+            if cursor in due and not cursor.ahead:
+                await self._read_ahead(cursor, max(1, _EVENTS_AHEAD // len(due)))
+            if cursor.ahead and self._cursors.is_first(cursor):
+                heapq.heappush(waiting, (cursor.ahead[0]["at"], next(order), cursor))
+
+        for cursor in list(due):
+            await line_up(cursor)
+        has_any = bool(waiting)
+        for _ in range(_CALLS_A_ROUND):
+            most = min(self._receiver.alarms_at_once, len(waiting))
+            popped = [heapq.heappop(waiting)[-1] for _ in range(most)]
+            if not (chosen := [cursor for cursor in popped if cursor.ahead]):
+                break
+            frames = [cursor.ahead[0] for cursor in chosen]
+            reached = [(cursor, cursor.ahead[0]["number"], 1) for cursor in chosen]
+            with self._sending(chosen):
+                self._check_lead()
+                self._settle(reached, await self._receiver.send_alarms(frames))
+            for cursor in chosen:
+                await line_up(cursor)
+        return has_any
 
     async def _read_ahead(self, cursor: Cursor, most: int) -> None:
         async with self._reading(cursor) as log_head:

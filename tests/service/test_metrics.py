@@ -8,13 +8,16 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from service.refusal import CODES
 from smc_core.estimate import WARNING_CODES
+from tests.service.outputs.rig import Hook, table
 from tests.support.jobs import READINGS, done, start
-from tests.support.server import LEARNED_LEVEL, ROOT, free_port
+from tests.support.server import LEARNED_LEVEL, ROOT, wait_until
 from tests.test_surface import error_codes
 
 #: Only a failed job has these, and nothing raises the base class's `invalid`.
 NEVER_REFUSALS = {"interrupted", "memory_limit", "result_limit", "time_limit", "worker_died"}
 NEVER_REFUSALS |= {"invalid"}
+
+DELIVERED = 'motes_output_delivered_total{output="influxdb.i",what="estimates"}'
 
 
 def counters(server):
@@ -26,9 +29,16 @@ def counters(server):
     return found
 
 
+@pytest.fixture
+def hook():
+    with Hook() as running:
+        yield running
+
+
 @pytest.mark.untraced
-def test_whatever_is_counted_was_exposed_as_zero_before(start_server):
-    output = f"[outputs.webhook.w]\nurl = 'http://127.0.0.1:{free_port()}'\nprefix = 'none'"
+def test_whatever_is_counted_was_exposed_as_zero_before(start_server, hook):
+    hook.answer = lambda post: 400 if b"seq=1i" in post.body else 204
+    output = table("influxdb.i", url=f"{hook.url}/write", prefix="s")
     server = start_server(config=f"[feeds.hooks.h]\n{output}")
     before = counters(server)
     assert [name for name, samples in before.items() if set(samples.values()) != {0}] == []
@@ -42,6 +52,7 @@ def test_whatever_is_counted_was_exposed_as_zero_before(start_server):
     server.http.post("/write", content="m a=1 4")
     server.http.post("/v1/senml", json={})
     server.http.post("/v1/hooks/h", json={"a": 1, "b": None})
+    wait_until(lambda: server.metric(DELIVERED))
     after = counters(server)
     assert {name: list(samples) for name, samples in after.items()} == {
         name: list(samples) for name, samples in before.items()

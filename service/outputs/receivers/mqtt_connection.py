@@ -40,7 +40,8 @@ class Connection:
         self.failure: str | None = None
         self._timeout, self._lost = config.timeout, lost
         self._loop = asyncio.get_running_loop()
-        self._awaited = 1  # answers: at first, the one to CONNECT
+        # CONNECT is the first that is asked. paho's thread counts the answers.
+        self._asked, self._answers = 1, 0
         self._answered = asyncio.Event()
         self._client = client = new_client(f"output {name}", config, client_id, persistent=False)
         client.max_inflight_messages = _IN_FLIGHT
@@ -49,7 +50,7 @@ class Connection:
         client.on_connect = self._on_connect
         client.on_connect_fail = lambda *_: self._give_up(f"cannot connect: {sys.exception()}")
         client.on_disconnect = lambda *_: self._give_up("the connection was lost")
-        client.on_publish = lambda *_: self._from_thread(self._count_answer)
+        client.on_publish = lambda *_: self._count_answer()
         client.connect_async(*config.host_and_port, keepalive=30)
         client.loop_start()
 
@@ -57,8 +58,9 @@ class Connection:
         """Returns once the broker has acknowledged the connection, and each message."""
         await self._settle()
         for start in range(0, len(messages), _AT_ONCE):
-            for topic, payload, retain in messages[start : start + _AT_ONCE]:
-                self._awaited += 1
+            some = messages[start : start + _AT_ONCE]
+            self._asked += len(some)
+            for topic, payload, retain in some:
                 self._client.publish(topic, payload, 1, retain)
             await self._settle()
 
@@ -74,21 +76,16 @@ class Connection:
                 raw.shutdown(socket.SHUT_RDWR)
 
     async def _settle(self) -> None:
-        while self._awaited and not self.failure:
-            before = self._awaited
+        while (before := self._answers) < self._asked and not self.failure:
             self._answered.clear()
-            with suppress(TimeoutError):
+            try:
                 await asyncio.wait_for(self._answered.wait(), self._timeout)
-            if self._awaited == before and not self.failure:
-                self.failure = f"no answer in {self._timeout:g} s"
-                self.close()
+            except TimeoutError:
+                if self._answers == before:  # else it is only slow
+                    self.failure = self.failure or f"no answer in {self._timeout:g} s"
+                    self.close()
         if self.failure:
             raise Unreachable(self.failure)
-
-    def _count_answer(self) -> None:
-        self._awaited -= 1
-        if not self._awaited:
-            self._answered.set()
 
     def _fail(self, reason: str) -> None:
         if not self.failure:
@@ -102,7 +99,12 @@ class Connection:
         if reason.is_failure or self.failure:
             self._give_up(f"the broker refused the connection: {reason}")
         else:
-            self._from_thread(self._count_answer)
+            self._count_answer()
+
+    def _count_answer(self) -> None:
+        self._answers += 1
+        if self._answers == self._asked:
+            self._from_thread(self._answered.set)
 
     def _give_up(self, reason: str) -> None:
         """Disconnecting ends paho's thread, which would otherwise connect again."""

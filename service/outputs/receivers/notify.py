@@ -12,10 +12,13 @@ from service.settings.outputs import NotifyOutputConfig
 from service.settings.server import SettingsError
 from service.streams.log.ledger import AlarmFrame
 
-_OLDEST = (2, 4)  # as pyproject.toml has it; earlier ones pass text to Markdown services unescaped
+_OLDEST = (2, 4)  # as pyproject.toml has it
 # Chat services act on these even in plain text: a call to everyone, and Slack's and Discord's
 # <@user>, <!channel> and <https://address|label>. A zero-width space makes each inert.
 _ACTIVE = re.compile(r"@(?=everyone|here|channel|all|room)|<(?=[@!#]|[^<>]*\|)", re.I)
+# These render Markdown even in what Apprise sends them as plain text.
+_ALWAYS_MARKDOWN = ("NotifyDiscord", "NotifyMattermost")
+_MARKUP = re.compile(r"[\\`*_~\[\]<>#|]")
 
 
 class Notifier(Receiver):
@@ -43,6 +46,8 @@ class Notifier(Receiver):
                 f"output {name}: Apprise cannot use its {url.partition(':')[0]}:// URL;"
                 " try it with `apprise -vv -b test URL`"
             )
+        renders = any(each.__name__ in _ALWAYS_MARKDOWN for each in type(service).__mro__)
+        self._escapes = renders and "format=markdown" not in url.lower()
         self._apprise = apprise.Apprise(asset=asset)
         self._apprise.add(service)
         #: Those of json://, xml:// and form://, which can be pointed at any server.
@@ -91,6 +96,8 @@ class Notifier(Receiver):
         self._headers["Idempotency-Key"] = frame["id"]
         # Users' text goes only in the body, which Apprise escapes for the service's format.
         message = _ACTIVE.sub("\\g<0>\N{ZERO WIDTH SPACE}", frame["message"])
+        if self._escapes:
+            message = _MARKUP.sub(r"\\\g<0>", message)
         result = self._apprise.notify(
             title=f"{frame['stream']}: {frame['name']} {frame['state']}",
             body=f"{message}\n{frame['at'][:19].replace('T', ' ')} UTC, event {frame['id']}",

@@ -51,6 +51,13 @@ async def test_a_message_stays_text_in_every_format(format, start):
 
 
 @pytest.mark.anyio
+async def test_a_service_that_renders_plain_text_as_markdown_gets_it_escaped():
+    with Hook() as hook:
+        await (await notified(f"mmost://{hook.place}/token")).send_alarms([FRAME])
+    assert r"\<b\>x\</b\> \[a\](b)" in hook.bodies()[0]["text"]
+
+
+@pytest.mark.anyio
 async def test_a_late_answer_is_waited_for_and_not_sent_again():
     with Hook() as hook:
         hook.answer = lambda _: None
