@@ -127,6 +127,14 @@ class AsyncClient(Base):
         """See `Client.cancel_job`."""
         await self._run(self._calls.cancel_job(job))
 
+    async def outputs(self) -> builtins.list[Json]:
+        """See `Client.outputs`."""
+        return await self._run(self._calls.outputs())
+
+    async def stream_metrics(self, prefix: str = "") -> str:
+        """See `Client.stream_metrics`."""
+        return await self._run(self._calls.stream_metrics(prefix))
+
     async def alarms(self, prefix: str = "") -> builtins.list[Json]:
         """See `Client.alarms`."""
         return await self._run(self._calls.alarms(prefix))

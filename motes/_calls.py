@@ -213,6 +213,13 @@ class Calls:
                 return events
             after = events[-1]["id"]
 
+    def outputs(self) -> Call[list[Json]]:
+        return list((yield from self.request("GET", "/v1/outputs"))["outputs"])
+
+    def stream_metrics(self, prefix: str) -> Call[str]:
+        text = yield from self.request("GET", "/metrics/streams", raw=True, prefix=prefix)
+        return str(text.decode())
+
     def forecast(self, stream: str, steps: int, dt: float | None, inputs: Any) -> Call[list[Json]]:
         given = {"steps": steps, "dt": dt, "inputs": inputs}
         body = plain({key: value for key, value in given.items() if value is not None})

@@ -137,6 +137,14 @@ class Client(Base):
         """Stop a job. One that has ended is removed, with its result."""
         self._run(self._calls.cancel_job(job))
 
+    def outputs(self) -> builtins.list[Json]:
+        """The status of each of the server's outputs."""
+        return self._run(self._calls.outputs())
+
+    def stream_metrics(self, prefix: str = "") -> str:
+        """The states and alarms of the streams with this prefix, in Prometheus's text format."""
+        return self._run(self._calls.stream_metrics(prefix))
+
     def alarms(self, prefix: str = "") -> builtins.list[Json]:
         """The alarms that are raised now, on the streams whose ids start with `prefix`."""
         return self._run(self._calls.alarms(prefix))

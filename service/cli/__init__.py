@@ -15,6 +15,7 @@ from service.cli.filter import filter_file
 from service.cli.fit import fit
 from service.cli.migrate import migrate
 from service.cli.models import models
+from service.cli.outputs import outputs
 from service.cli.send import send
 from service.cli.serve import serve
 from service.cli.streams import delete, history, list_streams, patch, retract
@@ -51,6 +52,7 @@ app.command()(send)
 app.command()(watch)
 app.command("list")(list_streams)
 app.command()(alarms)
+app.command()(outputs)
 app.command()(history)
 app.command()(patch)
 app.command()(retract)

@@ -56,8 +56,10 @@ class Board:
             self._entries.pop(stream_id, None)
             return
         self._entries[stream_id] = Entry(position, ledger.carried(), is_own)
-        if ledger.arrivals and (waits := ledger.waits()):
-            self.wake(stream_id, ledger.arrivals.heard + min(waits.values()))
+        if arrivals := ledger.arrivals:
+            for name, seconds in ledger.silences.items():
+                if name not in ledger.raised:
+                    self.wake(stream_id, arrivals.heard + (seconds or arrivals.patience))
 
     def wake(self, stream_id: str, moment: float) -> None:
         """Have `awake` name a stream from this time on, or sooner."""

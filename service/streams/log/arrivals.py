@@ -23,7 +23,7 @@ class Arrivals(NamedTuple):
 
     #: The last arrival; before any, when the stream began to be watched.
     heard: float
-    #: How many there have been, up to `_ENOUGH + 1`.
+    #: How many there have been, up to `_ENOUGH`.
     seen: int = 0
     longest: float = 0.0
     usual: float = 0.0
@@ -36,15 +36,16 @@ class Arrivals(NamedTuple):
         `own_gap` is the usual seconds between the readings' date-times, or 0: it outweighs the
         haste of a backlog. A sender that `is_steady` reports even when nothing has changed.
         """
-        gap = max(arrived - self.heard, 0.0) if self.seen else 0.0
-        longest, usual = _faded(self.longest, gap), _faded(self.usual, gap)
-        longest, usual = max(longest, usual, gap), max(min(longest, gap), usual)
-        if is_steady and self.seen >= _ENOUGH:
+        heard, seen, longest, usual, _ = self
+        if seen and (gap := arrived - heard) > 0:
+            longest = longest and longest * math.exp(-gap / (_REMEMBERED * longest))
+            usual = usual and usual * math.exp(-gap / (_REMEMBERED * usual))
+            if gap > longest:
+                longest, usual = gap, longest
+            elif gap > usual:
+                usual = gap
+        if is_steady and seen >= _ENOUGH:
             patience = max(_GAPS * usual, _GAPS * own_gap, _BRIEF_SECONDS)
         else:
             patience = max(_GAPS * longest, _GAPS * own_gap, _LONG_SECONDS)
-        return type(self)(arrived, min(self.seen, _ENOUGH) + 1, longest, usual, patience)
-
-
-def _faded(gap: float, seconds: float) -> float:
-    return gap and gap * math.exp(-seconds / (_REMEMBERED * gap))
+        return type(self)(arrived, seen + (seen < _ENOUGH), longest, usual, patience)

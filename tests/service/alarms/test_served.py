@@ -12,7 +12,7 @@ from motes import AsyncClient, Client
 from service.streams.configs import DEFAULT_ALARMS
 from tests.service.alarms.gauge import GAUGE, HIGH, alarms_in, brief, gauge
 from tests.support.cli import motes
-from tests.support.server import problem, receive, wait_until
+from tests.support.server import free_port, problem, receive, wait_until
 
 SOON = {"when": "silent", "for": "200ms"}
 
@@ -108,6 +108,8 @@ def test_the_async_client_yields_alarms_only_when_asked(server, stream_id):
                     await client.send(stream_id, [0, 10])
             past = await client.alarm_events(stream_id, after=2)
             assert hearing.result() in past
+            assert f'motes_alarm{{stream="{stream_id}"' in await client.stream_metrics(stream_id)
+            assert await client.outputs() == []
             assert [each["id"] for each in await client.alarms(stream_id)] == [past[-1]["id"]]
 
     asyncio.run(main())
@@ -172,11 +174,17 @@ alarms = { high = { when = "above", value = 5 } }
 [feeds.hooks.bare]
 model = "bare"
 stream = "fed.bare"
+
+[outputs.webhook.ops]
+url = "http://127.0.0.1:PORT/hook"
+prefix = "none."
 """
 
 
 def test_defaults_tokens_and_a_kill(start_server):
-    server = start_server(durable=True, config=CONFIG, token="owner")
+    server = start_server(
+        durable=True, config=CONFIG.replace("PORT", str(free_port())), token="owner"
+    )
     for name in ("sensor", "bare", "counter"):
         server.post(f"made.{name}", 1, create=name)
     for name in ("plain", "own", "bare"):
@@ -204,6 +212,7 @@ def test_defaults_tokens_and_a_kill(start_server):
         closing(client.subscribe("south.quiet", alarms=True)) as one,
     ):
         server.post("north.high", [10, 0, 10])
+        assert 'stream="north.high"' in client.stream_metrics("north.")
         client.patch("south.quiet", alarms={"quiet": SOON})
         heard = [next(many), next(one)]
         server.kill()
@@ -219,6 +228,8 @@ def test_defaults_tokens_and_a_kill(start_server):
     assert [each.get("cause") for each in quiet] == ["clock", None, "reading", "clock"]
     assert alarms_in(quiet) == events(server, "south.quiet")
 
+    row = motes("outputs", "--url", server.url, "--token", "owner").stdout.splitlines()[1].split()
+    assert (row[0], row[3:]) == ("webhook.ops", ["0", "0", "0"])
     north = {"Authorization": "Bearer north"}
     answer = server.http.get("/v1/alarms?latest=true", headers=north).json()
     assert [each["stream"] for each in answer["alarms"]] == [*answer["latest"]] == ["north.high"]

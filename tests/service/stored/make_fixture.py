@@ -1,14 +1,16 @@
 """Write a small store with every kind of stream, and beside it what the server answered.
 
-    python -m tests.service.stored.make_fixture
+    python -m tests.service.stored.make_fixture [alarms]
 
-It writes the directory of the present version. Those of released versions are never rewritten:
+It writes the directory of the present version; or with `alarms`, one beside it that holds only
+streams with alarms. Those of released versions are never rewritten:
 test_stored.py opens them all, which is what holds a release to the data of earlier ones.
 """
 
 import itertools
 import json
 import shutil
+import sys
 import tempfile
 import tomllib
 from pathlib import Path
@@ -18,7 +20,7 @@ from service.storage.sqlite_file import back_up
 from smc_core.config import Config
 from smc_core.language.catalogue import built_in_models
 from tests.support.jobs import adopt, done, start
-from tests.support.server import LEARNED_LEVEL, LEVEL, ROOT, Server
+from tests.support.server import LEARNED_LEVEL, LEVEL, ROOT, Server, wait_until
 
 SHARED = {"particles": 48, "seed": 1, "history": 3}
 EVERY_STATEMENT = """
@@ -118,34 +120,73 @@ def changed(server):
     server.http.post("/v1/streams/changed.imported/import", content=export).raise_for_status()
 
 
-def main():
+def every_kind(server):
+    """Returns the jobs."""
+    for name, config in configs():
+        response = server.http.put(f"/v1/streams/{name}", json=SHARED | config)
+        if response.status_code == 422:
+            print(f"{name} is left out: {response.json()['detail']}")
+        else:
+            assert response.status_code == 201, f"{name}:\n{server.log}"
+            fill(server, response.json())
+    lives = {
+        name: server.create(f"life.{name}", source=LEARNED_LEVEL, **SHARED)
+        for name in ("empty", "reset", "deleted", "reused")
+    }
+    for name in ("reset", "deleted", "reused"):
+        fill(server, lives[name])
+    server.http.post("/v1/streams/life.reset/reset?keep=params").raise_for_status()
+    server.post("life.reset", reading(lives["reset"], 1))
+    for name in ("deleted", "reused"):
+        server.http.delete(f"/v1/streams/life.{name}").raise_for_status()
+    fill(server, server.create("life.reused", **SHARED))
+    changed(server)
+    return [adopted(server, "optimize"), adopted(server, "temper", particles=100)]
+
+
+def with_alarms(server):
+    """Each kind of alarm, and a log that ends in each kind of record with one raised."""
+    high, soon = {"when": "above", "value": -9}, {"when": "silent", "for": "1ms"}
+    kinds = {
+        "high": high,
+        "falling": {"when": "below", "value": 9, "within": 2, "for": 1},
+        "odd": {"when": "unusual"},
+        "frozen": {"when": "stuck", "for": 1},
+        "quiet": {"when": "silent", "for": "36500d"},
+    }
+    endings = {
+        "readings": lambda url: server.http.get(url),
+        "patch": lambda url: server.http.patch(url, json={"alarms": {"falling": None}}),
+        "merging": lambda url: server.http.patch(url, json={"late": "merge"}),
+        "refiltered": lambda url: server.http.patch(url, json={"params": {"q": 2}}),
+        "retracted": lambda url: server.http.delete(f"{url}/observations/6"),
+        "reset": lambda url: server.http.post(f"{url}/reset"),
+        "deleted": lambda url: server.http.delete(url),
+        "silent": lambda url: server.http.patch(url, json={"alarms": {"quiet": soon}}),
+    }
+    for name, end in endings.items():
+        stream = server.create(f"alarms.{name}", alarms=kinds, **SHARED)
+        fill(server, stream)
+        end(f"/v1/streams/{stream['id']}").raise_for_status()
+    wait_until(
+        lambda: server.http.get("/v1/streams/alarms.silent").json()["health"]["status"] == "silent"
+    )
+    # Long enough for `unusual` to have its records, and to be raised.
+    defaults = {"unusual": kinds["odd"], "silent": kinds["quiet"]}
+    stream = server.create("alarms.sensor", model="sensor", alarms=defaults, **SHARED)
+    server.post(stream["id"], [20 + n * n % 7 / 10 for n in range(2000)] + [40, 41])
+    server.post(stream["id"], {"value": 42, "t": 2003})
+    return []
+
+
+def main(*part):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    target = Path(__file__).parent / version
+    target = Path(__file__).parent / "-".join([version, *part])
     with (
         tempfile.TemporaryDirectory() as scratch,
         Server(scratch, durable=True, config="snapshot_every = 5") as server,
     ):
-        for name, config in configs():
-            response = server.http.put(f"/v1/streams/{name}", json=SHARED | config)
-            if response.status_code == 422:
-                print(f"{name} is left out: {response.json()['detail']}")
-            else:
-                assert response.status_code == 201, f"{name}:\n{server.log}"
-                fill(server, response.json())
-        lives = {
-            name: server.create(f"life.{name}", source=LEARNED_LEVEL, **SHARED)
-            for name in ("empty", "reset", "deleted", "reused")
-        }
-        for name in ("reset", "deleted", "reused"):
-            fill(server, lives[name])
-        server.http.post("/v1/streams/life.reset/reset?keep=params").raise_for_status()
-        server.post("life.reset", reading(lives["reset"], 1))
-        for name in ("deleted", "reused"):
-            server.http.delete(f"/v1/streams/life.{name}").raise_for_status()
-        fill(server, server.create("life.reused", **SHARED))
-        changed(server)
-        jobs = [adopted(server, "optimize"), adopted(server, "temper", particles=100)]
-
+        jobs = {(): every_kind, ("alarms",): with_alarms}[part](server)
         shutil.rmtree(target, ignore_errors=True)
         back_up(server.data_dir, target)
         expected = []
@@ -155,13 +196,14 @@ def main():
             history = server.estimates(stream["id"])
             repeat = stream["last_id"] and reading(stream, int(stream["last_id"].split("/")[1]))
             following = reading(stream, 100) | {"t": history[-1]["t"] if history else 1}
+            events = server.http.get(f"/v1/streams/{entry['id']}/alarms").json()["events"]
             answer = server.post(stream["id"], following)
             kept = {"history": history, "repeat": repeat, "next": following, "answer": answer}
-            expected.append(json.dumps({"stream": stream} | kept) + "\n")
+            expected.append(json.dumps({"stream": stream, "events": events} | kept) + "\n")
     (target / "expected.jsonl").write_text("".join(expected))
     (target / "jobs.json").write_text(json.dumps(jobs) + "\n")
     print(f"wrote {len(expected)} streams to {target}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

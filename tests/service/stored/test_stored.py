@@ -67,7 +67,7 @@ def test_the_first_releases_store_is_kept():
 @pytest.mark.parametrize("store", STORES, ids=lambda store: store.parent.name)
 @pytest.mark.untraced
 def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
-    for file in (store, store.with_name("jobs.db")):
+    for file in store.parent.glob("*.db"):
         shutil.copy(file, tmp_path)
     untouched = shutil.copy(store, tmp_path / "untouched.db")
     server = start_server("--data-dir", tmp_path, durable=None)
@@ -80,11 +80,14 @@ def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
     for name, kept in streams.items():
         assert holds(server.http.get(f"/v1/streams/{name}").json(), kept["stream"]), name
         assert server.estimates(name) == kept["history"], name
+        events = server.http.get(f"/v1/streams/{name}/alarms").json()["events"]
+        assert events == kept.get("events", []), name
         if kept["repeat"]:
             assert server.post(name, kept["repeat"]) == kept["history"][-1] | {"duplicate": True}
 
         then, now = kept["answer"], server.post(name, kept["next"])
         assert (now["seq"], now["t"]) == (then["seq"], then["t"]), name
+        assert now.get("alarms") == then.get("alarms"), name
         old, new = figures(then), figures(now)
         assert new.keys() == old.keys(), name
         exact = kept["stream"]["plan"]["particles"] == 1
