@@ -27,6 +27,8 @@ _DEFERENCE_SECONDS = 1.0
 _AT_ONCE = 64
 #: On a cluster, a node scans for what the others wrote during at most this share of its time.
 _SCANNING_SHARE = 0.02
+#: In seconds. A scan that waited for the store says nothing of its own cost.
+_MOST_PAUSE_A_STREAM = 0.01
 
 log = logging.getLogger("motes")
 
@@ -36,11 +38,18 @@ async def watching(streams: Streams) -> AsyncIterator[None]:
     """Raise the streams' `silent` alarms for the length of the block."""
     watch = _Watch(streams)
     tasks = [asyncio.create_task(work()) for work in (watch.scan, watch.keep, watch.tick)]
+    for task in tasks:
+        task.add_done_callback(_report)
     try:
         yield
     finally:
         for task in tasks:
             task.cancel()
+
+
+def _report(task: asyncio.Task[None]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        log.error("silent alarms are no longer raised; restart the server", exc_info=error)
 
 
 class _Watch:
@@ -56,6 +65,7 @@ class _Watch:
             began = time.monotonic()
             try:
                 await self._board.refresh("")
+                count = await self._streams.store.count()
             except StoreError as error:
                 log.debug("could not read the streams' alarms: %s", error)
                 await asyncio.sleep(_RETRY_SECONDS)
@@ -63,15 +73,7 @@ class _Watch:
             if not self._streams.store.shared:
                 return
             pause = (time.monotonic() - began) / _SCANNING_SHARE
-            # A scan that waited for the store says nothing of its own cost.
-            most = _RETRY_SECONDS + await self._count() / 100
-            await asyncio.sleep(min(max(pause, _RETRY_SECONDS), most))
-
-    async def _count(self) -> int:
-        try:
-            return await self._streams.store.count()
-        except StoreError:
-            return 0
+            await asyncio.sleep(max(min(pause, count * _MOST_PAUSE_A_STREAM), _RETRY_SECONDS))
 
     async def keep(self) -> None:
         while True:

@@ -25,6 +25,8 @@ from smc_core.errors import FilterError, WorkLimitError
 _INLINE_SECONDS = 200e-6
 _INLINE_READINGS = 16
 _MOST_REQUESTS, _MOST_READINGS, _MOST_BYTES = 128, 2000, 8 << 20
+#: Of alarms, from one request. They are all held in memory, and stored in one record.
+MOST_EVENTS = 100_000
 _ONE = BatchSize(None, 0)
 
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
@@ -100,6 +102,9 @@ class WriteBatch:
                 self.results.append(await self._apply(request, originals, bool(ids), size.keep))
             except Refusal as refusal:
                 self.results.append(refusal)
+            # Raised, so that the filter is dropped. Only a request that comes first can be so long.
+            if len(self.results) == 1 and self._steps and self._steps[0].alarm_events[MOST_EVENTS:]:
+                raise _too_many_events(len(self._steps[0].alarm_events))
 
     async def commit(self) -> None:
         if not self.estimates:
@@ -221,6 +226,14 @@ class WriteBatch:
                 pass
         seconds = len(observations) * (filter.cost + ANSWER_SECONDS)
         return await in_thread(partial(take, max_work=most), seconds)
+
+
+def _too_many_events(count: int) -> Refusal:
+    detail = (
+        f"this batch would raise or clear alarms {count:,} times, and the limit is {MOST_EVENTS:,};"
+        " send it in parts, or give the alarms a `for`"
+    )
+    return Refusal(413, "batch_too_long", detail)
 
 
 def _refusal(error: FilterError, places: Sequence[int]) -> Refusal:

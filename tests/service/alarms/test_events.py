@@ -22,6 +22,7 @@ from service.streams import Streams
 from service.streams.alarms import announcing
 from service.streams.changes.correction import retract
 from service.streams.changes.patching import patch
+from service.streams.ingest import write_batch
 from service.streams.log import alarm_log, annexes
 from service.streams.log.migration import migrate
 from service.streams.log.records import alarm_frames
@@ -297,6 +298,17 @@ async def test_only_the_latest_events_are_kept_and_their_numbers_show_it(monkeyp
     for after, limit in ((0, 3), (250, 15), (395, 10), (405, 99), (420, 5)):
         found = await streams.alarm_events("s", ledger, after, limit)
         assert [each["number"] for each in found] == list(range(max(after, 240) + 1, 421))[:limit]
+
+
+async def test_a_batch_with_too_many_events_is_refused_whole(monkeypatch):
+    monkeypatch.setattr(write_batch, "MOST_EVENTS", 4)
+    streams = Streams(MemoryStore(), SETTINGS)
+    for before in (0, 1):
+        with pytest.raises(Refusal, match="6 times, and the limit is 4"):
+            await streams.ingest(OWNER, "s", [10, 0] * 3, create=gauge(high=HIGH))
+        assert await streams.store.count() == before
+        await streams.ingest(OWNER, "s", [10, 0] * 2, create=gauge(high=HIGH))
+    assert [each["seq"] for each in await events_of(streams)] == list(range(1, 9))
 
 
 async def test_an_import_announces_only_what_it_ends_with_and_a_delete_clears_that():
