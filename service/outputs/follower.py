@@ -7,7 +7,7 @@ so the work and the memory are bounded by the number of streams, and not by that
 import asyncio
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 
 from service.access import OWNER
@@ -24,7 +24,7 @@ from service.streams.log.records import MOVED, ledger_of
 MOST_LINGERING = 10_000
 _LOOK_SECONDS, _RETRY_SECONDS = 0.05, 1.0
 _LOOKS_AT_ONCE = 100
-_IDS_A_PAGE = 5000
+_IDS_A_PAGE, _LEDGERS_A_READ = 5000, 500
 
 
 class Follower:
@@ -81,11 +81,25 @@ class Follower:
                 for each in await self._ids()
                 if covered is None or not each.startswith(covered)
             ]
+        if not self._receiver.estimates_at_once:
+            async for stream, ledger in self._ledgers(new):
+                if ledger:
+                    self._cursor(stream, "alarms", ledger.origin, ledger.total)
+            return
         for start in range(0, len(new), _LOOKS_AT_ONCE):
             await asyncio.gather(*map(self._begin_now, new[start : start + _LOOKS_AT_ONCE]))
 
     async def run(self) -> None:
-        for stream in {*await self._ids(), *(cursor.stream for cursor in self._cursors)}:
+        """Look at what may have changed while no node was following, and then at each append."""
+        ids = await self._ids()
+        doubtful = {*ids, *(cursor.stream for cursor in self._cursors)}
+        if not self._receiver.estimates_at_once:
+            async for stream, ledger in self._ledgers(ids):
+                cursor = self._cursors.live(stream, "alarms")
+                known = cursor and (cursor.series, cursor.known)
+                if known == (ledger and (ledger.origin, ledger.total)):
+                    doubtful.remove(stream)
+        for stream in doubtful:
             self.hear(stream, math.inf)
         while True:
             await self._has_noticed.wait()
@@ -132,6 +146,15 @@ class Follower:
         while page := await store.ids(self._prefix, ids[-1] if ids else "", _IDS_A_PAGE):
             ids += page
         return ids
+
+    async def _ledgers(self, ids: list[str]) -> AsyncIterator[tuple[str, Ledger | None]]:
+        """Much quicker than whole heads, and it fills no cache. A damaged stream is left out."""
+        for start in range(0, len(ids), _LEDGERS_A_READ):
+            some = ids[start : start + _LEDGERS_A_READ]
+            for stream, last in zip(some, await self._streams.store.last_heads(some), strict=True):
+                with suppress(Damaged):
+                    if last:
+                        yield stream, ledger_of(last)
 
     async def _begin_now(self, stream: str) -> None:
         try:

@@ -9,7 +9,7 @@ import socket
 import time
 import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
@@ -35,7 +35,8 @@ FORMAT = 1
 #: The pause after a failure doubles from the first to the last, less up to a quarter at random.
 FIRST_PAUSE, LAST_PAUSE = 0.25, 30.0
 _NOTE = "output"
-_SAVE_SECONDS = 1.0
+#: The least time between saves. It is shorter for alarms alone, since a repeat may wake someone.
+_SAVE_SECONDS, _SOON_SECONDS = 1.0, 0.2
 
 log = logging.getLogger("motes")
 
@@ -143,9 +144,12 @@ class Output:
 
         async def save() -> None:
             nonlocal note
-            await self._receiver.save()
-            await cursors.table.save()  # first: the note says that the cursors cover its prefix
+            if not is_leader():
+                return
+            # The note is made first and stored last, so it never says more than the cursors do.
             now = {"format": FORMAT, "key": self.key, "prefix": prefix, "status": self._progress()}
+            await cursors.table.save()
+            await self._receiver.save()
             if now != note:
                 await write_note(store, _NOTE, self.name, now, version + 1)
                 note = now
@@ -157,7 +161,7 @@ class Output:
             follower.shown.update(await self._receiver.begin(self.key, wake))
             self._cursors = cursors
             self._recover()
-            stack.push_async_callback(self._step_down, save, is_leader)
+            stack.push_async_callback(self._step_down, save)
             with suppress(StoreError):  # a full disk does not stop the alarms that are stored
                 await save()
             self._has_tried.set()
@@ -193,7 +197,7 @@ class Output:
             else:
                 await has_work.wait()
 
-    async def _keep_saving(self, save: Callable[[], Any]) -> None:
+    async def _keep_saving(self, save: Callable[[], Awaitable[None]]) -> None:
         while True:
             await self._has_news.wait()
             self._has_news.clear()
@@ -201,13 +205,14 @@ class Output:
                 await save()
             except StoreError:  # at worst, more is sent again after a crash
                 self._has_news.set()
-            await asyncio.sleep(_SAVE_SECONDS)
+            await asyncio.sleep(
+                _SAVE_SECONDS if self._receiver.estimates_at_once else _SOON_SECONDS
+            )
 
-    async def _step_down(self, save: Callable[[], Any], is_leader: Callable[[], bool]) -> None:
+    async def _step_down(self, save: Callable[[], Awaitable[None]]) -> None:
         try:
-            if is_leader():
-                with suppress(StoreError, TimeoutError):
-                    await asyncio.wait_for(save(), _SAVE_SECONDS)
+            with suppress(StoreError, TimeoutError):
+                await asyncio.wait_for(save(), _SAVE_SECONDS)
         finally:
             self._cursors = None
             self._clear_error()

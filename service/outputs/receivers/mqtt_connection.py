@@ -107,10 +107,13 @@ class Connection:
             self._from_thread(self._answered.set)
 
     def _give_up(self, reason: str) -> None:
-        """Disconnecting ends paho's thread, which would otherwise connect again."""
+        """This ends paho's thread, which would otherwise connect again."""
         self._from_thread(self._fail, reason)
-        self._client.on_disconnect = None
-        self._client.disconnect()
+        # paho closes its last sockets when it is freed, which a cycle would put off.
+        client = self._client
+        client.on_connect = client.on_connect_fail = client.on_disconnect = client.on_publish = None
+        client.disconnect()
+        client.loop_stop()
 
     def _from_thread(self, callback: Callable[..., None], *arguments: str) -> None:
         with suppress(RuntimeError):  # the loop has closed

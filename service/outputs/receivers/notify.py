@@ -35,9 +35,14 @@ class Notifier(Receiver):
         if not is_recent:
             raise SettingsError(f"output {name} needs the notify extra: pip install 'apprise>=2.4'")
         self._name, self._timeout = name, config.timeout
-        # With no image's address, no message makes a phone fetch anything.
+        # With a timeout of its own, Apprise sends on threads that the process waits for at exit.
         asset = apprise.AppriseAsset(
-            app_id="motes", app_desc="motes", async_mode=False, image_url_mask="", image_url_logo=""
+            app_id="motes",
+            app_desc="motes",
+            async_mode=False,
+            service_timeout=0,
+            image_url_mask="",
+            image_url_logo="",
         )
         url = config.url.get_secret_value()
         service = apprise.Apprise.instantiate(url, asset=asset)

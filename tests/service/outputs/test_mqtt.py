@@ -1,12 +1,21 @@
 """The MQTT output and Home Assistant's discovery, on a real Mosquitto."""
 
+import asyncio
+import gc
 import json
 import re
+import socket
+import threading
+from contextlib import suppress
 
+import psutil
 import pytest
 
 from service.feeds.own_messages import OwnMessages
 from service.outputs.receivers.discovery import digits
+from service.outputs.receivers.mqtt_connection import Connection
+from service.outputs.receivers.receiver import Unreachable
+from service.settings.outputs import MqttOutputConfig
 from tests.service.outputs.rig import (
     AWKWARD,
     SWITCH,
@@ -20,7 +29,7 @@ from tests.service.outputs.rig import (
 )
 from tests.support import feeds
 from tests.support.mosquitto import Mosquitto
-from tests.support.server import ROOT, wait_until
+from tests.support.server import ROOT, free_port, wait_until
 
 
 def payloads(heard, topic):
@@ -143,6 +152,27 @@ def test_discovery_mirrors_the_streams_and_never_feeds_a_feed(tmp_path, start_se
         (echo,) = set(stream_ids(server)) - {"s", "home.real"}
         wait_until(lambda: f"moved/{echo}" in retained(broker))
         assert {stream for stream, _ in entities(broker)} == {"s", "home.real"}
+
+
+@pytest.mark.anyio
+async def test_failed_connections_leave_no_thread_or_socket_behind():
+    def held():
+        return threading.active_count(), psutil.Process().num_fds()
+
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        before = held()
+        gc.disable()  # an idle server hardly ever collects
+        try:
+            for port in [mute.getsockname()[1], free_port()] * 5:
+                config = MqttOutputConfig(url=f"mqtt://127.0.0.1:{port}", timeout=0.1)
+                with suppress(Unreachable):
+                    await Connection("mqtt.m", config, "id", None, lambda: None).publish([])
+                    raise AssertionError("there is no broker")
+            async with asyncio.timeout(60):
+                while any(now > then for now, then in zip(held(), before, strict=True)):
+                    await asyncio.sleep(0.02)
+        finally:
+            gc.enable()
 
 
 def test_the_recipe_goes_from_a_thermometer_to_a_phone(tmp_path, start_server):
