@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from smc_core import sizes, snapshot
 from smc_core.adoption import Adoption
 from smc_core.alarms.events import Event
-from smc_core.alarms.foresight import FORECAST_SECONDS, foreseeing, horizons_of, plain
+from smc_core.alarms.foresight import FORECAST_SECONDS, Horizon, foreseeing, horizons_of, plain
 from smc_core.alarms.rules import rules_of
 from smc_core.alarms.threshold import levels_for
 from smc_core.alarms.watch import ARRAYS, Watch
@@ -48,6 +48,8 @@ class Filter(Updater):
     _adopted_at: float | None
     #: If `run` was last given periods, the seq and the period of its last reading.
     _period: tuple[int, Period] | None
+    #: How far ahead each reading is forecast, for the alarms that have `within`.
+    _horizons: list[Horizon]
 
     def __init__(self, /, **config: Any) -> None:
         self._set_up(resolve(config), None)
@@ -74,6 +76,8 @@ class Filter(Updater):
             if self._watch:
                 watch.load(*self._watch.save())
             self._watch = watch
+            transitions = sum(horizon.transitions for horizon in self._horizons)
+            self._alarm_work = transitions, watch.cost + FORECAST_SECONDS * len(self._horizons)
 
     def _maker(self) -> Callable[[], Estimator]:
         """What makes an estimator that has seen nothing, for the recipe in use."""
@@ -129,12 +133,10 @@ class Filter(Updater):
     def cost(self) -> float:
         """Roughly how many seconds a transition takes on average, as `max_work` counts it.
 
-        It includes the forecasts that alarms with `within` make after a reading.
+        It includes what alarms do after a reading, such as the forecasts for `within`.
         """
-        cost = self._estimator.cost
-        for horizon in self._horizons:
-            cost += FORECAST_SECONDS + horizon.transitions * self._estimator.cost
-        return cost
+        transitions, seconds = self._alarm_work
+        return (1 + transitions) * self._estimator.cost + seconds
 
     @property
     def raised_alarms(self) -> list[Event]:
@@ -143,9 +145,9 @@ class Filter(Updater):
 
     @property
     def nbytes(self) -> int:
-        """The memory that the particles and tables take, and a merging filter's window."""
-        window = self._window.nbytes if self._window else 0
-        return self._estimator.nbytes + window + 5 * self._recipe.model.table_data.nbytes
+        """The memory that the particles, tables and alarms take, and a merging filter's window."""
+        others = sum(each.nbytes for each in (self._window, self._watch) if each)
+        return self._estimator.nbytes + others + 5 * self._recipe.model.table_data.nbytes
 
     @property
     def peak_bytes(self) -> int:
@@ -154,7 +156,8 @@ class Filter(Updater):
         A new filter has touched none of its particles' memory, so this can be read first.
         """
         tables = 5 * self._recipe.model.table_data.nbytes
-        return sizes.peak_bytes(self._estimator, self._recipe, self._layout) + tables
+        alarms = sizes.COPIES * self._watch.nbytes if self._watch else 0
+        return sizes.peak_bytes(self._estimator, self._recipe, self._layout) + tables + alarms
 
     @property
     def estimate_bytes(self) -> int:
@@ -178,10 +181,12 @@ class Filter(Updater):
         before = self._period[1] if self._period and self._period[0] == self._seq else None
         data, period = with_times(data, names, self._config, self._position, before)
         series = Series(data, names)
-        if self._window is None and self._watch is None and len(series) > 1:
+        if self._window is None and len(series) > 1:
             with self._rolled_back_on_error():
                 parts = self._reader, self._estimator, self._layout
-                columns, end = run_series(series, *parts, self._position, self._seq, self._times)
+                columns, end = run_series(
+                    series, *parts, self._position, self._seq, self._times, self._watch
+                )
                 self._position, self._seq = end, self._seq + len(series)
         else:
             estimates = self.update_many(series.observations()).estimates

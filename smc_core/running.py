@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core import sizes
+from smc_core.alarms.watch import Watch
 from smc_core.batch import model_failure
 from smc_core.columns import Columns
 from smc_core.engine.estimator import Estimator, NoParticleLeftError
@@ -24,14 +25,16 @@ def run_series(
     position: Position,
     seq: int,
     times: deque[Any] | None,
+    watch: Watch | None,
 ) -> tuple[dict[str, NDArray[Any]], Position]:
     """The columns of the estimates that `update_many` would give, and the position after them.
 
     `seq` readings came before, the last at `position`; with a lag, `times` has their latest times.
-    `estimator` and `times` are changed even if this raises, so they should be copies.
+    `estimator`, `times` and `watch` are changed even if this raises, so they should be copies.
     """
     columns, lag, before = Columns(layout, len(series)), layout.config.lag, list(times or ())
     size = max(sizes.CHUNK_BYTES // (8 * (layout.width + reader.width)), 1)
+    alarms = []
     for table in checked_tables(reader, series, position, size):
         echoes = table.echoes()
         try:
@@ -46,12 +49,17 @@ def run_series(
             codes[at] = " ".join(
                 each["code"] for each in layout.warnings(records[at].tolist(), row)
             )
+        if watch:
+            alarms.append(watch.scan(records, table.rows, seq + columns.count, echoes))
         columns.add(records, table.sent, echoes, codes)
         position = table.end
         if times is not None:
             times.extend(echoes[-lag:].tolist())
     earlier = _lagged(before, columns.times, lag)
-    return columns.by_path(np.arange(seq + 1, seq + 1 + len(series)), earlier), position
+    found = columns.by_path(np.arange(seq + 1, seq + 1 + len(series)), earlier)
+    for path in alarms[0] if alarms else ():
+        found[path] = np.concatenate([part[path] for part in alarms])
+    return found, position
 
 
 def _lagged(before: list[Any], times: NDArray[Any], lag: int) -> NDArray[Any]:

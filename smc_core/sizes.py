@@ -19,7 +19,7 @@ from smc_core.readings.row import CHANNELS
 
 #: Copies of a cloud: its own, and two that a snapshot is made through. A batch or a forecast takes
 #: one. Replay has as many again, for the points that are to take over.
-_CLOUDS = 3
+COPIES = 3
 #: The most nodes of a point's grid under replay, and the columns that its summaries work in.
 _USUAL_NODES, _CELL_COLUMNS = 144, 16
 #: A step's scratch is taken with this margin, so that it seldom has to grow again.
@@ -51,7 +51,7 @@ def peak_bytes(estimator: Estimator, recipe: Recipe, layout: Layout) -> int:
         cells = particles * _USUAL_NODES if recipe.plan.replays else LANES * grid.MAX_NODES
         cloud = estimator.nbytes + 16 * cells
         scratch = grid.SIZE + 8 * cells * (_CELL_COLUMNS + len(recipe.model.params))
-    size = _CLOUDS * cloud * (1 + recipe.plan.replays) + scratch
+    size = COPIES * cloud * (1 + recipe.plan.replays) + scratch
     if recipe.plan.learning == "ibis":
         kept, fields = min(config.history, IBIS_TRANSITIONS), len(recipe.programs.method.row)
         size += 6 * 8 * kept * fields + 8 * 16 * estimator.particles * len(recipe.model.params)

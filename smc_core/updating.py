@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 
 from smc_core import sizes
-from smc_core.alarms.foresight import FORECAST_SECONDS, Horizon
 from smc_core.alarms.watch import Watch
 from smc_core.batch import Batch, model_failure, reject
 from smc_core.config import Config
@@ -46,9 +45,9 @@ class Updater:
     _times: deque[Any] | None
     #: With `late: "merge"`, what takes the readings. The estimator, position and seq follow its.
     _window: Window | None
-    #: With `alarms`, what follows them; and how far ahead each reading is forecast for them.
+    #: With `alarms`, what follows them; and the transitions and other seconds they take a reading.
     _watch: Watch | None
-    _horizons: list[Horizon]
+    _alarm_work: tuple[float, float] = (0.0, 0.0)
 
     def update(self, observation: Any, *, now: float | None = None) -> Estimate:
         """Apply one observation.
@@ -170,7 +169,7 @@ class Updater:
         try:
             row, position = self._reader.read(observation, self._position, None, now)
             if max_work is not None and (
-                self._horizons or max(row[TRANSITIONS], 1) * self._estimator.cost > max_work
+                self._watch or max(row[TRANSITIONS], 1) * self._estimator.cost > max_work
             ):
                 self._check_work([row], max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
@@ -247,16 +246,14 @@ class Updater:
             self._check_transitions(transitions, len(rows) * are_readings, limit)
 
     def _check_transitions(self, transitions: float, readings: int, limit: float) -> None:
-        """Each of the `readings` also takes the forecasts of its alarms."""
-        fixed, advice = 0.0, ""
-        if self._horizons and readings:
-            transitions += readings * sum(horizon.transitions for horizon in self._horizons)
-            fixed = readings * len(self._horizons) * FORECAST_SECONDS
-            advice = ". The forecasts for the alarms' `within` are among them"
+        """Each of the `readings` also takes the work of its alarms."""
+        forecasts, fixed = readings * self._alarm_work[0], readings * self._alarm_work[1]
+        transitions += forecasts
         seconds = fixed + transitions * self._estimator.cost
         if seconds > limit:
             seconds = fixed + transitions * min(self._estimator.cost, self._cost_without_replay)
         if seconds > limit:
+            advice = f". Of these, {forecasts:,.0f} forecast for `within`" if forecasts else ""
             raise WorkLimitError(
                 f"{transitions:,.0f} transitions would take about {seconds:.3g} s, and the limit "
                 f"is {limit:g} s; send fewer at a time, or use fewer particles{advice}"

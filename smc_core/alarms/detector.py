@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import Self
 
@@ -19,6 +19,9 @@ Changes = Sequence[str]
 
 
 class Detector(ABC):
+    #: How many quantities or channels it follows.
+    parts = 1
+
     def __init__(self, rule: Rule, layout: Layout) -> None:
         self.rule, self._layout = rule, layout
         self.is_raised = False
@@ -26,6 +29,12 @@ class Detector(ABC):
     @abstractmethod
     def see(self, record: Record, row: Row) -> Changes | None:
         """Take a reading that is in order, and its estimate."""
+
+    def scan(self, records: Array, rows: Array) -> Iterator[tuple[int, Changes]]:
+        """`see` for tables of records and rows. It gives the changes, each with its index."""
+        for index, (record, row) in enumerate(zip(records.tolist(), rows.tolist(), strict=True)):
+            if changes := self.see(record, row):
+                yield index, changes
 
     def revise(self, record: Record, row: Row) -> Changes | None:
         """Take a late reading, and the estimate at the latest time, which now includes it."""

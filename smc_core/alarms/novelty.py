@@ -30,8 +30,8 @@ _LENGTHS = (1, 4, 16, 64)
 _DIMENSIONS = len(_LENGTHS)
 #: The most prototypes of the value and of the error, and the least radius.
 _CAPACITIES, _LEAST_RADIUS = (64, 32), 0.04
-#: The ranges are measured this often, and a prototype counts once it is this old. Otherwise a change
-#: would become ordinary as it went along.
+#: The ranges are measured this often, and a prototype counts once it is this old. Otherwise a
+#: change would become ordinary as it went along.
 _BLOCK = 32
 #: Nothing is novel in so many first readings.
 WARM_UP = 128
@@ -115,7 +115,8 @@ def memories(count: int) -> NDArray[np.float64]:
 def any_in_incident(memories: NDArray[np.float64]) -> bool:
     """Whether `in_incident` was true of any of these channels at its last reading."""
     channels = memories.view(_CHANNEL)
-    return bool(((channels["calm"] < CALM) & (channels["is_returning"] == 0)).any())
+    is_calm = (channels["calm"] >= CALM) | (channels["count"] == 0)
+    return bool((~is_calm & (channels["is_returning"] == 0)).any())
 
 
 @entry
@@ -169,6 +170,23 @@ def in_incident(
             memory[:] = 0
             return False
     return bool(channel.calm < CALM and not channel.is_returning)
+
+
+@entry
+def in_incidents(
+    memory: NDArray[np.float64],
+    values: NDArray[np.float64],
+    predicted: NDArray[np.float64],
+    period: float,
+    widening: float,
+) -> NDArray[np.bool_]:
+    """`in_incident` at each of n readings, all of shape (n,). At a NaN it stays as it was."""
+    channel, found = memory.view(_CHANNEL)[0], np.zeros(len(values), np.bool_)
+    for at, value in enumerate(values):
+        if value == value:
+            in_incident(memory, value, predicted[at], period, widening)
+        found[at] = channel.count > 0 and channel.calm < CALM and not channel.is_returning
+    return found
 
 
 @kernel

@@ -1,7 +1,8 @@
 """`stuck`: a channel that keeps one value for too long."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from smc_core.alarms.rules import Rule
 from smc_core.engine.estimator import Record
 from smc_core.estimate import Layout
 from smc_core.graph.program import Array
-from smc_core.readings.row import CHANNELS, InvalidRow, Row, T
+from smc_core.readings.row import CHANNELS, Row, T
 
 #: With no `for`, a run is stuck at this many times the longest before it. If runs end at random,
 #: the longest of n is about log n mean lengths, so one run in n^5 is that long.
@@ -34,6 +35,9 @@ class _Run:
     is_stuck: float = False
 
 
+_numbers_of = attrgetter(*(field.name for field in fields(_Run)))
+
+
 class Stuck(Detector):
     """It is raised while any of its channels is stuck."""
 
@@ -42,6 +46,7 @@ class Stuck(Detector):
         self._names = self._channels()
         self._fields = [CHANNELS + layout.channels.index(name) for name in self._names]
         self._runs = [_Run() for _ in self._names]
+        self.parts = len(self._names)
         self._holds = layout.config.sends == "changes"
 
     def see(self, record: Record, row: Row) -> Changes | None:
@@ -49,7 +54,7 @@ class Stuck(Detector):
         for index, run in enumerate(self._runs):
             value = row[self._fields[index]]
             if value != value:
-                if not self._holds or type(row) is InvalidRow or math.isnan(run.value):
+                if not self._holds or math.isnan(run.value):
                     continue
                 value = run.value
             run.since = min(run.since, now)  # A wrong stamp may have been retracted.
@@ -98,7 +103,7 @@ class Stuck(Detector):
         return figure(self._runs[index].value, self._unit(self._names[index]))
 
     def save(self) -> Array:
-        return np.array([astuple(run) for run in self._runs], float)
+        return np.array([_numbers_of(run) for run in self._runs], float)
 
     def load(self, saved: Array) -> None:
         self._runs = [_Run(*numbers) for numbers in saved.tolist()]

@@ -17,7 +17,7 @@ from statistics import NormalDist
 import numpy as np
 
 from smc_core.alarms.detector import Changes, Detector, has_lasted
-from smc_core.alarms.events import figure
+from smc_core.alarms.events import figure, span
 from smc_core.alarms.foresight import ahead
 from smc_core.alarms.rules import Rule
 from smc_core.config import MAX_QUANTILES, Config
@@ -26,7 +26,7 @@ from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.model import Model, visible
 from smc_core.language.wording import shown, suggestion
-from smc_core.readings.row import InvalidRow, Row, T
+from smc_core.readings.row import Row, T
 
 _PAST, _UNSURE, _SHORT = 1, 0, -1
 
@@ -77,10 +77,10 @@ class Threshold(Detector):
     def __init__(self, rule: Rule, layout: Layout, model: Model, levels: Sequence[float]) -> None:
         super().__init__(rule, layout)
         group, self._name = quantity_of(rule, layout, model)
-        #: Where its summary starts in a record: the present one, and then any forecast.
-        self._starts = [layout.starts[group][self._name]]
+        #: Where its summary starts in a record: the present one, and the forecast or else 0.
+        self._present, self._forecast = layout.starts[group][self._name], 0
         if rule.within:
-            self._starts.append(layout.places[ahead(rule.within.length, group), self._name, 0])
+            self._forecast = layout.places[ahead(rule.within.length, group), self._name, 0]
         self._z = NormalDist().inv_cdf(rule.probability)
         #: Where q(1 - p) and q(p) stand in a summary, unless the quantity is normal.
         self._offsets = None
@@ -88,8 +88,8 @@ class Threshold(Detector):
             self._offsets = [2 + levels.index(level) for level in _levels(rule)]
         self._length = rule.lasting.length if rule.lasting else 0.0
         self._holds = layout.config.sends == "changes"
-        #: The latest time; since when it has been past the threshold; and its mean and sd then.
-        self._now = self._since = self._mean = self._sd = math.nan
+        #: The latest time, and since when it has been past the threshold.
+        self._now = self._since = math.nan
 
     def _side(self, record: Record, at: int) -> int:
         if self._offsets:
@@ -102,72 +102,67 @@ class Threshold(Detector):
             return _PAST if low > value else _SHORT if high <= value else _UNSURE
         return _PAST if high < value else _SHORT if low >= value else _UNSURE
 
+    def _sides(self, record: Record) -> int:
+        """It is past if the present or the forecast is, and short if both are."""
+        side = self._side(record, self._present)
+        return max(side, self._side(record, self._forecast)) if self._forecast else side
+
     def see(self, record: Record, row: Row) -> Changes | None:
         self._now = now = row[T]
         if self._since > now:  # A wrong stamp has been retracted.
             self._since = now
-        if self._holds and type(row) is not InvalidRow and self._is_due():
+        if self._holds and self._is_due() and self._sides(record) != _PAST:
             # The last reading held until this one, so the time was up before this one came.
             self.is_raised = True
-            return [self._raising(self._mean, self._sd), *(self.revise(record, row) or ())]
+            return [self._in_hindsight(), *(self.revise(record, row) or ())]
         return self.revise(record, row)
 
     def revise(self, record: Record, row: Row) -> Changes | None:
-        """It is past if the present or the forecast is, and short if both are."""
-        starts = self._starts
-        side = present = self._side(record, starts[0])
-        if len(starts) > 1:
-            side = max(present, self._side(record, starts[1]))
-        if side == _PAST and self.is_raised:
-            return None
-        at = starts[0]
+        side = self._sides(record)
         if side != _PAST:
             self._since = math.nan
             if side == _UNSURE or not self.is_raised:
                 return None
             self.is_raised = False
-            return [self._clearing(record[at], record[at + 1])]
-        self._mean, self._sd = record[at], record[at + 1]
+            return [self._clearing(record)]
         if math.isnan(self._since):
             self._since = self._now
-        if self._length and not self._is_due():
+        if self.is_raised or (self._length and not self._is_due()):
             return None
         self.is_raised = True
-        if present == _PAST:
-            return [self._raising(self._mean, self._sd)]
-        return [self._warning(record[starts[1]], record[starts[1] + 1])]
+        return [self._raising(record)]
 
     def _is_due(self) -> bool:
         return not self.is_raised and has_lasted(self._since, self._now, self._length)
 
-    def _reads(self, mean: float, sd: float) -> str:
-        return f"{self._name} is {figure(mean, self._unit(self._name), sd)}"
+    def _figure(self, record: Record, at: int) -> str:
+        return figure(record[at], self._unit(self._name), record[at + 1])
 
-    @property
-    def _limit(self) -> str:
-        return f"{self.rule.when} {figure(self.rule.value, self._unit(self._name))}"
+    def _condition(self, is_foreseen: bool) -> str:
+        limit = f"{self.rule.when} {figure(self.rule.value, self._unit(self._name))}"
+        within = self.rule.within
+        return f"expected to be {limit} within {within.text}" if within and is_foreseen else limit
 
-    def _raising(self, mean: float, sd: float) -> str:
+    def _raising(self, record: Record) -> str:
+        reads = f"{self._name} is {self._figure(record, self._present)}"
+        if self._side(record, self._present) != _PAST:
+            return (
+                f"{reads}, and {self._condition(True)}, at {self._figure(record, self._forecast)}"
+            )
         if self.rule.lasting and self._length and not self.rule.within:
-            lasted = f"has been {self._limit} for {self.rule.lasting.text}"
-            return f"{self._reads(mean, sd)}, and {lasted}"
-        return f"{self._reads(mean, sd)}, {self._limit}"
+            return f"{reads}, and has been {self._condition(False)} for {self.rule.lasting.text}"
+        return f"{reads}, {self._condition(False)}"
 
-    def _warning(self, mean: float, sd: float) -> str:
-        assert self.rule.within
-        return (
-            f"{self._reads(self._mean, self._sd)}, and is expected to be {self._limit} within "
-            f"{self.rule.within.text}, at {figure(mean, self._unit(self._name), sd)}"
-        )
+    def _in_hindsight(self) -> str:
+        lasted = span(self._now - self._since, self._layout.config.time_unit)
+        return f"{self._name} was {self._condition(True)} for {lasted}"
 
-    def _clearing(self, mean: float, sd: float) -> str:
-        if self.rule.within:
-            expected = f"expected to be {self._limit} within {self.rule.within.text}"
-            return f"{self._reads(mean, sd)}, and no longer {expected}"
-        return f"{self._reads(mean, sd)}, no longer {self._limit}"
+    def _clearing(self, record: Record) -> str:
+        reads = f"{self._name} is {self._figure(record, self._present)}"
+        return f"{reads}, no longer {self._condition(True)}"
 
     def save(self) -> Array:
-        return np.array([self._now, self._since, self._mean, self._sd])
+        return np.array([self._now, self._since])
 
     def load(self, saved: Array) -> None:
-        self._now, self._since, self._mean, self._sd = saved.tolist()
+        self._now, self._since = saved.tolist()

@@ -1,6 +1,9 @@
 """`unusual`: raised while any of its channels is in an incident, as `novelty` judges."""
 
 import math
+from collections.abc import Iterator
+
+import numpy as np
 
 from smc_core.alarms import novelty
 from smc_core.alarms.detector import Changes, Detector
@@ -18,6 +21,11 @@ from smc_core.readings.row import CHANNELS, Row
 _PER_LOG_CHANNELS = 0.15
 #: A message gives the prediction if the reading is this many sds from it.
 _SURPRISING = 3
+
+
+def warm_up() -> None:
+    """Compile or load the kernel, so that no reading waits for it."""
+    novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1.0)
 
 
 def _period_of(law: Distribution) -> float:
@@ -44,8 +52,8 @@ class Unusual(Detector):
         ]
         self._widening = 1 + _PER_LOG_CHANNELS * math.log(len(self._places))
         self._hold(novelty.memories(len(self._places)))
-        # The kernel is compiled or loaded now, so that no reading waits for it.
-        novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1.0)
+        self.parts = len(self._places)
+        warm_up()
 
     def _hold(self, memories: Array) -> None:
         self._memories = memories
@@ -55,29 +63,43 @@ class Unusual(Detector):
         ]
 
     def see(self, record: Record, row: Row) -> Changes | None:
-        odd = 0
+        odd = 0  # the field of the first channel that is in an incident
         for memory, field, at, period in self._arguments:
             value = row[field]
             if value == value and novelty.in_incident(
                 memory, value, record[at], period, self._widening
             ):
                 odd = odd or field
-        if not odd and not self.is_raised:
-            return None
-        return self._changes(record, row, odd)
+        if odd:
+            return None if self.is_raised else self._raise(record, row, odd)
+        if self.is_raised and not novelty.any_in_incident(self._memories):
+            return self._clear(row)
+        return None
 
-    def _changes(self, record: Record, row: Row, odd: int) -> Changes | None:
-        """`odd` is the field of the first channel that was read and is in an incident, or 0."""
-        if odd and not self.is_raised:
-            self.is_raised = True
-            name, _, at, _ = next(each for each in self._places if each[1] == odd)
-            unit, (predicted, sd) = self._unit(name), record[at : at + 2]
-            text = f"{name} is behaving unusually, at {figure(row[odd], unit)}"
-            if abs(row[odd] - predicted) > _SURPRISING * sd:
-                text += f", where {figure(predicted, unit, sd)} was expected"
-            return [text]
-        if odd or novelty.any_in_incident(self._memories):
-            return None
+    def scan(self, records: Array, rows: Array) -> Iterator[tuple[int, Changes]]:
+        odd = np.array(
+            [
+                novelty.in_incidents(
+                    memory, rows[:, field].copy(), records[:, at].copy(), period, self._widening
+                )
+                for memory, field, at, period in self._arguments
+            ]
+        )
+        for index in np.flatnonzero(np.diff(odd.any(axis=0), prepend=self.is_raised)).tolist():
+            record, row = records[index].tolist(), rows[index].tolist()
+            field = self._places[odd[:, index].argmax()][1]
+            yield index, self._clear(row) if self.is_raised else self._raise(record, row, field)
+
+    def _raise(self, record: Record, row: Row, field: int) -> Changes:
+        self.is_raised = True
+        name, _, at, _ = next(each for each in self._places if each[1] == field)
+        unit, (predicted, sd) = self._unit(name), record[at : at + 2]
+        text = f"{name} is behaving unusually, at {figure(row[field], unit)}"
+        if abs(row[field] - predicted) > _SURPRISING * sd:
+            text += f", where {figure(predicted, unit, sd)} was expected"
+        return [text]
+
+    def _clear(self, row: Row) -> Changes:
         self.is_raised = False
         if len(self._places) > 1:
             return ["the readings are ordinary again"]

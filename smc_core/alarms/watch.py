@@ -14,12 +14,14 @@ from smc_core.alarms.stuck import Stuck
 from smc_core.alarms.threshold import Threshold
 from smc_core.alarms.unusual import Unusual
 from smc_core.errors import SnapshotError
-from smc_core.estimate import Estimate, Layout
+from smc_core.estimate import Estimate, Layout, Time
 from smc_core.graph.program import Array
 from smc_core.language.model import Model
 
 #: How a snapshot's arrays of alarms are named, before the alarm's own name.
 ARRAYS = "alarms/"
+#: What a reading takes for each quantity or channel of each alarm.
+_SECONDS = 1e-6
 
 
 class Watch:
@@ -38,6 +40,9 @@ class Watch:
                 self._detectors.append(Unusual(rule, layout, model))
             elif rule.when == "stuck":
                 self._detectors.append(Stuck(rule, layout))
+        #: Roughly how many seconds a reading takes it, and the memory that it holds.
+        self.cost = _SECONDS * sum(detector.parts for detector in self._detectors)
+        self.nbytes = sum(detector.save().nbytes for detector in self._detectors)
         self._set({})
 
     def _set(self, raised: Mapping[str, Event]) -> None:
@@ -73,21 +78,31 @@ class Watch:
         return watch
 
     def _tell(self, estimate: Estimate, rule: Rule, changes: Changes) -> None:
-        raised, events = dict(self.raised), list(estimate._alarms[1])
-        for text in changes:
-            event = Event(
-                name=rule.name,
-                when=rule.when,
-                state=CLEARED if raised.pop(rule.name, None) else RAISED,
-                seq=estimate.seq,
-                t=estimate.t,
-                message=sentence(self._title, text),
-            )
-            events.append(event)
-            if event["state"] == RAISED:
-                raised[rule.name] = event
-        self._set(raised)
-        estimate._alarms = tuple(self.raised), tuple(events)
+        events = [self._change(rule, text, estimate.seq, estimate.t) for text in changes]
+        estimate._alarms = tuple(self.raised), (*estimate._alarms[1], *events)
+
+    def _change(self, rule: Rule, text: str, seq: int, t: Time) -> Event:
+        raised = dict(self.raised)
+        state = CLEARED if raised.pop(rule.name, None) else RAISED
+        message = sentence(self._title, text)
+        event = Event(name=rule.name, when=rule.when, state=state, seq=seq, t=t, message=message)
+        self._set(raised | {rule.name: event} if state == RAISED else raised)
+        return event
+
+    def scan(
+        self, records: Array, rows: Array, seq: int, times: NDArray[Any]
+    ) -> dict[str, NDArray[Any]]:
+        """`see` and `columns` for tables of the n readings after `seq`, at these `times`."""
+        raised = {name: np.zeros(len(rows), np.int64) for name in self._names}
+        for detector in self._detectors:
+            # The changes of the column, which are then summed.
+            rule, column = detector.rule, raised[detector.rule.name]
+            column[0] = detector.is_raised
+            for index, changes in detector.scan(records, rows):
+                for text in changes:
+                    event = self._change(rule, text, seq + 1 + index, times.item(index))
+                    column[index] += 1 if event["state"] == RAISED else -1
+        return {f"alarms.{name}": column.cumsum() for name, column in raised.items()}
 
     def columns(self, estimates: Sequence[Estimate]) -> dict[str, NDArray[Any]]:
         """`alarms.NAME` for each alarm: 1 where it is raised and else 0, of shape (estimates,)."""
