@@ -72,7 +72,7 @@ class Filter(Updater):
         self._estimator = estimator or self._maker()()
         self._layout = Layout(self._estimator, self._config, self.channels, recipe, is_carried)
         if rules := rules_of(self._config.alarms, self._config.time_unit):
-            watch = Watch(rules, self._layout, self._own.model, self._engine_config.quantiles)
+            watch = Watch(rules, self._layout, recipe, self._engine_config.quantiles)
             if self._watch:
                 watch.load(*self._watch.save())
             self._watch = watch

@@ -39,6 +39,7 @@ def _autoregression(pull: float, shocks: Array) -> Array:
 NOISES: dict[str, Callable[[Generator, int], Any]] = {
     "Normal": lambda rng, n: rng.normal(size=n),
     "Student t, 3 df": lambda rng, n: rng.standard_t(3, n),
+    "Cauchy": lambda rng, n: rng.standard_cauchy(n),
     "Lognormal": lambda rng, n: rng.lognormal(size=n),
     "Counts, mean 3": lambda rng, n: rng.poisson(3, n),
     "Counts, mean 0.1": lambda rng, n: rng.poisson(0.1, n),
@@ -148,9 +149,9 @@ def cost_table(turns: int) -> str:
         ("sensor", "`above`", {"high": above}),
         ("sensor", "`stuck`", {"frozen": {"when": "stuck"}}),
         ("sensor", "`above`, `within`", {"high": above | {"within": 60}}),
-        ("stochastic_volatility", "`above`", {"high": above}),
+        ("local_level", "`above`", {"high": above}),
     ]
-    values, rows = np.random.default_rng(0).normal(size=3000), []
+    values, rows = np.random.default_rng(0).normal(size=2000), []
     for model, label, alarms in cases:
         cells = []
         for way in _WAYS.values():

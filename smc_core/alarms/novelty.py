@@ -51,6 +51,9 @@ _SHRINKING = 8.0
 #: Under such noise the margin is also `_STEP_FACTOR` times the lesser of the recent step, and the
 #: excess of the largest step over `_USUAL_STEPS` mean ones. Normal noise has hardly any excess.
 _STEP_FACTOR, _USUAL_STEPS, _STEP_MEMORY = 1.5, 4.0, 16
+#: Each of C channels is another chance of a false alarm. So the first of those margins grows as the
+#: largest of C normal draws does, by 1 + a log C, and the second as that of Student's t(3), by C^b.
+_PER_LOG_CHANNELS, _POWER_OF_CHANNELS = 0.15, 1 / 3
 #: The margin is at least this many of the smallest steps, so one more count or digit is no news.
 _RESOLUTIONS = 1.5
 #: The test of stationarity takes so many lags, from the first at which steps share no reading even
@@ -121,12 +124,12 @@ def any_in_incident(memories: NDArray[np.float64]) -> bool:
 
 @entry
 def in_incident(
-    memory: NDArray[np.float64], value: float, predicted: float, period: float, widening: float
+    memory: NDArray[np.float64], value: float, predicted: float, period: float, channels: int
 ) -> bool:
     """Take a reading. Returns whether it, or one of the last `CALM`, was novel.
 
-    `predicted` may be NaN. `period` is that of an angle, or else 0. `widening` is a further factor
-    on the margin under stationary noise.
+    `predicted` may be NaN. `period` is that of an angle, or else 0. `channels` is how many the
+    alarm follows.
     """
     channel = memory.view(_CHANNEL)[0]
     values, errors = channel.value, channel.error
@@ -142,13 +145,13 @@ def in_incident(
         value, error = _wrapped(value - channel.first, period), _wrapped(error, period)
     _test_stationarity(channel.stationarity, abs(value - values.state[0]) * (count > 1), count)
 
-    is_noise = channel.stationarity.score < _CRITICAL
-    factor = (1 + _YOUTH / count) * (widening if is_noise else 1.0)
+    noisy = channels * (channel.stationarity.score < _CRITICAL)
+    factor = 1 + _YOUTH / count
     if channel.calm < CALM:
         factor *= _HYSTERESIS
     step = _RESOLUTIONS * values.smallest_step
-    is_novel = _is_novel(values, value, count, _MARGINS[0], is_noise, factor, step)
-    is_novel |= _is_novel(errors, error, count, _MARGINS[1], is_noise, factor, step)
+    is_novel = _is_novel(values, value, count, _MARGINS[0], noisy, factor, step)
+    is_novel |= _is_novel(errors, error, count, _MARGINS[1], noisy, factor, step)
 
     if is_novel and channel.calm >= CALM:
         away = abs(level - channel.home)
@@ -178,13 +181,13 @@ def in_incidents(
     values: NDArray[np.float64],
     predicted: NDArray[np.float64],
     period: float,
-    widening: float,
+    channels: int,
 ) -> NDArray[np.bool_]:
     """`in_incident` at each of n readings, all of shape (n,). At a NaN it stays as it was."""
     channel, found = memory.view(_CHANNEL)[0], np.zeros(len(values), np.bool_)
     for at, value in enumerate(values):
         if value == value:
-            in_incident(memory, value, predicted[at], period, widening)
+            in_incident(memory, value, predicted[at], period, channels)
         found[at] = channel.count > 0 and channel.calm < CALM and not channel.is_returning
     return found
 
@@ -239,19 +242,26 @@ def _is_novel(
     number: float,
     count: float,
     margins: tuple[float, float],
-    is_noise: bool,
+    noisy: int,
     factor: float,
     least: float,
 ) -> bool:
-    """Whether the novelty exceeds `factor` times the margin, and `least` in the signal's unit."""
+    """Whether the novelty exceeds `factor` times the margin, and `least` in the signal's unit.
+
+    `noisy` is the alarm's number of channels if this one looks like stationary noise, and else 0.
+    """
     novelty, margin = _novelty(signal, number, count), margins[0]
     if count <= WARM_UP:
         if count > WARM_UP - _BLOCK:
             signal.drift = max(signal.drift, min(novelty, 1.0) * count)
         return False
-    if is_noise:
+    if noisy:
         step = min(signal.recent_step, signal.largest_step - _USUAL_STEPS * signal.mean_step)
-        margin = max(margins[1], _STEP_FACTOR * step * signal.scales[0])
+        light, heavy = margins[1], _STEP_FACTOR * step * signal.scales[0]
+        if noisy > 1:
+            light *= 1 + _PER_LOG_CHANNELS * math.log(noisy)
+            heavy *= noisy**_POWER_OF_CHANNELS
+        margin = max(light, heavy)
     margin = max(factor * margin, _DRIFT_FACTOR * signal.drift / count, least * signal.scales[0])
     return bool(novelty > margin)
 

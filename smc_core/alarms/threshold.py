@@ -22,6 +22,7 @@ from smc_core.alarms.foresight import ahead
 from smc_core.alarms.rules import Rule
 from smc_core.config import MAX_QUANTILES, Config
 from smc_core.engine.estimator import Record
+from smc_core.engine.recipes import Recipe
 from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.model import Model, visible
@@ -29,6 +30,8 @@ from smc_core.language.wording import shown, suggestion
 from smc_core.readings.row import Row, T
 
 _PAST, _UNSURE, _SHORT = 1, 0, -1
+#: These give a parameter no posterior, so its estimate is compared as it is.
+_POINT_LEARNERS = ("online_em", "score")
 
 
 def levels_for(rules: Sequence[Rule], model: Model, config: Config) -> list[float]:
@@ -74,17 +77,20 @@ def quantity_of(rule: Rule, layout: Layout, model: Model) -> tuple[str, str]:
 
 
 class Threshold(Detector):
-    def __init__(self, rule: Rule, layout: Layout, model: Model, levels: Sequence[float]) -> None:
+    def __init__(self, rule: Rule, layout: Layout, recipe: Recipe, levels: Sequence[float]) -> None:
         super().__init__(rule, layout)
+        model, learned = recipe.model, recipe.plan.learned
         group, self._name = quantity_of(rule, layout, model)
         #: Where its summary starts in a record: the present one, and the forecast or else 0.
         self._present, self._forecast = layout.starts[group][self._name], 0
         if rule.within:
             self._forecast = layout.places[ahead(rule.within.length, group), self._name, 0]
         self._z = NormalDist().inv_cdf(rule.probability)
-        #: Where q(1 - p) and q(p) stand in a summary, unless the quantity is normal.
+        #: Where q(1 - p) and q(p) stand in a summary, unless it is normal or a point.
         self._offsets = None
-        if not _is_normal(rule, model):
+        if any(self._name in learned.get(learner, ()) for learner in _POINT_LEARNERS):
+            self._z = 0.0
+        elif not _is_normal(rule, model):
             self._offsets = [2 + levels.index(level) for level in _levels(rule)]
         self._length = rule.lasting.length if rule.lasting else 0.0
         self._holds = layout.config.sends == "changes"
@@ -95,7 +101,7 @@ class Threshold(Detector):
         if self._offsets:
             low, high = record[at + self._offsets[0]], record[at + self._offsets[1]]
         else:
-            margin = self._z * record[at + 1]
+            margin = self._z and self._z * record[at + 1]
             low, high = record[at] - margin, record[at] + margin
         value = self.rule.value
         if self.rule.when == "above":

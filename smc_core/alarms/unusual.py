@@ -16,16 +16,13 @@ from smc_core.graph.program import Array
 from smc_core.language.model import Model
 from smc_core.readings.row import CHANNELS, Row
 
-#: Each of C channels is another chance of a false alarm, so the margin under noise is multiplied
-#: by 1 + this * log C. The largest of C normal draws grows by about as much.
-_PER_LOG_CHANNELS = 0.15
 #: A message gives the prediction if the reading is this many sds from it.
 _SURPRISING = 3
 
 
 def warm_up() -> None:
     """Compile or load the kernel, so that no reading waits for it."""
-    novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1.0)
+    novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1)
 
 
 def _period_of(law: Distribution) -> float:
@@ -50,7 +47,6 @@ class Unusual(Detector):
             )
             for name in self._channels()
         ]
-        self._widening = 1 + _PER_LOG_CHANNELS * math.log(len(self._places))
         self._hold(novelty.memories(len(self._places)))
         self.parts = len(self._places)
         warm_up()
@@ -67,7 +63,7 @@ class Unusual(Detector):
         for memory, field, at, period in self._arguments:
             value = row[field]
             if value == value and novelty.in_incident(
-                memory, value, record[at], period, self._widening
+                memory, value, record[at], period, self.parts
             ):
                 odd = odd or field
         if odd:
@@ -80,7 +76,7 @@ class Unusual(Detector):
         odd = np.array(
             [
                 novelty.in_incidents(
-                    memory, rows[:, field].copy(), records[:, at].copy(), period, self._widening
+                    memory, rows[:, field].copy(), records[:, at].copy(), period, self.parts
                 )
                 for memory, field, at, period in self._arguments
             ]

@@ -13,10 +13,10 @@ from smc_core.alarms.rules import Rule
 from smc_core.alarms.stuck import Stuck
 from smc_core.alarms.threshold import Threshold
 from smc_core.alarms.unusual import Unusual
+from smc_core.engine.recipes import Recipe
 from smc_core.errors import SnapshotError
 from smc_core.estimate import Estimate, Layout, Time
 from smc_core.graph.program import Array
-from smc_core.language.model import Model
 
 #: How a snapshot's arrays of alarms are named, before the alarm's own name.
 ARRAYS = "alarms/"
@@ -28,16 +28,16 @@ class Watch:
     """A `silent` alarm has no detector: the core has no clock, so only a server raises it."""
 
     def __init__(
-        self, rules: Sequence[Rule], layout: Layout, model: Model, levels: Sequence[float]
+        self, rules: Sequence[Rule], layout: Layout, recipe: Recipe, levels: Sequence[float]
     ) -> None:
         """`levels` are those of the quantiles in the layout's records."""
         self._names, self._title = [rule.name for rule in rules], layout.config.title
         self._detectors: list[Detector] = []
         for rule in rules:
             if rule.is_threshold:
-                self._detectors.append(Threshold(rule, layout, model, levels))
+                self._detectors.append(Threshold(rule, layout, recipe, levels))
             elif rule.when == "unusual":
-                self._detectors.append(Unusual(rule, layout, model))
+                self._detectors.append(Unusual(rule, layout, recipe.model))
             elif rule.when == "stuck":
                 self._detectors.append(Stuck(rule, layout))
         #: Roughly how many seconds a reading takes it, and the memory that it holds.
