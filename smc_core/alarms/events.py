@@ -24,9 +24,9 @@ def sentence(title: str | None, text: str) -> str:
 
 
 def figure(number: float, unit: str | None = None, sd: float = 0.0) -> str:
-    """A number with its unit, to about a tenth of its `sd`; with no sd, to ten digits."""
-    if 0 < sd < math.inf and math.isfinite(number):
-        number = round(number, 1 - math.floor(math.log10(sd)))
+    """A number with its unit, to about a tenth of any `sd`, in three to ten significant digits."""
+    if 0 < sd < math.inf and 0 < abs(number) < 1e300:
+        number = round(number, -math.floor(math.log10(min(sd / 10, abs(number) / 100) or sd)))
     text = f"{number + 0.0:.10g}"
     return f"{text} {unit}" if unit else text
 

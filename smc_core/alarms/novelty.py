@@ -14,7 +14,7 @@ sets records, so the margin is wider while the channel looks like stationary noi
 after a lone step, if such steps have been heavy-tailed.
 
 Everything is counted in readings. Unless a constant says otherwise, it was set on the series of
-benchmarks/core/alarms.py, as docs/alarms.md describes.
+benchmarks/core/unusual.py, as docs/alarms.md describes.
 """
 
 import math

@@ -69,7 +69,7 @@ class Unusual(Detector):
         if odd:
             return None if self.is_raised else self._raise(record, row, odd)
         if self.is_raised and not novelty.any_in_incident(self._memories):
-            return self._clear(row)
+            return self._clear(record, row)
         return None
 
     def scan(self, records: Array, rows: Array) -> Iterator[tuple[int, Changes]]:
@@ -84,23 +84,27 @@ class Unusual(Detector):
         for index in np.flatnonzero(np.diff(odd.any(axis=0), prepend=self.is_raised)).tolist():
             record, row = records[index].tolist(), rows[index].tolist()
             field = self._places[odd[:, index].argmax()][1]
-            yield index, self._clear(row) if self.is_raised else self._raise(record, row, field)
+            if self.is_raised:
+                yield index, self._clear(record, row)
+            else:
+                yield index, self._raise(record, row, field)
 
     def _raise(self, record: Record, row: Row, field: int) -> Changes:
         self.is_raised = True
         name, _, at, _ = next(each for each in self._places if each[1] == field)
         unit, (predicted, sd) = self._unit(name), record[at : at + 2]
-        text = f"{name} is behaving unusually, at {figure(row[field], unit)}"
+        text = f"{name} is behaving unusually, at {figure(row[field], unit, sd)}"
         if abs(row[field] - predicted) > _SURPRISING * sd:
             text += f", where {figure(predicted, unit, sd)} was expected"
         return [text]
 
-    def _clear(self, row: Row) -> Changes:
+    def _clear(self, record: Record, row: Row) -> Changes:
         self.is_raised = False
         if len(self._places) > 1:
             return ["the readings are ordinary again"]
-        name, field, _, _ = self._places[0]
-        return [f"{name} is ordinary again, at {figure(row[field], self._unit(name))}"]
+        name, field, at, _ = self._places[0]
+        value = figure(row[field], self._unit(name), record[at + 1])
+        return [f"{name} is ordinary again, at {value}"]
 
     def save(self) -> Array:
         return self._memories

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.core.alarms import NOISES, ODD, Outcome, nab_outcomes, nab_score, on_noise
+from benchmarks.core.unusual import NOISES, ODD, Outcome, nab_outcomes, nab_score, on_noise
 from smc_core import Filter
-from smc_core.alarms import novelty
+from smc_core.unusual import novelty
 from tests.support.reference import data_file
 
 AT = np.arange(3000)

@@ -124,9 +124,10 @@ def noise_table(streams: int) -> str:
         ends = (4000, 11_000, 21_000)
         rates = [1e4 * np.sum((at >= 1000) & (at < end)) / (end - 1000) for end in ends]
         rows.append([name, *(f"{each / streams:.2f}" for each in (np.sum(at < 1000), *rates))])
-    rate = "A 10,000, from 1,000 to"
+    rate = "In 10,000 after those, up to reading"
     return table(
-        ["Noise", "Alarms in the first 1,000", f"{rate} 4,000", "to 11,000", "to 21,000"], rows
+        ["Noise", "Alarms in the first 1,000", f"{rate} 4,000", "Up to 11,000", "Up to 21,000"],
+        rows,
     )
 
 
