@@ -35,7 +35,7 @@ def total(server: Server, key: str) -> int:
 
 
 def ingest(quick: bool) -> str:
-    seconds, rounds = (2, 1) if quick else (4, 7)
+    seconds, rounds = (2, 1) if quick else (2, 21)
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         hook = stack.enter_context(rig.Hook())

@@ -22,7 +22,8 @@ from service.streams.log.records import MOVED, ledger_of
 
 #: Of so many deleted streams, the last events are held until they can be sent.
 MOST_LINGERING = 10_000
-_LOOK_SECONDS, _RETRY_SECONDS = 0.05, 1.0
+#: The pause between looks; and that while the store or the receiver is failing.
+_LOOK_SECONDS, _SLOW_SECONDS = 0.05, 0.5
 _LOOKS_AT_ONCE = 100
 _IDS_A_PAGE, _LEDGERS_A_READ = 5000, 500
 
@@ -89,7 +90,7 @@ class Follower:
         for start in range(0, len(new), _LOOKS_AT_ONCE):
             await asyncio.gather(*map(self._begin_now, new[start : start + _LOOKS_AT_ONCE]))
 
-    async def run(self) -> None:
+    async def run(self, is_failing: Callable[[], bool]) -> None:
         """Look at what may have changed while no node was following, and then at each append."""
         ids = await self._ids()
         doubtful = {*ids, *(cursor.stream for cursor in self._cursors)}
@@ -116,7 +117,8 @@ class Follower:
             for start in range(0, len(unread), _LOOKS_AT_ONCE):
                 some = unread[start : start + _LOOKS_AT_ONCE]
                 answered += await asyncio.gather(*(self._look(*each) for each in some))
-            await asyncio.sleep(_LOOK_SECONDS if all(answered) else _RETRY_SECONDS)
+            is_urgent = all(answered) and not is_failing()
+            await asyncio.sleep(_LOOK_SECONDS if is_urgent else _SLOW_SECONDS)
 
     async def log_head(self, stream: str) -> LogHead | None:
         """One no older than any that has been looked at; None if the stream is gone.

@@ -169,7 +169,7 @@ class Output:
                 log.info("output %s is sent from this node", self.name)
             sender = Sender(store, self._receiver, cursors, follower, is_leader, self._answered)
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(follower.run())
+                tasks.create_task(follower.run(lambda: self._error is not None))
                 tasks.create_task(self._deliver(sender, cursors, has_work))
                 tasks.create_task(self._keep_saving(save))
 
