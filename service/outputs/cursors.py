@@ -1,6 +1,6 @@
 """How far an output has sent each stream's alarms and estimates, and what it has missed.
 
-Both are numbered with no holes, so each that exists is either pending, delivered or missed.
+Both are numbered with no holes, so what is missed can be counted exactly.
 """
 
 from collections.abc import Iterator

@@ -14,7 +14,7 @@ from service.storage.jetstream.work_queue import Lease, WorkQueue
 from service.storage.store import Led
 
 LEASE_SECONDS = 5.0
-_HEARTBEAT_SECONDS = 1.0
+_HEARTBEAT_SECONDS, _PATIENCE_SECONDS = 1.0, 60.0
 
 
 async def lead(shard: Shard, store_name: str, name: str, work: Led) -> None:
@@ -23,10 +23,10 @@ async def lead(shard: Shard, store_name: str, name: str, work: Led) -> None:
     queue = WorkQueue(shard, store_name, "outputs", "Which node sends each output of motes.", item)
     while True:
         try:
-            await queue.open(LEASE_SECONDS, 0)
+            await queue.open(LEASE_SECONDS, _PATIENCE_SECONDS)
             await queue.put(item)
             # Now and then from the top, in case the queue has been deleted.
-            lease = await asyncio.wait_for(queue.claim(), 12 * LEASE_SECONDS)
+            lease = await asyncio.wait_for(queue.claim(), _PATIENCE_SECONDS)
         except TimeoutError:
             continue
         await _hold(lease, work)

@@ -2,7 +2,9 @@
 
 import json
 import random
+import sqlite3
 import time
+from contextlib import closing
 
 import httpx
 import pytest
@@ -24,6 +26,7 @@ def rig(tmp_path_factory):
         two = f"{hook.url}/api/v2/write?org=o&bucket=b&precision=ms"
         config += table("influxdb.two", url=two, token="T2", prefix="new.")
         config += table("influxdb.three", url=f"{hook.url}/api/v3/write_lp?db=d", prefix="new.")
+        config += table("influxdb.bad", url=f"{hook.url}/bad", prefix="bad.")
         variables = {"MOTES_OUTPUTS__INFLUXDB__THREE__TOKEN": "333"}
         with Server(directory, config=config, durable=True, env=variables) as server:
             yield server, query, hook, url
@@ -72,10 +75,27 @@ def test_versions_2_and_3_get_their_token_and_precision_and_a_bad_line_costs_onl
     server.post("new.a", list(range(9)))
     for name in "influxdb.two", "influxdb.three":
         status_with(server, name, delivered=counts(0, 8), missed=counts(0, 1))
-    assert {(post.path, post.headers["Authorization"]) for post in hook.taken} == {
+    assert {
+        (post.path, post.headers["Authorization"]) for post in hook.taken if "api" in post.path
+    } == {
         ("/api/v2/write?org=o&bucket=b", "Token T2"),
         ("/api/v3/write_lp?db=d&precision=nanosecond", "Token 333"),
     }
+
+
+def test_a_damaged_stream_is_counted_and_holds_up_no_other(rig):
+    server, _, hook, _ = rig
+    hook.answer = lambda post: 503
+    for stream in "bad.a", "bad.b":
+        server.create(stream)
+        server.post(stream, [1, 2, 3])
+    status_with(server, "influxdb.bad", state="retrying", pending=counts(0, 6))
+    with closing(sqlite3.connect(server.data_dir / "motes.db", timeout=60)) as file, file:
+        file.execute("UPDATE log SET data = x'00' WHERE stream = 'bad.a' AND kind = 'readings'")
+    status_with(server, "influxdb.bad", missed=counts(0, 3))
+    hook.answer = lambda post: 204
+    shown = status_with(server, "influxdb.bad", delivered=counts(0, 3), pending=counts())
+    assert shown["missed_by_reason"]["damaged"] == 3
 
 
 def test_any_text_comes_back_as_it_was_but_for_a_doubtful_backslash_in_a_tag(rig):

@@ -1,6 +1,7 @@
 """Apprise, against a receiver on loopback, and what an output's settings refuse."""
 
 import json
+import re
 import sys
 from urllib.parse import quote
 
@@ -14,6 +15,7 @@ from service.outputs.redaction import Redactor
 from service.settings.outputs import HttpOutputConfig, NotifyOutputConfig
 from service.settings.server import SettingsError, load_settings
 from tests.service.outputs.rig import Hook
+from tests.support.server import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:'imghdr' is deprecated")  # Apprise tries it
 
@@ -110,6 +112,15 @@ def test_a_bad_setting_is_named_without_its_secret(tmp_path, name, keys, advice)
     with pytest.raises(SettingsError) as raised:
         load_settings(tmp_path / "motes.toml")
     assert advice in str(raised.value) and "SECRET" not in str(raised.value)
+
+
+def test_the_pages_example_loads(tmp_path):
+    page = (ROOT / "docs" / "outputs.md").read_text(encoding="utf-8")
+    (tmp_path / "motes.toml").write_text(re.search("```toml\n(.*?)```", page, re.S)[1])
+    outputs = load_settings(tmp_path / "motes.toml").outputs.by_name()
+    assert list(outputs) == ["webhook.ops", "notify.phone", "mqtt.home", "influxdb.store"]
+    keys = {key for config in outputs.values() for key in type(config).model_fields}
+    assert [key for key in keys if f"`{key}`" not in page] == []
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)
