@@ -29,7 +29,7 @@ from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, Row, T
 from smc_core.readings.timeline import NUMBER, START, Position, Timeline
 
 #: The seconds that a forecast takes beside its transitions, mostly to copy the estimator.
-FORECAST_SECONDS = 3e-5
+FORECAST_SECONDS = 5e-5
 
 
 def ahead(length: float, group: str) -> str:

@@ -9,9 +9,9 @@ With R the range of the values and R_k that of coordinate k, the novelty of z is
 
     d = min over prototypes p of |(z - p) / u| - r,    where u_k = sqrt(R_k R),
 
-a lower bound on its distance from every past state. It is novel if d exceeds a margin. Noise also
-sets records, so the margin is wider while the channel looks like stationary noise, and wider still
-after a lone step, if such steps have been heavy-tailed.
+which is roughly a lower bound on its distance from every past state. It is novel if d exceeds a
+margin. Noise also sets records, so the margin is wider while the channel looks like stationary
+noise, and wider still after a lone step, if such steps have been heavy-tailed.
 
 Everything is counted in readings. Unless a constant says otherwise, it was set on the series of
 benchmarks/core/unusual.py, as docs/alarms.md describes.
@@ -48,16 +48,16 @@ _HYSTERESIS = 0.5
 _DRIFT_FACTOR = 1.5
 #: If forgetting cuts the range by this factor, the past was on another scale, and all of it goes.
 _SHRINKING = 8.0
-#: Under such noise the margin is also `_STEP_FACTOR` times the lesser of the recent step, and the
+#: Under noise the margin is at least `_STEP_FACTOR` times the lesser of the recent step, and the
 #: excess of the largest step over `_USUAL_STEPS` mean ones. Normal noise has hardly any excess.
 _STEP_FACTOR, _USUAL_STEPS, _STEP_MEMORY = 1.5, 4.0, 16
-#: Each of C channels is another chance of a false alarm. So the first of those margins grows as the
-#: largest of C normal draws does, by 1 + a log C, and the second as that of Student's t(3), by C^b.
+#: Each of C channels is another chance of a false alarm. So the margin under noise grows as the
+#: largest of C normal draws does, by 1 + a log C, and that from steps as Student's t(3), by C^b.
 _PER_LOG_CHANNELS, _POWER_OF_CHANNELS = 0.15, 1 / 3
 #: The margin is at least this many of the smallest steps, so one more count or digit is no news.
 _RESOLUTIONS = 1.5
-#: The test of stationarity takes so many lags, from the first at which steps share no reading even
-#: through a mean. It fails at this many standard deviations, which noise seldom reaches.
+#: The test of stationarity takes so many lags. Adjacent steps share a reading, so it starts further
+#: back. It fails at this many standard deviations, which noise seldom reaches.
 _FIRST_LAG, _LAGS, _CRITICAL = 3, 32, 5.0
 #: The mean step, and the mean of its bounded size, follow about this many readings.
 _SLOW = 2000

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smc_core import ConfigError, Filter
-from smc_core.unusual.rules import KINDS, Duration
-from smc_core.unusual.silence import first_valid
+from smc_core.alarms.rules import KINDS, Duration
+from smc_core.alarms.silence import first_valid
 from smc_core.config import resolve
 
 PAIR = """param r = 1; param b ~ normal(0, 1); init x[2] ~ normal(0, 1)

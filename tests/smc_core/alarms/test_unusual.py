@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.core.unusual import NOISES, ODD, Outcome, nab_outcomes, nab_score, on_noise
 from smc_core import Filter
-from smc_core.unusual import novelty
+from smc_core.alarms import novelty
 from tests.support.reference import data_file
 
 AT = np.arange(3000)
