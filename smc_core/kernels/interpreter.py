@@ -79,6 +79,10 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
     lacking: int = frame[Frame.WORK.value] + WORK_COLUMNS * column - frame[Frame.LIMIT.value]
     if lacking > 0:
         return lacking
+    if frame[Frame.PARTICLES.value] == 1 and not frame[Frame.VECTORS.value]:
+        last = header[Header.SIZE + header[Header.SECTIONS.value]]
+        run_shared(frame, header[Header.SIZE.value], last)
+        return 0
     pool, share = frame[Frame.THREAD_POOL.value], _share(frame)
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
