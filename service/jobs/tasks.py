@@ -1,6 +1,5 @@
 """From a request to a task for a worker. Whatever can be refused at once is refused here."""
 
-import hashlib
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,15 +12,12 @@ from service.streams import configs
 from smc_core.config import resolve
 from smc_core.errors import FilterError
 from smc_core.offline import check
+from smc_core.offline.fitting import refusals
 from smc_core.offline.kinds import KINDS
 from smc_core.offline.problem import Problem
 from smc_core.offline.smc2_checkpoint import Checkpoint, require_span
 
 Json = dict[str, Any]
-
-#: The kinds as they were judged for a config, by its digest.
-_JUDGED: dict[bytes, list[Json]] = {}
-_MOST_JUDGED = 256
 
 
 class Order(NamedTuple):
@@ -80,14 +76,8 @@ def kinds(config: Json | None) -> list[Json]:
     """Every kind with its options, and with a config, whether its defaults apply to that."""
     if not config:
         return _described()
-    # Judging a large model takes seconds, and needs only the read right.
-    key = hashlib.sha256(orjson.dumps(config)).digest()
-    if (judged := _JUDGED.get(key)) is None:
-        judged = [kind | _verdict(kind["name"], config) for kind in _described()]
-        if len(_JUDGED) >= _MOST_JUDGED:
-            _JUDGED.clear()
-        _JUDGED[key] = judged
-    return judged
+    refused = refusals(config)
+    return [kind | _verdict(refused.get(kind["name"])) for kind in _described()]
 
 
 @cache
@@ -103,12 +93,10 @@ def _described() -> list[Json]:
     ]
 
 
-def _verdict(kind: str, config: Json) -> Json:
-    try:
-        check(kind, config)
-    except FilterError as error:
-        if error.code != "invalid_options":  # else it cannot be judged until they are given
-            return {"applies": False, "reason": str(error)}
+def _verdict(refusal: FilterError | None) -> Json:
+    # A kind that lacks an option cannot be judged until that is given.
+    if refusal and refusal.code != "invalid_options":
+        return {"applies": False, "reason": str(refusal)}
     return {"applies": True, "reason": None}
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from smc_core.config import Config, resolve
-from smc_core.errors import ConfigError, ObservationError
+from smc_core.config import Config, model_of, resolve
+from smc_core.errors import ConfigError, FilterError, ObservationError
 from smc_core.graph.nodes import at_most
 from smc_core.graph.program import MAX_NODES
 from smc_core.language.model import visible
@@ -26,6 +26,20 @@ def check(
 ) -> dict[str, Any]:
     """The options with their defaults filled in, or the `ConfigError` that `fit` would raise."""
     return _checked(kind, config, options or {})[1].model_dump()
+
+
+def refusals(config: Mapping[str, Any]) -> dict[str, FilterError]:
+    """By kind, what `check` raises with no options. The model is built once, for all of them."""
+    settings = resolve(config)
+    model, found = model_of(settings), {}
+    for kind in KINDS:
+        problem = Problem(kind, settings)
+        problem.model = model
+        try:
+            _require_applies(problem, _validated(kind, {}))
+        except FilterError as error:
+            found[kind] = error
+    return found
 
 
 def fit(
@@ -92,12 +106,15 @@ def _checked(
         advice = suggestion(kind, KINDS, "kinds")
         raise ConfigError(f"unknown kind {shown(kind)}{advice}", pointer="/kind")
     chosen, settings = _validated(kind, options), resolve(config)
-    problem = Problem(kind, settings)
-    if problem.model.change_points and kind != "rate":
+    _require_applies(Problem(kind, settings), chosen)
+    return settings, chosen
+
+
+def _require_applies(problem: Problem, chosen: Options) -> None:
+    if problem.model.change_points and problem.kind != "rate":
         raise problem.refusal("change_points(...) has a sampler of its own. Use 'rate'")
     with at_most(MAX_NODES):
-        KINDS[kind].check(problem, chosen)
-    return settings, chosen
+        KINDS[problem.kind].check(problem, chosen)
 
 
 def _validated(kind: str, options: Mapping[str, Any]) -> Options:

@@ -7,6 +7,7 @@ import pytest
 
 from smc_core import ConfigError, ObservationError, WorkLimitError
 from smc_core.offline import AnalysisError, adoption_of, check, fit
+from smc_core.offline.fitting import refusals
 from smc_core.offline.kinds import KINDS
 
 LEVEL = {"model": "local_level", "params": {"q": "gamma(4, 4)", "r": "gamma(4, 4)"}, "seed": 1}
@@ -148,3 +149,15 @@ def test_a_model_that_fails_names_the_reading():
     source = "input sd\ninit x = 0\nstate x ~ normal(prev(x), sd)\nobserve y ~ poisson(exp(x))"
     with pytest.raises(AnalysisError, match="at t = 3"):
         fit("smooth", {"source": source}, {"y": [1, 1, 1, 1], "sd": [1, 1, -1, 1]})
+
+
+@pytest.mark.parametrize("config", [LEVEL, {"model": "hidden_markov"}, {"model": "change_points"}])
+def test_kinds_that_share_a_model_are_refused_as_each_is_alone(config):
+    alone = {}
+    for kind in KINDS:
+        try:
+            check(kind, config)
+        except ConfigError as error:
+            alone[kind] = error.code, str(error)
+    assert 0 < len(alone) < len(KINDS)
+    assert {kind: (error.code, str(error)) for kind, error in refusals(config).items()} == alone
