@@ -20,9 +20,10 @@ from smc_core.graph.program import Array
 
 #: Format 2 has the same layout as 1. Its plans may name methods that a reader of 1 would mistake
 #: for others: `grid`, and `kalman` in logarithms.
-#: Format 3 adds alarms. A snapshot that has none is still written as 2, for older releases.
+#: Format 3 adds alarms, and plans with `matrices` for models that a reader of 2 runs as graphs.
+#: A snapshot that has neither is still written as 2, for older releases.
 FORMAT = 3
-_WITHOUT_ALARMS = 2
+_PLAIN = 2
 
 _MAGIC = b"motes\0"
 _OPENING = struct.Struct("<6sHQ")
@@ -33,7 +34,8 @@ def encode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
     text = json.dumps({**header, "arrays": shapes}, separators=(",", ":")).encode()
     # The arrays are copied once, by the join.
     views = [np.ascontiguousarray(array, "<f8").reshape(-1).data for array in arrays.values()]
-    version = FORMAT if "alarms" in header else min(FORMAT, _WITHOUT_ALARMS)
+    is_plain = "alarms" not in header and not header.get("plan", {}).get("matrices")
+    version = min(FORMAT, _PLAIN) if is_plain else FORMAT
     parts: list[bytes | memoryview] = [_OPENING.pack(_MAGIC, version, len(text)), text, *views]
     checksum = 0
     for part in parts:

@@ -136,7 +136,7 @@ class FilterRuns:
     def mover(self) -> StateMover:
         analysis = self._analysis
         if self.system:
-            analysis = analyse_filter(self.model, self.name, (), matrices=False)
+            analysis = analyse_filter(self.model, self.name, (), matrices="never")
         return StateMover(self.model, Strategy() if self.name == "bootstrap" else analysis.strategy)
 
     @cached_property

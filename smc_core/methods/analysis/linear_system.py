@@ -25,6 +25,8 @@ OFFSET = -1
 #: A recursion that is written out as a graph takes about a second to compile for this many linked
 #: states, and the time grows with the cube.
 MOST_IN_GRAPH = 16
+#: With one particle, a graph of more linked states takes over twice as long as matrices.
+MOST_QUICK_IN_GRAPH = 3
 #: A graph holds no more, even where matrices cannot serve.
 LARGEST_GROUP = 60
 #: The most states in matrices. A dense step then takes some tens of milliseconds.
@@ -52,7 +54,7 @@ class LinearSystem:
         n = len(self.states)
         return max([n - 1, *(max(form, default=0) for form in forms)]) + 1 - n
 
-    def fits_in_graph(self, most: int = LARGEST_GROUP) -> bool:
+    def fits_in_graph(self, most: float = LARGEST_GROUP) -> bool:
         """Whether a graph of its recursion is no larger than one of `most` linked states."""
         return sum(size**3 for size in self._group_sizes) <= most**3
 
@@ -91,6 +93,17 @@ def large_system(model: Model) -> LinearSystem | None:
     if not system or len(system.states) > MOST_IN_MATRICES or system.fits_in_graph(MOST_IN_GRAPH):
         return None
     return system
+
+
+def is_quicker_on_matrices(model: Model) -> bool:
+    """Whether one Kalman filter of this model is. Graphs win where many particles share each
+    instruction, and where the states fall into many groups, which matrices do not exploit.
+    """
+    system = linear_system(model) if len(model.states) > MOST_QUICK_IN_GRAPH else None
+    if not system or len(system.states) > MOST_IN_MATRICES:
+        return False
+    # Four groups of one size cost a graph about what their whole costs on matrices.
+    return not system.fits_in_graph(max(MOST_QUICK_IN_GRAPH, len(system.states) / 16 ** (1 / 3)))
 
 
 def _read(model: Model) -> LinearSystem | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from smc_core.distributions import Distribution
 from smc_core.graph.nodes import ONE, Node, symbol, symbols
@@ -22,6 +23,9 @@ from smc_core.methods.interface import Mover, Phase
 #: Summing repeats a step's work once for each combination of outcomes.
 MAX_BRANCHES = 12
 
+#: When a model that is all linear and normal runs on whole matrices.
+Matrices = Literal["never", "if large", "always"]
+
 
 @dataclass(frozen=True)
 class FilterAnalysis:
@@ -32,7 +36,7 @@ class FilterAnalysis:
     random: bool
     #: For each state that must be sampled, why.
     obstacles: dict[str, str]
-    #: The model's matrices, if the states are all integrated out and too many for a graph.
+    #: The model's matrices, if the states are all integrated out on them.
     system: LinearSystem | None = None
     #: A plan's sentences on what was given up at a limit.
     limits: tuple[str, ...] = ()
@@ -101,14 +105,15 @@ def find(
     integrate: bool,
     needed: Iterable[str] = (),
     proposed: Iterable[str] = (),
-    matrices: bool = True,
+    matrices: Matrices = "if large",
 ) -> FilterAnalysis:
     """The most that can be done exactly, when the variables in `needed` must have values.
 
-    Without `matrices`, every recursion is one that a graph can hold.
+    Where `matrices` are not used, every recursion is one that a graph can hold.
     """
     proposed, needed = tuple(proposed), frozenset(needed)
-    if matrices and integrate and not (needed or proposed) and (system := large_system(model)):
+    may_use = matrices != "never" and integrate and not (needed or proposed)
+    if may_use and (system := (linear_system if matrices == "always" else large_system)(model)):
         return FilterAnalysis(Strategy(True, (system.states,)), True, False, {}, system)
     summed, unsummed = _summable(model, proposed)
     strategy, limits = Strategy(True, (), summed, proposed, needed), []

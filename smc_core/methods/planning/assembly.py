@@ -54,7 +54,7 @@ def _mover(model: Model, config: Config, plan: Plan) -> tuple[Mover, FilterAnaly
     smooths = any(LEARNING_METHODS[name].smooths for name in plan.learned)
     if smooths and plan.filter not in ("kalman", "rao_blackwell"):
         needed |= model.transition.keys()
-    analysis = analyse_filter(model, plan.filter, needed, plan.matrices)
+    analysis = analyse_filter(model, plan.filter, needed, "always" if plan.matrices else "never")
     if plan.filter == "bootstrap":
         return StateMover(model, Strategy(), config.lag), analysis
     return analysis.mover(model, config.lag), analysis

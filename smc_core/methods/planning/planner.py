@@ -9,11 +9,16 @@ from smc_core.errors import ConfigError
 from smc_core.graph.nodes import Node, symbols
 from smc_core.language.model import Model, previous
 from smc_core.methods.analysis.conjugacy import find_conjugacy
-from smc_core.methods.analysis.linear_system import LARGEST_GROUP, large_system, linear_system
+from smc_core.methods.analysis.linear_system import (
+    LARGEST_GROUP,
+    is_quicker_on_matrices,
+    large_system,
+    linear_system,
+)
 from smc_core.methods.analysis.logarithms import in_logarithms
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
-from smc_core.methods.filters.marginalisation import FilterAnalysis, find
+from smc_core.methods.filters.marginalisation import FilterAnalysis, Matrices, find
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.learners.method import LearningMethod, Names, Setup
@@ -79,7 +84,7 @@ def needed_values(model: Model, learned: Mapping[str, Names]) -> set[str]:
 
 
 def analyse_filter(
-    model: Model, name: str, needed: Collection[str] = (), matrices: bool = True
+    model: Model, name: str, needed: Collection[str] = (), matrices: Matrices = "if large"
 ) -> FilterAnalysis:
     """How the filter called `name` treats the states, if it must sample those in `needed`."""
     if name not in ("kalman", "rao_blackwell"):
@@ -238,7 +243,7 @@ def _choose_filter(
 ) -> tuple[Setup, list[str]]:
     needed = asked.needs_values(model, tuple(model.params)) if asked else ()
     name: str = config.filter
-    matrices = _suits_matrices(model, config, asked)
+    matrices = _use_of_matrices(model, config, asked)
     if name == "auto":
         name = "rao_blackwell"
         analysis = analyse_filter(model, name, needed, matrices)
@@ -260,16 +265,17 @@ def _choose_filter(
     return Setup(model, config, name, analysis), reasons
 
 
-def _suits_matrices(model: Model, config: Config, asked: LearningMethod | None) -> bool:
-    """Whether a large linear model may run on matrices, which give learners only weights.
-
-    Learners that can use more get a graph, for as many states as one can hold.
+def _use_of_matrices(model: Model, config: Config, asked: LearningMethod | None) -> Matrices:
+    """Matrices give learners only weights. Those that can use more get a graph, for as many states
+    as one can hold.
     """
+    if not model.params and is_quicker_on_matrices(model):
+        return "always"
     system = large_system(model)
     if not (system and asked) or config.learning in ("direct", "ibis"):
-        return True
+        return "if large"
     if system.fits_in_graph():
-        return False
+        return "never"
     if config.learning not in _NEED_ONLY_WEIGHTS and config.filter not in ("bootstrap", "guided"):
         why = (
             f"it needs the states' values or derivatives, and a Kalman filter of over "
@@ -277,7 +283,7 @@ def _suits_matrices(model: Model, config: Config, asked: LearningMethod | None) 
             f"{listed(_NEED_ONLY_WEIGHTS)}"
         )
         raise refuse("learning", config, why)
-    return True
+    return "if large"
 
 
 def _check_filter(model: Model, config: Config, analysis: FilterAnalysis) -> None:

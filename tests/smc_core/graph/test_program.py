@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from smc_core.graph import collective
-from smc_core.graph.functions import floor, maximum, minimum, where
+from smc_core.graph.functions import floor, in_any_order, maximum, minimum, where
 from smc_core.graph.nodes import ZERO, apply, constant, symbol
 from smc_core.graph.program import Function, evaluate
 
@@ -133,8 +133,10 @@ def test_quantiles(size, level):
 @given(st.lists(st.floats() | st.sampled_from([0.0, 1.0, -1.5]), min_size=4, max_size=4))
 def test_shared_numbers_give_the_same_bits_as_columns(numbers):
     values = dict(zip("abcd", numbers, strict=True))
-    shared, columns = (function(values, 1) for function in _shared_and_by_column())
-    assert_array_equal(shared, columns)
+    # One particle is computed on single numbers, and two on vectors.
+    results = [function(values, size) for size in (2, 1) for function in _shared_and_by_column()]
+    shared, *others = (np.where(np.isnan(each), np.nan, each)[:, :1] for each in results)
+    assert all(each.tobytes() == shared.tobytes() for each in others)
     a, b, c, d = numbers
     assert_array_equal(shared[:2, 0], [c if a < b else d, a if np.isfinite(a) else b])
 
@@ -143,8 +145,22 @@ def test_shared_numbers_give_the_same_bits_as_columns(numbers):
 def _shared_and_by_column():
     a, b, c, d = map(symbol, "abcd")
     outputs = [apply("where", a < b, c, d), apply("where", apply("guard", 1, a) > 0, a, b)]
+    outputs += [in_any_order(b * (a * a) + c), collective.scaled_weight(a, b), apply("guard", a, b)]
     outputs += [a * c + d, d - b * c, apply("where", a, b, c)]
-    outputs += [apply(op, a) for op in ("abs", "sqrt", "floor", "exp")]
+    outputs += [apply(op, a) for op in ("abs", "sqrt", "floor", "exp", "log", "nonnegative")]
     pairs = ("add", "sub", "mul", "div", "less", "less_equal", "equal", "min", "max")
     outputs += [apply(op, a, b) for op in pairs]
     return Function(outputs, shared="abcd"), Function(outputs, columns="abcd")
+
+
+@pytest.mark.parametrize("x", [1.5, -0.0, 1e-200, math.inf, math.nan])
+@pytest.mark.parametrize("w", [0.3, 0.0])
+def test_sums_over_a_lone_particle(w, x):
+    sums = [collective.dot(symbol("w"), symbol("x")), collective.largest(symbol("x"))]
+    sums += [
+        f(symbol("w"), symbol("x"), constant(1)) for f in (collective.mean, collective.variance)
+    ]
+    found = evaluate([*sums, collective.dot(symbol("w")), collective.COUNT], {"w": [w], "x": [x]})
+    with np.errstate(all="ignore"):
+        moments = np.array([w * (x - 1), w * (x - 1) * (x - 1)]) / w
+    assert_array_equal(np.ravel(found), [w * x, x if x == x else -math.inf, *moments, w, 1])

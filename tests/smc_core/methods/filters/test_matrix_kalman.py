@@ -6,9 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from smc_core import ConfigError, Filter, snapshot
+from smc_core.amending import planned
+from smc_core.config import Config
 from smc_core.estimators.replay import estimator
+from smc_core.language import read_model
 from smc_core.methods.analysis import linear_system
 from smc_core.methods.filters import marginalisation
+from smc_core.methods.planning.planner import choose
 from tests.support.exact import level_posterior
 from tests.support.large_linear import LargeModel, seasonal
 
@@ -119,14 +123,13 @@ def always_matrices(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [{}, {"step": 0.5, "max_transitions": 6, "lag": 2}], ids=str)
-def test_it_is_the_filter_that_a_graph_gives(settings, always_matrices):
+def test_it_is_the_filter_that_a_graph_gives(settings):
     random, times = np.random.default_rng(1), [0, 1, 1, 2.5, 3, 9, 9.5, 10, 10, 11, 12.5, 13]
     readings = [{"t": t, "u": random.normal(), "y": random.normal(), "z": t % 2} for t in times]
     readings[3]["z"], readings[6]["y"], readings[9]["y"] = None, None, 1e30
     settings = settings | {"quantiles": [0.1], "tail_probability": True, "seed": 0}
-    expected = Filter(source=VARYING, **settings).run(readings)
-    always_matrices()
-    stream = Filter(source=VARYING + "# matrices", **settings)
+    stream = Filter(source=VARYING, **settings)
+    expected = planned(stream.config, stream.plan | {"matrices": False}).run(readings)
     found = stream.run(readings)
     assert stream.plan["matrices"] and found.keys() == expected.keys()
     for name, column in expected.items():
@@ -186,18 +189,36 @@ def test_a_vague_start_loses_no_digits():
         assert_allclose(wider[name][31:], wide[name][31:], atol=1e-5)
 
 
-def test_a_plan_from_before_matrices_keeps_its_graph(monkeypatch):
+def test_a_plan_from_before_matrices_keeps_its_graph():
     readings = np.random.default_rng(4).normal(size=30).tolist()
-    with monkeypatch.context() as earlier:
-        earlier.setattr(linear_system, "MOST_IN_GRAPH", 60)
-        old = Filter(source=seasonal(4) + "# earlier")
-    monkeypatch.setattr(linear_system, "MOST_IN_GRAPH", 0)
-    assert Filter(source=seasonal(4) + "# later").plan["matrices"]
+    new = Filter(source=seasonal(4))
+    old = planned(new.config, new.plan | {"matrices": False})
+    # A release that reads only format 2 would take so small a model's matrices for a graph.
+    assert new.plan["matrices"] and [each.snapshot()[6] for each in (old, new)] == [2, 3]
     old.update_many(readings[:10])
     header, arrays = snapshot.decode(old.snapshot())
     assert header["plan"].pop("matrices") is False
     restored = Filter.restore(snapshot.encode(header, arrays))
     assert dicts(restored, readings[10:]) == dicts(old, readings[10:])
+    assert not any(name.startswith(".wide") for name in snapshot.decode(restored.snapshot())[1])
+
+
+@pytest.mark.parametrize(
+    ("groups", "size", "noise", "matrices"),
+    [
+        (1, 3, "= 1", False),
+        (1, 4, "= 1", True),
+        (1, 4, "~ half_normal(1)", False),
+        (2, 2, "= 1", False),
+        (3, 4, "= 1", True),
+        (5, 4, "= 1", False),
+    ],
+)
+def test_a_small_model_gets_the_quicker_recursion(groups, size, noise, matrices):
+    source = f"""param s {noise}; init x[{groups}, {size}] ~ normal(0, 1)
+    state x ~ normal(roll(prev(x), 1, 1), s); observe y ~ normal(sum(x, 1), 1)"""
+    plan = choose(read_model(source), Config(source=source))
+    assert (plan.filter, plan.matrices) == ("kalman", matrices)
 
 
 def test_a_model_in_logarithms():
