@@ -1,13 +1,17 @@
 """Functions of one particle's values. Other pure operations are reached through `apply`."""
 
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.graph.nodes import ZERO, Node, Operand, apply, as_node, constant, make
+from smc_core.graph.nodes import ZERO, Node, Operand, apply, as_node, combination, constant, make
+
+#: Sums of fewer terms are those of models small enough to be compiled as graphs anyway.
+_LONG_SUM = 17
 
 
 def exp(x: Operand) -> Node:
@@ -100,6 +104,17 @@ def wrap(angle: Operand) -> Node:
 
 def total(terms: Iterable[Operand]) -> Node:
     return reduce(lambda a, b: a + b, terms, ZERO)
+
+
+def sum_of_products(a: Sequence[Node], b: Sequence[Node]) -> Node:
+    """`total` of a_k b_k. It is a `Combination` if it is long, and one side is constant."""
+    for known, others in ((a, b), (b, a)) if len(a) >= _LONG_SUM else ():
+        coefficients = tuple([node.value for node in known])
+        # Only a constant has a value that is not NaN.
+        is_linear = all(coefficients) and math.isfinite(sum(coefficients))
+        if is_linear and not (others[-1].is_constant or others[-2].is_constant):
+            return combination(coefficients, tuple(others))
+    return total(map(operator.mul, a, b))
 
 
 def in_any_order(root: Node) -> Node:

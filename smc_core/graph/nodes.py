@@ -8,11 +8,15 @@ from __future__ import annotations
 
 import gc
 import math
+import operator
+import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import reduce
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -92,6 +96,29 @@ class Node:
         return apply("less_equal", other, self)
 
 
+class Combination(Node):
+    """The `add` node of c_1 v_1 + ... + c_n v_n, summed from the left, for constants c.
+
+    Its `args`, and the 2 n nodes under them, are made when they are first read. A model that runs
+    on matrices never reads them, and a dense matrix product would take most of its time to build.
+    """
+
+    __slots__ = ("coefficients", "operands")
+
+    def __init__(self, coefficients: tuple[float, ...], operands: tuple[Node, ...]) -> None:
+        self.op, self.label, self.value = "add", "", math.nan
+        self.coefficients, self.operands = coefficients, operands
+
+    def __getattr__(self, name: str) -> tuple[Node, ...]:
+        if name != "args":
+            raise AttributeError(name)
+        # These nodes were counted when the text was read.
+        with at_most(sys.maxsize):
+            *others, last = map(operator.mul, self.coefficients, self.operands)
+            self.args = reduce(operator.add, others), last
+        return self.args
+
+
 Operand = Node | float
 
 
@@ -99,10 +126,10 @@ class _Entry(weakref.ref[Node]):
     """A node in the table. A `WeakValueDictionary` would take a third of the time to make one."""
 
     __slots__ = ("key",)
-    key: tuple[Any, ...]
+    key: Hashable
 
 
-_shared: dict[tuple[Any, ...], _Entry] = {}
+_shared: dict[Hashable, _Entry] = {}
 _sharing = threading.RLock()
 
 
@@ -150,27 +177,41 @@ def too_large() -> ConfigError:
     )
 
 
-def make(op: str, args: tuple[Node, ...] = (), label: str = "", value: float = math.nan) -> Node:
+def _found(key: Hashable) -> Node | None:
+    return None if (entry := _shared.get(key)) is None else entry()
+
+
+def _entered(key: Hashable, new: Node) -> Node:
+    """`new`, unless another thread has just made the same."""
+    if left := _allowance.get():
+        left[0] -= 1
+        if left[0] < 0:
+            raise too_large()
+    entry = _Entry(new, _forget)
+    entry.key = key
+    with _sharing:
+        if (node := _shared.setdefault(key, entry)()) is None:
+            _shared[key], node = entry, new
+    return node
+
+
+def make(op: str, args: tuple[Node, ...] = (), label: str = "") -> Node:
     """The one node with this operation, arguments and label, unsimplified."""
     # Keyed by identity, so that the table keeps no node alive.
-    key = (op, label, *map(id, args))
-    with _sharing:
-        entry = _shared.get(key)
-        node = None if entry is None else entry()
-        if node is None:
-            if left := _allowance.get():
-                left[0] -= 1
-                if left[0] < 0:
-                    raise too_large()
-            node = Node(op, args, label, value)
-            entry = _shared[key] = _Entry(node, _forget)
-            entry.key = key
-    return node
+    node = _found(key := (op, label, *map(id, args)))
+    return _entered(key, Node(op, args, label, math.nan)) if node is None else node
+
+
+def combination(coefficients: tuple[float, ...], operands: tuple[Node, ...]) -> Node:
+    """The one `Combination` of these. No coefficient is 0, and the last two operands vary."""
+    node = _found(key := (coefficients, *map(id, operands)))
+    return _entered(key, Combination(coefficients, operands)) if node is None else node
 
 
 def constant(value: float) -> Node:
     value = float(value) + 0.0
-    return make("constant", (), value.hex(), value)
+    node = _found(key := value if value == value else "nan")
+    return _entered(key, Node("constant", (), value.hex(), value)) if node is None else node
 
 
 def symbol(name: str) -> Node:
@@ -291,8 +332,13 @@ def _is_nonnegative(node: Node, depth: int = 4) -> bool:
     return node.value >= 0 or node.op in ("abs", "exp", "hypot", "logistic", "nonnegative", "sqrt")
 
 
-def ordered(roots: Iterable[Node]) -> list[Node]:
-    """Every node under `roots`, each after its arguments."""
+def operands(node: Node) -> tuple[Node, ...]:
+    """`node.args`; but of a `Combination`, what it combines, so that it is not written out."""
+    return node.operands if type(node) is Combination else node.args
+
+
+def ordered(roots: Iterable[Node], in_brief: bool = False) -> list[Node]:
+    """Every node under `roots`, each after its arguments; or `in_brief`, after its `operands`."""
     order: list[Node] = []
     seen: set[Node] = set()
     # A None on the stack says that the node under it has had all its arguments.
@@ -303,7 +349,9 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
             order.append(stack.pop())
         elif node not in seen:
             seen.add(node)
-            if node.args:
+            if in_brief and type(node) is Combination:
+                stack += (node, None, *filterfalse(seen.__contains__, node.operands[::-1]))
+            elif node.args:
                 stack += (node, None, *node.args[::-1])
             else:
                 order.append(node)
@@ -312,7 +360,7 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
 
 def symbols(*roots: Node) -> set[str]:
     """The names of the symbols that `roots` read."""
-    return {node.label for node in ordered(roots) if node.op == "symbol"}
+    return {node.label for node in ordered(roots, in_brief=True) if node.op == "symbol"}
 
 
 def rebuild(node: Node, args: tuple[Node, ...]) -> Node:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 
 from smc_core.distributions import is_circular
 from smc_core.distributions.law import Distribution
-from smc_core.graph.nodes import Node, ordered, rebuild, symbols
+from smc_core.graph.nodes import Combination, Node, ordered, rebuild, symbols
 from smc_core.graph.structure import NotLinearError, slopes
 from smc_core.language.model import Model
 
@@ -102,7 +103,10 @@ def _is_cut(centre: Node) -> bool:
         node = pending.pop()
         if node.op == "atan2" or _is_turns(node):
             return True
-        pending += node.args if node.op in ("add", "sub") else ()
+        if isinstance(node, Combination):
+            pending += compress(node.operands, [each == 1 for each in node.coefficients])
+        elif node.op in ("add", "sub"):
+            pending += node.args
     return False
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from smc_core.graph.nodes import Node, ordered
+from smc_core.graph.nodes import Combination, Node, operands, ordered
 
 MAX_OPERATIONS = 20_000
 #: Enough for 200 states with a dense transition matrix and a dense covariance.
@@ -56,14 +56,15 @@ class Budget:
             self._assumed += len(laws) * self.spent
             return
         # Bit i of a node's number says that variable i reads it.
-        readers = dict.fromkeys(ordered(node for law in laws for node in law), 0)
+        readers = dict.fromkeys(ordered((node for law in laws for node in law), in_brief=True), 0)
         for i, law in enumerate(laws):
             for node in law:
                 readers[node] |= 1 << i
         for node in reversed(readers):
-            self._read += readers[node].bit_count()
-            for arg in node.args:
-                readers[arg] |= readers[node]
+            own, args = readers[node], operands(node)
+            self._read += own.bit_count() * (len(args) - 1 if type(node) is Combination else 1)
+            for arg in args:
+                readers[arg] |= own
         if self._read > MAX_READ:
             raise ExpressionError(
                 f"the model is too large: its variables read over {MAX_READ:,} operations in all"

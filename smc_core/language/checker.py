@@ -13,6 +13,7 @@ from smc_core.language import dynamics, events
 from smc_core.language.arrays import values
 from smc_core.language.budget import ExpressionError
 from smc_core.language.declarations import STATES, Declarations
+from smc_core.language.expressions import NOT_A_MASK
 from smc_core.language.model import Law, Model
 from smc_core.language.ordering import dependency_order
 from smc_core.language.overrides import is_given
@@ -89,6 +90,7 @@ class Checker:
                 if earlier
             },
             derivatives=derivatives,
+            late_faults=tuple((token, NOT_A_MASK) for token in scope.translator.masks[:1]),
         )
         self._check_indices(init, transition)
         for name in self._statements.normal_reports.keys() - of("observe").keys():

@@ -1,5 +1,6 @@
 """Which names a model declares, and whether its statements fit together."""
 
+from smc_core.language.near_misses import for_derivative
 from smc_core.language.syntax import Statement
 from smc_core.language.tokens import Token, start_of
 from smc_core.language.wording import suggestion
@@ -14,6 +15,8 @@ _RESERVED = {
 }
 #: Statements that say more about a name which another statement declares.
 _ATTACHED = ("init", "angle", "propose", "propose init", "update")
+#: What people call a state's derivative.
+_DERIVATIVES = ("d{}", "d{}dt", "d{}_dt", "{}dot", "{}_dot")
 #: The statements that declare a state.
 STATES = ("state", "ode", "total")
 
@@ -96,6 +99,8 @@ class Declarations:
                     advice = suggestion(name, targets)
                     if target:
                         advice = f"; it is declared by '{target.keyword}'"
+                    elif any(each.format(name) in self.of("ode") for each in _DERIVATIVES):
+                        advice = for_derivative(name)
                     elif kind == "memory":
                         advice = advice or f"; add its start, 'memory {name} = 0'"
                     advice = advice or f"; add its transition, 'state {name} ~ DISTRIBUTION'"

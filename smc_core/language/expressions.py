@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from smc_core.errors import ModelError
 from smc_core.graph import functions
 from smc_core.graph.nodes import Node, constant, symbol
 from smc_core.language import near_misses
 from smc_core.language.arrays import indexing, values
+from smc_core.language.arrays.broadcast import is_elementwise
 from smc_core.language.arrays.functions import ARRAY_FUNCTIONS, EXTREMES, matrix_product
 from smc_core.language.arrays.interpolation import Table, interp
 from smc_core.language.arrays.values import Shape, Value
@@ -28,6 +30,9 @@ from smc_core.language.wording import shape_of, shown, suggestion
 #: About how many operations an interpolation takes for each index.
 _LOOKUP_OPERATIONS = 20
 _CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
+NOT_A_MASK = (
+    "an array of conditions is not a mask, since shapes are fixed; write where(condition, x, 0)"
+)
 
 
 class Meaning(NamedTuple):
@@ -71,6 +76,8 @@ class Translator:
         self.reads: dict[str, Token] = {}
         #: Whether the run-time index at a token is sure to be one of 0, ..., n - 1.
         self.is_within: Callable[[Token, Node, int], bool] = lambda *_: False
+        #: Where an index `looks_masked`, although it is not written as a condition.
+        self.masks: list[Token] = []
         self._states = states
         self._tables: dict[str, Table] = {}
         offset = 0
@@ -94,12 +101,13 @@ class Translator:
                     f"with its defs expanded, the expression is nested more than "
                     f"{2 * MAX_NESTING} deep; name its parts with 'let'"
                 )
-            if term.kind == "chain":
-                return self._chain(term, used)
             if term.kind == "call":
                 self.budget.write(len(term.args))
                 return self._call(term, used)
-            return self._other(term, used)
+            found = (self._chain if term.kind == "chain" else self._other)(term, used)
+            if isinstance(found, Node) or not _are_conditions(term):
+                return found
+            return found.view(values.Conditions)
         except ExpressionError as fault:
             raise token.error(str(fault)) from None
         finally:
@@ -249,10 +257,36 @@ class Translator:
                 before = budget.spent
                 results.append(self.value(body, used))
                 budget.repeats -= repeats
-                budget.expect(budget.spent - before if not done else 0)
+                each = budget.spent - before
+                if not done and (whole := self._at_once(term, items, results[0], used)) is not None:
+                    budget.spent = min(budget.spent, before + each * len(items))
+                    return whole
+                budget.expect(0 if done else each)
         finally:
             self._locals, budget.repeats, budget.expanding = outer
         return values.stacked(budget, results)
+
+    def _at_once(self, term: Term, items: values.Objects, first: Value, used: bool) -> Value | None:
+        """A comprehension's array, with its variable bound to all the `items`, if that means the
+        same. That is several times less work. None otherwise, or to have a fault found in turn.
+        """
+        body, variable, budget = term.args[0], term.operators[0].text, self.budget
+        # What `where` may leave unchecked depends on each item's condition.
+        applicable = {*FUNCTIONS, "prev"} - {"where", *self.definitions}
+        if items.ndim > 1 or len(items) < 2 or not isinstance(first, Node):
+            return None
+        if not is_elementwise(body, variable, applicable):
+            return None
+        kept = self._locals, budget.repeats, budget.spent, len(self.masks)
+        self._locals = self._locals | {variable: items}
+        budget.repeats //= len(items) - 1
+        try:
+            return values.spread(self.value(body, used), items.shape).copy().view(np.ndarray)
+        except ModelError:
+            self._locals, budget.repeats, budget.spent, _ = kept
+            return None
+        finally:
+            del self.masks[kept[-1] :]
 
     def _indexed(self, term: Term, used: bool) -> Value:
         base, name = term.args[0], term.token.text
@@ -281,16 +315,14 @@ class Translator:
         """`array[indices]`, with a fault reported at `token`."""
         with located(token):
             given = [self._index(each, used) for each in indices]
+            self.masks += [token] * (used and indexing.looks_masked(array, given))
             return indexing.picked(self.budget, array, given, used, partial(self.is_within, token))
 
     def _index(self, term: Term, used: bool) -> indexing.Index:
         if term.kind != "slice":
             index = self.value(term, used)
             if values.shape(index) and (_is_condition(term) or _are_comparisons(index)):
-                raise ExpressionError(
-                    "an array of conditions is not a mask, since shapes are fixed; "
-                    "write where(condition, x, 0)"
-                )
+                raise ExpressionError(NOT_A_MASK)
             return index
         parts = [
             None if part.kind == "omitted" else values.whole(self.value(part), "a slice's bound")
@@ -373,6 +405,12 @@ def _finite(value: Value, token: Token, used: bool, operands: Sequence[Value]) -
 def _is_condition(term: Term) -> bool:
     signs = term.operators if term.kind == "chain" else (term.token,) * (term.kind == "prefix")
     return any(sign.text in _CONDITIONS for sign in signs)
+
+
+def _are_conditions(term: Term) -> bool:
+    if term.kind not in ("list", "for"):
+        return _is_condition(term)
+    return all(map(_are_conditions, term.args[: 1 if term.kind == "for" else None]))
 
 
 def _are_comparisons(array: Value) -> bool:

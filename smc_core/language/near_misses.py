@@ -76,6 +76,10 @@ def for_statement(word: str, known: Collection[str]) -> str:
     return _advice(word, known, _STATEMENTS, "statements")
 
 
+def for_derivative(state: str) -> str:
+    return f"; write 'ode {state} = EXPRESSION', which means d{state}/dt = EXPRESSION"
+
+
 def _advice(word: str, known: Collection[str], instead: Mapping[str, str], plural: str) -> str:
     """The end of a message."""
     word, names = _plain(word), {_plain(name): name for name in known}

@@ -34,6 +34,12 @@ _INSTEAD = {
     "if": "; write where(condition, a, b)",
     "for": "; a comprehension has one 'for' in its brackets: [x[i] for i in range(3)]",
 }
+#: Advice for a keyword whose name is followed by this sign.
+_AFTER_THE_NAME = {
+    ("ode", "~"): "; draw its noise with 'let noise ~ DISTRIBUTION', and add that",
+    ("total", "~"): "; draw each term with 'let term ~ DISTRIBUTION', and total that",
+    ("total", "+"): "; a total adds up its terms by itself",
+}
 
 _NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 7, 8
 _PRECEDENCE = {
@@ -94,11 +100,18 @@ class _Parser:
             advice = near_misses.for_statement(keyword, _FORMS)
             if keyword in _PRECEDENCE:
                 advice = "; a statement continues on the next line only while a bracket is open"
+            elif keyword.startswith("d") and self.next.text == "/":
+                advice = near_misses.for_derivative(keyword[1:] or "x")
             elif self.next.text in ("=", "~"):
                 advice = suggestion("", _FORMS, "statements")
             raise first.error(f"expected a statement, found {first.describe()}{advice}")
         if keyword == "factor":
             self._factors += 1
+            if self.next.kind == "name" and self._tokens[-1].text in ("=", "~"):
+                raise self.next.error(
+                    "a factor has no name; write 'factor EXPRESSION' for a term of the log weight, "
+                    f"or 'observe {self.next.text} ~ DISTRIBUTION' for a reading"
+                )
             name = first._replace(text=hidden(f"factor {self._factors}"))
             return Statement(keyword, name, False, self._body())
         name = self._name(f"after '{keyword}'")
@@ -108,10 +121,17 @@ class _Parser:
         parameters = self._parameters(name) if keyword == "def" else ()
         subscript = self._subscript() if keyword != "def" and self.next.text == "[" else ()
         form = "" if self.next.kind in ("break", "end") else self.next.text
+        if keyword == "ode" and form in ("/", "("):
+            # As in dx/dt, d(x)/dt and x(t).
+            state = name.text.removeprefix("d") if form == "/" else name.text
+            state = self._tokens[-1].text if (name.text, form) == ("d", "(") else state
+            advice = near_misses.for_derivative(state if state.isidentifier() else "x")
+            raise self.next.error(f"expected '=' after the state's name, found '{form}'{advice}")
         if form not in forms:
             head = f"{keyword} {name.text}{'(...)' * (keyword == 'def')}"
             spelled = " or ".join(f"'{head}{_SPELLED[each]}'" for each in forms)
-            raise self.next.error(f"expected {spelled}, found {self.next.describe()}")
+            advice = _AFTER_THE_NAME.get((keyword, form), "")
+            raise self.next.error(f"expected {spelled}, found {self.next.describe()}{advice}")
         if not form:
             return Statement(keyword, name, subscript=subscript)
         self.take()
@@ -206,6 +226,8 @@ class _Parser:
             if self.next.text != ",":
                 break
             self.take()
+        if (self.next.text, bracket) == (";", "]"):
+            raise self.next.error("';' ends a statement; a matrix is written [[1, 2], [3, 4]]")
         self._close(f"an operator, ',' or '{bracket}'", bracket)
         return tuple(items)
 

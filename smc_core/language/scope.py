@@ -60,6 +60,13 @@ class Scope:
         named = (name for name in statements.declared if name not in self.translator.arrays)
         needs = {name: self._needs(name) for name in named}
         places = {name: self._shaping(name).name for name in needs}
+        for name in statements.of("total"):
+            if name in needs[name] and self._shaping(name).keyword == "total":
+                raise places[name].error(
+                    f"'{name}' may not read itself: a total adds up its terms by itself, and "
+                    "starts again after each observation. Write only the term; for a sum that "
+                    f"goes on, write 'init {name} = 0; state {name} = prev({name}) + ...'"
+                )
         for name in dependency_order(needs, places):
             self._define(name)
 

@@ -25,7 +25,7 @@ _INSTEAD = {
     "!": "write 'not'",
     "?": "write where(condition, a, b)",
     "{": "only round brackets group, and square ones make an array",
-    "'": "write transpose(F)",
+    "'": "write transpose(F), or for a derivative 'ode x = EXPRESSION'",
     ".": "write transpose(F) for F.T, and x[0] for an element",
     "\\": "a statement continues on the next line while a bracket is open",
     "\N{MINUS SIGN}": "write '-'",

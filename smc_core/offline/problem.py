@@ -61,8 +61,9 @@ class Problem:
     def take(self, observations: Sequence[Any]) -> None:
         """Set the observations, before any is read. Their cadence may change the model's priors."""
         self.observations = observations
-        self.config = _at_their_cadence(self.config, observations)
-        vars(self).pop("model", None)
+        if (config := _at_their_cadence(self.config, observations)) is not self.config:
+            self.config = config
+            vars(self).pop("model", None)
 
     @cached_property
     def model(self) -> Model:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.graph.functions import maximum, minimum, total
+from smc_core.graph.functions import maximum, minimum, sum_of_products, total
 from smc_core.graph.nodes import ONE, ZERO, Node
 from smc_core.language.arrays import values
 from smc_core.language.arrays.values import Objects, Value, as_array, as_value, whole
@@ -53,12 +53,23 @@ def matrix_product(budget: Budget, a: Value, b: Value) -> Value:
     )
     budget.spend(sum(map(len, rows)) * len(columns) // 8)
     budget.spend(2 * sum(len(row.keys() & column.keys()) for row in rows for column in columns))
-    sums = (
-        total(node * column[k] for k, node in row.items() if k in column)
-        for row in rows
-        for column in columns
-    )
+    sums = (_inner(row, column) for row in rows for column in columns)
     return as_value(values.packed(sums, size))
+
+
+def _inner(row: dict[int, Node], column: dict[int, Node]) -> Node:
+    shared = list(filter(column.__contains__, row))
+    return sum_of_products([row[k] for k in shared], [column[k] for k in shared])
+
+
+def _sum(terms: list[Node]) -> Node:
+    """`total`. Each term is taken for a constant times the rest, as in `sum(A[i] * x)`."""
+    pairs = [
+        term.args if term.op == "mul" and term.args[0].op == "constant" else (ONE, term)
+        for term in terms
+        if term is not ZERO
+    ]
+    return sum_of_products([pair[0] for pair in pairs], [pair[1] for pair in pairs])
 
 
 def _as_columns(array: NDArray[Any]) -> NDArray[Any]:
@@ -168,7 +179,7 @@ def _reduction(combine: Callable[[list[Node]], Node]) -> ArrayFunction:
 
 
 ARRAY_FUNCTIONS = {
-    "sum": _reduction(total),
+    "sum": _reduction(_sum),
     "prod": _reduction(lambda nodes: reduce(operator.mul, nodes, ONE)),
     "mean": _reduction(_mean),
     "cumsum": ArrayFunction(_cumsum, ("x", "axis"), optional=1),

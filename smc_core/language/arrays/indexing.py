@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_core.graph.functions import equal, select, where
 from smc_core.graph.nodes import Node, constant
@@ -15,6 +16,16 @@ from smc_core.language.wording import shape_of
 
 Index = Value | slice
 _NAN = constant(math.nan)
+
+
+def looks_masked(array: Objects, indices: Sequence[Index]) -> bool:
+    """Whether an index is a vector of conditions as long as its axis, which NumPy would take for a
+    mask. One of another length can only be meant to pick between the first two elements.
+    """
+    return any(
+        isinstance(index, values.Conditions) and index.shape == (size,)
+        for index, size in zip(indices, array.shape, strict=False)
+    )
 
 
 def picked(
@@ -46,10 +57,20 @@ def picked(
             axes.remove(own)
         elif index.ndim == 1 and len(index):
             budget.allocate((len(index), *array.shape[:axis], *array.shape[axis + 1 :]))
-            array = np.moveaxis(values.stacked(budget, [take(each) for each in index]), 0, axis)
+            if (places := _places(index, array.shape[axis])) is not None:
+                array = np.take(array, places, axis)
+            else:
+                array = np.moveaxis(values.stacked(budget, [take(at) for at in index]), 0, axis)
         else:
             raise ExpressionError(f"an index is a number or a vector; found shape {index.shape}")
     return values.as_value(array)
+
+
+def _places(index: Objects, count: int) -> NDArray[np.intp] | None:
+    """A vector of indices as numbers, if they are all constant, whole and within the axis."""
+    known = np.array([node.value for node in index.tolist()])
+    is_valid = (-count <= known) & (known < count) & (known == np.floor(known))
+    return known.astype(np.intp) if is_valid.all() else None
 
 
 def _stage(index: Index) -> bool:

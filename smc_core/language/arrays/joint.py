@@ -9,7 +9,16 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from smc_core.distributions.law import Distribution
-from smc_core.graph.functions import equal, exp, maximum, nonnegative, sqrt, total, where
+from smc_core.graph.functions import (
+    equal,
+    exp,
+    maximum,
+    nonnegative,
+    sqrt,
+    sum_of_products,
+    total,
+    where,
+)
 from smc_core.graph.nodes import ONE, ZERO, Node, apply
 from smc_core.language.arrays import covariances
 from smc_core.language.arrays.values import Objects
@@ -52,7 +61,7 @@ def _mvnormal(budget: Budget, x: Vector, mean: Objects, covariance: Objects) -> 
     laws: list[Law] = []
     errors: list[Node] = []
     for j, (row, variance) in enumerate(zip(gains, variances, strict=True)):
-        centre = total([mean[j], *(gain * errors[i] for i, gain in row.items())])
+        centre = sum_of_products([ONE, *row.values()], [mean[j], *(errors[i] for i in row)])
         errors.append(where(seen[j], x.symbols[j] - centre, 0))
         is_formula = variance is ZERO and not x.is_channel
         laws.append(centre if is_formula else Distribution("normal", (centre, sqrt(variance))))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,10 @@ Shape = tuple[int, ...]
 Objects = NDArray[np.object_]
 #: An array here has at least one dimension.
 Value = Node | Objects
+
+
+class Conditions(np.ndarray[Any, np.dtype[np.object_]]):
+    """An array that comparisons gave. Constant ones are then 0 or 1, and look like indices."""
 
 
 def shape(value: Value) -> Shape:
@@ -42,7 +45,7 @@ def as_value(array: Any) -> Value:
 
 
 def of_numbers(numbers: NDArray[Any]) -> Value:
-    return as_value(packed(map(cache(constant), numbers.ravel().tolist()), numbers.shape))
+    return as_value(packed(map(constant, numbers.ravel().tolist()), numbers.shape))
 
 
 def numbers_of(value: Value) -> NDArray[np.float64] | None:
@@ -90,7 +93,7 @@ def common_shape(shapes: Iterable[Shape]) -> Shape:
 
 
 def spread(value: Value, size: Shape) -> Objects:
-    return np.broadcast_to(as_array(value), size)
+    return np.broadcast_to(as_array(value), size, subok=True)
 
 
 def each_of(budget: Budget, build: Callable[..., Any], values: Sequence[Any]) -> Objects:

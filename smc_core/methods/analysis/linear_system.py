@@ -9,12 +9,24 @@ graph finds them all, so the time is in proportion to the model's size.
 
 import weakref
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from operator import add, attrgetter, sub
+from typing import Any
 
 from smc_core.graph.functions import guard, nonnegative, where
-from smc_core.graph.nodes import ONE, Node, Operand, as_node, ordered, rebuild
+from smc_core.graph.nodes import (
+    ONE,
+    Combination,
+    Node,
+    Operand,
+    as_node,
+    operands,
+    ordered,
+    rebuild,
+)
 from smc_core.language.model import Law, Model, previous
 from smc_core.methods.analysis.noiseless import noiseless
 
@@ -25,8 +37,12 @@ OFFSET = -1
 #: A recursion that is written out as a graph takes about a second to compile for this many linked
 #: states, and the time grows with the cube.
 MOST_IN_GRAPH = 16
-#: With one particle, a graph of more linked states takes over twice as long as matrices.
-MOST_QUICK_IN_GRAPH = 3
+#: With one particle, a graph is about as quick as matrices for two pairs of linked states, which
+#: cost what this many would. For three linked ones it takes two or three times as long.
+MOST_QUICK_IN_GRAPH = 2.6
+#: A graph takes over half a second to compile if its states, times the entries of its matrices, are
+#: more than this. Eight dense states are; and a step is then no quicker, however many particles.
+_MOST_DENSE_IN_GRAPH = 1000
 #: A graph holds no more, even where matrices cannot serve.
 LARGEST_GROUP = 60
 #: The most states in matrices. A dense step then takes some tens of milliseconds.
@@ -95,15 +111,27 @@ def large_system(model: Model) -> LinearSystem | None:
     return system
 
 
-def is_quicker_on_matrices(model: Model) -> bool:
-    """Whether one Kalman filter of this model is. Graphs win where many particles share each
-    instruction, and where the states fall into many groups, which matrices do not exploit.
+def _mostly_linked(model: Model) -> LinearSystem | None:
+    """`linear_system`, unless its states are few, or fall into so many separate groups that a graph
+    is quicker. Four groups of one size cost a graph about what their whole costs on matrices.
     """
     system = linear_system(model) if len(model.states) > MOST_QUICK_IN_GRAPH else None
-    if not system or len(system.states) > MOST_IN_MATRICES:
+    if not system or (n := len(system.states)) > MOST_IN_MATRICES:
+        return None
+    return None if system.fits_in_graph(max(MOST_QUICK_IN_GRAPH, n / 16 ** (1 / 3))) else system
+
+
+def is_dense(model: Model) -> bool:
+    """Whether a graph of this model's Kalman recursion would be slow to compile, large or not."""
+    if not (system := _mostly_linked(model)):
         return False
-    # Four groups of one size cost a graph about what their whole costs on matrices.
-    return not system.fits_in_graph(max(MOST_QUICK_IN_GRAPH, len(system.states) / 16 ** (1 / 3)))
+    entries = sum(map(len, (*system.later, *system.channels)))
+    return len(system.states) * entries > _MOST_DENSE_IN_GRAPH
+
+
+def is_quicker_on_matrices(model: Model) -> bool:
+    """With unknown parameters a graph mostly wins, since many particles share each instruction."""
+    return is_dense(model) if model.params else bool(_mostly_linked(model))
 
 
 def _read(model: Model) -> LinearSystem | None:
@@ -162,7 +190,7 @@ def _run(
 
 def affine_parts(root: Node, states: Sequence[str]) -> dict[Node, Form]:
     """The largest parts of `root` that are affine in `states`, and their forms."""
-    forms, parts = _Forms([root], _units(states), gives_up=False), {}
+    forms, parts = _Forms([root], _units(states), is_whole=False), {}
     forms.of(root)
     pending, seen = [root], {root}
     while pending:
@@ -178,17 +206,21 @@ def affine_parts(root: Node, states: Sequence[str]) -> dict[Node, Form]:
 class _Forms:
     """The forms of `roots`, which are asked for in order. `variables` may grow meanwhile.
 
-    A node that reads no variable has no form, and stands for itself. Unless it `gives_up`, a node
-    that is not affine goes to `others`.
+    A node that reads no variable has no form, and stands for itself. With `is_whole`, only the
+    roots' forms are wanted: a node that is not affine raises, and no `Combination` is written out.
+    Without it, such a node goes to `others`.
     """
 
     def __init__(
-        self, roots: Sequence[Node], variables: Mapping[str, Form], gives_up: bool = True
+        self, roots: Sequence[Node], variables: Mapping[str, Form], is_whole: bool = True
     ) -> None:
-        nodes = ordered(roots)
+        nodes = ordered(roots, in_brief=is_whole)
+        self._args: Callable[[Node], tuple[Node, ...]] = (
+            operands if is_whole else attrgetter("args")
+        )
         self._pending, self._done = iter(nodes), set[Node]()
-        self._uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
-        self._variables, self._gives_up = variables, gives_up
+        self._uses = Counter(chain(roots, *map(self._args, nodes)))
+        self._variables, self._is_whole = variables, is_whole
         self.known: dict[Node, Form] = {}
         self.others: set[Node] = set()
 
@@ -196,16 +228,16 @@ class _Forms:
         known, done = self.known, self._done
         while root not in done:
             done.add(node := next(self._pending))
-            if not node.args:
+            if not (args := self._args(node)):
                 if node.op == "symbol" and node.label in self._variables:
                     known[node] = dict(self._variables[node.label])
-            elif self.others and not self.others.isdisjoint(node.args):
+            elif self.others and not self.others.isdisjoint(args):
                 self.others.add(node)
-            elif not known.keys().isdisjoint(node.args):
+            elif not known.keys().isdisjoint(args):
                 try:
                     known[node] = self._combined(node)
                 except _NotLinearError:
-                    if self._gives_up:
+                    if self._is_whole:
                         raise
                     self.others.add(node)
         return dict(self._form(root))
@@ -222,20 +254,30 @@ class _Forms:
             return _plain(node)
         return form.get(OFFSET, 0.0) if len(form) == (OFFSET in form) else None
 
+    def _combination(self, node: Combination) -> Form:
+        """What its products and sums would give, digit for digit."""
+        total: Form = {}
+        for coefficient, operand in zip(node.coefficients, node.operands, strict=True):
+            for key, entry in (self.known.get(operand) or self._form(operand)).items():
+                if type(term := coefficient * entry) is float and term and key not in total:
+                    total[key] = term
+                else:
+                    _accumulate(total, {key: _plain(term)}, add)
+        return total
+
     def _combined(self, node: Node) -> Form:
+        if type(node) is Combination and self._is_whole:
+            return self._combination(node)
         op, a, b = node.op, node.args[0], node.args[-1]
         if op in ("add", "sub"):
             # A long sum grows in place, so that it costs no more than its terms.
             is_free = self._uses[a] == 1 and a in self.known
             total = self.known.pop(a) if is_free else dict(self._form(a))
-            for key, term in self._form(b).items():
-                if op == "add" and key not in total:
-                    total[key] = term
-                    continue
-                before = total.get(key, 0.0)
-                total[key] = entry = _plain(before + term if op == "add" else before - term)
-                if not isinstance(entry, Node) and entry == 0:
-                    del total[key]
+            other = self._form(b)
+            if op == "add" and total.keys().isdisjoint(other):
+                total |= other
+            else:
+                _accumulate(total, other, add if op == "add" else sub)
             return total
         if op == "mul" and a.op == "constant" and len(self.known[b]) == 1:
             # A term of a matrix product, as most nodes of a large model are.
@@ -258,6 +300,15 @@ class _Forms:
         if len(given) < len(values):
             raise _NotLinearError
         return _nonzero({OFFSET: rebuild(node, given)})
+
+
+def _accumulate(total: Form, other: Form, combine: Callable[[Any, Any], Operand]) -> None:
+    """Add `other` to `total`, or subtract it. Entries that come to zero are dropped."""
+    for key, term in other.items():
+        entry = combine(total.get(key, 0.0), term)
+        total[key] = entry = entry if type(entry) is float else _plain(entry)
+        if not isinstance(entry, Node) and entry == 0:
+            del total[key]
 
 
 def _plain(entry: Operand) -> Operand:

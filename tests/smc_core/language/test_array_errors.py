@@ -5,8 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smc_core import ConfigError, Filter, ModelError
+from smc_core.amending import planned
 from smc_core.graph.nodes import at_most
 from smc_core.language import read_model
+from smc_core.offline import fit
 
 BASE = """param F = [[1, 2], [3, 4]]; param u = [1, 2, 3]
 init x[2] ~ normal(0, 1); state x ~ normal(F @ prev(x), 1)
@@ -22,6 +24,18 @@ FAULTS = [
     ("let k[3] = $x", "'k' has shape (3,), but this gives shape (2,)"),
     ("init k = 0; state k = $x", "'k' is a number, but this gives shape (2,)"),
     ("init k[$3] = 0; state k[2] = 0", "shape (2,) elsewhere, and shape (3,) here"),
+    ("let k = [x$[i] for i in range(3)]", "the index 2 is outside an axis of size 2"),
+    ("let k = [1 $/ (i - 2) for i in range(3)]", "divides by zero"),
+    ("let k = [1, 2$; 3, 4]", "a matrix is written [[1, 2], [3, 4]]"),
+    ("total $c = prev(c) + x[0]", "Write only the term"),
+    ("total c $+= x[0]", "adds up its terms by itself"),
+    ("total c $~ poisson(1)", "'let term ~ DISTRIBUTION'"),
+    ("init z = 1; ode dz$/dt = -z", "write 'ode z = EXPRESSION'"),
+    ("init z = 1; ode d$(z)/dt = -z", "write 'ode z = EXPRESSION'"),
+    ("init z = 1; $dz/dt = -z", "write 'ode z = EXPRESSION'"),
+    ("init $z = 1; ode dzdt = -z", "write 'ode z = EXPRESSION'"),
+    ("init z = 1; ode z$' = -z", "'ode x = EXPRESSION'"),
+    ("factor $f = x[0]", "a factor has no name"),
     ("let k = x$[2]", "the index 2 is outside an axis of size 2"),
     ("let k = x$[0.5]", "whole number; found 0.5"),
     ("let k = x$[x > 0]", "is not a mask"),
@@ -90,6 +104,33 @@ def test_an_error_names_its_place_and_cause(marked, words):
         read_model(BASE + marked.replace("$", ""))
     assert words in str(caught.value)
     assert caught.value.details == {"line": 4, "column": marked.index("$") + 1}
+
+
+@pytest.mark.parametrize(
+    "marked",
+    [
+        "param m = range(3) > 0; let k = u$[m]",
+        "let m = not u; let k = u$[roll(m, 1)[::-1]]",
+        "let m = [i > 0 for i in range(2)]; let k = F$[:, m]",
+        "def f(m) = u$[m]; let k = f(u > 1)",
+    ],
+)
+def test_a_constant_mask_is_refused_however_it_is_reached(marked):
+    config = {"source": BASE + marked.replace("$", "")}
+    for start in (lambda: Filter(**config), lambda: fit("likelihood", config, [[1, 2]])):
+        with pytest.raises(ModelError, match="is not a mask") as caught:
+            start()
+        assert caught.value.details == {"line": 4, "column": marked.index("$") + 1}
+    # An earlier release took it for indices, and may have stored a stream.
+    stored = planned(config, Filter(source=BASE).plan).snapshot()
+    assert Filter.restore(stored).update([1, 2]).seq == 1
+
+
+@pytest.mark.parametrize("index", ["m", "m[:2] * 1"])
+def test_conditions_that_cannot_be_a_mask_choose_between_two_elements(index):
+    stream = Filter(source=f"{BASE}let m = u > 1; report k = [7, 9][{index}]")
+    state = stream.update([1, 2]).state
+    assert (state["k[0]"].mean, state["k[1]"].mean) == (7, 9)
 
 
 OTHER_FUNCTIONS = (
