@@ -21,8 +21,9 @@ from smc_core.graph.program import Array
 from smc_core.kernels.stepping import IMPOSSIBLE
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
-from smc_core.methods.analysis.linear_system import LARGEST_GROUP
+from smc_core.methods.analysis.linear_system import LARGEST_GROUP, is_dense
 from smc_core.methods.feynman_kac import FeynmanKac, Key
+from smc_core.methods.filters.marginalisation import Matrices, matrices_for
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Cloud, Move, Mover, MoverAround, Phase, Present, common
 from smc_core.methods.learners.fixed import Fixed
@@ -73,7 +74,9 @@ def _squeezed(true: Node) -> Node:
 
 def _runs_only_online(model: Model, config: Config) -> bool:
     """Whether the filter that was asked for is a continuous grid, or needs starts as parameters."""
-    found = exact_filter(model, config) if config.filter in ("kalman", "grid") else ""
+    if config.filter not in ("kalman", "grid"):
+        return False
+    found = exact_filter(model, config, matrices_for(model))
     return not isinstance(found, str) and (isinstance(found, OnGrid) or bool(found.starts))
 
 
@@ -109,7 +112,8 @@ class FilterRuns:
         if self.rewritten and not only_likelihood:
             self._config, self.rewritten = self._config.model_copy(update={"filter": "auto"}), None
             self.name = problem.stand_in = plain_filter(self.model, self._config)
-        self._analysis = analysis = analyse_filter(self.model, self.name, ())
+        matrices: Matrices = "always" if is_dense(self.model) else "if large"
+        self._analysis = analysis = analyse_filter(self.model, self.name, (), matrices)
         #: The model's matrices, if the Kalman filter runs on them in place of `mover`.
         self.system = analysis.system
         #: Whether nothing is sampled, so that the likelihood is exact.

@@ -12,6 +12,7 @@ from smc_core.methods.analysis.linear_system import (
     LARGEST_GROUP,
     MOST_IN_MATRICES,
     LinearSystem,
+    is_quicker_on_matrices,
     large_system,
     linear_system,
 )
@@ -45,6 +46,11 @@ class FilterAnalysis:
         if self.system:
             return MatrixKalman(model, self.system, lag)
         return StateMover(model, self.strategy, lag)
+
+
+def matrices_for(model: Model) -> Matrices:
+    """For a new plan. A stored one keeps the recursion that it names."""
+    return "always" if is_quicker_on_matrices(model) else "if large"
 
 
 def _summable(model: Model, skip: Iterable[str]) -> tuple[tuple[str, ...], list[str]]:

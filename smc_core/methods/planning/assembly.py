@@ -24,7 +24,7 @@ def assemble(model: Model, config: Config, plan: Plan) -> tuple[FeynmanKac | Gri
     """
     learned = plan.learned
     if plan.replays:
-        found = exact_filter(model, config)
+        found = exact_filter(model, config, "always" if plan.matrices else "if large")
         assert not isinstance(found, str)
         if isinstance(found, OnGrid):
             return found.graphs, False

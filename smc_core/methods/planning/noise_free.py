@@ -1,6 +1,8 @@
 """Which filter, if any, gives a model's likelihood at fixed parameters with no random draw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 from smc_core.config import Config
@@ -14,7 +16,7 @@ from smc_core.methods.analysis.noiseless import noiseless
 from smc_core.methods.analysis.starts import fewest_starts, starts_as_parameters
 from smc_core.methods.filters import forward
 from smc_core.methods.filters.log_kalman import LogKalmanMover
-from smc_core.methods.filters.marginalisation import FilterAnalysis, find
+from smc_core.methods.filters.marginalisation import FilterAnalysis, Matrices, find
 from smc_core.methods.filters.state_mover import StateMover, Strategy
 from smc_core.methods.interface import Mover
 from smc_core.methods.planning.reasons import filter_reasons, listed
@@ -39,7 +41,9 @@ class NoiseFree:
     starts: tuple[str, ...] = ()
 
 
-def noise_free_filter(model: Model, config: Config, starts: Starts = "none") -> NoiseFree | str:
+def noise_free_filter(
+    model: Model, config: Config, starts: Starts = "none", matrices: Matrices = "if large"
+) -> NoiseFree | str:
     """The noise-free filter that the model has and `config.filter` allows, or why there is none.
 
     As few starts as possible become parameters. The answer depends on the arguments alone, and
@@ -49,7 +53,7 @@ def noise_free_filter(model: Model, config: Config, starts: Starts = "none") -> 
         return "change points have their own sampler"
     if config.moves or config.block > 1:
         return f"`{'moves' if config.moves else 'block'}` draws the states"
-    found = _as_written(model, config)
+    found = _as_written(model, config, matrices)
     if isinstance(found, NoiseFree) or starts == "none":
         return found
     states = fewest_starts(
@@ -66,9 +70,11 @@ def noise_free_filter(model: Model, config: Config, starts: Starts = "none") -> 
     return replace(found, starts=names, reasons=(reason, *found.reasons))
 
 
-def _as_written(model: Model, config: Config) -> NoiseFree | str:
+def _as_written(model: Model, config: Config, matrices: Matrices = "if large") -> NoiseFree | str:
     obstacles = []
-    for name, build in (("bootstrap", _formulas), ("kalman", kalman), ("grid", grid)):
+    builders: dict[str, Callable[[Model, Config], NoiseFree | str]]
+    builders = {"bootstrap": _formulas, "kalman": partial(kalman, matrices=matrices), "grid": grid}
+    for name, build in builders.items():
         if config.filter in ("auto", name):
             try:
                 with at_most(MAX_NODES):
@@ -92,9 +98,9 @@ def _formulas(model: Model, config: Config) -> NoiseFree | str:
     return NoiseFree("bootstrap", model, StateMover(model, Strategy(), config.lag), tuple(reasons))
 
 
-def kalman(model: Model, config: Config) -> NoiseFree | str:
+def kalman(model: Model, config: Config, matrices: Matrices = "if large") -> NoiseFree | str:
     """The Kalman filter, on the model's own scale or else in logarithms."""
-    analysis = find(model, True)
+    analysis = find(model, True, matrices=matrices)
     if analysis.strategy.groups and not analysis.random:
         mover = analysis.mover(model, config.lag)
         reasons = tuple(filter_reasons(model, "kalman", analysis))

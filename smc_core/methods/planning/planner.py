@@ -18,7 +18,7 @@ from smc_core.methods.analysis.linear_system import (
 from smc_core.methods.analysis.logarithms import in_logarithms
 from smc_core.methods.analysis.vague_priors import centre_if_vague
 from smc_core.methods.filters import block
-from smc_core.methods.filters.marginalisation import FilterAnalysis, Matrices, find
+from smc_core.methods.filters.marginalisation import FilterAnalysis, Matrices, find, matrices_for
 from smc_core.methods.filters.proposals import proposals
 from smc_core.methods.learners.ibis import FEWEST_PARTICLES
 from smc_core.methods.learners.method import LearningMethod, Names, Setup
@@ -111,7 +111,7 @@ def rewritten_filter(model: Model, config: Config, name: str) -> NoiseFree | Non
             why = f"; and no grid will do, because {continuous_grid(model, config)}"
             raise refuse("filter", config, found + why * (config.filter == "grid"))
         return found
-    may_be_logs = name == "kalman" and not large_system(model)
+    may_be_logs = name == "kalman" and not (is_quicker_on_matrices(model) or large_system(model))
     in_logs = kalman_in_logarithms(model, config) if may_be_logs else None
     return in_logs if in_logs and analyse_filter(model, name).random else None
 
@@ -148,7 +148,7 @@ def choose(model: Model, config: Config) -> Plan:
 def _has_starts_to_learn(model: Model, config: Config, found: NoiseFree | OnGrid | str) -> bool:
     """Whether replay, but for one of its limits, would have learned the states' starts."""
     if len(model.states) > MOST_UNKNOWNS or config.particles < FEWEST_PARTICLES:
-        found = exact_filter(model, config)
+        found = exact_filter(model, config, matrices_for(model))
     return not isinstance(found, str) and bool(found.starts)
 
 
@@ -269,12 +269,10 @@ def _use_of_matrices(model: Model, config: Config, asked: LearningMethod | None)
     """Matrices give learners only weights. Those that can use more get a graph, for as many states
     as one can hold.
     """
-    if not model.params and is_quicker_on_matrices(model):
-        return "always"
+    if not asked or config.learning in ("direct", "ibis"):
+        return matrices_for(model)
     system = large_system(model)
-    if not (system and asked) or config.learning in ("direct", "ibis"):
-        return "if large"
-    if system.fits_in_graph():
+    if not system or system.fits_in_graph():
         return "never"
     if config.learning not in _NEED_ONLY_WEIGHTS and config.filter not in ("bootstrap", "guided"):
         why = (

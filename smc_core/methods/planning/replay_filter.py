@@ -11,6 +11,7 @@ from smc_core.methods.analysis.leaps import leaping
 from smc_core.methods.filters import forward
 from smc_core.methods.filters.grid import GridGraphs
 from smc_core.methods.filters.log_kalman import LogKalmanMover
+from smc_core.methods.filters.marginalisation import Matrices, matrices_for
 from smc_core.methods.learners import replay
 from smc_core.methods.planning.noise_free import NoiseFree, is_quick_to_compile, noise_free_filter
 
@@ -55,13 +56,15 @@ def only_continuous_grid(model: Model, config: Config) -> OnGrid | None:
     return on_grid if isinstance(on_grid, OnGrid) and forward.obstacle(model, config) else None
 
 
-def exact_filter(model: Model, config: Config) -> NoiseFree | OnGrid | str:
+def exact_filter(
+    model: Model, config: Config, matrices: Matrices = "if large"
+) -> NoiseFree | OnGrid | str:
     """The cheapest noise-free filter that the config allows, or why there is none.
 
     A start becomes a parameter if that gives one. With no other unknown, only a noiseless state's
     does, since sampling serves the others well.
     """
-    found = noise_free_filter(model, config, "any" if model.params else "noiseless")
+    found = noise_free_filter(model, config, "any" if model.params else "noiseless", matrices)
     if isinstance(found, NoiseFree) or config.moves or config.block > 1:
         return found
     if config.filter not in ("auto", "grid"):
@@ -74,7 +77,7 @@ def exact_filter(model: Model, config: Config) -> NoiseFree | OnGrid | str:
 
 def replay_filter(model: Model, config: Config) -> NoiseFree | OnGrid | str:
     """The filter that replay would run on, or why replay does not apply."""
-    found = exact_filter(model, config)
+    found = exact_filter(model, config, matrices_for(model))
     if isinstance(found, str):
         return f"it needs a filter with no noise, but {found}"
     if found.starts and config.forgetting < 1:

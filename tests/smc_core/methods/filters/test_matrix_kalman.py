@@ -206,8 +206,8 @@ def test_a_plan_from_before_matrices_keeps_its_graph():
 @pytest.mark.parametrize(
     ("groups", "size", "noise", "matrices"),
     [
-        (1, 3, "= 1", False),
-        (1, 4, "= 1", True),
+        (1, 2, "= 1", False),
+        (1, 3, "= 1", True),
         (1, 4, "~ half_normal(1)", False),
         (2, 2, "= 1", False),
         (3, 4, "= 1", True),
@@ -219,6 +219,16 @@ def test_a_small_model_gets_the_quicker_recursion(groups, size, noise, matrices)
     state x ~ normal(roll(prev(x), 1, 1), s); observe y ~ normal(sum(x, 1), 1)"""
     plan = choose(read_model(source), Config(source=source))
     assert (plan.filter, plan.matrices) == ("kalman", matrices)
+
+
+def test_a_small_dense_model_learns_on_matrices_unless_its_plan_says_otherwise():
+    model = LargeModel(7, 14, 2)
+    source = "param s ~ lognormal(0, 1)\n" + model.config["source"].replace("x, R)", "x, s * R)")
+    new = Filter(**model.config | {"source": source}, seed=0)
+    old, readings = planned(new.config, new.plan | {"matrices": False}), model.readings(5)
+    assert_allclose(new.run(readings)["params.s.mean"], old.run(readings)["params.s.mean"])
+    entries = [" ".join(snapshot.decode(each.snapshot())[1]) for each in (new, old)]
+    assert new.plan["learning"] == "replay" and [".wide" in each for each in entries] == [1, 0]
 
 
 def test_a_model_in_logarithms():
