@@ -34,9 +34,13 @@ class SharedStore(MemoryStore):
     def watch(self, appended, needed):
         self.watchers.append(appended)
 
-    async def append(self, stream, *record):
+    async def append(self, stream, position, *draft):
+        return await self.append_all(stream, position, [draft])
+
+    async def append_all(self, stream, position, drafts):
         await asyncio.sleep(self.delays.uniform(0, 0.002))
-        position = await super().append(stream, *record)
+        for draft in drafts:  # with no wait between them, or a reader could see half a batch
+            position = await super().append(stream, position, *draft)
         for watcher in () if stream.startswith(ANNEX) else self.watchers:
             delay = self.delays.uniform(0, 0.004)
             asyncio.get_running_loop().call_later(delay, watcher, stream, position)
