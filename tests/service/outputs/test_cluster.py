@@ -10,7 +10,8 @@ from tests.support.server import command, wait_until
 def test_one_node_sends_and_another_takes_over(nats, start_server):
     with Hook() as hook:
         node = nats.node()
-        node["config"] += table("webhook.ops", url=hook.url)
+        node["config"] += table("webhook.ops", url=f"{hook.url}/ops")
+        node["config"] += table("influxdb.store", url=f"{hook.url}/write?db=d", prefix="moved")
         first, second = start_server(**node), start_server(**node)
         first.create("s", **SWITCH)
         for server, value in (first, 1), (second, -1), (second, 1), (first, -1):
@@ -41,19 +42,13 @@ def test_one_node_sends_and_another_takes_over(nats, start_server):
         assert hook.wait_for(9) == events(first, "s")
         status_with(first, "webhook.ops", delivered=counts(9), missed=counts())
 
-
-def test_the_past_of_a_migrated_stream_is_not_sent(nats, start_server):
-    single = start_server(durable=True)
-    single.create("s", **SWITCH)
-    single.post("s", [1, -1, 1])
-    single.kill()
-    with Hook() as hook:
-        node = nats.node()
-        node["config"] += table("webhook.ops", url=f"{hook.url}/ops")
-        node["config"] += table("influxdb.store", url=f"{hook.url}/write?db=d")
-        server = start_server(**node)
-        arguments = command("migrate", single.data_dir, "--config", server.config_file)
-        subprocess.run(arguments, env=server.env, check=True, capture_output=True)
-        server.post("s", -1)
-        assert [frame["number"] for frame in hook.wait_for(1, "/ops")] == [4]
-        status_with(server, "influxdb.store", delivered=counts(0, 1), missed=counts())
+        # What is migrated into the cluster is the past, though the stream is new there.
+        single = start_server(durable=True)
+        single.create("moved", **SWITCH)
+        single.post("moved", [1, -1, 1])
+        single.kill()
+        arguments = command("migrate", single.data_dir, "--config", first.config_file)
+        subprocess.run(arguments, env=first.env, check=True, capture_output=True)
+        first.post("moved", -1)
+        assert [frame["number"] for frame in hook.wait_for(10, "/ops")[9:]] == [4]
+        status_with(first, "influxdb.store", delivered=counts(0, 1), missed=counts())

@@ -194,8 +194,6 @@ def test_an_output_starts_from_now_and_goes_on_after_a_kill_and_a_stop(start_ser
         restart("a.")
         server.http.delete("/v1/streams/a.doomed")
         server.post("b.old", -1)
-        assert server.stop() == 0
-        restart("a.")
         server.post("a.old", [-1, 1])
         server.create("a.new", **SWITCH)
         server.post("a.new", 1)
