@@ -42,7 +42,7 @@ class Surrogate:
     @classmethod
     def of(cls, sample: Evaluated, drawn_from: Mixture | None) -> Self:
         """The surrogate of the posterior that `sample` describes."""
-        mixture, sample = fit(sample, drawn_from), sample.possible()
+        mixture, sample = fit(sample, drawn_from).mixture, sample.possible()
         near = sample.log_posterior > sample.log_posterior.max() - _DEEPEST
         sample = sample.chosen(np.flatnonzero(near)[:_MOST_KNOTS])
         knots, weights = sample.points, normalised(sample.log_weights)

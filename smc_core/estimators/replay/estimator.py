@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from smc_core.config import Config
-from smc_core.engine.estimator import NoParticleLeftError, Record, steps_through
+from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.engine.recipes import Recipe
 from smc_core.errors import SnapshotError
 from smc_core.estimators.replay.checkpoint import Checkpoint, Surrogate, under, within
@@ -25,6 +25,7 @@ from smc_core.estimators.replay.fitting import moments
 from smc_core.estimators.replay.generation import Unknowns
 from smc_core.estimators.replay.kept_rows import KeptRows
 from smc_core.estimators.replay.past import Past, checkpoint_of, most_rows
+from smc_core.estimators.replay.points import EnginePoints
 from smc_core.estimators.replay.renewal import Renewals
 from smc_core.estimators.replay.schedule import Schedule
 from smc_core.graph.program import Array
@@ -41,6 +42,8 @@ _USUAL_REPLAYS = 3
 #: The tails' weights are checked half this many times while a stream doubles in length. Beside a
 #: filter as cheap as Kalman's, checks are also at least the second number of readings apart.
 _CHECKS, _PERIOD = 256, 32
+#: The fewest and the most rows of a batch that are tried together.
+_FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64
 #: A sign warns when it is above 1.
 _RAISED = 2.0
 
@@ -206,7 +209,30 @@ class Replay:
         self._renewals.live.filters.set_loglik(loglik)
 
     def advance(self, rows: Array) -> Array:
-        return steps_through(self, rows)
+        """As `step` would. Rows that need no more than reweighting go to the engine together."""
+        records, done, wanted = np.empty((len(rows), len(self.record))), 0, _FEWEST_TOGETHER
+        while done < len(rows):
+            most = int(min(wanted, self._due - 1 - self.steps, len(rows) - done))
+            if most >= _FEWEST_TOGETHER and not (self._surprise or self._has_starts):
+                taken = self._take_ordinary(rows[done : done + most])
+                records[done : done + len(taken)], done = taken, done + len(taken)
+                if len(taken) == most:
+                    wanted = min(2 * wanted, _MOST_TOGETHER)
+                    continue
+                wanted = max(wanted // 4, _FEWEST_TOGETHER)
+            try:
+                records[done] = self.step(rows[done].tolist())
+            except NoParticleLeftError:
+                raise NoParticleLeftError(done) from None
+            done += 1
+        return records
+
+    def _take_ordinary(self, rows: Array) -> Array:
+        """Apply the `rows` that come before the first which needs `_attend`; give their records."""
+        filters, step = self._renewals.live.filters, self.steps
+        assert isinstance(filters, EnginePoints)
+        self._renewals.past.rows.write_all(step, rows)
+        return filters.advance_while(rows, self._least_ess)
 
     def forecast(self, rows: Array) -> Array:
         if self._has_starts and rows[0, TRANSITIONS] < 0:

@@ -9,7 +9,7 @@ that lie apart are fitted apart, so that one is not lost for being lighter for a
 import functools
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,8 @@ _NEGLIGIBLE, _LEAST_SHARE = 15.0, 0.15
 #: The misfit, in nats, of a posterior with a long tail or a funnel. The pound's volatility has 0.6
 #: to 0.8, and most models pass below 0.3 within a few hundred readings.
 _FAR_FROM_NORMAL = 0.55
+#: Nor is it near a normal if its heaviest mode has less than this share.
+_ALONE = 0.99
 _POWERS = 2.0 ** np.arange(0, 4, 0.5)
 
 
@@ -116,16 +118,20 @@ def _pairs(dimensions: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 def quadratic_terms(u: Array) -> Array:
     """(n, 1 + d + d (d + 1) / 2): one, each coordinate of `u`, and each product of two."""
-    rows, columns = _pairs(u.shape[1])
-    return np.concatenate([np.ones((len(u), 1)), u, u[:, rows] * u[:, columns]], axis=1)
+    (size, d), (rows, columns) = u.shape, _pairs(u.shape[1])
+    terms = np.ones((1 + d + len(rows), size))  # A term a line, which makes each product one pass.
+    terms[1 : 1 + d] = u.T
+    np.multiply(terms[1 + rows], terms[1 + columns], out=terms[1 + d :])
+    return terms.T
 
 
 def least_squares(terms: Array, values: Array, weights: Array) -> Array:
     """The coefficients that minimise the weighted squares. The ridge only keeps them defined."""
-    weighted = terms.T * weights
-    gram = weighted @ terms
+    roots = np.sqrt(weights)
+    weighted = terms.T * roots
+    gram = weighted @ weighted.T
     gram.flat[:: len(gram) + 1] += 1e-10
-    return np.asarray(np.linalg.solve(gram, weighted @ values))
+    return np.asarray(np.linalg.solve(gram, weighted @ (values.T * roots).T))
 
 
 def regress(sample: Evaluated, frame: Mixture) -> Quadratic | None:
@@ -148,30 +154,29 @@ def regress(sample: Evaluated, frame: Mixture) -> Quadratic | None:
     return Quadratic(frame, found[1 : 1 + d], precision + precision.T, misfit)
 
 
-def is_far_from_normal(sample: Evaluated) -> bool:
-    """Whether the points hold the posterior, and no quadratic comes near its log density."""
-    possible = sample.possible()
-    weights, untempered = tempered(possible.log_weights, len(sample.points) / 7)
-    quadratic = regress(possible, moments(possible.points, weights)) if untempered else None
-    return quadratic is not None and quadratic.misfit > _FAR_FROM_NORMAL
+class Fit(NamedTuple):
+    mixture: Mixture
+    #: Whether the points hold the posterior, and no quadratic comes near its log density.
+    is_far_from_normal: bool = False
 
 
-def fit(sample: Evaluated, drawn_from: Mixture | None) -> Mixture:
+def fit(sample: Evaluated, drawn_from: Mixture | None, is_quick: bool = False) -> Fit:
     """The next proposal. `sample` has at least one possible point, and `drawn_from` is None if it
-    came from the prior."""
+    came from the prior. One that `is_quick` gives each mode only its moments."""
     possible, d = sample.possible(), sample.points.shape[1]
     if len(possible.points) <= d + 1:
         # Too few for a shape of their own: look around the best, in the shape of all the points.
-        spread = moments(sample.points)
-        return Mixture.single(
-            possible.points[possible.log_weights.argmax()], spread.covariances[0] / 4
-        )
+        best = possible.points[possible.log_weights.argmax()]
+        return Fit(Mixture.single(best, moments(sample.points).covariances[0] / 4))
     modes = _modes(possible, drawn_from) if drawn_from and len(drawn_from.shares) > 1 else []
     if len(modes) < 2:
-        return _fit_mode(modes[0] if modes else possible)
+        return _fit_mode(modes[0] if modes else possible, is_quick)
     masses = np.array([log_sum(mode.log_weights) for mode in modes])
-    shares = np.maximum(np.exp(masses - log_sum(masses)), _LEAST_SHARE)
-    return Mixture.joined(shares.tolist(), [_fit_mode(mode) for mode in modes])
+    shares, fits = np.exp(masses - log_sum(masses)), [_fit_mode(mode, is_quick) for mode in modes]
+    return Fit(
+        Mixture.joined(np.maximum(shares, _LEAST_SHARE).tolist(), [each.mixture for each in fits]),
+        fits[0].is_far_from_normal or bool(shares[0] < _ALONE),
+    )
 
 
 def _modes(sample: Evaluated, drawn_from: Mixture) -> list[Evaluated]:
@@ -193,31 +198,29 @@ def _modes(sample: Evaluated, drawn_from: Mixture) -> list[Evaluated]:
     return [mode for mode in modes if len(mode.points) >= fewest and may_count(mode)][:_MOST_MODES]
 
 
-def _fit_mode(sample: Evaluated) -> Mixture:
+def _fit_mode(sample: Evaluated, is_quick: bool) -> Fit:
     size, d = sample.points.shape
     weights, untempered = tempered(sample.log_weights, min(max(size / 7, 2 * d + 2), size / 2))
     frame = moments(sample.points, weights)
-    quadratic = regress(sample, frame)
+    quadratic = None if is_quick else regress(sample, frame)
     normal, error = quadratic.normal() if quadratic else (None, math.inf)
+    is_far = untempered and quadratic is not None and quadratic.misfit > _FAR_FROM_NORMAL
     if normal and error < _CLOSE:
-        return normal
+        return Fit(normal, is_far)
     if untempered:
-        return (
-            frame
-            if _divergence(sample, weights, frame) < _GOOD_FIT
-            else grow(sample.points, weights, frame)
-        )
+        is_enough = is_quick or _divergence(sample, weights, frame) < _GOOD_FIT
+        return Fit(frame if is_enough else grow(sample.points, weights, frame), is_far)
     # The posterior lies beyond these points, or is far narrower. Go on the way that they point.
-    fitted = frame if normal else grow(sample.points, weights, frame)
+    fitted = frame if normal or is_quick else grow(sample.points, weights, frame)
     if len(fitted.shares) == 1:
         shift = frame.means[0] - np.median(sample.points, axis=0)
         fitted = Mixture.single(
             frame.means[0] + shift / 2, frame.covariances[0] + np.outer(shift, shift)
         )
     if not normal or error > _USEFUL:
-        return fitted
+        return Fit(fitted)
     wider = Mixture.single(normal.means[0], normal.covariances[0] * (1 + error**2 / d))
-    return wider if error < 1 else Mixture.joined((1, 1), (wider, fitted))
+    return Fit(wider if error < 1 else Mixture.joined((1, 1), (wider, fitted)))
 
 
 def _divergence(sample: Evaluated, weights: Array, fitted: Mixture) -> float:

@@ -157,7 +157,7 @@ class Unknowns:
         compiled = self._recipe.compiled
         if isinstance(compiled, GridPrograms):
             return GridPoints(compiled, table, self._seed, effort)
-        return EnginePoints.at(compiled, table, self._seed, self._recipe.plan.filter != "grid")
+        return EnginePoints.at(compiled, table, self._seed, self._recipe.plan.filter)
 
     def generation(
         self,

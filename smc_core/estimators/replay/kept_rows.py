@@ -40,6 +40,12 @@ class KeptRows:
             self._fill(self._table, 0)
         self._pack(self._bytes, index * self._row_bytes, *row)
 
+    def write_all(self, step: int, rows: Array) -> None:
+        """Keep `rows` for the steps from the one that has `step` before it."""
+        while step - self.first + len(rows) > self.room:
+            self._fill(self._table, 0)
+        self.between(step, step + len(rows))[:, : self.fields] = rows
+
     def between(self, start: int, stop: int) -> Array:
         """A view of the rows from step `start` up to step `stop`."""
         return self._table[start - self.first : stop - self.first]

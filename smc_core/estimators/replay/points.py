@@ -2,14 +2,15 @@
 
 import weakref
 from collections.abc import Mapping
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from smc_core.engine.estimator import Estimator
+from smc_core.engine.estimator import Estimator, NoParticleLeftError
 from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.estimators.replay.fitting import least_squares, quadratic_terms
+from smc_core.estimators.replay.strides import Strides
 from smc_core.graph.program import Array
 from smc_core.methods import memories
 from smc_core.methods.feynman_kac import LOGLIK
@@ -66,8 +67,14 @@ class Points(Estimator, Protocol):
         """Set the stream's running log likelihood."""
 
 
-#: For a method's programs, those that leave out the weights and the estimates.
-_SILENT: weakref.WeakKeyDictionary[Programs, Programs] = weakref.WeakKeyDictionary()
+class _Silent(NamedTuple):
+    """What replays a method's rows, without the weights and the estimates."""
+
+    programs: Programs
+    strides: Strides | None
+
+
+_SILENT: weakref.WeakKeyDictionary[Programs, _Silent] = weakref.WeakKeyDictionary()
 #: The most points whose states a checkpoint keeps, and the most bytes of them.
 _MOST_KEPT, _KEPT_BYTES = 256, 100_000
 #: Rough seconds of the Python around a step, which a replay does not pay.
@@ -80,20 +87,21 @@ class EnginePoints(ParticleSystem):
     effort = 0
 
     @classmethod
-    def at(cls, programs: Programs, values: Array, seed: int, is_smooth: bool) -> Self:
-        """With `is_smooth`, states may be interpolated, as probabilities may not."""
+    def at(cls, programs: Programs, values: Array, seed: int, filter: str) -> Self:
+        """`filter` is the plan's name for the mover."""
         if programs not in _SILENT:
             live = programs.method
-            silent = Unweighted(
-                live.model, live.config, live.mover, live.learners, summarises=False
+            silent = Programs(
+                Unweighted(live.model, live.config, live.mover, live.learners, summarises=False)
             )
-            _SILENT[programs] = Programs(silent)
+            _SILENT[programs] = _Silent(silent, Strides.of(silent, filter == "kalman"))
         points = cls(programs, values.shape[1], seed)
-        points._is_smooth = is_smooth
+        points._is_smooth = filter != "grid"
         for name, column in zip(programs.method.model.params, values, strict=True):
             points[name][:] = column
         return points
 
+    #: Whether states may be interpolated, as probabilities may not.
     _is_smooth = False
 
     @property
@@ -102,7 +110,7 @@ class EnginePoints(ParticleSystem):
 
     @property
     def replay_cost(self) -> float:
-        return _SILENT[self.programs].cost(self.particles) - _CALL_SECONDS
+        return _SILENT[self.programs].programs.cost(self.particles) - _CALL_SECONDS
 
     def steps_of(self, rows: Array) -> Array:
         return steps_of(rows)
@@ -152,9 +160,30 @@ class EnginePoints(ParticleSystem):
         return chosen, {n: self[n].copy() if n.startswith("@") else self[n][chosen] for n in names}
 
     def replay(self, rows: Array, count: int) -> float:
-        with self.running(_SILENT[self.programs]):
-            self.advance(rows[:count])
+        programs, strides = _SILENT[self.programs]
+        with self.running(programs):
+            if strides:
+                strides.replay(self, rows[:count])
+            else:
+                self.advance(rows[:count])
         return self.replay_seconds(rows[:count])
+
+    def advance_while(self, rows: Array, least_ess: float) -> Array:
+        """The records of the `rows` before the first that is not believed, fails or leaves a lower
+        ESS. Only those are applied: the engine cannot stop there, so it goes back and repeats them.
+        """
+        cloud, arrays = self._cloud.copy(), self._arrays.copy()
+        try:
+            records = self.advance(rows)
+            is_ordinary = records[:, self.record["ess",]] >= least_ess
+            is_ordinary &= records[:, self.record["believed",]] != 0
+            if is_ordinary.all():
+                return records
+            count = int(is_ordinary.argmin())
+        except NoParticleLeftError:
+            count = 0
+        self._cloud[:], self._arrays[:] = cloud, arrays
+        return self.advance(rows[:count])
 
     def weigh(self, log_ratios: Array, steps: int) -> None:
         log_weights = possible(log_ratios + self[POINT_LOGLIK])

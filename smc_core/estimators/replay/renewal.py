@@ -12,7 +12,7 @@ from smc_core.config import Config
 from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.estimators.grid import MOST_EFFORT
 from smc_core.estimators.replay import haste, search, slices
-from smc_core.estimators.replay.fitting import fit, is_far_from_normal, moments
+from smc_core.estimators.replay.fitting import fit, moments
 from smc_core.estimators.replay.generation import Generation, Unknowns
 from smc_core.estimators.replay.mixture import Mixture
 from smc_core.estimators.replay.past import Past
@@ -32,8 +32,6 @@ _MOST_IN_A_TAIL, _USUAL_POINTS = 0.025, 256
 _SOONER = 1.35
 #: More points than usual are drawn only while the stream would stay below this, of its 2 MB.
 _MOST_BYTES = 1.5e6
-#: Enough seconds to try points that have caught up, and no more.
-_ONE_TRY = 1e-9
 #: Rough seconds to fit a proposal and draw the usual points from it.
 _TRY_SECONDS = 7e-4
 #: A renewal of grids is urgent once the ESS is below this share of what usually starts one, and
@@ -42,6 +40,11 @@ _URGENT_BELOW, _WORTH_HASTE = 0.8, 0.6
 #: Points that lasted less than this share of the kept rows were left behind by a posterior on the
 #: move, since one that only narrows takes longer.
 _SOON = 0.25
+#: With more unknowns than this, a fit takes far longer than the replay of a young stream, whose
+#: points last only a few readings however well they are fitted. So for the second number of
+#: readings an unknown they get a quick fit, and for the third they are renewed at a lower ESS.
+_FEW_UNKNOWNS, _VERY_YOUNG, _YOUNG = 6, 6, 30
+_LOWER_IF_YOUNG = 0.4
 #: How much wider, in sds, points are spread to look for a reading that none of them allows.
 #: As many more are spread like the prior.
 _SEARCH_WIDTH = 5.0
@@ -126,7 +129,7 @@ class Renewals:
 
         Such a point places an end of the 90% interval by itself, and an ESS hardly shows it.
         """
-        if not self.checks_tails:
+        if not self.checks_tails or self._is_young(_YOUNG):
             return record[self._ess]
         most = _MOST_IN_A_TAIL * max(_USUAL_POINTS / len(generation.points), 1)
         heaviest = generation.heaviest_in_tails(above=most)
@@ -148,8 +151,8 @@ class Renewals:
         self._start(record, step, kept)
         seconds = scale * slices.USUAL_SECONDS
         if is_read and self._is_urgent(record):
-            seconds = self._hasten(record[self._ess], step, scale) or seconds
-        while self.pending and seconds > 0:
+            seconds = self._hasten(record[self._ess], step, seconds, scale)
+        while self.pending:
             # While they replay they belong nowhere, so that an interruption only loses them.
             pending, self.pending, is_grid = self.pending, None, self._inexact is not None
             pending, seconds = slices.catch_up(pending, self.past.rows, step, seconds, is_grid)
@@ -164,6 +167,8 @@ class Renewals:
                 self._go_on_renewing(pending, own, gain, step, kept)
             if not self.pending and record[self._believed]:
                 self._start(record, step, kept)
+            if seconds <= 0:
+                break
         return record
 
     def _may_start(self, step: int, kept: int) -> bool:
@@ -179,6 +184,8 @@ class Renewals:
         ess, refines = (self.worth(tried, own), self._can_refine(tried, own)) if own else (0, False)
         trigger = self.usual_trigger * len(tried.points) / self.unknowns.size
         trigger *= _SOONER if len(tried.points) > self.unknowns.size else 1
+        if self._is_young(_YOUNG):
+            trigger = min(trigger, max(trigger * _LOWER_IF_YOUNG, self.trusted))
         again = schedule.tried(ess, gain > _SHORTFALL, trigger, self.trusted, step, kept)
         if tried.is_hasty:
             # Grids that were drawn in haste are to be replaced, however many of them count.
@@ -187,21 +194,30 @@ class Renewals:
             return
         # Points that lost to the live ones may still say more, so they take turns.
         source = tried if own and schedule.idle % 2 == 0 else self.live
-        fitted = fit(source.evaluated(), source.proposal)
+        fitted, size = self._proposal(source, has_failed=ess < self.trusted)
         if tried is not self.live and gain < -_SHORTFALL:
             # The best live point may stand on a peak that is too narrow for any fit to see.
             best = self.live.points[self.live.log_weights().argmax()]
             near = Mixture.single(best, fitted.covariances[0] * _NEARER**schedule.idle)
             fitted = Mixture.joined((1, 1), (fitted, near))
         effort = tried.filters.effort + (refines or tried.is_hasty)
-        self.pending = self.draw(fitted, effort, self._size_after(source))
+        self.pending = self.draw(fitted, effort, size)
 
-    def _size_after(self, source: Generation) -> int:
-        """How many points to draw from a fit to `source`: the most, if they would help and fit."""
+    def _is_young(self, readings: int) -> bool:
+        """Whether there are many unknowns, and fewer than so many `readings` for each."""
+        count, step = self.unknowns.count, self.live.filters.steps
+        return count > _FEW_UNKNOWNS and step < readings * count and not self._inexact
+
+    def _proposal(self, source: Generation, has_failed: bool = False) -> tuple[Mixture, int]:
+        """A fit to `source`, and how many points to draw: the most, if they would help and fit."""
+        is_quick = self._is_young(_VERY_YOUNG) and not has_failed
+        fitted = fit(source.evaluated(), source.proposal, is_quick)
         usual, most = self.unknowns.size, self.unknowns.most
+        if most == usual or not fitted.is_far_from_normal:
+            return fitted.mixture, usual
         nbytes = self.past.nbytes + 2 * source.nbytes * most / len(source.points)
-        has_room = most > usual and nbytes < _MOST_BYTES * max(self._config.particles / 1000, 1)
-        return most if has_room and is_far_from_normal(source.evaluated()) else usual
+        has_room = nbytes < _MOST_BYTES * max(self._config.particles / 1000, 1)
+        return fitted.mixture, most if has_room else usual
 
     def _go_on_searching(
         self, tried: Generation, own: Record, gain: float, step: int, kept: int
@@ -210,7 +226,7 @@ class Renewals:
         self.schedule.tries += 1
         known = self.live.proposal or self.live.moments()
         if own and self.schedule.tries < search.MOST_TRIES and self._may_start(step, kept):
-            found = fit(tried.evaluated(), tried.proposal)
+            found = fit(tried.evaluated(), tried.proposal).mixture
             is_new = not search.is_within(found, known)
             if is_new and own[self._ess] < self.trusted:
                 self.pending = replace(self.draw(found, tried.filters.effort), is_search=True)
@@ -236,7 +252,7 @@ class Renewals:
             wide = search.far_and_wide(self._prior(step), live.moments())
             self.pending = replace(self.draw(wide, max(live.filters.effort, 0)), is_search=True)
             return
-        fitted, size = fit(live.evaluated(), live.proposal), self._size_after(live)
+        fitted, size = self._proposal(live)
         if not believed:
             wider = replace(fitted, covariances=fitted.covariances * _SEARCH_WIDTH**2)
             fitted = Mixture.joined((1, 1), (wider, self._prior(step)))
@@ -260,9 +276,10 @@ class Renewals:
         least = _URGENT_BELOW * min(self.schedule.trigger, self.usual_trigger)
         return bool(self.pending and self._inexact and record[self._ess] < least)
 
-    def _hasten(self, ess: float, step: int, scale: float) -> float:
-        """Finish the pending points, or put hasty ones in their place, if either can be done at
-        once. Gives the seconds that this reading may still spend, or 0 for the usual slice."""
+    def _hasten(self, ess: float, step: int, usual: float, scale: float) -> float:
+        """The seconds that an urgent reading may spend on the pending points: enough to finish
+        them if they are close, and else the `usual`. Or hasty points take their place and catch up
+        here, which leaves none."""
         pending, live, rows = self.pending, self.live, self.past.rows
         assert pending
         effort, left = pending.filters.effort - 1, slices.seconds_left(pending, rows, step)
@@ -271,17 +288,17 @@ class Renewals:
         seconds, count = haste.plan(live, rows.between(rows.first, step), effort, scale)
         count = min(count, len(live.points) if live.is_hasty else self.unknowns.size)
         if not count or ess > max(_WORTH_HASTE * count, self.trusted):
-            return 0.0
+            return usual
         # A proposal from a try that did not take over knows more than the live points do.
         is_informed = self.schedule.tries > 0 and step - live.replayed > 2
-        proposal = pending.proposal if is_informed else fit(live.evaluated(), live.proposal)
+        proposal = pending.proposal if is_informed else self._proposal(live)[0]
         drawn = self.draw(proposal, effort, is_hasty=True)
         self.pending = None  # so that an interruption only loses them
         self.pending = haste.catch_up(drawn, rows, step, seconds, scale)
         share = len(self.pending.points) / self.unknowns.size
         saved = step - pending.replayed - (step - rows.first) * share / 2
         self.schedule.refund(saved, live.filters.replay_cost)
-        return _ONE_TRY
+        return 0.0
 
     def _try(
         self, candidate: Generation, row: Row, record: list[float]
