@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from smc_core.config import Config
 from smc_core.engine.workspace import WORKSPACE
 from smc_core.graph.assembler import Place
-from smc_core.graph.nodes import Node
+from smc_core.graph.nodes import Node, symbols
 from smc_core.graph.program import Array, Function, Program, aligned
 from smc_core.kernels import interpreter
+from smc_core.kernels.cache import entry_address
 from smc_core.kernels.grid import layout as g
 from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 from smc_core.kernels.opcodes import Frame, Region
@@ -136,10 +137,11 @@ class GridPrograms:
             )
             words[g.HEAVY], words[g.PART_COUNT] = stage.has_power_tails, len(stage.parts)
             words[g.ALL_NORMAL] = all(part.log_density is None for part in stage.parts)
+            words[g.REPEATS] = self._repeats(stage)
             for at, part in zip(range(g.PARTS, g.STAGE_WORDS, 2), stage.parts, strict=False):
                 words[at] = self._on_nodes(part.log_share, part.centre, part.scale, part.reach)
                 words[at + 1] = 0 if part.log_density is None else self._on_nodes(part.log_density)
-        frame = np.zeros(Frame.SIZE, np.int64)
+        self._interpreter, frame = entry_address(interpreter.run, 4), np.zeros(Frame.SIZE, np.int64)
         #: The interpreter's scratch, which it names when it is given none.
         self._scratch_bytes = max(
             interpreter.run(frame.ctypes.data, program.address, 0, g.COLUMN_BYTES)
@@ -167,6 +169,14 @@ class GridPrograms:
             Function(list(graphs.states(moved).values()), columns, tables=model.table_data)
             for moved in (False, True)
         ]
+
+    def _repeats(self, stage: grid.Stage) -> int:
+        """When a transition is the same at the next row. Power tails need a graded mesh."""
+        nodes = [node for part in stage.parts for node in vars(part).values() if node is not None]
+        read = symbols(*nodes) & set(self.row)
+        return (
+            g.NEVER if stage.has_power_tails or read - {"dt"} else g.WITH_DT if read else g.ALWAYS
+        )
 
     def _compile(self, outputs: dict[Place, Node], inputs: dict[str, Place]) -> Program:
         key = tuple(outputs.values())
@@ -225,13 +235,13 @@ class GridPrograms:
             w + memory.nbytes,
         )
         counts_at = _address(counts)
-        job[g.STAGES : g.PREDICTED_COUNTS + 1] = (
+        job[g.STAGES : g.INTERPRETER + 1] = (
             *(_address(self._stages), _address(rows), len(rows), len(self.row)),
             *(len(self.model.observations), w + scratch),
             *(count, _address(blocks.settings), _address(blocks.inputs), inputs),
             *(_address(totals), blocks.moved),
             *(_address(blocks.cells.table), _address(blocks.cells.counts), new_at, counts_at),
-            *(predicted_at * predicts, counts_at + 8 * count),
+            *(predicted_at * predicts, counts_at + 8 * count, self._interpreter),
         )
         memory[g.FORGETTING] = self.forgetting
         operations = advance_grid(w)

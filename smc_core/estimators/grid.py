@@ -129,11 +129,13 @@ class GridPoints:
 
     @property
     def cost(self) -> float:
-        return _FIXED_SECONDS + self.replay_cost
+        """A step lays its own mesh, which the rows of a replay are mostly spared."""
+        usual = 0 if self._known else self._usual_seconds
+        return _FIXED_SECONDS + (len(self._log_ratios) + _TWIN) * max(self._block_seconds, usual)
 
     @property
     def replay_cost(self) -> float:
-        return self._cost_of(len(self._log_ratios))
+        return (len(self._log_ratios) + _TWIN) * self._block_seconds
 
     def replay_seconds(self, rows: Array) -> float:
         return self.replay_cost * self._usual_steps(self._deepened(rows))
@@ -143,8 +145,7 @@ class GridPoints:
 
         One far point can make these many times as dear as is usual, so that is not counted.
         """
-        usual = _OPERATION_SECONDS * self._programs.operations * _DEARER**self.effort
-        each = min(self._block_seconds, _MOST_OVER_USUAL * usual)
+        each = min(self._block_seconds, _MOST_OVER_USUAL * self._usual_seconds)
         each *= (size // LANES + _TWIN) * _DEARER ** (effort - self.effort)
         return each * self._usual_steps(self._deepened(rows))
 
@@ -161,8 +162,10 @@ class GridPoints:
         """What a step of one block has cost, at the usual depth."""
         return _OPERATION_SECONDS * self._spent[0] / self._spent[1]
 
-    def _cost_of(self, blocks: int) -> float:
-        return (blocks + _TWIN) * self._block_seconds
+    @property
+    def _usual_seconds(self) -> float:
+        """What it costs in most models of this kind."""
+        return _OPERATION_SECONDS * self._programs.operations * _DEARER**self.effort
 
     def _spend(self, operations: int, transitions: float) -> None:
         steps = transitions * (len(self._log_ratios) + _TWIN)

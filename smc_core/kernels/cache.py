@@ -20,12 +20,13 @@ from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 
 
 _KERNELS = Path(__file__).parent
-#: No other kernel is compiled together with these, so a change here leaves the rest in the cache.
-_MATRICES = _KERNELS / "matrices"
+#: No kernel outside these folders calls theirs, so a change there leaves the rest in the cache.
+_APART = _KERNELS / "matrices", _KERNELS / "grid"
 
 
 def _digest(paths: Iterable[Path]) -> str:
@@ -38,15 +39,15 @@ def _digest(paths: Iterable[Path]) -> str:
 
 
 DIRECTORY = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("motes")) / _digest(
-    path for path in _KERNELS.rglob("*.py") if path.parent != _MATRICES
+    path for path in _KERNELS.rglob("*.py") if path.parent not in _APART
 )
-_MATRICES_DIRECTORY = DIRECTORY / _digest(_MATRICES.glob("*.py"))
+_DIRECTORIES = {folder: DIRECTORY / _digest(folder.glob("*.py")) for folder in _APART}
 _choosing_locator = threading.RLock()
 
 
 class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
-        return str(_MATRICES_DIRECTORY if Path(self._py_file).parent == _MATRICES else DIRECTORY)
+        return str(_DIRECTORIES.get(Path(self._py_file).parent, DIRECTORY))
 
 
 def is_compiled() -> bool:
@@ -73,6 +74,19 @@ def entry(function: Function) -> Function:
 
 
 @cache
+def entry_address(function: Callable[..., int], arity: int) -> int:
+    """Compile or load an entry that takes and gives integers, and give its address.
+
+    A kernel that calls another by name has all of it optimised and compiled again, and so does each
+    of its own callers. One that calls a large kernel by its address compiles many times as fast.
+    """
+    signature = (numba.int64,) * arity
+    function.compile(signature)  # type: ignore[attr-defined]
+    compiled = function.overloads[signature]  # type: ignore[attr-defined]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
+
+
+@cache
 def _routine(function: Callable[[int, int], None]) -> Any:
     return _cached(partial(numba.cfunc, "void(int64, int64)", error_model="numpy"), function)
 
@@ -85,10 +99,9 @@ def routine_address(function: Callable[[int, int], None]) -> int:
 
 def kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER)(function))
 
 
 def inline(function: Function) -> Function:
     """A kernel that is compiled into its callers, so that vectors stay in registers."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))

@@ -195,6 +195,13 @@ def gather(builder: Any, address: Any, indices: Any) -> Any:
     return result
 
 
+@primitive(types.int64, *[types.int64] * 5)
+def call_entry(builder: Any, address: Any, *values: Any) -> Any:
+    """Call the kernel of four integers that is at a `cache.entry_address`."""
+    kind = ir.FunctionType(_WORD, [_WORD] * len(values))
+    return builder.call(_at(builder, address, kind), values)
+
+
 #: The numbers at an address, to be indexed one at a time.
 floats = primitive(types.CPointer(types.float64), _ADDRESS)(
     lambda builder, address: _at(builder, address, _DOUBLE)

@@ -8,9 +8,17 @@ import itertools
 import math
 
 from smc_core.kernels.cache import inline
-from smc_core.kernels.interpreter import run
 from smc_core.kernels.opcodes import Frame
-from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Vector, load, select, store, words
+from smc_core.kernels.vectors import (
+    LANES,
+    VECTOR_BYTES,
+    Vector,
+    call_entry,
+    load,
+    select,
+    store,
+    words,
+)
 
 V = VECTOR_BYTES
 #: The most nodes of a mesh, the most sources of a transition, and the most foci of a graded mesh.
@@ -25,15 +33,19 @@ STAGES, ROWS, ROW_COUNT, ROW_WIDTH, CHANNELS, SCRATCH = itertools.islice(_words,
 BLOCKS, SETTINGS, INPUTS, INPUT_COUNT, TOTALS, MOVED = itertools.islice(_words, 6)
 OLD_CELLS, OLD_COUNTS, NEW_CELLS, NEW_COUNTS = itertools.islice(_words, 4)
 PREDICTED_CELLS, PREDICTED_COUNTS = itertools.islice(_words, 2)
+#: The address of `interpreter.run`.
+INTERPRETER = next(_words)
 # How many entries the stored grid, the sources, the demands and the mesh have; and the mesh's foci.
 STORED_COUNT, SOURCE_COUNT, DEMAND_COUNT, NODE_COUNT, FOCI = itertools.islice(_words, 5)
 #: The most nodes that the present block may have, and the operations on vectors done so far.
 NODE_LIMIT, OPERATIONS = itertools.islice(_words, 2)
+#: The address at which the lattice's next line of entries will start.
+MATRIX_END = next(_words)
 #: Where each part's sources end, in bytes.
 PART_ENDS = next(_words)
 # These words are floats. FORGETTING belongs to the job; the others to a block.
-FORGETTING, DEPTH, FINENESS = range(PART_ENDS + MAX_PARTS, PART_ENDS + MAX_PARTS + 3)
-WORDS = FINENESS + 1
+FORGETTING, DEPTH, FINENESS, MATRIX_DEPTH = range(PART_ENDS + MAX_PARTS, PART_ENDS + MAX_PARTS + 4)
+WORDS = MATRIX_DEPTH + 1
 
 _vectors = itertools.count(-(-8 * WORDS // V) * V, V)
 
@@ -44,6 +56,8 @@ NARROWING = next(_vectors)
 #: The largest log mass of the posterior; how far down the prediction, in nats, the reading lies;
 #: and 1 where a source that matters was invalid.
 PEAK, SURPRISE, INVALID = itertools.islice(_vectors, 3)
+#: The spacing of the block's latest lattice; NaN before the first, and in a lane that is dead.
+PITCH = next(_vectors)
 #: For each focus, its position and the square of the spacing there.
 FOCUS = next(_vectors)
 
@@ -63,6 +77,10 @@ DEMAND_AT, DEMAND = itertools.islice(_columns, 2)
 NODE, WIDTH, PREDICTED, POSTERIOR = itertools.islice(_columns, 4)
 #: Scratch for the sums of a prediction, and for reviewing a posterior.
 SUM, TERM, LEVEL, ROUGHNESS = itertools.islice(_columns, 4)
+#: A lattice's nodes, their masses, and how steeply the transition moves from each to the next.
+LATTICE, MASS, STEEPNESS = itertools.islice(_columns, 3)
+#: The words that describe each node's line of the transition's matrix, and the lines' entries.
+LINES, MATRIX = itertools.islice(_columns, 2)
 #: The reading's log likelihood. The next MAX_NEEDLES columns hold those of its mixtures' parts.
 LIKELIHOOD = next(_columns)
 SIZE = LIKELIHOOD + (1 + MAX_NEEDLES) * COLUMN_BYTES
@@ -73,9 +91,11 @@ SIZE = LIKELIHOOD + (1 + MAX_NEEDLES) * COLUMN_BYTES
 IN_SOURCE, IN_OFFSET, IN_STRETCH, IN_DEPTH, IN_DITHER, IN_PARAMETERS = range(0, 6 * V, V)
 
 #: A stage's words: its likelihood's program, how many needles follow that program's first output,
-#: whether the transition has power tails, whether every part is normal, and how many parts.
+#: whether the transition has power tails, whether every part is normal, when its matrix may be kept
+#: for the next row, and how many parts.
 #: Then each part has two: the programs of its description and of its log density (0 if normal).
-READING, NEEDLES, HEAVY, ALL_NORMAL, PART_COUNT, PARTS = range(6)
+READING, NEEDLES, HEAVY, ALL_NORMAL, REPEATS, PART_COUNT, PARTS = range(7)
+NEVER, WITH_DT, ALWAYS = range(3)
 STAGE_WORDS = PARTS + 2 * MAX_PARTS
 #: The order of the stages. Add 1 to the last two once the state has had a transition.
 FIRST_STAGE, MOVE_STAGE, SAME_STAGE = 0, 1, 3
@@ -111,7 +131,7 @@ def run_on(w: int, program: int, source: int, target: int, count: int) -> None:
     frame = words(w)
     frame[Frame.PARTICLES.value] = LANES * count
     frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = source, target
-    run(w, program, frame[SCRATCH], COLUMN_BYTES)
+    call_entry(frame[INTERPRETER], w, program, frame[SCRATCH], COLUMN_BYTES)
 
 
 @inline

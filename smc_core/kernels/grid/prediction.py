@@ -23,9 +23,9 @@ from smc_core.kernels.vectors import (
     words,
 )
 
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 #: Terms of the banded sum are kept down to this far below the depth.
-_MARGIN = 5.0
+MARGIN = 5.0
 #: The recurrence starts from exp(log mass - u^2 / 2), which is taken as zero below exp(-345).
 _LEAST_EXPONENT = -330.0
 #: Stands for log 0 in a running maximum, where -inf would give NaN.
@@ -58,7 +58,7 @@ def _add_normal(
 @kernel
 def predict_banded(w: int) -> None:
     """For normal sources on an even mesh. Each adds to the nodes at which it is above the depth."""
-    job, cut = words(w), floats(w)[g.DEPTH] + _MARGIN
+    job, cut = words(w), floats(w)[g.DEPTH] + MARGIN
     count, origin, spacing = job[g.NODE_COUNT], load(w + g.NODE), load(w + g.WIDTH)
     for at in range(w + g.SUM, w + g.SUM + count * V, V):
         store(at, 0.0)
@@ -72,7 +72,7 @@ def predict_banded(w: int) -> None:
         if any_lane(counts & (scale != known)):
             known, step, cells = scale, spacing / scale, scale * per_cell
             decay = maths.exp_or_zero(step * step * -1.0)
-            log_height = maths.log(step * (1 / _ROOT_TWO_PI))
+            log_height = maths.log(step * (1 / ROOT_TWO_PI))
         centre = (load(at + g.USED_CENTRE) - origin) * per_cell
         reach = sqrt((log_mass + cut) * 2.0) * cells
         lowest = -lane_largest(select(counts, reach - centre, -math.inf))
@@ -108,7 +108,7 @@ def _likely_nodes(w: int) -> tuple[int, int]:
     end, best = w + words(w)[g.NODE_COUNT] * V, splat(-math.inf)
     for at in range(w, end, V):
         best = larger(load(at + g.LIKELIHOOD), best)
-    first, last, least = end, w, best - (2 * floats(w)[g.DEPTH] + _MARGIN)
+    first, last, least = end, w, best - (2 * floats(w)[g.DEPTH] + MARGIN)
     for at in range(w, end, V):
         if any_lane(load(at + g.LIKELIHOOD) > least):
             first, last = min(first, at), at
@@ -132,7 +132,7 @@ def _add_source(w: int, source: int, density: int, log_mass: Vector, start: int,
     """Add one source to the nodes between two addresses. Its `density` is 0 if it is normal."""
     centre, inverse = load(source + g.USED_CENTRE), 1.0 / load(source + g.USED_SCALE)
     if density == 0:
-        log_mass = log_mass + maths.log(inverse * (1 / _ROOT_TWO_PI))
+        log_mass = log_mass + maths.log(inverse * (1 / ROOT_TWO_PI))
         for at in range(start, end, V):
             u = (load(at + g.NODE) - centre) * inverse
             _accumulate(at, fma(u * -0.5, u, log_mass))
@@ -159,7 +159,7 @@ def predict_dense(w: int, stage: Pointer, within_reach: bool, where_likely: bool
         store(at + g.PREDICTED, _NOTHING)
         store(at + g.SUM, 0.0)
     low, high = _likely_nodes(w) if where_likely else (w, w + job[g.NODE_COUNT] * V)
-    first, cut = 0, floats(w)[g.DEPTH] + 2 * _MARGIN
+    first, cut = 0, floats(w)[g.DEPTH] + 2 * MARGIN
     for part in range(stage[g.PART_COUNT]):
         density = stage[g.PARTS + 2 * part + 1]
         for source in range(w + first, w + job[g.PART_ENDS + part], V):

@@ -25,10 +25,10 @@ COARSE, OPEN = 1, 2
 
 #: The largest second and fourth differences of the log masses at the peak. A second difference of
 #: 1 is a spacing of one sd. The fourth bounds the error of interpolating between the nodes.
-_SECOND, _FOURTH = 1.5, 0.3
+SECOND, _FOURTH = 1.5, 0.3
 #: Shares of the depth: down to which the mesh must resolve the posterior, to which the posterior
 #: must fall at the window's ends, and to which a reading may lie in the banded prediction's tail.
-_RESOLVED, _CLOSED, _EXPECTED = 0.4, 0.55, 0.6
+RESOLVED, CLOSED, EXPECTED = 0.4, 0.55, 0.6
 #: A new mesh aims this far inside the limits, and is at most this many times as fine as the last.
 _SAFETY, _MOST_ZOOM = 0.85, 12.0
 #: How many times, and by what factor, a window under power tails grows towards a far reading.
@@ -49,7 +49,7 @@ def weigh(w: int) -> bool:
     store(w + g.PEAK, peak)
     surprise = likeliest + expected - peak
     store(w + g.SURPRISE, larger(select(peak > -math.inf, surprise, 0.0), load(w + g.SURPRISE)))
-    return bool(any_lane(surprise > _EXPECTED * floats(w)[g.DEPTH]))
+    return bool(any_lane(surprise > EXPECTED * floats(w)[g.DEPTH]))
 
 
 @inline
@@ -69,14 +69,14 @@ def _measure_roughness(w: int, end: int) -> None:
         second, fourth = fma(level, -2.0, near), fma(level, 6.0, fma(near, -4.0, far))
         share = 1.0 / fma(level, -0.25, 1.0)
         uneven = sqrt(absolute(fourth) * (1 / _FOURTH)) * share
-        roughness = larger(absolute(second) * (1 / _SECOND), uneven) * share * (1 / allowed)
-        store(at - g.LEVEL + g.ROUGHNESS, select(level > -_RESOLVED * depth, roughness, 0.0))
+        roughness = larger(absolute(second) * (1 / SECOND), uneven) * share * (1 / allowed)
+        store(at - g.LEVEL + g.ROUGHNESS, select(level > -RESOLVED * depth, roughness, 0.0))
 
 
 @inline
 def _find_needles(w: int, column: int, end: int) -> None:
     """A peak of the likelihood must be resolved however low its nodes are: it may lie between."""
-    allowed = _SECOND * floats(w)[g.FINENESS] ** 2
+    allowed = SECOND * floats(w)[g.FINENESS] ** 2
     alive = load(w + g.PEAK) > -math.inf
     for at in range(V, end - V, V):
         before, here, after = load(column + at - V), load(column + at), load(column + at + V)
@@ -89,7 +89,7 @@ def _find_needles(w: int, column: int, end: int) -> None:
 @inline
 def _growth(w: int, edge: int, inner: int, attempt: int, heavy: bool) -> Vector:
     """By how many of its lengths the window must grow beyond the node at `edge`."""
-    is_open = load(w + g.LEVEL + edge) > -_CLOSED * floats(w)[g.DEPTH]
+    is_open = load(w + g.LEVEL + edge) > -CLOSED * floats(w)[g.DEPTH]
     growth = select(is_open, 0.5 * (attempt + 1) ** 2, 0.0)
     if heavy and attempt < _SEARCHES:
         # A power tail reaches any reading, however low the posterior is on the way there.

@@ -5,13 +5,15 @@ import math
 from smc_core.kernels import maths
 from smc_core.kernels.cache import entry, inline, kernel
 from smc_core.kernels.grid import layout as g
+from smc_core.kernels.grid.lattice import FEWEST_ROWS, run_on_lattice
 from smc_core.kernels.grid.layout import V, larger, run_on, smaller
 from smc_core.kernels.grid.mesh import lay_mesh
 from smc_core.kernels.grid.prediction import predict_banded, predict_dense
 from smc_core.kernels.grid.review import OPEN, review, weigh
+from smc_core.kernels.grid.rows import add_loglik, row_at, set_depth, show_row, stage_at
 from smc_core.kernels.grid.sources import lay_sources
 from smc_core.kernels.opcodes import Frame
-from smc_core.kernels.stepping import BELIEVED, ROW_CHANNELS, ROW_DT, ROW_T, ROW_TRANSITIONS
+from smc_core.kernels.stepping import BELIEVED, ROW_DT, ROW_T, ROW_TRANSITIONS
 from smc_core.kernels.vectors import (
     Pointer,
     Vector,
@@ -30,10 +32,8 @@ _ATTEMPTS, _SHORTFALLS = 16, 2
 _OPERATIONS = 600
 #: The most nodes of an even mesh under the dense prediction, where a graded one costs no more.
 _MOST_EVEN_IF_DENSE = 40
-#: Every transition rebuilds power tails, so they are kept to only this share of the depth.
-_HEAVY_DEPTH = 0.6
-#: The greatest depth. Masses below exp(-345) are taken as zero.
-_DEEPEST = 320.0
+#: After lattices that did not last, the most rows before the next is tried.
+_MOST_PATIENCE = 255
 
 
 @inline
@@ -107,17 +107,10 @@ def _store_posterior(w: int) -> Vector:
 
 @kernel
 def _cross(w: int, given: Pointer, settings: Pointer, totals: int, predicted_cells: int) -> int:
-    """Take the stored grid through one row, and return the count of the predicted cells.
-
-    The row has one further field: how many nats deeper than the block's `settings` it is to go.
-    """
+    """Take the stored grid through one row, and return the count of the predicted cells."""
     job = words(w)
     row, transitions, predicted = floats(job[Frame.ROW.value]), int(given[ROW_TRANSITIONS]), 0
-    seen = False
-    for field in range(job[g.ROW_WIDTH]):
-        row[field] = given[field]
-        seen |= 0 <= field - ROW_CHANNELS < job[g.CHANNELS] and not math.isnan(given[field])
-    loglik, increment = totals + V * g.TOTAL_LOGLIK, totals + V * g.TOTAL_INCREMENT
+    seen, increment = show_row(w, given), totals + V * g.TOTAL_INCREMENT
     store(increment, 0.0)
     for left in range(max(transitions, 1), 0, -1):
         row[BELIEVED], row[ROW_T] = left == 1, given[ROW_T] - (left - 1) * given[ROW_DT]
@@ -127,20 +120,32 @@ def _cross(w: int, given: Pointer, settings: Pointer, totals: int, predicted_cel
             store(w + g.STORED_NODE, 0.0)
             store(w + g.STORED_LOG, 0.0)
         job[g.MOVED] = job[g.MOVED] if transitions == 0 else transitions > 0
-        stage = words(job[g.STAGES] + 8 * g.STAGE_WORDS * index)
-        deeper = min(settings[0] + given[job[g.ROW_WIDTH]], _DEEPEST)
-        floats(w)[g.DEPTH] = settings[0] * _HEAVY_DEPTH if stage[g.HEAVY] else deeper
-        store(job[Frame.VECTORS.value] + g.IN_DEPTH, floats(w)[g.DEPTH])
+        stage = stage_at(w, index)
+        set_depth(w, stage, given, settings[0])
         lay_sources(w, stage)
         predicted = _settle(w, stage, predicted_cells)
         added = _store_posterior(w)
         if not (seen and left == 1):
             # All that can count then is the mass lost to invalid arguments, not the rule's error.
             added = select((load(w + g.INVALID) == 0.0) & (added > -math.inf), 0.0, added)
-        discount = floats(w)[g.FORGETTING] if transitions > 0 else 1.0
-        store(loglik, load(loglik) * discount + added)
+        add_loglik(totals, added, floats(w)[g.FORGETTING] if transitions > 0 else 1.0)
         store(increment, load(increment) + added)
     return predicted
+
+
+@inline
+def _take_rows(w: int, settings: Pointer, totals: int, predicted_cells: int) -> int:
+    """Take a block through the job's rows, on lattices where they serve. The last row always has
+    a mesh of its own, and the count of its predicted cells is returned."""
+    last, row, count, resume, patience = words(w)[g.ROW_COUNT] - 1, 0, 0, 0, 0
+    store(w + g.PITCH, math.nan)
+    while row <= last:
+        taken = run_on_lattice(w, row, last, settings[0], totals) if row >= resume else -1
+        if taken >= 0:
+            patience = 0 if taken >= FEWEST_ROWS else min(4 * patience + 1, _MOST_PATIENCE)
+            row, resume = row + taken, row + taken + patience
+        count, row = _cross(w, row_at(w, row), settings, totals, predicted_cells), row + 1
+    return count
 
 
 @entry
@@ -166,10 +171,7 @@ def advance_grid(w: int) -> int:
             store(w + g.STORED_LOG + V * index, load(old + V))
             old += 2 * V
         store(w + g.NARROWING, load(totals + V * g.TOTAL_NARROWING))
-        count = 0
-        for row in range(job[g.ROW_COUNT]):
-            given = floats(job[g.ROWS] + 8 * (job[g.ROW_WIDTH] + 1) * row)
-            count = _cross(w, given, settings, totals, predicted)
+        count = _take_rows(w, settings, totals, predicted)
         store(totals + V * g.TOTAL_NARROWING, load(w + g.NARROWING))
         store(totals + V * g.TOTAL_SURPRISE, load(w + g.SURPRISE))
         _write_cells(new, w + g.STORED_NODE, w + g.STORED_LOG, job[g.STORED_COUNT])
