@@ -137,8 +137,8 @@ class GridPoints:
     def replay_cost(self) -> float:
         return (len(self._log_ratios) + _TWIN) * self._block_seconds
 
-    def replay_seconds(self, rows: Array) -> float:
-        return self.replay_cost * self._usual_steps(self._deepened(rows))
+    def replay_seconds(self, rows: Array, count: int | None = None) -> float:
+        return self.replay_cost * self._usual_steps(self._deepened(rows)[:count])
 
     def seconds_of_others(self, rows: Array, size: int, effort: int) -> float:
         """Rough seconds for `size` new points of this `effort` to replay `rows`.

@@ -42,8 +42,8 @@ class Points(Estimator, Protocol):
     def steps_of(self, rows: Array) -> Array:
         """How many transitions each row costs."""
 
-    def replay_seconds(self, rows: Array) -> float:
-        """Rough seconds to replay `rows`."""
+    def replay_seconds(self, rows: Array, count: int | None = None) -> float:
+        """Rough seconds to replay `rows`, or the first `count` of them."""
 
     def begin(
         self, logliks: Array, states: Mapping[str, Array], nearest: Indices, offsets: Array
@@ -115,8 +115,8 @@ class EnginePoints(ParticleSystem):
     def steps_of(self, rows: Array) -> Array:
         return steps_of(rows)
 
-    def replay_seconds(self, rows: Array) -> float:
-        return self.replay_cost * float(steps_of(rows).sum())
+    def replay_seconds(self, rows: Array, count: int | None = None) -> float:
+        return self.replay_cost * float(steps_of(rows[:count]).sum())
 
     def _state_names(self) -> list[str]:
         method = self.programs.method
@@ -166,7 +166,7 @@ class EnginePoints(ParticleSystem):
                 strides.replay(self, rows[:count])
             else:
                 self.advance(rows[:count])
-        return self.replay_seconds(rows[:count])
+        return self.replay_seconds(rows, count)
 
     def advance_while(self, rows: Array, least_ess: float) -> Array:
         """The records of the `rows` before the first that is not believed, fails or leaves a lower

@@ -11,8 +11,9 @@ from smc_core.estimators.replay.kept_rows import KeptRows
 USUAL_SECONDS = 0.022
 #: The fewest rows of a slice, so that a slow filter still catches up.
 _FEWEST_ROWS = 3
-#: A grid's cost is known only as it goes, so it is given this share of what is left at a time.
-_GRID_SHARE = 0.3
+#: A grid's cost is known only as it goes, so it is given this share of what is left at a time. Few
+#: rows do not repay its matrices, so it is given none once the second share of the slice is left.
+_GRID_SHARE, _GRID_REST = 0.7, 0.45
 
 
 def seconds_left(pending: Generation, rows: KeptRows, step: int) -> float:
@@ -26,9 +27,11 @@ def catch_up(
     """Replay up to the row of `step`, which is left for the points' first estimate, for about
     `seconds` at most. Gives the points, and the seconds that are left.
     """
-    least = _FEWEST_ROWS
+    least, rest = _FEWEST_ROWS, _GRID_REST * seconds * is_grid
     while pending.replayed < step - 1 and seconds > 0:
         ahead = rows.between(pending.replayed, step)
+        if seconds < rest and pending.filters.replay_seconds(ahead) > seconds:
+            break
         share = _GRID_SHARE if is_grid else 1.0
         transitions = max(int(share * seconds / pending.filters.replay_cost), least)
         if is_grid:
@@ -37,6 +40,10 @@ def catch_up(
         count = min(transitions, len(ahead) - 1)
         steps = np.cumsum(pending.filters.steps_of(ahead[:count]))
         count = min(count, int(steps.searchsorted(transitions)) + 1)
+        if is_grid:
+            # Surprising rows are the dearer, and may all lie among the first.
+            excess = pending.filters.replay_seconds(ahead, count) / (share * seconds)
+            count = min(max(int(count / excess), least), count)
         seconds -= pending.filters.replay(ahead, count)
         pending, least = replace(pending, replayed=pending.replayed + count), 1
     return pending, seconds
