@@ -6,6 +6,7 @@ state as of now, and makes the stream whole at once.
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from service.streams.compute import in_thread
 from service.streams.log import alarm_log
 from service.streams.log.head import LogHead, load_log_head
 from service.streams.log.history import pages, read_answered
+from service.streams.log.ledger import Ledger
 from service.streams.log.records import MOVED, Readings, Revisions, encode_readings, state_head
 from service.streams.pubsub.hub import Hub
 from service.streams.stream import Stream
@@ -77,17 +79,25 @@ async def _copy(source: Store, target: Store, stream_id: str) -> Verdict:
         last_id = records[-1].last_id
         head, data = encode_readings(_NO_STATE, last_id, readings, sent, estimates, revisions)
         position = await target.append(stream_id, position, READINGS, records[-1].last, head, data)
-    if ledger := log_head.ledger:
-        events = await alarm_log.read(source, stream_id, ledger, 0, ledger.total)
-        for start in range(0, len(events), _READINGS_A_RECORD):
-            some = events[start : start + _READINGS_A_RECORD]
-            part = ledger._replace(total=some[-1]["number"], events=some)
-            await alarm_log.file(target, stream_id, part)
-        ledger = ledger.carried()  # the copy announces nothing
+    ledger = log_head.ledger and await _copy_alarms(source, target, stream_id, log_head.ledger)
     definition = replace(log_head.definition, annex="", annex_seq=0)  # its history is in the log
     head = state_head(log_head.state._replace(definition=definition, filter_base=0, ledger=ledger))
     await target.append(stream_id, position, MOVED, log_head.seq, head, state)
     return "copied"
+
+
+async def _copy_alarms(source: Store, target: Store, stream_id: str, ledger: Ledger) -> Ledger:
+    """Copy the past events. Returns the copy's ledger, which announces nothing."""
+    events = await alarm_log.read(source, stream_id, ledger, 0, ledger.total)
+    for start in range(0, len(events), _READINGS_A_RECORD):
+        some = events[start : start + _READINGS_A_RECORD]
+        await alarm_log.file(
+            target, stream_id, ledger._replace(total=some[-1]["number"], events=some)
+        )
+    # The target may have been up all along, and so would count the move as a silence.
+    if ledger.arrivals and not ledger.silent:
+        ledger = ledger._replace(arrivals=ledger.arrivals._replace(heard=time.time()))
+    return ledger.carried()
 
 
 async def _holds(target: Store, stream_id: str, there: LogHead, log_head: LogHead) -> bool:

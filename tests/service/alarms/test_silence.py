@@ -17,6 +17,7 @@ from service.streams.alarms import uptime
 from service.streams.alarms.silence import watching
 from service.streams.changes.patching import patch
 from service.streams.log.arrivals import Arrivals
+from service.streams.log.migration import migrate
 from smc_core.readings.datetimes import parse
 from tests.service.alarms.gauge import HIGH, brief, events_of, gauge, until
 from tests.service.streams.test_shared_log import SharedStore
@@ -176,6 +177,15 @@ async def test_old_readings_that_have_just_arrived_are_not_silent_nor_healthy():
     assert await health(streams) == "silent"
     await patch(streams, OWNER, "s", {"alarms": {"quiet": {"when": "silent"}}})
     assert await health(streams) == "warning"
+
+
+@pytest.mark.anyio
+async def test_a_move_to_another_store_is_no_silence():
+    source, target = Streams(MemoryStore(), Settings()), Streams(MemoryStore(), Settings())
+    await source.ingest(OWNER, "s", [0], create=gauge(quiet=SOON))
+    moved = time.time()
+    await migrate(source.store, target.store, lambda *_: None)
+    assert (await target.describe(OWNER, "s")).ledger.arrivals.heard >= moved
 
 
 @pytest.mark.anyio
