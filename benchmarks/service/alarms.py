@@ -1,14 +1,20 @@
-"""What the default alarms add to a durable POST, and `silent` on 10,000 streams after a crash."""
+"""What the default alarms add to a durable POST, and `silent` on 10,000 streams after a start."""
 
+import asyncio
 import random
 import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 from statistics import median
+from typing import Any
 
-from benchmarks.support.serving import create_streams, durable_server, send_all
+from benchmarks.support.serving import durable_server, send_all
 from benchmarks.support.tables import main, table
+from service.access import OWNER
+from service.settings.server import Settings, load_settings
+from service.storage import open_store
+from service.streams import Streams
 from service.streams.configs import DEFAULT_ALARMS
 from tests.support.nats import Nats
 from tests.support.server import LEVEL, Server
@@ -51,7 +57,22 @@ def posts(count: int, rounds: int) -> str:
     )
 
 
+async def fill(settings: Settings, count: int, patience: int) -> None:
+    """Streams with a reading each, written with no server, so that none falls silent yet."""
+    config = {"source": LEVEL, "alarms": {"quiet": {"when": "silent", "for": f"{patience}s"}}}
+    streams, names = Streams(await open_store(settings), settings), iter(range(count))
+
+    async def work() -> None:
+        for name in names:
+            await streams.ingest(OWNER, f"s{name}", [0], create=config)
+
+    await asyncio.gather(*(work() for _ in range(64)))
+    await streams.close()
+
+
 def silence(server: Server, streams: int, patience: int) -> dict[str, float]:
+    """`server` has just started."""
+
     def raised() -> int:
         return int(server.http.get("/v1/alarms?limit=1").json()["total"])
 
@@ -61,18 +82,15 @@ def silence(server: Server, streams: int, patience: int) -> dict[str, float]:
 
         return processor(server, lambda: [get() for _ in range(5)]) / 5 * 1e3
 
-    quiet = {"when": "silent", "for": f"{patience}s"}
-    create_streams(server, streams, {"source": LEVEL, "alarms": {"quiet": quiet}})
-    server.kill()
-    server.start()
-    due, before = time.monotonic() + patience, raised()
+    due = time.monotonic() + patience
+    raised()
     figures = {"`GET /v1/alarms` with none raised, ms": milliseconds("/v1/alarms")}
-    waiting = partial(time.sleep, seconds := max(due - 3 - time.monotonic(), 1))
+    waiting = partial(time.sleep, seconds := max(due - 5 - time.monotonic(), 1))
     figures["Waiting, % of a core"] = processor(server, waiting) / seconds * 100
-    figures["Raised by the restart"] = raised() - before
+    figures["Raised by the restart"] = raised()
 
     def wait_for_all() -> None:
-        while server.metric("motes_commit_seconds_count") < streams - before:
+        while server.metric("motes_commit_seconds_count") < streams:
             time.sleep(0.2)
 
     figures["Raising them all, s"] = processor(server, wait_for_all)
@@ -84,20 +102,23 @@ def silence(server: Server, streams: int, patience: int) -> dict[str, float]:
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    streams, patience = (300, 8) if quick else (10_000, 120)
-    with durable_server() as server:
-        alone = silence(server, streams, patience)
-    with (
-        tempfile.TemporaryDirectory() as root,
-        Nats(f"{root}/nats", 1) as nats,
-        Server(root, **nats.node(nats_shards=1)) as server,
-    ):
-        node = silence(server, streams, patience)
+    streams, patience = (300, 10) if quick else (10_000, 90)
+
+    def on(root: str, **options: Any) -> dict[str, float]:
+        server = Server(root, **options)
+        asyncio.run(fill(load_settings(server.config_file), streams, patience))
+        with server:
+            return silence(server, streams, patience)
+
+    with tempfile.TemporaryDirectory() as root:
+        alone = on(f"{root}/alone", durable=None, config=f"data_dir = '{root}/data'")
+        with Nats(f"{root}/nats", 1) as nats:
+            node = on(f"{root}/node", **nats.node(nats_shards=1))
     rows = [
         [name, *(f"{float(f'{each[name]:.2g}'):,g}" for each in (alone, node))] for name in alone
     ]
     return {
-        "alarm_posts": posts(*((2000, 3) if quick else (5000, 15))),
+        "alarm_posts": posts(*((2000, 3) if quick else (3000, 15))),
         "alarm_silence": table([f"{streams:,} streams", "SQLite", "NATS"], rows),
     }
 

@@ -46,6 +46,7 @@ class Feed:
     def __init__(self, kind: str, name: str, config: FeedConfig, streams: Streams) -> None:
         self.kind, self.name, self.model = kind, name, config.model
         self.stream_keys = config.stream_keys
+        self.default_alarms = DEFAULT_ALARMS
         self.streams = streams
         self._totals: Counter[str] = Counter()
         self._dropped: Counter[str] = Counter()
@@ -58,7 +59,7 @@ class Feed:
     def new_stream(self) -> dict[str, Any]:
         """The config of a stream that this feed creates."""
         template = self.streams.template(self.model, arrival=True)
-        return {"late": "merge", "alarms": DEFAULT_ALARMS} | template | self.stream_keys
+        return {"late": "merge", "alarms": self.default_alarms} | template | self.stream_keys
 
     def status(self) -> dict[str, Any]:
         """What the feed has taken and dropped since the server started."""

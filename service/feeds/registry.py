@@ -57,6 +57,10 @@ class FeedRegistry:
         try:
             model = await self._streams.check(feed.new_stream() | keys)
         except Refusal as refusal:
+            if refusal.pointer == "/alarms/unusual/when" and "unusual" in feed.default_alarms:
+                # A model that takes only inputs has no readings that could be unusual.
+                feed.default_alarms = {"silent": feed.default_alarms["silent"]}
+                return await self._check(feed, mapped, keys)
             raise SettingsError(f"feed {feed.name}: {refusal.detail}") from None
         known = [*model.channels, *model.inputs]
         if (mapped or {"value"}) - {*known, *["value"] * (len(model.channels) == 1)}:

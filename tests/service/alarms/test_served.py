@@ -175,6 +175,14 @@ alarms = { high = { when = "above", value = 5 } }
 model = "bare"
 stream = "fed.bare"
 
+[templates.driven]
+source = "input u; init x ~ normal(0, 1); state x ~ normal(prev(x) + u, 1); factor -x^2"
+
+[feeds.hooks.driven]
+model = "driven"
+stream = "fed.driven"
+channels = { u = "u" }
+
 [outputs.webhook.ops]
 url = "http://127.0.0.1:PORT/hook"
 prefix = "none."
@@ -189,6 +197,7 @@ def test_defaults_tokens_and_a_kill(start_server):
         server.post(f"made.{name}", 1, create=name)
     for name in ("plain", "own", "bare"):
         server.http.post(f"/v1/hooks/{name}", json=1).raise_for_status()
+    server.http.post("/v1/hooks/driven", json={"u": 1}).raise_for_status()
     server.create("made.put", model="sensor")
     found = {
         each["id"]: server.http.get(f"/v1/streams/{each['id']}").json()["config"].get("alarms")
@@ -196,6 +205,7 @@ def test_defaults_tokens_and_a_kill(start_server):
     }
     defaults = {"unusual": {"when": "unusual"}, "silent": {"when": "silent"}}
     assert found == dict.fromkeys(["fed.bare", "made.bare", "made.counter", "made.put"]) | {
+        "fed.driven": {"silent": defaults["silent"]},
         "fed.own": {"high": HIGH},
         "fed.plain": defaults,
         "made.sensor": defaults,
