@@ -40,6 +40,9 @@ Follower = Callable[[str, int, Draft | None], None]
 #: Work for one server. It is given a function that says whether this is still that server.
 Led = Callable[[Callable[[], bool]], Awaitable[None]]
 
+#: A moment in a store's life, which is after every append acknowledged before it was taken.
+Mark = tuple[int, ...]
+
 #: No stream's id has this character.
 ANNEX = "~"
 
@@ -134,6 +137,14 @@ class Store(ABC):
             except Damaged:
                 heads.append(None)
         return heads
+
+    async def changes(self, mark: Mark, most: int) -> tuple[Mark, dict[str, int] | None]:
+        """A new mark, and a position for each stream that was appended to since an earlier one.
+
+        In their place is None with no earlier mark, or if that would take over `most` reads of a
+        record. Only a shared store keeps marks.
+        """
+        return (), None
 
     async def seek(self, stream: str, seq: int) -> int:
         """A position after which `read` starts with the first record whose `seq` is greater."""

@@ -102,6 +102,12 @@ class Shard:
         request = {"next_by_subj": self.prefix + subject, "seq": after + 1, "batch": limit}
         return await self._get(request | {"max_bytes": _PAGE_BYTES})
 
+    async def beyond(self, after: int) -> list[Message]:
+        """The first messages on any subject, where a fence is known to lie beyond `after`."""
+        if not (messages := await self.following(">", after, 1000)):
+            raise Unanswered("a JetStream replica is behind")
+        return messages
+
     async def purge(self, subject: str, before: int) -> None:
         """Drop a subject's messages that come before a sequence."""
         if before > 1:  # JetStream takes 0 to mean all of them

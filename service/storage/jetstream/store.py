@@ -27,6 +27,7 @@ from service.storage.store import (
     Damaged,
     Follower,
     Led,
+    Mark,
     Record,
     Store,
     StoreError,
@@ -38,6 +39,8 @@ from service.storage.store import (
 _MOST_TAILS = 200_000
 #: So many messages of the largest size are half of the 64 MB that JetStream answers a read with.
 _HEADS_A_READ = 125
+#: Of a record with one reading, generously.
+_USUAL_BYTES = 4000
 
 log = logging.getLogger("motes")
 
@@ -153,6 +156,21 @@ class JetStreamStore(Store):
             for start in range(0, len(own), _HEADS_A_READ):
                 await shard.insist(partial(attempt, own[start : start + _HEADS_A_READ]))
         return [*map(heads.get, streams)]
+
+    async def changes(self, mark: Mark, most: int) -> tuple[Mark, dict[str, int] | None]:
+        fences = tuple([await shard.insist(shard.fence) for shard in self.shards])
+        if not mark or sum(fences) - sum(mark) > most:
+            return fences, None
+        changed, size = {}, 0
+        for shard, cursor, fence in zip(self.shards, mark, fences, strict=True):
+            while cursor < fence:
+                for sequence, subject, payload in await shard.insist(partial(shard.beyond, cursor)):
+                    cursor, size = sequence, size + len(payload)
+                    if subject.startswith("log."):
+                        changed[subject.removeprefix("log.").replace("/", ".")] = sequence
+                if size > PAGE_BYTES + most * _USUAL_BYTES:
+                    return fences, None
+        return fences, changed
 
     async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
         chain = self._chain("log", stream)

@@ -10,11 +10,13 @@ import math
 import time
 from typing import NamedTuple
 
-from service.storage.store import DELETE, Damaged, Record, Store
+from service.storage.store import DELETE, Damaged, Mark, Record, Store
 from service.streams.log.ledger import Ledger
 from service.streams.log.records import ledger_of
 
 _HEADS_AT_ONCE = 500
+#: An answer that was slow to arrive can put back a stream that another node has since deleted.
+_WHOLE_EVERY_SECONDS = 600
 
 
 class Entry(NamedTuple):
@@ -35,6 +37,9 @@ class Board:
         self._scanning = asyncio.Lock()
         #: The prefix of the latest scan, and when it began.
         self._scanned: tuple[str, float] | None = None
+        #: The store's mark at the latest scan of all streams.
+        self._mark: Mark = ()
+        self._read_whole = -math.inf
         #: During a scan, the positions that have been noted since it began.
         self._noted: dict[str, int] | None = None
 
@@ -97,26 +102,49 @@ class Board:
                 return
             began, self._noted = time.monotonic(), {}
             try:
-                await self._scan(prefix, self._noted)
+                self._scanned = await self._scan(prefix, self._noted), began
             finally:
                 self._noted = None
-            self._scanned = prefix, began
 
-    async def _scan(self, prefix: str, noted: dict[str, int]) -> None:
-        gone, after = {name for name in self._entries if name.startswith(prefix)}, ""
-        while ids := await self._store.ids(prefix, after, _HEADS_AT_ONCE):
-            for name, record in zip(ids, await self._store.last_heads(ids), strict=True):
-                if record is None:
-                    continue
-                gone.discard(name)
-                known = self._entries.get(name)
-                if record.position > max(noted.get(name, 0), known.position if known else 0):
-                    self.note(name, record.position, _standing(record), False)
-            if len(ids) < _HEADS_AT_ONCE:
-                break
-            after = ids[-1]
-        for name in gone - noted.keys():
-            self._entries.pop(name, None)
+    async def _scan(self, prefix: str, noted: dict[str, int]) -> str:
+        """Read the logs that have changed; or if that is more work, all that start with `prefix`.
+
+        Returns the prefix within which the board is then current.
+        """
+        most = _HEADS_AT_ONCE + await self._store.count() // 2
+        is_recent = time.monotonic() < self._read_whole + _WHOLE_EVERY_SECONDS
+        mark, changed = await self._store.changes(self._mark if is_recent else (), most)
+        if changed is not None:
+            prefix, ids = (
+                "",
+                [name for name, at in changed.items() if at > self._known(name, noted)],
+            )
+            for start in range(0, len(ids), _HEADS_AT_ONCE):
+                await self._read(ids[start : start + _HEADS_AT_ONCE], noted)
+        else:
+            gone, after = {name for name in self._entries if name.startswith(prefix)}, ""
+            while ids := await self._store.ids(prefix, after, _HEADS_AT_ONCE):
+                await self._read(ids, noted)
+                gone.difference_update(ids)
+                after = ids[-1]
+            for name in gone - noted.keys():
+                self._entries.pop(name, None)
+            self._read_whole = self._read_whole if prefix else time.monotonic()
+        if not prefix:
+            self._mark = mark
+        return prefix
+
+    async def _read(self, ids: list[str], noted: dict[str, int]) -> None:
+        for name, record in zip(ids, await self._store.last_heads(ids), strict=True):
+            if record is None:
+                if name not in noted:
+                    self._entries.pop(name, None)
+            elif record.position > self._known(name, noted):
+                self.note(name, record.position, _standing(record), False)
+
+    def _known(self, stream_id: str, noted: dict[str, int]) -> int:
+        entry = self._entries.get(stream_id)
+        return max(noted.get(stream_id, 0), entry.position if entry else 0)
 
 
 def _standing(record: Record) -> Ledger | None:

@@ -212,6 +212,29 @@ async def test_every_nodes_subscribers_hear_each_event_once_and_after_its_estima
                     announced[frame["epoch"]] = frame["seq"]
 
 
+async def test_a_node_lists_what_another_has_just_raised_cleared_or_deleted(nats):
+    settings = nats.settings()
+    writer, reader = [Streams(await open_store(settings), settings) for _ in range(2)]
+
+    async def raised(prefix=""):
+        return [name for name, each in (await reader.ledgers(OWNER, prefix)).items() if each.raised]
+
+    try:
+        await writer.ingest(OWNER, "a.1", [10], create=gauge(high=HIGH))
+        await writer.ingest(OWNER, "b.1", [10], create=gauge(high=HIGH))
+        assert (await raised("a"), await raised()) == (["a.1"], ["a.1", "b.1"])
+        mark, _ = await reader.store.changes((), 0)
+        await writer.ingest(OWNER, "a.2", [10], create=gauge(high=HIGH))
+        await writer.ingest(OWNER, "a.1", [0])
+        await writer.delete(OWNER, "b.1")
+        assert (await raised("a"), await raised()) == (["a.2"], ["a.2"])
+        assert (await reader.store.changes(mark, 500))[1].keys() == {"a.1", "a.2", "b.1"}
+        assert (await reader.store.changes(mark, 3))[1] is None
+    finally:
+        await writer.close()
+        await reader.close()
+
+
 async def test_resuming_at_any_frame_gives_the_rest():
     streams = Streams(MemoryStore(), SETTINGS)
     life = await begun([streams], 3)
