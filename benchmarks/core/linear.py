@@ -136,9 +136,10 @@ def _filters(turns: int) -> str:
         twin.update([120**2, 40**2, 30**2])
         name = f"Level and season, {period} states"
         rows.append(_filtering(name, config, readings, twin.ssm.filter, turns))
-    small = ((2, 2, 0), (3, 3, 0), (3, 3, 0.1), (4, 2, 0.1), (8, 4, 0.1), (16, 4, 0), (16, 16, 0.1))
+    few = ((1, 6, 0), (1, 40, 0), (2, 3, 0), (3, 3, 0), (3, 3, 0.1))
+    more = ((4, 2, 0.1), (8, 4, 0.1), (16, 4, 0), (16, 16, 0.1))
     large = ((50, 5, 0.1), (200, 5, 0), (200, 5, 0.1), (200, 200, 0.1))
-    for states, channels, missing in (*small, *large):
+    for states, channels, missing in (*few, *more, *large):
         model = LargeModel(states, states, channels, radius=0.9)
         readings = model.readings(1000 if states < 50 else 60 if channels > 5 else 300, missing)
         name = f"Dense, {states} states, {channels} channels, {missing:.0%} missing"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.graph.nodes import Node, constant, symbol
+from smc_core.graph.nodes import Node, constants, symbol
 from smc_core.language.budget import Budget, ExpressionError
 from smc_core.language.wording import shape_of
 
@@ -45,7 +45,7 @@ def as_value(array: Any) -> Value:
 
 
 def of_numbers(numbers: NDArray[Any]) -> Value:
-    return as_value(packed(map(constant, numbers.ravel().tolist()), numbers.shape))
+    return as_value(packed(constants(numbers.astype(float).ravel().tolist()), numbers.shape))
 
 
 def numbers_of(value: Value) -> NDArray[np.float64] | None:

@@ -40,6 +40,8 @@ MOST_IN_GRAPH = 16
 #: With one particle, a graph is about as quick as matrices for two pairs of linked states, which
 #: cost what this many would. For three linked ones it takes two or three times as long.
 MOST_QUICK_IN_GRAPH = 2.6
+#: So it does if channels read the states more often than this.
+_FEW_READS = 6
 #: A graph takes over half a second to compile if its states, times the entries of its matrices, are
 #: more than this. Eight dense states are; and a step is then no quicker, however many particles.
 _MOST_DENSE_IN_GRAPH = 1000
@@ -112,20 +114,24 @@ def large_system(model: Model) -> LinearSystem | None:
 
 
 def _mostly_linked(model: Model) -> LinearSystem | None:
-    """`linear_system`, unless its states are few, or fall into so many separate groups that a graph
-    is quicker. Four groups of one size cost a graph about what their whole costs on matrices.
+    """`linear_system`, unless it is so small, or its states fall into so many separate groups, that
+    a graph is as quick. Four groups of one size cost it about what their whole costs on matrices.
     """
-    system = linear_system(model) if len(model.states) > MOST_QUICK_IN_GRAPH else None
+    is_tiny = (n := len(model.states)) <= MOST_QUICK_IN_GRAPH
+    system = None if is_tiny and n * len(model.observations) <= _FEW_READS else linear_system(model)
     if not system or (n := len(system.states)) > MOST_IN_MATRICES:
         return None
-    return None if system.fits_in_graph(max(MOST_QUICK_IN_GRAPH, n / 16 ** (1 / 3))) else system
+    reads = sum(0 <= key < n for form in system.channels for key in form)
+    is_small = reads <= _FEW_READS and system.fits_in_graph(MOST_QUICK_IN_GRAPH)
+    return None if is_small or system.fits_in_graph(n / 15 ** (1 / 3)) else system
 
 
 def is_dense(model: Model) -> bool:
     """Whether a graph of this model's Kalman recursion would be slow to compile, large or not."""
     if not (system := _mostly_linked(model)):
         return False
-    entries = sum(map(len, (*system.later, *system.channels)))
+    # In a graph, each channel adds a source that all the later ones must allow for.
+    entries = sum(map(len, (*system.later, *system.channels))) + 2 * len(system.channels) ** 2
     return len(system.states) * entries > _MOST_DENSE_IN_GRAPH
 
 

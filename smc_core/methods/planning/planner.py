@@ -130,6 +130,8 @@ def choose(model: Model, config: Config) -> Plan:
         return choose_without_replay(model, config)
     # With no parameter, replay can only serve a start, which a search is needed to find.
     may_learn = model.params or any(isinstance(law, Node) for law in model.transition.values())
+    if not model.params and config.filter == "auto" and is_quicker_on_matrices(model):
+        may_learn = False  # It is exact as it stands, and the search would build its matrices.
     found = replay_filter(model, config) if may_learn else ""
     if isinstance(found, str):
         if model.params and config.learning == "replay":

@@ -211,7 +211,7 @@ def test_a_plan_from_before_matrices_keeps_its_graph():
         (1, 4, "~ half_normal(1)", False),
         (2, 2, "= 1", False),
         (3, 4, "= 1", True),
-        (5, 4, "= 1", False),
+        (4, 4, "= 1", False),
     ],
 )
 def test_a_small_model_gets_the_quicker_recursion(groups, size, noise, matrices):
@@ -219,6 +219,16 @@ def test_a_small_model_gets_the_quicker_recursion(groups, size, noise, matrices)
     state x ~ normal(roll(prev(x), 1, 1), s); observe y ~ normal(sum(x, 1), 1)"""
     plan = choose(read_model(source), Config(source=source))
     assert (plan.filter, plan.matrices) == ("kalman", matrices)
+
+
+@pytest.mark.parametrize(
+    ("channels", "noise", "matrices"),
+    [(6, "= 1", False), (7, "= 1", True), (7, "~ gamma(2, 1)", False), (30, "~ gamma(2, 1)", True)],
+)
+def test_one_state_with_many_channels_gets_matrices(channels, noise, matrices):
+    source = f"""param s {noise}; init x ~ normal(0, 1); state x ~ normal(prev(x), s)
+    observe y[{channels}] ~ normal(x, 1)"""
+    assert choose(read_model(source), Config(source=source)).matrices == matrices
 
 
 def test_a_small_dense_model_learns_on_matrices_unless_its_plan_says_otherwise():
