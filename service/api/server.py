@@ -22,6 +22,7 @@ from service.storage import open_store
 from service.storage.overlay import OverlayStore
 from service.streams import Streams
 from service.streams.compute import in_thread
+from smc_core.alarms import unusual
 from smc_core.engine import warm_up
 from smc_core.kernels.cache import is_compiled
 
@@ -136,6 +137,7 @@ async def _start(app: FastAPI, stack: AsyncExitStack, port: int) -> None:
     if not is_compiled():
         log.info("compiling the kernels; this takes up to a minute, on the first start only")
     await in_thread(warm_up)
+    await in_thread(unusual.warm_up)
     for name in settings.templates:
         try:
             await streams.check(streams.template(name))

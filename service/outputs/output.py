@@ -147,7 +147,10 @@ class Output:
             if not is_leader():
                 return
             # The note is made first and stored last, so it never says more than the cursors do.
-            now = {"format": FORMAT, "key": self.key, "prefix": prefix, "status": self._progress()}
+            # Only other nodes need all of the status. Without it, a backlog costs no writes.
+            latest = {"last_delivery": self._last_delivery, "last_refusal": self._last_refusal}
+            status = self._progress() if store.shared else latest
+            now = {"format": FORMAT, "key": self.key, "prefix": prefix, "status": status}
             await cursors.table.save()
             await self._receiver.save()
             if now != note:
