@@ -142,7 +142,8 @@ def _filters(turns: int) -> str:
     for states, channels, missing in (*few, *more, *large):
         model = LargeModel(states, states, channels, radius=0.9)
         readings = model.readings(1000 if states < 50 else 60 if channels > 5 else 300, missing)
-        name = f"Dense, {states} states, {channels} channels, {missing:.0%} missing"
+        size = f"{states} state{'s' * (states > 1)}"
+        name = f"Dense, {size}, {channels} channels, {missing:.0%} missing"
         rows.append(_filtering(name, model.config, readings, model.twin(readings).filter, turns))
     header = ["Model", "Recursion", "Build, s", "µs a reading", "statsmodels", "Ratio"]
     return tables.table(header, rows)
