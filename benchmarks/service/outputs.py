@@ -21,7 +21,7 @@ from tests.service.outputs import rig
 from tests.support.mosquitto import Mosquitto
 from tests.support.server import Server, wait_until
 
-#: The alarm changes about once in a few hundred readings.
+#: Most streams raise the alarm once, and keep it raised.
 WATCHED = VOLATILITY | {"alarms": {"wild": {"when": "above", "value": -0.3, "probability": 0.8}}}
 
 
