@@ -99,6 +99,10 @@ class Summary:
     quantiles: dict[str, float | None] = field(default_factory=dict)
 
 
+_new = object.__new__
+_set_mean, _set_sd, _set_quantiles = (vars(Summary)[name].__set__ for name in Summary.__slots__)
+
+
 @dataclass(frozen=True, slots=True)
 class Observed:
     """A channel's reading as sent (None if missing), and what was expected before it was seen."""
@@ -320,8 +324,17 @@ class Estimate:
         return self._layout, self._record, self._row, self._earlier
 
     def _summaries(self, group: str) -> dict[str, Summary]:
-        summaries = self._layout.summaries(group, self._record)
-        return {name: Summary(**summary) for name, summary in summaries.items()}
+        layout, record, summaries = self._layout, self._record, {}
+        if layout.levels:
+            return {name: Summary(**each) for name, each in layout.summaries(group, record).items()}
+        # A frozen class's `__init__` would take a tenth of a reading's time.
+        for name, at in layout.starts[group].items():
+            summaries[name] = summary = _new(Summary)
+            mean, sd = record[at], record[at + 1]
+            _set_mean(summary, mean if mean - mean == 0.0 else None)
+            _set_sd(summary, sd if sd - sd == 0.0 else None)
+            _set_quantiles(summary, {})
+        return summaries
 
     @property
     def state(self) -> dict[str, Summary]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import int64
 
-from smc_core.kernels import interpreter, resampling, stepping
+from smc_core.kernels import instructions, interpreter, resampling, stepping
 from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 
 __all__ = ["warm_up"]
@@ -13,6 +13,7 @@ def warm_up() -> None:
     """Load the kernels from disk, or compile them, now and not at the first reading."""
     resampling.resample(np.ones(1), "systematic", 0)
     arities = {
+        instructions.run_instructions: 5,
         interpreter.run: 4,
         interpreter.assist: 3,
         advance_grid: 1,

@@ -11,6 +11,8 @@ from smc_core.graph.nodes import Node, too_large
 from smc_core.graph.routines import is_wide
 from smc_core.graph.schedule import Schedule
 from smc_core.kernels import interpreter
+from smc_core.kernels.cache import entry_address
+from smc_core.kernels.instructions import run_instructions
 from smc_core.kernels.opcodes import Frame, Header, Region
 from smc_core.kernels.vectors import LANES
 
@@ -73,6 +75,7 @@ class Program:
             Header.CONSTANTS: self._constants.ctypes.data,
             Header.TABLES: self._tables.ctypes.data,
             Header.SHARED: shared_bytes,
+            Header.INSTRUCTIONS: entry_address(run_instructions, 5),
         }
         fields = [header[field] for field in sorted(header)]
         self.header = np.array([*fields, *(self._code.ctypes.data + 8 * ends)], np.int64)

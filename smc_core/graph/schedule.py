@@ -54,6 +54,8 @@ class Schedule:
             self._known[node] = self._lower(node)
         self.results = [self._known[root] for root in roots]
         self._prune()
+        self._scale_exponentials()
+        self._prune()
         self._delay()
         self._group()
 
@@ -85,7 +87,8 @@ class Schedule:
                 ):
                     sd, z = product.args
                     if op == "add" and self._fuses(z, product.node.args[1], "normal"):
-                        return self._add("normal", [other, sd], z.node, varies=True)
+                        mean, factor = self._factors(other, node.args[1 - position])
+                        return self._add("normal", [mean, sd, factor], z.node, varies=True)
                     return self._add("fma" if op == "add" else "fnma", [*product.args, other], node)
         if op == "where" and node.args[0].op == "less":
             low, high = node.args[0].args
@@ -93,10 +96,9 @@ class Schedule:
                 return self._add("finite_or", args[1:], node)
             return self._add("where_less", [self._known[low], self._known[high], *args[1:]], node)
         if op == "normal":
-            args = [self._known[ZERO], self._known[ONE]]
+            args = [self._known[ZERO], self._known[ONE], self._known[ONE]]
         if op == "exp":
-            fused = self._fuses(args[0], node.args[0], "mul")
-            args = [*args[0].args] if fused else [args[0], self._known[ONE]]
+            args = [*self._factors(args[0], node.args[0]), self._known[ONE]]
         if op == "symbol" and node.label in self._columns:
             return self._append(Value("column", [], node, -1, True, whole=True))
         return self._add(op, args, node, varies=op == "index" or op in noise.OPERATIONS)
@@ -104,6 +106,22 @@ class Schedule:
     def _fuses(self, value: Value, node: Node, op: str) -> bool:
         """Whether `value` is just `node`, an `op` that only one other node reads."""
         return value.op == op and value.node is node and self._uses[node] == 1
+
+    def _factors(self, value: Value, node: Node) -> list[Value]:
+        """Two values whose product is `value`, for an instruction that multiplies them itself."""
+        return [*value.args] if self._fuses(value, node, "mul") else [value, self._known[ONE]]
+
+    def _scale_exponentials(self) -> None:
+        """Let an exponential do the product that alone reads it. Sums have taken theirs by now."""
+        results = set(self.results)
+        for value in self.values:
+            for power, factor in (value.args, value.args[::-1]) if value.op == "mul" else ():
+                is_plain = power.op == "exp" and power.args[2] is self._known[ONE]
+                if is_plain and power.varies and len(power.readers) == 1 and power not in results:
+                    value.op, value.args = "exp", [*power.args[:2], factor]
+                    break
+        for value in self.values:
+            value.readers.clear()
 
     def _over_particles(self, node: Node, args: list[Value]) -> Value:
         op, join = _SUMS[node.op]

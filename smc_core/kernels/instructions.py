@@ -7,7 +7,8 @@ value, and zero where they share one vector, so that one loop serves every mixtu
 import math
 
 from smc_core.kernels import maths, samplers
-from smc_core.kernels.cache import inline, kernel
+from smc_core.kernels.cache import entry, inline, kernel
+from smc_core.kernels.exponentials import fill_exp, fill_weight
 from smc_core.kernels.lanewise import call_routine, fill_lanewise, fill_log_tail_ratio
 from smc_core.kernels.opcodes import WIDTH, Call, Frame, Op, Region
 from smc_core.kernels.philox import Source
@@ -18,6 +19,8 @@ from smc_core.kernels.vectors import (
     VECTOR_BYTES,
     Pointer,
     absolute,
+    address_of,
+    call_with_5,
     floats,
     floor,
     fma,
@@ -95,10 +98,16 @@ def _on_whole_cloud(frame: Pointer, op: int, out: int, a: int, b: int, c: int, e
         choose_ancestors(int(floats(b)[0]), out, size, a, size, work, gap, _source(frame, extra))
 
 
-@kernel
-def run_instructions(frame: Pointer, start: int, end: int, first: int, count: int) -> None:
+@inline
+def call_instructions(frame: Pointer, start: int, end: int, first: int, count: int) -> None:
+    """`run_instructions`, by its address, so that it is compiled only once."""
+    call_with_5(frame[Frame.INSTRUCTIONS.value], address_of(frame), start, end, first, count)
+
+
+@entry
+def run_instructions(frame_address: int, start: int, end: int, first: int, count: int) -> int:
     """Run the instructions between two addresses on `count` particles from number `first`."""
-    span = range(0, 8 * count, VECTOR_BYTES)
+    frame, span = words(frame_address), range(0, 8 * count, VECTOR_BYTES)
     for place in range(start, end, 8 * WIDTH):
         code = words(place)
         op, out, extra = code[0], _address(frame, code[1]), code[5]
@@ -186,12 +195,9 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
             for at in span:
                 store(out + at, floor(load(a + at)))
         elif op == Op.EXP:
-            for at in span:
-                store(out + at, maths.exp(load(a + (at & i)) * load(b + (at & j))))
+            fill_exp(out, (a, i, b, j, c, k), count)
         elif op == Op.WEIGHT:
-            for at in span:
-                x = load(a + (at & i)) - load(b + (at & j))
-                store(out + at, maths.exp_or_zero(x))
+            fill_weight(out, (a, i, b, j), count)
         elif op == Op.LOG:
             for at in span:
                 store(out + at, maths.log(load(a + at)))
@@ -210,7 +216,7 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
         elif op <= Op.MOMENTS:
             reduce_tile(op, out, frame[Frame.STRIDE + Region.PARTIAL], (a, i, b, j, c, k), count)
         elif op == Op.NORMAL:
-            samplers.fill_normal(out, (a, i, b, j), _source(frame, extra), first, count)
+            samplers.fill_normal(out, (a, i, b, j, c, k), _source(frame, extra), first, count)
         elif op == Op.UNIFORM:
             samplers.fill_uniform(out, _source(frame, extra), first, count)
         elif op == Op.GAMMA:
@@ -231,3 +237,4 @@ def run_instructions(frame: Pointer, start: int, end: int, first: int, count: in
                 fill_lanewise(op, extra, out, (a, i, b, j, c, k), count)
             if count == 1 and not _moves(code[1]):
                 store(out, floats(out)[0])
+    return 0

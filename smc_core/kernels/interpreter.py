@@ -4,7 +4,7 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 """
 
 from smc_core.kernels.cache import entry, inline
-from smc_core.kernels.instructions import run_instructions
+from smc_core.kernels.instructions import call_instructions
 from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Region
 from smc_core.kernels.shared import run_shared
 from smc_core.kernels.thread_pool import (
@@ -46,7 +46,7 @@ def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> N
         count = min(TILE, frame[Frame.PARTICLES.value] - TILE * tile)
         if count > 0:
             _seek(frame, tile)
-            run_instructions(frame, start, end, TILE * tile, count)
+            call_instructions(frame, start, end, TILE * tile, count)
 
 
 @inline
@@ -64,6 +64,7 @@ def _lay_out(frame: Pointer, header: Pointer, scratch: int, column: int, tiles: 
         frame[Frame.BASE + region] = frame[Frame.CURSOR + region] = bases[region]
         frame[Frame.STRIDE + region] = strides[region]
     frame[Frame.WORK.value] = spills + column * header[Header.SPILLS.value]
+    frame[Frame.INSTRUCTIONS.value] = header[Header.INSTRUCTIONS.value]
     frame[Frame.TABLES.value] = header[Header.TABLES.value]
 
 
@@ -91,7 +92,9 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
             run_shared(frame, start, end)
         elif section % 2 == 0:
             _seek(frame, 0)
-            run_instructions(frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1)
+            call_instructions(
+                frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1
+            )
         elif pool == 0:
             _run_tiles(frame, start, end, word(0), tiles)
         else:

@@ -21,6 +21,10 @@ from smc_core.kernels.vectors import (
 
 #: Adding this rounds a small number to an integer, which then stands in the low bits.
 ROUNDER = 1.5 * 2.0**52
+#: Up to this size, a number's exponential neither overflows nor is subnormal.
+MODERATE = 700.0
+#: Below the exponential of this, a weight is zero.
+LEAST_EXPONENT = -345.0
 # log(2) in two parts, the first short enough that its product with an exponent is exact.
 _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG2_LOW = 1.9082149292705877e-10
@@ -51,12 +55,34 @@ _mills_series = polynomial(
 
 
 @inline
-def _split_exp(x: Vector) -> tuple[Vector, Vector]:
-    """exp(x) as a number near 1, and a power of two in the low bits of a word."""
+def reduced(x: Vector) -> tuple[Vector, Vector]:
+    """r and k such that exp(x) = 2^k exp(r), with r small and k in the low bits of a word."""
     rounded = fma(x, 1 / math.log(2), ROUNDER)
     power = rounded - ROUNDER
-    rest = fma(power, -_LOG2_LOW, fma(power, -_LOG2_HIGH, x))
-    return fma(_exp_series(rest), rest, 1.0), to_bits(rounded)
+    return fma(power, -_LOG2_LOW, fma(power, -_LOG2_HIGH, x)), to_bits(rounded)
+
+
+@inline
+def roughly_reduced(x: Vector) -> tuple[Vector, Vector]:
+    rounded = fma(x, 1 / math.log(2), ROUNDER)
+    return fma(rounded - ROUNDER, -math.log(2), x), to_bits(rounded)
+
+
+@inline
+def exp_near_zero(rest: Vector) -> Vector:
+    return fma(_exp_series(rest), rest, 1.0)
+
+
+@inline
+def rough_exp_near_zero(rest: Vector) -> Vector:
+    return fma(_short_exp_series(rest), rest, 1.0)
+
+
+@inline
+def _split_exp(x: Vector) -> tuple[Vector, Vector]:
+    """exp(x) as a number near 1, and a power of two in the low bits of a word."""
+    rest, power = reduced(x)
+    return exp_near_zero(rest), power
 
 
 @inline
@@ -65,16 +91,15 @@ def exp_or_zero(x: Vector) -> Vector:
 
     It is zero for NaN, and below 1e-150, whose square would be subnormal.
     """
-    rounded = fma(x, 1 / math.log(2), ROUNDER)
-    rest = fma(rounded - ROUNDER, -math.log(2), x)
-    value = fma(_short_exp_series(rest), rest, 1.0)
-    return select(x > -345.0, from_bits(to_bits(value) + (to_bits(rounded) << 52)), 0.0)
+    rest, power = roughly_reduced(x)
+    value = from_bits(to_bits(rough_exp_near_zero(rest)) + (power << 52))
+    return select(x > LEAST_EXPONENT, value, 0.0)
 
 
 @inline
 def exp(x: Vector) -> Vector:
     """exp(x) = 2^k exp(r), with k = round(x / log 2), r = x - k log 2, and a series for exp(r)."""
-    if not any_lane((absolute(x) > 700.0) | (x != x)):
+    if not any_lane((absolute(x) > MODERATE) | (x != x)):
         value, power = _split_exp(x)
         return from_bits(to_bits(value) + (power << 52))
     x = select(x < -746.0, -746.0, x)

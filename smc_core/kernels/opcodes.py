@@ -34,7 +34,7 @@ class Op(IntEnum):
     ABS = auto()
     SQRT = auto()
     FLOOR = auto()
-    EXP = auto()  # of a * b
+    EXP = auto()  # c * exp(a * b)
     WEIGHT = auto()
     LOG = auto()
     LOG1P = auto()
@@ -45,7 +45,7 @@ class Op(IntEnum):
     DOT = auto()
     LARGEST = auto()
     MOMENTS = auto()
-    NORMAL = auto()  # with mean a and sd b
+    NORMAL = auto()  # with mean a * c and sd b
     UNIFORM = auto()
     GAMMA = auto()
     POISSON = auto()
@@ -122,6 +122,7 @@ class Frame(IntEnum):
     THREAD_POOL = auto()
     # 0; or the address of shared inputs that are whole vectors, with a number for each lane.
     VECTORS = auto()
+    INSTRUCTIONS = auto()  # as in the header
     SIZE = 48
 
 
@@ -139,6 +140,7 @@ class Header(IntEnum):
     CONSTANTS = auto()
     TABLES = auto()
     SHARED = auto()  # bytes before a cloud's first column
+    INSTRUCTIONS = auto()  # the address of `run_instructions`
     SIZE = auto()
 
 

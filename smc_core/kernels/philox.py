@@ -17,10 +17,13 @@ from smc_core.kernels.vectors import (
     splat_word,
     sqrt,
     to_bits,
+    word,
 )
 
 #: (seed, site, step, transition): everything in a counter but the particle.
 Source = tuple[int, int, int, int]
+#: Four words of 32 bits, each in the low half of its lanes.
+Counter = tuple[Vector, Vector, Vector, Vector]
 #: Added to a site for each further attempt of a rejection sampler.
 ATTEMPT = 1 << 24
 
@@ -33,16 +36,27 @@ _sine_series, _cosine_series = (
 
 
 @inline
+def _round(counter: Counter, keys: tuple[int, int], number: int) -> Counter:
+    a, b, c, d = counter
+    low_key, high_key = keys[0] + number * 0x9E3779B9, keys[1] + number * 0xBB67AE85
+    left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+    return (right >> 32) ^ b ^ low_key, right, (left >> 32) ^ d ^ high_key, left
+
+
+@inline
+def _five_rounds(counter: Counter, keys: tuple[int, int], first: int) -> Counter:
+    """Written out, so that what all particles share is computed outside the caller's loop."""
+    counter = _round(_round(counter, keys, first), keys, first + 1)
+    return _round(_round(_round(counter, keys, first + 2), keys, first + 3), keys, first + 4)
+
+
+@inline
 def random_bits(source: Source, first: int, attempt: int) -> tuple[Vector, Vector]:
     """128 bits for each of the particles from `first` on, as two vectors."""
     seed, site, step, transition = source
-    a, b = lane_words() + first, splat_word(site + attempt * ATTEMPT)
-    c, d = splat_word(step), splat_word(transition)
-    low_key, high_key = seed & _LOW, (seed >> 32) & _LOW
-    for _ in range(10):
-        left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
-        a, b, c, d = (right >> 32) ^ b ^ low_key, right, (left >> 32) ^ d ^ high_key, left
-        low_key, high_key = low_key + 0x9E3779B9, high_key + 0xBB67AE85
+    own, keys = splat_word(site + attempt * ATTEMPT), (seed & _LOW, (seed >> 32) & _LOW)
+    counter = lane_words() + first, own, splat_word(step), splat_word(transition)
+    a, b, c, d = _five_rounds(_five_rounds(counter, keys, word(0)), keys, word(5))
     return (a << 32) | (b & _LOW), (c << 32) | (d & _LOW)
 
 
@@ -58,7 +72,18 @@ def normal_pair(bits: Vector) -> tuple[Vector, Vector]:
 
     The top 40 bits give the radius, 22 an angle within a quarter turn, and two the signs.
     """
-    radius = sqrt(rough_minus_log(uniform((bits & -(1 << 24)) | (1 << 23))))
+    return turned(sqrt(half_square(bits)), bits)
+
+
+@inline
+def half_square(bits: Vector) -> Vector:
+    """Half the square of a pair's radius."""
+    return rough_minus_log(uniform((bits & -(1 << 24)) | (1 << 23)))
+
+
+@inline
+def turned(radius: Vector, bits: Vector) -> tuple[Vector, Vector]:
+    """The point at the bits' angle, and sqrt(2) `radius` from the origin."""
     fraction = from_bits(((bits & 0xFFFFFC) << 28) | 0x3FF0000020000000)
     angle = fma(fraction, math.pi / 2, -0.75 * math.pi)
     square = angle * angle

@@ -7,6 +7,8 @@ from smc_core.kernels.opcodes import Op
 from smc_core.kernels.vectors import (
     LANES,
     VECTOR_BYTES,
+    Vector,
+    any_lane,
     fma,
     lane_largest,
     lane_numbers,
@@ -16,6 +18,32 @@ from smc_core.kernels.vectors import (
     splat,
     store,
 )
+
+
+@inline
+def _moments(
+    operands: tuple[int, int, int, int, int, int], last: int, real: Vector, skips_nan: bool
+) -> tuple[Vector, Vector, Vector]:
+    """Looking for NaN takes as long as the sums do, so that is left until one has shown in them.
+
+    `real` says which lanes of the vector at `last` are particles.
+    """
+    a, a_moves, b, b_moves, c, _ = operands
+    centre, weight = load(c), load(a + (last & a_moves))
+    x = load(b + (last & b_moves)) - centre
+    term = weight * x
+    counts = real & (term == term)
+    total, first = select(counts, weight + 0.0, 0.0), select(counts, term + 0.0, 0.0)
+    second = select(counts, fma(term, x, 0.0), 0.0)
+    for at in range(last - VECTOR_BYTES, -1, -VECTOR_BYTES):
+        weight, x = load(a + (at & a_moves)), load(b + (at & b_moves)) - centre
+        term = weight * x
+        if skips_nan:
+            counts = term == term
+            weight, x = select(counts, weight, 0.0), select(counts, x, 0.0)
+            term = select(counts, term, 0.0)
+        total, first, second = total + weight, first + term, fma(term, x, second)
+    return total, first, second
 
 
 @inline
@@ -31,7 +59,7 @@ def reduce_tile(
         DOT       sum a b, sum a
         MOMENTS   sum a, sum a (b - c), sum a (b - c)^2, over those where a (b - c) is not NaN
     """
-    a, a_moves, b, b_moves, c, _ = operands
+    a, a_moves, b, b_moves, _, _ = operands
     last = (count - 1) // LANES * VECTOR_BYTES
     real = lane_numbers() < count - last // 8
     total = first = second = splat(0.0)
@@ -49,18 +77,9 @@ def reduce_tile(
             total, first = fma(x, load(b + (at & b_moves)), total), first + x
         store(out + gap, first)
     else:
-        centre, weight = load(c), select(real, load(a + (last & a_moves)), math.nan)
-        for at in range(last, -1, -VECTOR_BYTES):
-            if at != last:
-                weight = load(a + (at & a_moves))
-            x = load(b + (at & b_moves)) - centre
-            term = weight * x
-            counts = term == term
-            total, first = (
-                select(counts, total + weight, total),
-                select(counts, first + term, first),
-            )
-            second = select(counts, fma(term, x, second), second)
+        total, first, second = _moments(operands, last, real, False)
+        if any_lane(first != first):
+            total, first, second = _moments(operands, last, real, True)
         store(out + gap, first)
         store(out + 2 * gap, second)
     store(out, total)

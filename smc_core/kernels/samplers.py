@@ -9,7 +9,7 @@ import math
 from smc_core.kernels import maths
 from smc_core.kernels.cache import inline, kernel
 from smc_core.kernels.opcodes import Op
-from smc_core.kernels.philox import Source, normal_pair, random_bits, uniform
+from smc_core.kernels.philox import Source, half_square, normal_pair, random_bits, turned, uniform
 from smc_core.kernels.vectors import (
     LANES,
     VECTOR_BYTES,
@@ -43,25 +43,28 @@ def fill_uniform(out: int, source: Source, first: int, count: int) -> None:
 
 @kernel
 def fill_normal(
-    out: int, law: tuple[int, int, int, int], source: Source, first: int, count: int
+    out: int, law: tuple[int, int, int, int, int, int], source: Source, first: int, count: int
 ) -> None:
-    """out[i] = mean[i] + sd[i] z_i, with z_i standard normal, for `count` particles.
+    """out[i] = a[i] c[i] + b[i] z_i, with z_i standard normal, for `count` particles.
 
-    `law` holds the addresses of the mean and the sd, each followed by its mask. `first` is the
-    number of the tile's first particle.
+    `law` holds the addresses of a, b and c, each followed by its mask. `first` is the number of the
+    tile's first particle.
     """
-    mean, mean_moves, sd, sd_moves = law
-    # Two short loops keep the processor busier than one long chain of dependent steps.
+    a, a_moves, b, b_moves, c, c_moves = law
+    # Short loops keep the processor busier than one long chain of dependent steps.
     for i in range(0, count, 4 * LANES):
-        a, b = random_bits(source, first + i, 0)
-        store(out + 8 * i, from_bits(a))
+        bits, more = random_bits(source, first + i, 0)
+        store(out + 8 * i, from_bits(bits))
         if i + 2 * LANES < count:
-            store(out + 8 * i + 2 * VECTOR_BYTES, from_bits(b))
-    for at in range(0, 8 * count, 2 * VECTOR_BYTES):
-        x, y = normal_pair(to_bits(load(out + at)))
-        after = at + VECTOR_BYTES
-        store(out + at, fma(x, load(sd + (at & sd_moves)), load(mean + (at & mean_moves))))
-        store(out + after, fma(y, load(sd + (after & sd_moves)), load(mean + (after & mean_moves))))
+            store(out + 8 * i + 2 * VECTOR_BYTES, from_bits(more))
+    pairs = range(out, out + 8 * count, 2 * VECTOR_BYTES)
+    for at in pairs:
+        store(at + VECTOR_BYTES, half_square(to_bits(load(at))))
+    for at in pairs:
+        x, y = turned(sqrt(load(at + VECTOR_BYTES)), to_bits(load(at)))
+        for z, to in ((x, at - out), (y, at - out + VECTOR_BYTES)):
+            mean = load(a + (to & a_moves)) * load(c + (to & c_moves))
+            store(out + to, fma(z, load(b + (to & b_moves)), mean))
 
 
 @inline

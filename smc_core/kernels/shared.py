@@ -9,7 +9,7 @@ import math
 
 from smc_core.kernels import maths
 from smc_core.kernels.cache import inline, kernel
-from smc_core.kernels.instructions import recall, run_instructions
+from smc_core.kernels.instructions import call_instructions, recall
 from smc_core.kernels.opcodes import WIDTH, Frame, Op
 from smc_core.kernels.vectors import (
     VECTOR_BYTES,
@@ -126,7 +126,7 @@ def run_shared(frame: Pointer, start: int, end: int) -> None:
         elif op == Op.JOIN_RATIO:
             value = (floats(first)[second * code[5]] + 0.0) / (a + 0.0)
         else:
-            run_instructions(frame, place, place + 8 * WIDTH, word(0), word(1))
+            call_instructions(frame, place, place + 8 * WIDTH, word(0), word(1))
             continue
         if is_alone:
             floats(out)[0] = value

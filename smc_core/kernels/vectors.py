@@ -195,11 +195,30 @@ def gather(builder: Any, address: Any, indices: Any) -> Any:
     return result
 
 
-@primitive(types.int64, *[types.int64] * 5)
-def call_entry(builder: Any, address: Any, *values: Any) -> Any:
-    """Call the kernel of four integers that is at a `cache.entry_address`."""
+def _call_entry(builder: Any, address: Any, *values: Any) -> Any:
     kind = ir.FunctionType(_WORD, [_WORD] * len(values))
     return builder.call(_at(builder, address, kind), values)
+
+
+#: Call the kernel at a `cache.entry_address` with four integers, or with five.
+call_with_4, call_with_5 = (
+    primitive(types.int64, *[types.int64] * (1 + arity))(_call_entry) for arity in (4, 5)
+)
+#: Where a pointer points.
+address_of = primitive(types.int64, types.CPointer(types.int64))(
+    lambda builder, pointer: builder.ptrtoint(pointer, _WORD)
+)
+
+
+def stack_room(size: int) -> Callable[..., Any]:
+    """A function that gives the address of `size` bytes on its caller's stack."""
+
+    def emit(builder: Any) -> Any:
+        room = cgutils.alloca_once(builder, _DOUBLE, size // 8)
+        room.align = 64
+        return builder.ptrtoint(room, _WORD)
+
+    return primitive(types.int64)(emit)
 
 
 #: The numbers at an address, to be indexed one at a time.

@@ -45,6 +45,12 @@ class Reader:
             max(low, -TOO_LARGE) if len(fields.blank) == 1 == len(self.channels) else math.inf
         )
         self._high = min(high, TOO_LARGE)
+        #: Whether a bare number in range is one transition on, with nothing more to check.
+        self._is_plain = (
+            self._tick > 0
+            and self._step in (None, self._tick)
+            and not (self._whole or self._finishes)
+        )
 
     def read(
         self,
@@ -59,6 +65,13 @@ class Reader:
         """
         # This runs for every reading, so the usual cases are handled inline. Every other
         # case goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
+        if type(observation) is float and self._is_plain and position[0] == NUMBER:
+            last = position[1]
+            time = last + self._tick
+            is_next = time - last == self._tick and time < TOO_LARGE
+            if is_next and self._low < observation < self._high:
+                row: Row = (1.0, time + 0.0, self._tick + 0.0, observation)
+                return row, _new_tuple(Position, (NUMBER, time, time))
         t: Any = None
         values: Sequence[float]
         if type(observation) is dict and self._complete:
@@ -100,7 +113,7 @@ class Reader:
             if (type(time) is int or type(time) is float) and last < time < TOO_LARGE:
                 gap = time - last + 0.0
                 if self._step is None or gap == self._step:
-                    row: Row = (1.0, time + 0.0, gap, *values)
+                    row = (1.0, time + 0.0, gap, *values)
                     if self._finishes:
                         row = self.fields.finished(row)
                     return row, _new_tuple(Position, (NUMBER, time, time))

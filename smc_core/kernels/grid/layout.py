@@ -13,7 +13,7 @@ from smc_core.kernels.vectors import (
     LANES,
     VECTOR_BYTES,
     Vector,
-    call_entry,
+    call_with_4,
     load,
     select,
     store,
@@ -131,7 +131,7 @@ def run_on(w: int, program: int, source: int, target: int, count: int) -> None:
     frame = words(w)
     frame[Frame.PARTICLES.value] = LANES * count
     frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = source, target
-    call_entry(frame[INTERPRETER], w, program, frame[SCRATCH], COLUMN_BYTES)
+    call_with_4(frame[INTERPRETER], w, program, frame[SCRATCH], COLUMN_BYTES)
 
 
 @inline
