@@ -67,11 +67,9 @@ def recipe_without_replay(config: Config, model: Model) -> Recipe:
 def _recipe(settings: str, chosen: str | None) -> Recipe:
     config = Config.model_validate(json.loads(settings))
     model = model_of(config)
-    if not chosen:
-        model.refuse_late_faults()
     with at_most(MAX_NODES):
         plan = Plan(**json.loads(chosen)) if chosen else choose(model, config)
-        plan.reasons += [] if chosen else angles.warnings(model)
+        plan.reasons += [] if chosen else [*angles.warnings(model), *model.doubts]
         method, exact = assemble(model, config, plan)
         if isinstance(method, GridGraphs):
             return Recipe(model, plan, GridPrograms(method, config), exact)

@@ -90,7 +90,7 @@ class Checker:
                 if earlier
             },
             derivatives=derivatives,
-            late_faults=tuple((token, NOT_A_MASK) for token in scope.translator.masks[:1]),
+            doubts=tuple(map(_mask_warning, scope.translator.masks[:1])),
         )
         self._check_indices(init, transition)
         for name in self._statements.normal_reports.keys() - of("observe").keys():
@@ -305,3 +305,10 @@ def _nodes(laws: Iterable[Law]) -> list[Node]:
 
 def _places(group: Mapping[str, Statement]) -> dict[str, Token]:
     return {name: statement.name for name, statement in group.items()}
+
+
+def _mask_warning(token: Token) -> str:
+    return (
+        f"Warning: at line {token.line}, column {token.column}, conditions are taken as the "
+        f"indices 0 and 1: {NOT_A_MASK}. If indices are meant, multiply them by 1."
+    )

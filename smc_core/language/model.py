@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from smc_core.distributions.law import Distribution
 from smc_core.graph.nodes import Node, constant, substitute
-from smc_core.language.tokens import Token
 
 #: What a statement gives its name: `~ DIST` or `= EXPR`.
 Law = Distribution | Node
@@ -110,13 +109,8 @@ class Model:
     conditions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     #: The derivative of each `ode` state. `transition` holds the Runge-Kutta steps.
     derivatives: dict[str, Node] = field(default_factory=dict)
-    #: The place and the message of each fault that earlier releases let pass.
-    late_faults: tuple[tuple[Token, str], ...] = ()
-
-    def refuse_late_faults(self) -> None:
-        """For a new stream or analysis. A stream that was stored with such a text still opens."""
-        for token, message in self.late_faults:
-            raise token.error(message)
+    #: A warning for each text that is valid, but may not mean what its writer thinks.
+    doubts: tuple[str, ...] = ()
 
     def channels_behind(self, names: Iterable[str]) -> list[str]:
         """The channels among `names` and those that their laws read, in dependency order."""

@@ -71,7 +71,6 @@ def fit(
     else:
         names = visible([*problem.model.observations, *problem.model.inputs])
         problem.take(Series(with_times(observations, names, settings)[0], names).observations())
-    problem.model.refuse_late_faults()
     count = len(problem.observations)
     if analysis.needs_readings and not count:
         raise ObservationError(f"{kind!r} needs at least one reading", code="no_readings")

@@ -5,10 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smc_core import ConfigError, Filter, ModelError
-from smc_core.amending import planned
 from smc_core.graph.nodes import at_most
 from smc_core.language import read_model
-from smc_core.offline import fit
 
 BASE = """param F = [[1, 2], [3, 4]]; param u = [1, 2, 3]
 init x[2] ~ normal(0, 1); state x ~ normal(F @ prev(x), 1)
@@ -115,15 +113,11 @@ def test_an_error_names_its_place_and_cause(marked, words):
         "def f(m) = u$[m]; let k = f(u > 1)",
     ],
 )
-def test_a_constant_mask_is_refused_however_it_is_reached(marked):
-    config = {"source": BASE + marked.replace("$", "")}
-    for start in (lambda: Filter(**config), lambda: fit("likelihood", config, [[1, 2]])):
-        with pytest.raises(ModelError, match="is not a mask") as caught:
-            start()
-        assert caught.value.details == {"line": 4, "column": marked.index("$") + 1}
-    # An earlier release took it for indices, and may have stored a stream.
-    stored = planned(config, Filter(source=BASE).plan).snapshot()
-    assert Filter.restore(stored).update([1, 2]).seq == 1
+def test_a_constant_mask_behind_a_name_is_warned_of_however_it_is_reached(marked):
+    stream = Filter(source=BASE + marked.replace("$", ""))
+    (warning,) = (reason for reason in stream.plan["reasons"] if "is not a mask" in reason)
+    assert f"line 4, column {marked.index('$') + 1}," in warning
+    assert stream.update([1, 2]).seq == 1
 
 
 @pytest.mark.parametrize("index", ["m", "m[:2] * 1"])
@@ -131,6 +125,7 @@ def test_conditions_that_cannot_be_a_mask_choose_between_two_elements(index):
     stream = Filter(source=f"{BASE}let m = u > 1; report k = [7, 9][{index}]")
     state = stream.update([1, 2]).state
     assert (state["k[0]"].mean, state["k[1]"].mean) == (7, 9)
+    assert not any("mask" in reason for reason in stream.plan["reasons"])
 
 
 OTHER_FUNCTIONS = (
