@@ -102,7 +102,7 @@ def silence(server: Server, streams: int, patience: int) -> dict[str, float]:
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    streams, patience = (300, 10) if quick else (10_000, 90)
+    streams, patience = (300, 10) if quick else (10_000, 60)
 
     def on(root: str, **options: Any) -> dict[str, float]:
         server = Server(root, **options)
