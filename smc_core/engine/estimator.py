@@ -69,6 +69,11 @@ def ancestors_of(estimator: Estimator) -> NDArray[np.intp] | None:
     return estimator.ancestors() if hasattr(estimator, "ancestors") else None
 
 
+def own_bytes(estimator: Estimator) -> int:
+    """What a copy adds to the memory: its `nbytes`, less any `shared_bytes` that it has."""
+    return estimator.nbytes - getattr(estimator, "shared_bytes", 0)
+
+
 def steps_through(estimator: Estimator, rows: Array) -> Array:
     """`advance`, for an estimator that takes one row at a time."""
     records = np.empty((len(rows), len(estimator.record)))

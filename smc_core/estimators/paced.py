@@ -15,7 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_core.config import Config
-from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record, ancestors_of
+from smc_core.engine.estimator import (
+    Estimator,
+    NoParticleLeftError,
+    Record,
+    ancestors_of,
+    own_bytes,
+)
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.estimators.selection import estimator_for
 from smc_core.graph.program import Array
@@ -77,6 +83,10 @@ class Paced:
     @property
     def nbytes(self) -> int:
         return self._inner.nbytes
+
+    @property
+    def shared_bytes(self) -> int:
+        return self.nbytes - own_bytes(self._inner)
 
     @property
     def steps(self) -> int:

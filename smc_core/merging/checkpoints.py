@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from smc_core import snapshot
-from smc_core.engine.estimator import Estimator
+from smc_core.engine.estimator import Estimator, own_bytes
 from smc_core.graph.program import Array
 
 #: The last two multiples of each stride are kept: six states at most. A reading up to 16 late then
@@ -55,8 +55,10 @@ class Checkpoints:
     ) -> None:
         """`new` makes an estimator that has seen nothing."""
         self._new, self._states = new, states
-        whole = sum(type(state) is not _Packed for state in states.values())
-        self.nbytes = sum(state.nbytes for state in states.values()) + whole * _OBJECT_BYTES
+        self.nbytes = sum(
+            state.nbytes if isinstance(state, _Packed) else own_bytes(state) + _OBJECT_BYTES
+            for state in states.values()
+        )
 
     @classmethod
     def starting_at(cls, estimator: Estimator, new: Callable[[], Estimator]) -> Self:

@@ -90,6 +90,10 @@ class Replay:
         return renewals.live.nbytes + pending + renewals.past.nbytes
 
     @property
+    def shared_bytes(self) -> int:
+        return self._renewals.past.rows.shared_bytes
+
+    @property
     def steps(self) -> int:
         return self._renewals.drawn.filters.steps if self._renewals.drawn else 0
 
@@ -212,7 +216,8 @@ class Replay:
         """As `step` would. Rows that need no more than reweighting go to the engine together."""
         records, done, wanted = np.empty((len(rows), len(self.record))), 0, _FEWEST_TOGETHER
         while done < len(rows):
-            most = int(min(wanted, self._due - 1 - self.steps, len(rows) - done))
+            room = self._renewals.past.rows.room_after(self.steps)
+            most = int(min(wanted, room, self._due - 1 - self.steps, len(rows) - done))
             if most >= _FEWEST_TOGETHER and not (self._surprise or self._has_starts):
                 taken = self._take_ordinary(rows[done : done + most])
                 records[done : done + len(taken)], done = taken, done + len(taken)
