@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from service.cli.groups import Group
-from service.cli.reporting import CommandError, note
+from service.cli.reporting import CommandError, note, note_compiling
 from service.files import FileError, ReadOptions
 from service.files.formats.text import find_encoding
 
@@ -131,7 +131,10 @@ def _text_of(path: str) -> str:
 def build_filter(config: Config) -> "Filter":
     """The filter, in this process. A fault in the model's text is shown at its line."""
     from smc_core import Filter, FilterError
+    from smc_core.engine import can_build_at_once
 
+    if not can_build_at_once():
+        note_compiling()
     try:
         return Filter(**config)
     except FilterError as error:

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import typer
@@ -36,7 +37,9 @@ def gaps_as_notes() -> Iterator[None]:
         yield
 
 
+@cache
 def note_compiling() -> None:
+    """Say so once, if the kernels are not yet on disk."""
     from smc_core.kernels.cache import is_compiled
 
     if not is_compiled():
