@@ -32,7 +32,7 @@ from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planning.planner import Plan
 from smc_core.readings import START, Position, Reader
 from smc_core.readings.series import Series
-from smc_core.running import run_series
+from smc_core.running import Remarks, run_series
 from smc_core.time_index import Period, with_times
 from smc_core.updating import Updater
 
@@ -182,12 +182,7 @@ class Filter(Updater):
         data, period = with_times(data, names, self._config, self._position, before)
         series = Series(data, names)
         if self._window is None and len(series) > 1:
-            with self._rolled_back_on_error():
-                parts = self._reader, self._estimator, self._layout
-                columns, end = run_series(
-                    series, *parts, self._position, self._seq, self._times, self._watch
-                )
-                self._position, self._seq = end, self._seq + len(series)
+            columns = self._run_series(series)
         else:
             estimates = self.update_many(series.observations()).estimates
             columns = columns_of(estimates)
@@ -195,6 +190,18 @@ class Filter(Updater):
                 columns.pop("alarms", None)
                 columns |= self._watch.columns(estimates)
         self._period = (self._seq, period) if period else self._period
+        return columns
+
+    def _run_series(
+        self, series: Series, remarks: Remarks | None = None
+    ) -> dict[str, NDArray[Any]]:
+        """`run`, for a filter that does not merge. `motes filter` asks for the `remarks`."""
+        with self._rolled_back_on_error():
+            parts = self._reader, self._estimator, self._layout
+            columns, end = run_series(
+                series, *parts, self._position, self._seq, self._times, self._watch, remarks
+            )
+            self._position, self._seq = end, self._seq + len(series)
         return columns
 
     def forecast(

@@ -116,6 +116,6 @@ class InputFile:
 def refused_row(readings: "Readings", row: "Reading", cause: str, config: dict[str, Any]) -> str:
     """The message for a row that the model or the stream refuses."""
     rows = readings.rows or [row]
-    observations = [readings.observation(each) for each in rows]
-    helps = skipping_helps(config, observations, rows.index(row))
+    index = next(index for index, each in enumerate(rows) if each == row)
+    helps = skipping_helps(config, map(readings.observation, rows), index)
     return f"line {row.line}: {cause}" + (SKIP_BAD if helps else MANY_MORE * (len(rows) > 1))

@@ -54,10 +54,13 @@ class WarningTally:
 
     def add(self, estimates: Iterable[dict[str, Any]]) -> None:
         for estimate in estimates:
-            for warning in estimate["warnings"]:
-                if not self._counts[warning["code"]]:
-                    note(f"at t = {estimate['t']}, {warning['code']}: {warning['message']}")
-                self._counts[warning["code"]] += 1
+            self.add_at(estimate["t"], estimate["warnings"])
+
+    def add_at(self, t: object, warnings: Iterable[dict[str, Any]]) -> None:
+        for warning in warnings:
+            if not self._counts[warning["code"]]:
+                note(f"at t = {t}, {warning['code']}: {warning['message']}")
+            self._counts[warning["code"]] += 1
 
     def __str__(self) -> str:
         return "".join(f", {count:,} {code}" for code, count in self._counts.items())

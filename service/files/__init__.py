@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 from service.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
+    from service.files.parts import Reading
     from service.files.readings import Readings
-    from service.files.rows import Reading
 
 __all__ = ["FileError", "ReadOptions", "Reading", "Readings"]
 

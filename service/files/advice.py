@@ -1,6 +1,7 @@
 """When to suggest --skip-bad: only if what it leaves is still the file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import Any
 
 SKIP_BAD = " (--skip-bad leaves such rows out)"
@@ -12,7 +13,7 @@ def are_few(bad: int, rows: int) -> bool:
     return bad < rows and bad <= max(1, rows / 3)
 
 
-def refusals(config: dict[str, Any], observations: Sequence[Any]) -> Iterator[tuple[int, str]]:
+def refusals(config: dict[str, Any], observations: Iterable[Any]) -> Iterator[tuple[int, str]]:
     """The index of each observation that a model would refuse, and why: a count of 2.5, say."""
     from smc_core import ObservationError
     from smc_core.config import resolve
@@ -28,10 +29,16 @@ def refusals(config: dict[str, Any], observations: Sequence[Any]) -> Iterator[tu
             yield index, str(error)
 
 
-def skipping_helps(config: dict[str, Any], observations: Sequence[Any], refused: int) -> bool:
+def skipping_helps(config: dict[str, Any], observations: Iterable[Any], refused: int) -> bool:
     """Whether few of a file's observations are like the one at index `refused`.
 
     If the model alone would take that one, the stream refused its time, and so would those after.
     """
-    bad = {index for index, _ in refusals(config, observations)}
-    return are_few(len(bad) if refused in bad else len(observations) - refused, len(observations))
+    counter = count()
+    bad, is_bad = 0, False
+    for index, _ in refusals(
+        config, (each for each, _ in zip(observations, counter, strict=False))
+    ):
+        bad, is_bad = bad + 1, is_bad or index == refused
+    rows = next(counter)
+    return are_few(bad if is_bad else rows - refused, rows)

@@ -9,7 +9,7 @@ from itertools import pairwise
 from service.files.cells import Kind, holds_number, is_data, kind_of, number_with
 from service.files.names import key_of, names_counter, names_sensor_id, stem_of
 from service.files.options import FileError, listed, quoted
-from service.files.tables import Row, Table
+from service.files.tables import Block, Row, Table
 
 _OTHER_SPELLINGS = {"lat": ("latitude",), "lon": ("longitude", "lng", "long")}
 _RUN = 10  # rows are sampled in runs, lest every sampled row be of one sensor
@@ -26,7 +26,7 @@ class NoValuesError(FileError):
 class Columns:
     """A table's columns, known by their names and by a sample of rows."""
 
-    def __init__(self, table: Table, rows: Iterable[Row]) -> None:
+    def __init__(self, table: Table, rows: Iterable[Row | Block]) -> None:
         sample = _spread(rows)
         # Legends and banners say nothing of the columns.
         sample = [row for row in sample if any(map(is_data, row.cells))] or sample
@@ -232,16 +232,20 @@ def _indices(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall("[0-9]+", text)))
 
 
-def _spread(rows: Iterable[Row]) -> list[Row]:
+def _spread(rows: Iterable[Row | Block]) -> list[Row]:
     """Rows from all over the file, so that a column that starts empty is still known."""
     sample: list[Row] = []
-    stride = 1
-    for index, row in enumerate(rows):
-        if index // _RUN % stride == 0:
-            sample.append(row)
+    stride, index, end = 1, 0, 0
+    for piece in rows:
+        start, end = end, end + (len(piece.lines) if isinstance(piece, Block) else 1)
+        while index < end:
+            sample.append(piece.row(index - start) if isinstance(piece, Block) else piece)
             if len(sample) == 1000:
                 sample = [row for at, row in enumerate(sample) if at // _RUN % 2 == 0]
                 stride *= 2
+            index += 1
+            if index // _RUN % stride:
+                index += -index % (_RUN * stride)
     return sample
 
 

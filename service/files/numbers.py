@@ -2,16 +2,32 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from statistics import median
 
+import numpy as np
+from numpy.typing import NDArray
+
 from service.files.cells import FLAGS, MISSING, Exact, number_with, split_affixes, split_unit
 from service.files.options import FileError, quoted
+from service.files.parts import Cells
 from service.files.units import MULTIPLES, UNITS, base_of, scaled
 
 _PLAIN = re.compile(r"-?\d{1,30}(\.\d+)?", re.A)
-_BARE = re.compile(r"[-+.,\d]+(?:[eE][+-]?\d+)?", re.A)
+_BARE = re.compile(r"[-+.,\d]++(?:[eE][+-]?\d+)?", re.A)
+#: Numbers that say nothing of the decimal mark.
+UNTELLING = re.compile(r"-?(?:\d++|[1-9]\d{0,2}[.,]\d{3})", re.A)
+#: Lines of numbers that need no thought, by the decimal mark; with none, 1.500 is 1.5.
+_PLAIN_LINES = {
+    mark: re.compile(rf"(?:(?:[-+]?{number}|nan)\n)*+", re.A)
+    for mark, number in {
+        ".": r"\d{1,30}+(?:\.\d++)?(?:e[-+]?\d\d?)?",
+        ",": r"\d{1,30}+(?:,\d++)?(?:e[-+]?\d\d?)?",
+        None: r"(?:\d{1,30}+|[1-9]\d{0,2}\.\d{3})",
+    }.items()
+}
 _HEMISPHERES = ("S", "°S", "°W")
 _SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0})
 
@@ -49,27 +65,33 @@ class Numbers:
         self._markers = MISSING | {marker.strip().lower() for marker in missing}
         self._codes = {number_with(marker, ".") for marker in missing}
 
-    def find_sentinels(self, cells: Iterable[str]) -> list[float]:
+    def find_sentinels(self, cells: Cells) -> list[float]:
         """Treat -999 and its like as missing, unless real readings come anywhere near."""
-        negative = (cell for cell in cells if cell[:1] == "-")
-        numbers = {number_with(cell, self._decimal or ".") or 0.0 for cell in negative}
-        lowest = min(numbers - _SENTINELS, default=0.0)
-        found = sorted(n for n in (numbers & _SENTINELS) - self._codes if lowest > n / 2)
+
+        def negative(cells: Iterable[str]) -> Iterator[float]:
+            return (number_with(c, self._decimal or ".") or 0.0 for c in cells if c[:1] == "-")
+
+        found = sorted(
+            _SENTINELS.intersection(negative(c for c in cells if "99" in c)) - self._codes
+        )
+        if found:
+            lowest = min((n for n in negative(cells) if n not in _SENTINELS), default=0.0)
+            found = [n for n in found if lowest > n / 2]
         self._codes.update(found)
         return found
 
-    def find_unit(self, cells: Sequence[str]) -> str | None:
+    def find_unit(self, cells: Cells) -> str | None:
         """Learn the cells' label and unit. Gives the unit that they are converted to, if any.
 
         Cells in W and kW are read in the unit with no prefix, or else in the smallest.
         """
-        sizes: dict[tuple[str, str], list[float]] = {}
-        if all(_BARE.fullmatch(cell) or cell.lower() in self._markers for cell in cells):
+        sizes: dict[tuple[str, str], array[float]] = {}
+        if all(cell.lower() in self._markers for cell in cells.unlike(_BARE)):
             return None
         for cell in cells:
             label, text, unit = split_affixes(cell)
             if (number := number_with(text, self._decimal or ".")) is not None:
-                sizes.setdefault((label, unit), []).append(abs(number))
+                sizes.setdefault((label, unit), array("d")).append(abs(number))
         usual = max(sizes, key=lambda affixes: len(sizes[affixes]), default=("", ""))
         self._usual = usual if len(sizes.get(usual, ())) > 1 or len(sizes) == 1 else ("", "")
         units = [unit for _, unit in sizes if unit]
@@ -98,6 +120,20 @@ class Numbers:
         else:
             number = self._spelled(cell)
         return None if number in self._codes else number
+
+    def read_all(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
+        """`read` for each, with NaN for None, if all are plain numbers or markers."""
+        text = "\n".join(cells).lower()
+        if not self._markers.isdisjoint(lower := text.split("\n")):
+            text = "\n".join(["nan" if cell in self._markers else cell for cell in lower])
+        if len(lower) != len(cells) or not _PLAIN_LINES[self._decimal].fullmatch(text + "\n"):
+            return None
+        if self._decimal is None and self._continental and "." in text:
+            return None
+        numbers = np.fromiter(map(float, text.replace(",", ".").split("\n")), float, len(cells))
+        for code in self._codes - {None}:
+            numbers[numbers == code] = np.nan
+        return numbers
 
     def size_of(self, cell: str) -> float | None:
         """The number in a cell, whatever its label or unit; None if it has none."""

@@ -1,22 +1,44 @@
 """The order of readings in time."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, pairwise
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
-from service.files.rows import Reading, seconds_of
+import numpy as np
+from numpy.typing import NDArray
+
+from service.files.parts import Reading, ReadingPart, seconds_of
+
+
+class Steps(NamedTuple):
+    """How many readings are earlier than the one before, at its time, and later."""
+
+    back: int
+    still: int
+    on: int
 
 
 def seconds(reading: Reading) -> float:
     return seconds_of(reading.time)
 
 
-def is_newest_first(readings: Sequence[Reading], times_of_day: bool) -> bool:
-    steps = [b - a for a, b in pairwise(map(seconds, readings))]
-    if times_of_day:
-        steps = [step for step in steps if abs(step) < 43200]  # the others pass midnight
-    return sum(step < 0 for step in steps) > sum(step > 0 for step in steps)
+def steps_of(parts: Iterable[ReadingPart], times_of_day: bool = False) -> Steps:
+    """Among `times_of_day`, a step of half a day or more passes midnight, and is not counted."""
+    back = still = on = 0
+    last: list[Any] = []
+    for part in filter(None, parts):
+        ticks = part.ticks()
+        for steps in (np.diff(ticks), np.array([ticks.item(0) - each for each in last])):
+            counted = steps[np.abs(steps) < 43200] if times_of_day else steps
+            back += int((counted < 0).sum())
+            still += int((counted == 0).sum())
+            on += int((counted > 0).sum())
+        last = [ticks.item(-1)]
+    return Steps(back, still, on)
+
+
+def are_late(times: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which are earlier than any before them: those that `forwards` leaves out."""
+    return np.asarray(times < np.maximum.accumulate(times))
 
 
 def forwards(
@@ -31,17 +53,14 @@ def forwards(
             yield reading
 
 
-def sorting_helps(readings: Sequence[Reading]) -> bool:
+def sorting_helps(times: NDArray[Any]) -> bool:
     """Whether these are one series out of order, and not several that sorting would weave together.
 
     Several series show as times that come twice, or as long ordered runs whose times overlap.
     """
-    times = list(map(seconds, readings))
-    runs = list(accumulate((b < a for a, b in pairwise(times)), initial=0))
-    late: list[Reading] = []
-    deque(forwards(readings, late.append), maxlen=0)
-    in_order = sorted(zip(times, runs, strict=True))
-    crossings = [a[0] == b[0] for a, b in pairwise(in_order) if a[1] != b[1]]
-    if sum(crossings) > len(late) / 3:
+    runs = np.append(0, np.cumsum(times[1:] < times[:-1]))
+    late, order = are_late(times).sum(), np.argsort(times, kind="stable")
+    crossings = (np.diff(times[order]) == 0)[np.diff(runs[order]) != 0]
+    if crossings.sum() > late / 3:
         return False
-    return len(late) < 4 * runs[-1] or len(crossings) < max(len(late) / 2, 2 * runs[-1] + 1)
+    return bool(late < 4 * runs[-1] or len(crossings) < max(late / 2, 2 * runs[-1] + 1))

@@ -3,8 +3,11 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
-from itertools import pairwise
+from itertools import chain
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from service.files import sensors
 from service.files.advice import SKIP_BAD, are_few
@@ -12,21 +15,42 @@ from service.files.columns import Columns, NoValuesError
 from service.files.derived import refuse_packed, with_packed_parts, with_sampling_times
 from service.files.formats.sources import Opened, Source, open_table
 from service.files.options import FileError, Note, ReadOptions, counted, quoted
-from service.files.order import forwards, is_newest_first, seconds, sorting_helps
-from service.files.rows import Picked, Reading, RowReader
+from service.files.order import are_late, forwards, sorting_helps, steps_of
+from service.files.parts import (
+    Picked,
+    PickedPart,
+    PickedRows,
+    Reading,
+    ReadingPart,
+    ReadingRows,
+    in_parts_of,
+)
+from service.files.rows import RowReader
 from service.files.selection import select
+from service.files.spool import PART
 from service.files.time_columns import time_columns, zone_column
-from service.files.wrong_times import Lookout, contradicted, far_ahead
+from service.files.wrong_times import Lookout, contradicted, far_ahead, is_past_tomorrow
 from service.timestamps import rfc3339
 
 _AHEAD = "its time is wrongly ahead of the rows around it"
 
 
+class _BadRows:
+    """How many rows were refused, and why the first was."""
+
+    def __init__(self) -> None:
+        self.count, self.first = 0, ""
+
+    def add(self, reason: str) -> None:
+        self.count, self.first = self.count + 1, self.first or reason
+
+
 class Readings:
     """Reads bytes, a path or an open binary file for a model with these channels and inputs.
 
-    Anything but a live pipe is checked to its last row at once, and its readings are in `rows`;
-    `batches` serves both. `report` hears each of `notes` as it is made. Raises `FileError`.
+    Anything but a live pipe is checked to its last row at once, and its readings are in `rows`,
+    which keeps them on disk if they are many; `batches` serves both.
+    `report` hears each of `notes` as it is made. Raises `FileError`.
     """
 
     def __init__(
@@ -39,7 +63,7 @@ class Readings:
     ) -> None:
         self.notes: list[str] = []
         self.left_out = 0
-        self.rows: list[Reading] | None = None
+        self.rows: ReadingRows | None = None
         options = options or ReadOptions()
         self._inputs, self._report = frozenset(inputs), report
         self._latest: Any = None
@@ -57,7 +81,7 @@ class Readings:
         self._event = {channels[0]: 1} if options.events else {}
         # The first rows of a live pipe may all be other sensors'.
         sample = whole.opening if self._table.opening == [] else None
-        columns = Columns(self._table, sample or self._table.known_rows())
+        columns = Columns(self._table, sample or self._table.known_blocks())
         columns, time_at, value_at = self._choose(columns, channels, inputs, chosen_by)
         self.columns = {name: columns.label(index) for name, index in value_at.items()}
         self.time_column = " + ".join(map(columns.label, time_at)) or None
@@ -68,9 +92,8 @@ class Readings:
         self._reader = reader = RowReader(
             table, columns, time_at, list(value_at.values()), list(self._hints), options
         )
-        picked = list(reader.pick(table.known_rows()))
-        footer = picked[reader.footer_start(picked) :] if table.opening is None else []
-        del picked[len(picked) - len(footer) :]
+        picked = reader.pick_all(table.known_blocks())
+        footer = self._cut_footer(picked) if table.opening is None else []
         notes: list[str] = []
         reader.learn(picked, notes.append)
         self._refuse_several_sensors(columns, picked)
@@ -80,11 +103,11 @@ class Readings:
         self._note_footer(footer)
         if table.opening is None:
             self.rows = self._whole(picked)
-        elif options.sort or self._is_newest_first(list(reader.read(picked, lambda _: None))):
-            picked = list(reader.pick(table.rows()))
-            self._note_footer(picked[(end := reader.footer_start(picked)) :])
-            self._refuse_several_sensors(columns, picked[:end])
-            self.rows = self._whole(picked[:end])
+        elif options.sort or self._is_newest_first(self._read(picked, _BadRows())):
+            picked = reader.pick_all(table.rows())
+            self._note_footer(self._cut_footer(picked))
+            self._refuse_several_sensors(columns, picked)
+            self.rows = self._whole(picked)
 
     def observation(self, reading: Reading) -> dict[str, Any]:
         """A reading as `Filter.update` and the service take it."""
@@ -96,6 +119,14 @@ class Readings:
             if value is not None or name not in self._inputs:
                 observation[name] = value
         return observation
+
+    def columns_of(self, part: ReadingPart) -> dict[str, NDArray[Any]] | None:
+        """Readings as `Filter.run` takes them. None if one lacks an input, as no column can."""
+        columns: dict[str, NDArray[Any]] = {"t": part.times} if self.time_column else {}
+        columns |= {name: np.ones(len(part)) for name in self._event}
+        columns |= zip(self.columns, part.values.T, strict=True)
+        lacks = any(np.isnan(columns[name]).any() for name in self._inputs & set(self.columns))
+        return None if lacks else columns
 
     def observations(self) -> list[dict[str, Any]]:
         """Every reading, waiting for the end of a pipe."""
@@ -150,17 +181,24 @@ class Readings:
             {name: values[name] for name in (*channels, *inputs) if name in values},
         )
 
-    def _refuse_several_sensors(self, columns: Columns, picked: list[Picked]) -> None:
-        rows = [row for row in picked if row.labels and (not row.fault or self._is_first(row))]
-        labels, hints = [row.labels for row in rows], list(self._hints.values())
-        found = sensors.find_keys(hints, labels, lambda at: self._reader.measure(rows[at], at))
-        if found:
+    def _refuse_several_sensors(self, columns: Columns, picked: PickedRows) -> None:
+        def labelled() -> Iterator[PickedPart]:
+            for part in picked.parts():
+                if any(part.faults):
+                    part = PickedPart.of([r for r in part if not r.fault or self._is_first(r)])
+                if part:
+                    yield part
+
+        def labels(position: int) -> Iterator[str]:
+            return chain.from_iterable(part.labels[position] for part in labelled())
+
+        hints = list(self._hints.values())
+        if found := sensors.find_keys(hints, labelled, self._reader.measure):
             keys = [list(self._hints)[position] for position in found]
-            cells = (each[found[0]] for each in labels)
-            raise sensors.several_sensors(self._table, columns, keys, cells)
+            raise sensors.several_sensors(self._table, columns, keys, labels(found[0]))
         # A live pipe is held to the sensor that it opened with.
         named = [at for at, hint in enumerate(hints) if hint <= sensors.Hint.SENSOR]
-        self._sensor = {at: {each[at] for each in labels} for at in named}
+        self._sensor = {at: set(labels(at)) for at in named}
 
     def _is_first(self, row: Picked) -> bool:
         """A row that is split wrongly still has its label, if that opens it."""
@@ -189,42 +227,56 @@ class Readings:
                 known.add(label)
         return True
 
-    def _note_footer(self, footer: list[Picked]) -> None:
-        if footer[1:]:
-            self._note(f"lines {footer[0].line} to {footer[-1].line} are a footer, not readings")
-        elif footer:
-            self._note(f"line {footer[0].line} is a footer, not a reading")
+    def _cut_footer(self, picked: PickedRows) -> list[int]:
+        """Take the footer off the rows. Gives its first line, and its last if that is another."""
+        start = self._reader.footer_start(picked)
+        ends = sorted({start, len(picked) - 1}) if start < len(picked) else []
+        lines = [picked[index].line for index in ends]
+        picked.keep_first(start)
+        return lines
 
-    def _whole(self, picked: list[Picked]) -> list[Reading]:
+    def _note_footer(self, footer: list[int]) -> None:
+        if footer[1:]:
+            self._note(f"lines {footer[0]} to {footer[-1]} are a footer, not readings")
+        elif footer:
+            self._note(f"line {footer[0]} is a footer, not a reading")
+
+    def _read(self, picked: PickedRows, bad: _BadRows) -> ReadingRows:
+        return ReadingRows(self._reader.read_part(part, bad.add) for part in picked.parts())
+
+    def _whole(self, picked: PickedRows) -> ReadingRows:
         self._refuse_a_header_of_another_width(picked)
-        bad: list[str] = []
-        readings = list(self._reader.read(picked, bad.append))
-        if self._is_newest_first(readings):
-            readings.reverse()
+        bad = _BadRows()
+        read = self._read(picked, bad)
+        if backwards := self._is_newest_first(read):
             self._note("the file is newest first; read from the bottom up")
-        readings = list(self._reader.place(readings, bad.append))
-        values = (value for reading in readings for value in reading.values)
-        is_empty = not (readings and self._event) and all(value is None for value in values)
-        if bad and (is_empty or not self._options.skip_bad):
+        rows = ReadingRows(self._reader.place_part(part, bad.add) for part in read.parts(backwards))
+        is_blank = all(np.isnan(part.values).all() for part in rows.parts())
+        is_empty = is_blank and not (rows and self._event)
+        if bad.count and (is_empty or not self._options.skip_bad):
             # Skipping the hour that spring lacks would leave the summer's rows an hour off.
-            if not is_empty and are_few(len(bad), len(picked)) and "summer time" not in bad[0]:
-                raise FileError(f"{bad[0]}{SKIP_BAD}", "skip_bad")
-            share = f" ({len(bad):,} of the {counted(len(picked))} cannot be read)" * bool(bad[1:])
+            if not is_empty and are_few(bad.count, len(picked)) and "summer time" not in bad.first:
+                raise FileError(f"{bad.first}{SKIP_BAD}", "skip_bad")
+            share = f" ({bad.count:,} of the {counted(len(picked))} cannot be read)"
             is_text = not any(re.search(r"\d", cell) for row in picked for cell in row.values)
-            raise (NoValuesError if is_text else FileError)(bad[0] + share)
-        if bad:
-            self.leave_out(f"{counted(len(bad))} that cannot be read, first {bad[0]}", len(bad))
+            raise (NoValuesError if is_text else FileError)(bad.first + share * (bad.count > 1))
+        if bad.count:
+            self.leave_out(
+                f"{counted(bad.count)} that cannot be read, first {bad.first}", bad.count
+            )
         if is_empty:
             labels = ", ".join(map(quoted, self.columns.values()))
             raise NoValuesError(f"no row has a value in column {labels}", "value")
-        return self._in_order(readings) if self.time_column else readings
+        return self._in_order(rows) if self.time_column else rows
 
-    def _refuse_a_header_of_another_width(self, picked: list[Picked]) -> None:
+    def _refuse_a_header_of_another_width(self, picked: PickedRows) -> None:
         width = len(self._table.names)
-        odd = [row.odd for row in picked if row.fault and row.odd and len(row.odd) != width]
-        if len(odd) < max(2, 0.9 * len(picked)):
+        rows = (row for part in picked.parts() if any(part.faults) for row in part)
+        odd = (row.odd for row in rows if row.fault and row.odd and len(row.odd) != width)
+        cells = next(odd, None)
+        if cells is None or 1 + sum(1 for _ in odd) < max(2, 0.9 * len(picked)):
             return
-        cells, how = odd[0], "more" if len(odd[0]) > width else "fewer"
+        how = "more" if len(cells) > width else "fewer"
         reason = f"every row has {how} cells ({len(cells)}) than the header names ({width})"
         is_split_number = cells[-1].isdecimal() and "." not in "".join(cells[1:])
         if self._table.delimiter == "," and is_split_number:
@@ -237,45 +289,53 @@ class Readings:
             ("0",),
         )
 
-    def _in_order(self, readings: list[Reading]) -> list[Reading]:
-        readings = self._without(readings, far_ahead(readings), "")
-        if self._options.sort or self._options.merges:
-            readings.sort(key=seconds)
-        elif len(wrong := contradicted(readings)) <= len(readings) / 5:
-            readings = self._without(readings, wrong, "; --sort keeps such rows, in time order")
-        late: list[Reading] = []
-        kept = list(forwards(readings, late.append))
-        if late:
-            lines = ", ".join(str(reading.line) for reading in late[:5]) + ", ..." * (len(late) > 5)
-            what = f"{counted(len(late))} going back in time (line {lines})"
-            helps = sorting_helps(readings)
-            if len(late) <= len(kept) / 4 + 2:
-                self.leave_out(what + "; --sort puts them in order instead" * helps, len(late))
-            elif helps:
-                raise FileError(f"the file has {what}; order it with --sort", "sort")
-            else:
-                raise FileError(
-                    f"the file has {what}, over times that it has covered already: it holds "
-                    "several series, or its clock started again. Split the file there"
-                )
-        repeats = sum(a.time == b.time for a, b in pairwise(kept))
-        if repeats > len(kept) / 3:
+    def _in_order(self, rows: ReadingRows) -> ReadingRows:
+        steps = steps_of(rows.parts())
+        if steps.back or is_past_tomorrow(rows[-1]):
+            kept = self._put_in_order(ReadingPart.joined(list(rows.parts())))
+            rows = ReadingRows(in_parts_of(PART, [kept]))
+            steps = steps_of(rows.parts())
+        if steps.still > len(rows) / 3:
             self._note(
-                f"the time before is repeated in {counted(repeats)}; if the file mixes several "
+                f"the time before is repeated in {counted(steps.still)}; if the file mixes several "
                 "sensors, pick one with --where COLUMN=TEXT"
             )
-        return kept
+        return rows
 
-    def _without(self, readings: list[Reading], wrong: set[int], advice: str) -> list[Reading]:
+    def _put_in_order(self, readings: ReadingPart) -> ReadingPart:
+        readings = self._without(readings, far_ahead(readings), "")
+        if self._options.sort or self._options.merges:
+            return readings.cut(np.argsort(readings.ticks(), kind="stable"))
+        if len(wrong := contradicted(readings.ticks())) <= len(readings) / 5:
+            readings = self._without(readings, wrong, "; --sort keeps such rows, in time order")
+        is_late = are_late(readings.ticks())
+        if not len(late := readings.lines[is_late]):
+            return readings
+        lines = ", ".join(map(str, late[:5])) + ", ..." * (len(late) > 5)
+        what = f"{counted(len(late))} going back in time (line {lines})"
+        helps = sorting_helps(readings.ticks())
+        if len(late) <= (len(readings) - len(late)) / 4 + 2:
+            self.leave_out(what + "; --sort puts them in order instead" * helps, len(late))
+            return readings.cut(~is_late)
+        if helps:
+            raise FileError(f"the file has {what}; order it with --sort", "sort")
+        raise FileError(
+            f"the file has {what}, over times that it has covered already: it holds "
+            "several series, or its clock started again. Split the file there"
+        )
+
+    def _without(self, readings: ReadingPart, wrong: set[int], advice: str) -> ReadingPart:
         if not wrong:
             return readings
         more = f", as in {counted(len(wrong) - 1)} more" * (len(wrong) > 1)
-        self.leave_out(f"line {readings[min(wrong)].line}: {_AHEAD}{more}{advice}", len(wrong))
-        return [reading for index, reading in enumerate(readings) if index not in wrong]
+        self.leave_out(f"line {readings.lines[min(wrong)]}: {_AHEAD}{more}{advice}", len(wrong))
+        return readings.cut(np.delete(np.arange(len(readings)), list(wrong)))
 
-    def _is_newest_first(self, readings: list[Reading]) -> bool:
-        times = self._reader.times
-        return times is not None and is_newest_first(readings, times.format == "clock")
+    def _is_newest_first(self, rows: ReadingRows) -> bool:
+        if (times := self._reader.times) is None:
+            return False
+        steps = steps_of(rows.parts(), times.format == "clock")
+        return steps.back > steps.on
 
     def _describe(self, columns: Columns) -> None:
         parts = [f"{name} from column {quoted(label)}" for name, label in self.columns.items()]

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from service.files.rows import Reading
+from service.files.parts import Reading
 
 _UNTIMED = re.compile(r"row-(\d+)-(\d+)-[0-9a-f]{20}")
 

@@ -3,18 +3,34 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import datetime
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from itertools import groupby, islice
+from typing import cast
+
+import numpy as np
 
 from service.files.cells import MISSING, Kind, holds_number, kind_of
 from service.files.columns import Columns
 from service.files.formats.delimited import SPACED
 from service.files.names import stem_of
-from service.files.numbers import Numbers, find_decimal
+from service.files.numbers import UNTELLING, Numbers, find_decimal
 from service.files.options import FileError, Note, ReadOptions, quoted
-from service.files.tables import Row, Table
+from service.files.parts import (
+    Cells,
+    Joined,
+    Picked,
+    PickedPart,
+    PickedRows,
+    Reading,
+    ReadingPart,
+    Time,
+    seconds_of,
+)
+from service.files.spool import PART
+from service.files.tables import Block, Row, Table
 from service.files.time_columns import time_joiner, zone_column
-from service.files.times import Time, Times
+from service.files.times import Times
 from service.files.units import UNITS
 
 Refuse = Callable[[str], None]
@@ -22,31 +38,6 @@ Refuse = Callable[[str], None]
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|average|avg|mean|min|max|count)\b", re.I)
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _CAMPBELL_CODES = ("7999", "-7999", "6999", "-6999", "INF", "-INF")
-
-
-class Reading(NamedTuple):
-    line: int
-    time: Time | None  # a number, or an aware date-time
-    values: tuple[float | None, ...]  # in the order of `Readings.columns`
-
-
-class Picked(NamedTuple):
-    """The cells of a row that are used."""
-
-    line: int
-    time: str
-    zone: str
-    values: list[str]
-    labels: tuple[str, ...]  # of the columns that might name its sensor
-    fault: str
-    odd: list[str] | None  # all its cells, if it may be part of a footer
-
-
-def seconds_of(time: Time | None) -> float:
-    """A time as a number to compare, whether or not it has a zone yet."""
-    if isinstance(time, datetime):
-        return time.timestamp() if time.tzinfo else (time - datetime(1970, 1, 1)).total_seconds()
-    return time or 0.0
 
 
 class RowReader:
@@ -74,10 +65,47 @@ class RowReader:
         )
         self.times: Times | None = None
 
-    def pick(self, rows: Iterable[Row]) -> Iterator[Picked]:
+    def pick_all(self, pieces: Iterable[Row | Block]) -> PickedRows:
+        return PickedRows(self._picked_parts(pieces))
+
+    def _picked_parts(self, pieces: Iterable[Row | Block]) -> Iterator[PickedPart]:
+        previous = None
+        for _, group in groupby(pieces, type):
+            for first in group:
+                if isinstance(first, Block):
+                    yield self._pick_block(first, previous)
+                    previous = first.lines[-1]
+                else:
+                    rows = cast(list[Row], [first, *islice(group, PART - 1)])  # noqa: B031
+                    yield PickedPart.of(list(self.pick(rows, previous)))
+                    previous = rows[-1].line
+
+    def _pick_block(self, block: Block, previous: int | None) -> PickedPart:
+        columns, blank = block.columns, [""] * len(block.lines)
+        has_units = any(at is not None for at in self._unit_at)
+        if len(columns) != len(self._table.names) or has_units or self._table.sparse:
+            return PickedPart.of(list(self.pick(block.rows(), previous)))
+        parts = [columns[index] for index in self._time_at] or [blank]
+        times = parts[0]
+        if len(parts) > 1:
+            times = list(map(self._join, map(list, zip(*parts, strict=True))))
+        odd: list[Sequence[str] | None] = [None] * len(blank)
+        if not (min(columns[0]) >= "0" and max(columns[0])[0] <= "9"):
+            odd = [None if row[0][:1].isdigit() else row for row in zip(*columns, strict=True)]
+        if block.lines[0] - 1 != previous:
+            odd[0] = block.row(0).cells
+        zones = blank if self.zone_at is None else columns[self.zone_at]
+        values, labels = (
+            [Joined.of(columns[i]) for i in each] for each in (self._value_at, self._label_at)
+        )
+        times, zones, faults = map(Joined.of, (times, zones, blank))
+        return PickedPart(block.lines, times, zones, values, labels, faults, odd)
+
+    def pick(self, rows: Iterable[Row], previous: int | None = None) -> Iterator[Picked]:
+        """`previous` is the line of the row before these."""
         table, zone_at = self._table, self.zone_at
         width, spaced = len(table.names), table.delimiter in SPACED
-        has_units, previous = any(at is not None for at in self._unit_at), None
+        has_units = any(at is not None for at in self._unit_at)
         for line, cells, _, fault in rows:
             is_odd = not cells or not cells[0][:1].isdigit() or line - 1 != previous
             odd, previous = cells if is_odd or len(cells) != width else None, line
@@ -125,7 +153,7 @@ class RowReader:
                 start = index
         return start
 
-    def _is_prose(self, cells: list[str], may_be_timed: bool) -> bool:
+    def _is_prose(self, cells: Sequence[str], may_be_timed: bool) -> bool:
         """True for `Source: the weather office` and `(8 rows)`, but not for `ERR` or half a row."""
         if self._time_at and not may_be_timed:
             return True
@@ -134,30 +162,34 @@ class RowReader:
         is_alone = is_short or len(self._table.names) == 1
         return bool(is_count) or (is_alone and len(re.findall(r"[^\W\d]{2,} ", cells[0])) > 1)
 
-    def learn(self, rows: Sequence[Picked], note: Note) -> None:
+    def learn(self, rows: PickedRows, note: Note) -> None:
         options, table = self._options, self._table
         if options.decimal not in (None, ".", ","):
             raise FileError("--decimal is . or ,", "decimal")
         elsewhere = find_decimal(self._columns.numeric_cells())
         is_campbell = bool(table.above) and table.above[0].cells[0] == "TOA5"
 
-        def numbers(column: list[str], missing: Sequence[str] = ()) -> Numbers:
+        def numbers(column: Iterable[str], missing: Sequence[str] = ()) -> Numbers:
             decimal = options.decimal or find_decimal(column) or elsewhere
             return Numbers(decimal, missing, continental=table.delimiter == ";")
 
         for position, label in enumerate(self._labels):
-            column = [row.values[position] for row in rows]
-            self._numbers.append(numbers(column, options.missing + _CAMPBELL_CODES * is_campbell))
+            column = Cells(rows, partial(_values_at, position))
+            self._numbers.append(
+                numbers(column.unlike(UNTELLING), options.missing + _CAMPBELL_CODES * is_campbell)
+            )
             for code in self._numbers[-1].find_sentinels(column):
                 note(f"{code:g} in column {label} is read as missing")
             if unit := self._numbers[-1].find_unit(column):
                 note(f"column {label} changes its unit's prefix; all of it is read in {unit}")
         if self._time_at:
-            texts = [row.time for row in rows]
+            texts = Cells(rows, lambda part: part.times)
             names = [" ".join(table.names[index] for index in self._time_at)]
             names += [alias for index in self._time_at for alias in table.aliases_of(index)]
             facts = list(table.facts)
-            zones = {row.zone for row in rows} - {""}
+            zones = (
+                set() if self.zone_at is None else {*Cells(rows, lambda part: part.zones)} - {""}
+            )
             if "CDT" in zones:
                 self._meanings["CST"] = "-06:00"
             elif len(zones) == 1 and "/" in (zone := zones.pop()):
@@ -197,6 +229,26 @@ class RowReader:
             else:
                 yield Reading(line, time, values)
 
+    def read_part(self, part: PickedPart, refuse: Refuse) -> ReadingPart:
+        """`read`, with no Python for each row if all are plain."""
+        values = [
+            each.read_all(cells) for each, cells in zip(self._numbers, part.values, strict=True)
+        ]
+        plain = [column for column in values if column is not None]
+        if len(plain) == len(values) and not any(part.faults) and not any(part.zones):
+            untimed = np.full(len(part), None), False
+            if times := self.times.read_all(part.times) if self.times else untimed:
+                table = np.array(plain).reshape(len(plain), len(part)).T
+                return ReadingPart(np.array(part.lines), times[0], table, times[1])
+        return ReadingPart.of(list(self.read(part, refuse)), len(values))
+
+    def place_part(self, part: ReadingPart, refuse: Refuse) -> ReadingPart:
+        """`place`, likewise."""
+        times = self.times.place_all(part.times, part.is_local) if self.times else part.times
+        if times is None:
+            return ReadingPart.of(list(self.place(part, refuse)), len(self._numbers))
+        return replace(part, times=times, is_local=False)
+
     def _reading(self, row: Picked) -> Reading | None:
         if row.fault:
             raise ValueError(row.fault)
@@ -224,6 +276,10 @@ class RowReader:
 
     def _time(self, times: Times, row: Picked) -> Time:
         return times.read(row.time, self._meanings.get(row.zone, row.zone))
+
+
+def _values_at(position: int, part: PickedPart) -> Sequence[str]:
+    return part.values[position]
 
 
 def _is_a_number(cell: str) -> bool:

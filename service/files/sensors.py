@@ -6,6 +6,7 @@ status, a wind direction or a weekday, does none of these.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Container, Iterable, Sequence
 from enum import IntEnum
 from itertools import accumulate, pairwise
@@ -16,12 +17,13 @@ from service.files.cells import Kind
 from service.files.columns import Columns
 from service.files.names import names_place, names_remark, names_sensor, names_sensor_id
 from service.files.options import FileError, listed, quoted
+from service.files.parts import Picked, PickedPart
 from service.files.tables import Table
 from service.files.units import UNITS, base_of
 from service.timestamps import MONTHS
 
 _MOST_CANDIDATES = 12
-_ROWS_JUDGED = 4000
+_ROWS_JUDGED, _LABELS_JUDGED = 4000, 200
 # Labels that come round by themselves, in one sensor's series.
 _CYCLIC = re.compile(
     r"(?i)(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|q0?[1-4]|[mw]\d\d|[ap]m|day|night"
@@ -44,6 +46,34 @@ class Point(NamedTuple):
     label: str
     time: float
     value: float | None
+
+
+class _Split:
+    """A group of rows by their labels in one column: how many have each, and the first few."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.first: dict[str, list[tuple[int, Picked]]] = {}
+
+    @property
+    def labels(self) -> int:
+        return len(self.counts) - ("" in self.counts)
+
+    @property
+    def most(self) -> int:
+        """How many rows of a label are judged. It only falls as rows are added."""
+        return max(20, _ROWS_JUDGED // max(self.labels, 1))
+
+    def add(self, label: str, count: int) -> None:
+        self.counts[label] += count
+        if label and len(self.first) < _LABELS_JUDGED:
+            self.first.setdefault(label, [])
+
+    def wants(self, label: str) -> bool:
+        return label in self.first and len(self.first[label]) < self.most
+
+
+Measure = Callable[[Picked, int], tuple[float, float | None] | None]
 
 
 class SeveralSensorsError(FileError):
@@ -83,26 +113,22 @@ def candidates(table: Table, columns: Columns, taken: Container[int | None]) -> 
 
 
 def find_keys(
-    hints: Sequence[Hint],
-    labels: Sequence[Sequence[str]],
-    measure: Callable[[int], tuple[float, float | None] | None],
+    hints: Sequence[Hint], rows: Callable[[], Iterable[PickedPart]], measure: Measure
 ) -> list[int]:
     """Which candidates split the rows into series, as positions in `hints`.
 
-    `labels[row]` has a cell for each candidate, and `measure(row)` is the row's time and value.
+    The rows have a label for each candidate. `measure(row, number)` is a row's time and value.
     """
     keys: list[int] = []
-    groups: list[Sequence[int]] = [range(len(labels))]
     for position, hint in enumerate(hints):
-        splits = [_by_label(group, labels, position) for group in groups]
+        splits = _by_label(rows(), keys, position)
         mixed = sum(
-            len(group)
-            for group, split in zip(groups, splits, strict=True)
-            if len(split) > 1 and _are_series(split, hint, measure)
+            split.counts.total()
+            for split in splits
+            if len(split.counts) > 1 and _are_series(split, hint, measure)
         )
-        if mixed > (0 if hint <= Hint.SENSOR else len(labels) / 4):
+        if mixed > (0 if hint <= Hint.SENSOR else sum(s.counts.total() for s in splits) / 4):
             keys.append(position)
-            groups = [rows for split in splits for rows in split.values()]
     return keys
 
 
@@ -120,29 +146,35 @@ def several_sensors(
     return SeveralSensorsError(message, choices, keys)
 
 
-def _by_label(
-    rows: Iterable[int], labels: Sequence[Sequence[str]], position: int
-) -> dict[str, list[int]]:
-    split: dict[str, list[int]] = {}
-    for row in rows:
-        split.setdefault(labels[row][position], []).append(row)
-    return split
+def _by_label(parts: Iterable[PickedPart], keys: list[int], position: int) -> list[_Split]:
+    """The split by the candidate at `position` of each group of rows that the `keys` make."""
+    splits: dict[tuple[str, ...], _Split] = {}
+    number = 0
+    for part in parts:
+        labels = list(zip(*(part.labels[at] for at in (*keys, position)), strict=True))
+        wanted = set()
+        for each, count in Counter(labels).items():
+            split = splits.get(each[:-1]) or splits.setdefault(each[:-1], _Split())
+            split.add(each[-1], count)
+            if split.wants(each[-1]):
+                wanted.add(each)
+        for at, each in enumerate(labels if wanted else ()):
+            if each in wanted and (split := splits[each[:-1]]).wants(each[-1]):
+                split.first[each[-1]].append((number + at, part.row(at)))
+        number += len(part)
+    return list(splits.values())
 
 
-def _are_series(
-    split: dict[str, list[int]],
-    hint: Hint,
-    measure: Callable[[int], tuple[float, float | None] | None],
-) -> bool:
+def _are_series(split: _Split, hint: Hint, measure: Measure) -> bool:
     if hint is Hint.FORMAT:
         return True
-    split = {label: rows for label, rows in split.items() if label}
-    total = sum(map(len, split.values()))
-    if len(split) < 2 or (hint > Hint.SENSOR and 2 * len(split) > total):
+    total = split.counts.total() - split.counts[""]
+    if split.labels < 2 or (hint > Hint.SENSOR and 2 * split.labels > total):
         return False
-    most = max(20, _ROWS_JUDGED // len(split))
-    judged = sorted((row, label) for label in list(split)[:200] for row in split[label][:most])
-    points = [Point(label, *found) for row, label in judged if (found := measure(row))]
+    judged = sorted(
+        (*row, label) for label, rows in split.first.items() for row in rows[: split.most]
+    )
+    points = [Point(label, *found) for at, row, label in judged if (found := measure(row, at))]
     series: dict[str, list[Point]] = {}
     for point in points:
         series.setdefault(point.label, []).append(point)

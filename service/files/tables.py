@@ -19,6 +19,31 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Block:
+    """The rows of consecutive lines, as columns. All are of one width, and none is a comment."""
+
+    lines: range
+    columns: Sequence[Sequence[str]]
+
+    def rows(self) -> Iterator[Row]:
+        return map(Row, self.lines, map(list, zip(*self.columns, strict=True)))
+
+    def row(self, index: int) -> Row:
+        return Row(self.lines[index], [column[index] for column in self.columns])
+
+
+@dataclass(frozen=True)
+class RowsInBlocks:
+    """A table's `rows`, where the format can also give them with plain runs as blocks."""
+
+    rows: Callable[[], Iterator[Row]]
+    with_blocks: Callable[[], Iterator[Row | Block]]
+
+    def __call__(self) -> Iterator[Row]:
+        return self.rows()
+
+
+@dataclass(frozen=True)
 class Table:
     """`names` has an entry for each column, empty where the file gives none."""
 
@@ -36,6 +61,12 @@ class Table:
     def known_rows(self) -> Iterable[Row]:
         """The rows that can be looked at without waiting."""
         return self.rows() if self.opening is None else self.opening
+
+    def known_blocks(self) -> Iterable[Row | Block]:
+        """`known_rows`, with as many as can be in blocks."""
+        if self.opening is None and isinstance(self.rows, RowsInBlocks):
+            return self.rows.with_blocks()
+        return self.known_rows()
 
     def aliases_of(self, index: int) -> Sequence[str]:
         return self.aliases[index] if index < len(self.aliases) else ()

@@ -1,17 +1,24 @@
 """A file's time cells: how they are spelled, and the `t` that each stands for."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from service.files import time_arrays
 from service.files.cells import CLOCK, Kind, kind_of
 from service.files.names import names_date
 from service.files.numbers import Numbers
 from service.files.options import FileError, ReadOptions, quoted
+from service.files.parts import Cells, Time, time_array
 from service.files.tables import TIME_FORMAT, Facts
 from service.files.zones import ambiguous, stated_zone
 from service.timestamps import (
+    EPOCH,
     MONTHS,
     NANOSECONDS,
     ORDERS,
@@ -25,14 +32,16 @@ from service.timestamps import (
     split_stamp,
 )
 
-Time = datetime | float
 FORMATS = (*ORDERS, "number", *NANOSECONDS, "excel")
 
 _DAY = 86400
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?", re.A
 )
+_YEAR_FIRST = re.compile(r"\d{4}-\d\d-\d\d.*+", re.A)
+_WHOLE = re.compile(r"-?\d{1,20}", re.A)
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DATE_AND_CLOCK = re.compile(r"\d+[-/.]\d+[-/.]\d\d+ \d\d:\d\d(?::\d\d)?", re.A)
 _ENDS = ("start", "end")
 _CLOCK_SPAN = re.compile(r"(.*?)(\d\d?:\d\d(?::\d\d)?) ?[-\u2013] ?(\d\d?:\d\d(?::\d\d)?)")
 _STATED_ORDER = re.compile(r"(?i)\b(dd?|tt|jj|mm?|yy)[-/.](mm?|dd?)[-/.](?:yy|jj|aa|dd)")
@@ -47,6 +56,8 @@ def join_time(cells: Sequence[str], digits: int = 0) -> str:
     """
     if len(cells) == 1:
         return cells[0]
+    if len(cells) == 2 and all(cells) and _DATE_AND_CLOCK.fullmatch(text := " ".join(cells)):
+        return text
     if not any(cells):
         return ""
     parts = [re.sub(r"\.0$", "", cell) for cell in cells]
@@ -68,13 +79,13 @@ def join_time(cells: Sequence[str], digits: int = 0) -> str:
 
 
 class Times:
-    """Reads the time cells of one file, in the one spelling that fits all of `texts`."""
+    """Reads the time cells of one file, in the one spelling that fits all of `cells`."""
 
     def __init__(
         self,
         names: Sequence[str],
         facts: Facts,
-        texts: Sequence[str],
+        cells: Cells,
         numbers: Numbers,
         options: ReadOptions,
     ) -> None:
@@ -94,11 +105,11 @@ class Times:
         end, _, rest = given.partition(" ")
         self._end = _ENDS.index(end) if end in _ENDS else None
         if self._end is None:
-            _refuse_intervals(names[0], texts)
+            _refuse_intervals(names[0], cells[:20])
         else:
-            given, texts = rest, [self._instant(text) for text in texts]
+            given, cells = rest, cells.mapped(self._instant)
         try:
-            self.format = given or _find_format(names, texts, numbers)
+            self.format = given or _find_format(names, cells, numbers)
         except FileError as error:
             prefix = "" if self._end is None else f"{end} "
             choices = tuple(prefix + choice for choice in error.choices)
@@ -131,6 +142,39 @@ class Times:
             raise ambiguous(error) from None
         return time
 
+    def read_all(self, texts: Sequence[str]) -> tuple[NDArray[Any], bool] | None:
+        """`read` for each, as `ReadingPart` holds `times` and `is_local`, if all are plain."""
+        if self._end is not None or self.format not in (*ORDERS, *NANOSECONDS, "number"):
+            return None
+        if self.format in ORDERS:
+            return time_arrays.stamps(texts, self.read)
+        times: NDArray[Any] | None = time_arrays.whole_numbers(texts)
+        if times is None and max(map(len, texts)) <= 64:
+            times = self._numbers.read_all(texts)
+            # A float would round a long whole number. NaN is a row with no time.
+            if times is None or not (np.abs(times) < 2**53).all():
+                return None
+            if self.format == "number":
+                is_whole = map(_WHOLE.fullmatch, texts)
+                pairs = zip(times.tolist(), is_whole, strict=True)
+                times = time_array([int(time) if whole else time for time, whole in pairs])
+        if times is not None and self.format != "number":
+            times = time_arrays.from_epochs(times, self.format)
+        return None if times is None else (times, False)
+
+    def place_all(self, times: NDArray[Any], is_local: bool) -> NDArray[Any] | None:
+        """`place` for each, if none can be refused and none depends on those before."""
+        if times.dtype.kind != "M":
+            return times if self.format == "number" else None
+        instants = time_arrays.in_utc(times, self._zone) if is_local else times
+        if instants is not None:
+            # The wall clock remembers the last instant and the last step forwards.
+            rise = np.flatnonzero(instants[1:] > instants[:-1])[-1:].tolist()
+            seen = [0, *rise, *(at + 1 for at in rise), -1]
+            for span in instants[seen].view("m8[us]").tolist():
+                self._wall_clock.instant(EPOCH + span)
+        return instants
+
     def _instant(self, text: str) -> str:
         return (split_interval(text) or (text, text))[self._end or 0]
 
@@ -156,7 +200,7 @@ class Times:
         return time + self._days * _DAY
 
     def _number(self, text: str) -> float:
-        if re.fullmatch(r"-?\d{1,20}", text, re.A):
+        if _WHOLE.fullmatch(text):
             return int(text)
         if kind_of(text) is not Kind.NUMBER or (number := self._numbers.read(text)) is None:
             raise ValueError("it is not a number")
@@ -228,13 +272,13 @@ def _seconds_since_midnight(text: str) -> float:
     return hour * 3600 + int(match[2]) * 60 + float((match[3] or "0").replace(",", "."))
 
 
-def _find_format(names: Sequence[str], texts: Sequence[str], numbers: Numbers) -> str:
+def _find_format(names: Sequence[str], texts: Cells, numbers: Numbers) -> str:
     name, sample = names[0], texts[:: len(texts) // 200 + 1]
     kinds = [kind_of(text) for text in sample]
     if kinds.count(Kind.CLOCK) > max(kinds.count(Kind.DATE), kinds.count(Kind.NUMBER)):
         return "clock"
     if kinds.count(Kind.NUMBER) <= kinds.count(Kind.DATE):
-        return _find_order(texts, " ".join(names))
+        return _find_order(texts.unlike(_YEAR_FIRST), " ".join(names))
     sample = [text for text, kind in zip(sample, kinds, strict=True) if kind is Kind.NUMBER]
     if pattern := compact_pattern(sample):
         return pattern
@@ -281,9 +325,9 @@ def _parsed(text: str, pattern: str) -> datetime:
     return datetime.strptime(text, pattern)
 
 
-def _find_order(texts: Sequence[str], heading: str) -> str:
+def _find_order(texts: Iterable[str], heading: str) -> str:
     """The order of day, month and year that the most dates allow, or else the heading states."""
-    dates = {text.partition(":")[0]: text for text in texts if not _ISO.match(text)}
+    dates = {text.partition(":")[0]: text for text in texts}
     stamps = {
         stamp._replace(clock=timedelta(), zone=""): text
         for text in dates.values()

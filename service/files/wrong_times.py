@@ -1,13 +1,15 @@
 """Rows whose time lies wrongly ahead. Kept, one such row would make all those after it late."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
-from itertools import pairwise
-from statistics import median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from service.files.order import seconds
-from service.files.rows import Reading
+from service.files.parts import Reading, ReadingPart
 
 #: A time is far past the others from this many of their steps (a date-time) or spans (a number).
 _FAR = 1000
@@ -17,40 +19,47 @@ _DAY = 86_400
 _RUN, _CONTRADICTIONS = 4, 3
 
 
-def far_ahead(readings: Sequence[Reading]) -> set[int]:
+def is_past_tomorrow(reading: Reading) -> bool:
+    """Unless the last is, readings that are in order have none that is `far_ahead`."""
+    return isinstance(reading.time, datetime) and seconds(reading) > time.time() + _DAY
+
+
+def far_ahead(readings: ReadingPart) -> set[int]:
     """The indices of a few rows that are far past all the others, in whatever order those are.
 
     A date-time must also be over a day in the future, and a number followed by an ordinary row.
     """
-    times = list(map(seconds, readings))
-    ordered = sorted(times)
-    steps = [b - a for a, b in pairwise(ordered)]
-    if len(times) < 3 or not any(steps):
+    times, dated = readings.ticks(), readings.is_dated
+    ordered = np.sort(times)
+    steps = np.diff(ordered)
+    if len(times) < 3 or not steps.any():
         return set()
-    dated = isinstance(readings[0].time, datetime)
-    usual, tomorrow = median(sorted(filter(None, steps))[:-1] or [0]), time.time() + _DAY
-    for at in range(len(steps) - max(1, len(times) // 5), len(steps)):
-        scale = usual if dated else ordered[at] - ordered[0]
-        if steps[at] > _FAR * scale > 0 and (
-            not dated or ordered[at] <= tomorrow < ordered[at + 1]
-        ):
-            far = {index for index, each in enumerate(times) if each > ordered[at]}
-            return far if dated or min(far) < len(times) - len(far) else set()
-    return set()
+    first = len(steps) - max(1, len(times) // 5)
+    if dated:
+        usual, tomorrow = np.sort(steps[steps != 0])[:-1], (time.time() + _DAY) * 1e6
+        scales = np.median(usual) if len(usual) else 0.0
+        may_be = (ordered[first:-1] <= tomorrow) & (tomorrow < ordered[first + 1 :])
+    else:
+        scales, may_be = (ordered[first:-1] - ordered[0]).astype(float), np.array(True)
+    with np.errstate(over="ignore"):
+        gaps = np.flatnonzero(may_be & (steps[first:] > _FAR * scales) & (scales > 0))
+    if not len(gaps):
+        return set()
+    far = set(np.flatnonzero(times > ordered[first + gaps[0]]).tolist())
+    return far if dated or min(far) < len(times) - len(far) else set()
 
 
-def contradicted(readings: Sequence[Reading]) -> set[int]:
+def contradicted(times: NDArray[Any]) -> set[int]:
     """The indices of short runs of rows that jump ahead, after which time goes on as before."""
-    times = list(map(seconds, readings))
     wrong: set[int] = set()
-    for end in range(1, len(times) - _CONTRADICTIONS + 1):
-        if times[end] >= times[end - 1]:
-            continue
-        following = times[end : end + _CONTRADICTIONS]
+    for end in map(int, np.flatnonzero(times[1:] < times[:-1]) + 1):
+        following = times[end : end + _CONTRADICTIONS].tolist()
+        if len(following) < _CONTRADICTIONS:
+            break
         start = end
         while start > max(0, end - _RUN) and times[start - 1] > following[-1]:
             start -= 1
-        before = times[max(0, start - 1) : start]
+        before = times[max(0, start - 1) : start].tolist()
         # Leaving out the run must cost fewer rows than it would shut out.
         shut_out = sum(each < times[end - 1] for each in times[end : end + _RUN + 1])
         if before + following == sorted(before + following) and end - start < shut_out:

@@ -90,9 +90,17 @@ class Watch:
         return event
 
     def scan(
-        self, records: Array, rows: Array, seq: int, times: NDArray[Any]
+        self,
+        records: Array,
+        rows: Array,
+        seq: int,
+        times: NDArray[Any],
+        events: list[Event] | None = None,
     ) -> dict[str, NDArray[Any]]:
-        """`see` and `columns` for tables of the n readings after `seq`, at these `times`."""
+        """`see` and `columns` for tables of the n readings after `seq`, at these `times`.
+
+        The events are added to `events`, an alarm at a time.
+        """
         raised = {name: np.zeros(len(rows), np.int64) for name in self._names}
         for detector in self._detectors:
             # The changes of the column, which are then summed.
@@ -102,6 +110,8 @@ class Watch:
                 for text in changes:
                     event = self._change(rule, text, seq + 1 + index, times.item(index))
                     column[index] += 1 if event["state"] == RAISED else -1
+                    if events is not None:
+                        events.append(event)
         return {f"alarms.{name}": column.cumsum() for name, column in raised.items()}
 
     def columns(self, estimates: Sequence[Estimate]) -> dict[str, NDArray[Any]]:

@@ -9,11 +9,12 @@ import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import IO, Any
 
 from service.files.options import FileError, ReadOptions, choose_sheet, quoted, too_large
+from service.files.spool import Scratch
 
 ZIP = b"PK\x03\x04"
 
@@ -36,11 +37,17 @@ def is_packed(data: bytes) -> bool:
 
 
 def unpack(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions]:
+    """`innermost`, in memory."""
+    content, options = innermost(Scratch(data), options)
+    return content.read(), options
+
+
+def innermost(data: Scratch, options: ReadOptions) -> tuple[Scratch, ReadOptions]:
     """The innermost file, and the options less a `sheet` that chose it. A workbook stays whole."""
     for _ in range(_MOST_LAYERS + 1):
-        if len(data) > options.max_bytes:
+        if data.size > options.max_bytes:
             raise too_large(options.max_bytes)
-        if (kind := _kind_of(data)) is None:
+        if (kind := _kind_of(data.read(0, _BLOCK))) is None:
             return data, options
         if kind in _NOT_READ.values():
             raise FileError(f"this is a {kind} archive, which is not read; unpack it first")
@@ -48,7 +55,7 @@ def unpack(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions]:
             if kind == "tar":
                 data, options = _from_tar(data, options)
             elif kind != "zip":
-                data = _read(_COMPRESSED[kind][1](io.BytesIO(data)), options.max_bytes)
+                data = _read(_COMPRESSED[kind][1](data.rewound()), options.max_bytes)
             elif member := _from_zip(data, options):
                 data, options = member
             else:
@@ -71,14 +78,19 @@ def _kind_of(data: bytes) -> str | None:
     return kinds[0] if kinds else None
 
 
-def _read(file: IO[bytes], limit: int) -> bytes:
-    content = io.BytesIO()
+def _read(file: IO[bytes], limit: int) -> Scratch:
     with file:
-        while block := file.read(_BLOCK):
-            if content.tell() + len(block) > limit:
-                raise too_large(limit)
-            content.write(block)
-    return content.getvalue()
+        return copied(iter(lambda: file.read(_BLOCK), b""), limit)
+
+
+def copied(blocks: Iterable[bytes], limit: int) -> Scratch:
+    """A copy that can be read many times, and does not change if a logger writes on."""
+    content = Scratch()
+    for block in blocks:
+        if content.size + len(block) > limit:
+            raise too_large(limit)
+        content.append(block)
+    return content
 
 
 def _choose(names: list[str], options: ReadOptions) -> tuple[str, ReadOptions]:
@@ -95,15 +107,15 @@ def _choose(names: list[str], options: ReadOptions) -> tuple[str, ReadOptions]:
     raise choose_sheet(reason, names)
 
 
-def _from_tar(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions]:
-    with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+def _from_tar(data: Scratch, options: ReadOptions) -> tuple[Scratch, ReadOptions]:
+    with tarfile.open(fileobj=data.rewound(), mode="r:") as archive:
         members = {member.name: member for member in archive if member.isfile()}
         name, options = _choose(list(members), options)
         return _read(archive.extractfile(members[name]) or io.BytesIO(), options.max_bytes), options
 
 
-def _from_zip(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions] | None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+def _from_zip(data: Scratch, options: ReadOptions) -> tuple[Scratch, ReadOptions] | None:
+    with zipfile.ZipFile(data.rewound()) as archive:
         members = {info.filename: info for info in archive.infolist() if info.filename[-1:] != "/"}
         if "[Content_Types].xml" in members:
             return None

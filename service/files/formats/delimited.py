@@ -3,14 +3,15 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice, repeat
 
 from service.files.cells import MISSING, Kind, is_data, kind_of
 from service.files.formats.layout import HEAD, Layout, filled_width, find_layout
 from service.files.formats.text import Lines
 from service.files.options import FileError, ReadOptions
-from service.files.tables import Row, Table
+from service.files.spool import PART
+from service.files.tables import Block, Row, Table
 
 # Ways to split at spaces: at each run, except inside a date-time, or only at wide runs.
 _SPACED = {
@@ -24,6 +25,8 @@ SPACED = frozenset(_SPACED)
 _DELIMITERS = ("\t", ";", ",", "|", *_SPACED, "none")
 _COMMENT = re.compile(r"\s*(?:#+|//|%|```|;(?= [^;]*$))\s*")
 _RULE = re.compile(r"[-=+|:\s]*[-=]{4}[-=+|:\s]*|\|[-:| ]+\|")
+#: The start of a line that may be blank, a comment or a rule.
+_NOT_PLAIN = re.compile(r'\n(?!"?[-+]?[^\W_])')
 _LONGEST_QUOTE = 50  # lines
 _MOST_COMMENTS = 5000  # lines above the table
 
@@ -48,7 +51,9 @@ def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOption
     if not layouts:
         return None
     best = max(layouts, key=lambda delimiter: _merit(layouts[delimiter], delimiter, options))
-    return layouts[best].table(lambda: _rows(lines(), best), best)
+    return layouts[best].table(
+        lambda: _rows(lines(), best), best, lambda: _with_blocks(lines(), best)
+    )
 
 
 def first_lines(lines: Lines, count: int = HEAD) -> list[tuple[int, str]]:
@@ -83,7 +88,39 @@ def _merit(layout: Layout, delimiter: str, options: ReadOptions) -> tuple[bool, 
     return is_plain and all(len(row.cells) == len(header.cells) for row in below), 1.5 * merit
 
 
-def _rows(lines: Lines, delimiter: str) -> Iterator[Row]:
+def _with_blocks(lines: Lines, delimiter: str) -> Iterator[Row | Block]:
+    """The same as `_rows`, with each run of plain lines as a block."""
+    unread = iter(lines)
+    while run := list(islice(unread, PART)):
+        if block := _block(run, delimiter):
+            yield block
+        else:
+            yield from _rows(run, delimiter, unread)
+
+
+def _block(run: list[tuple[int, str]], delimiter: str) -> Block | None:
+    numbers, lines = zip(*run, strict=True)
+    text = "\n" + "\n".join(lines)
+    is_in_cells = len(delimiter) == 1 and (delimiter.isalnum() or delimiter in "+-")
+    if is_in_cells or _NOT_PLAIN.search(text) or numbers[-1] - numbers[0] != len(run) - 1:
+        return None
+    columns: list[Sequence[str]]
+    if len(delimiter) == 1 and '"' not in text:
+        if len(set(map(str.count, lines, repeat(delimiter)))) > 1:
+            return None
+        cells = list(map(str.strip, delimiter.join(lines).split(delimiter)))
+        width = len(cells) // len(lines)
+        columns = [cells[index::width] for index in range(width)]
+    else:
+        rows = list(map(_split, lines, repeat(delimiter)))
+        if len(set(map(len, rows))) > 1 or any(line.count('"') % 2 for line in lines):
+            return None
+        columns = list(zip(*rows, strict=True))
+    return Block(range(numbers[0], numbers[-1] + 1), columns)
+
+
+def _rows(lines: Lines, delimiter: str, later: Lines = ()) -> Iterator[Row]:
+    """The rows of `lines`. A quoted cell may run on into the `later` ones."""
     unread, put_back = iter(lines), deque[tuple[int, str]]()
 
     def source() -> Iterator[tuple[int, str]]:
@@ -103,7 +140,7 @@ def _rows(lines: Lines, delimiter: str) -> Iterator[Row]:
         fault = ""
         if len(delimiter) == 1 and not comment and _ends_in_quote(line, delimiter):
             taken, joined = [], line
-            for following in islice(source(), _LONGEST_QUOTE):
+            for following in islice(chain(source(), later), _LONGEST_QUOTE):
                 taken.append(following)
                 if not _ends_in_quote(joined := f"{joined}\n{following[1]}", delimiter):
                     line = joined

@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeVar
 
 from service.files.cells import UNIT, Kind, is_data, kind_of
 from service.files.names import date_parts, key_of, names_date, names_time, stem_of
 from service.files.options import FileError
-from service.files.tables import Facts, Row, Table
+from service.files.tables import Block, Facts, Row, RowsInBlocks, Table
 
 HEAD = 400  # how many rows are searched for the start of the table
 _UNIT_CELL = re.compile(
@@ -18,6 +19,8 @@ _UNIT_CELL = re.compile(
 _WIDTH_CELL = re.compile(r"\d*[sndSND]")  # a width and a type, as in 15s and 14n
 _STATEMENT = re.compile(r"\W*([^\W\d][^:=]{0,60}?)\s*[:=][\s,;]*(\S.*)")
 _TIMES = (Kind.DATE, Kind.CLOCK)
+
+Piece = TypeVar("Piece", bound=Row | Block)
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,16 @@ class Layout:
     width: int
     is_chosen: bool = False  # the user gave the header's line
 
-    def table(self, rows: Callable[[], Iterable[Row]], delimiter: str = "") -> Table:
-        """The table that `rows`, which start at the top of the file, hold in this layout."""
+    def table(
+        self,
+        rows: Callable[[], Iterable[Row]],
+        delimiter: str = "",
+        with_blocks: Callable[[], Iterable[Row | Block]] | None = None,
+    ) -> Table:
+        """The table that `rows`, which start at the top of the file, hold in this layout.
+
+        `with_blocks` gives the same rows, with plain runs of them as blocks.
+        """
         names = list(self.header.cells) if self.header else []
         if self.header is None or "" in names:
             names += [""] * (self.width - len(names))
@@ -43,24 +54,34 @@ class Layout:
             titles.clear()
         start = self.body[0].line
 
-        def body() -> Iterator[Row]:
-            previous, heading = start, None
-            for row in rows():
-                if row.line < start or row.comment or row.cells in repeats:
-                    continue
-                if heading and is_data(row.cells[0]):
-                    if self.is_chosen:
-                        return
-                    raise _several_tables(self.header, heading)
-                if heading:
-                    yield heading
-                after_gap, previous, heading = row.line > previous + 1, row.line, None
-                if after_gap and _heads_another_table(row, self.header):
-                    heading = row
-                elif row.cells[0] not in titles:
-                    yield row
+        set_aside = titles | {cells[0] for cells in repeats if cells}
 
-        return Table(names, body, self.above, delimiter, self._aliases(names), self._facts())
+        def body(pieces: Iterable[Piece]) -> Iterator[Piece | Row]:
+            previous, heading = start, None
+            for piece in pieces:
+                if isinstance(piece, Block):
+                    follows = start <= piece.lines[0] <= previous + 1 and not heading
+                    if follows and set_aside.isdisjoint(piece.columns[0]):
+                        previous = piece.lines[-1]
+                        yield piece
+                        continue
+                for row in (piece,) if isinstance(piece, Row) else piece.rows():
+                    if row.line < start or row.comment or row.cells in repeats:
+                        continue
+                    if heading and is_data(row.cells[0]):
+                        if self.is_chosen:
+                            return
+                        raise _several_tables(self.header, heading)
+                    if heading:
+                        yield heading
+                    after_gap, previous, heading = row.line > previous + 1, row.line, None
+                    if after_gap and _heads_another_table(row, self.header):
+                        heading = row
+                    elif row.cells[0] not in titles:
+                        yield row
+
+        both = RowsInBlocks(lambda: body(rows()), lambda: body((with_blocks or rows)()))
+        return Table(names, both, self.above, delimiter, self._aliases(names), self._facts())
 
     def _refuse_a_table_above(self) -> None:
         """Rows above the header are metadata, unless they are a series of their own."""

@@ -8,12 +8,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from service.files.formats import gps, json_records, line_protocol
-from service.files.formats.archives import ZIP, is_packed, unpack
+from service.files.formats.archives import ZIP, copied, innermost, is_packed
 from service.files.formats.delimited import delimited_table
 from service.files.formats.estimates import as_readings
 from service.files.formats.labelled import labelled_table
@@ -21,6 +22,7 @@ from service.files.formats.parquet import PARQUET, parquet_table
 from service.files.formats.text import Lines, blocks_of, find_encoding, lines_of
 from service.files.formats.workbooks import workbook_table
 from service.files.options import FileError, Note, ReadOptions
+from service.files.spool import Scratch
 from service.files.tables import Table
 
 Source = bytes | Path | BinaryIO
@@ -88,26 +90,34 @@ def open_table(source: Source, options: ReadOptions, note: Note) -> Opened:
         if isinstance(source, Path):
             with source.open("rb") as file:
                 return open_table(file, options, note)
-        if not isinstance(source, bytes):
-            if not source.seekable() or _is_device(source):
-                return _arriving(Pipe(os.dup(source.fileno())), options, note)
-            source = source.read()
+        if isinstance(source, bytes):
+            content = Scratch(source)
+        elif not source.seekable() or _is_device(source):
+            return _arriving(Pipe(os.dup(source.fileno())), options, note)
+        else:
+            content = copied(iter(partial(source.read, 1 << 16), b""), options.max_bytes)
     except OSError as error:
         raise FileError(f"it cannot be read: {error.strerror}") from None
-    data, options = unpack(source, options)
-    if data.startswith(ZIP):
-        table = workbook_table(data, options)
-    elif data.startswith(PARQUET) and b"\x00" in data[:4096]:
-        table = parquet_table(data, options.max_bytes)
+    return _open_whole(content, options, note)
+
+
+def _open_whole(packed: Scratch, options: ReadOptions, note: Note) -> Opened:
+    content, options = innermost(packed, options)
+    start = content.read(0, 4096)
+    if start.startswith(ZIP):
+        table = workbook_table(content.read(), options)
+    elif start.startswith(PARQUET) and b"\x00" in start:
+        table = parquet_table(content.read(), options.max_bytes)
     else:
-        encoding = find_encoding(data, options, note)
+        encoding = find_encoding(content, options, note)
 
         def lines() -> Lines:
-            return lines_of(blocks_of(data), encoding)
+            return lines_of(content.blocks(), encoding)
 
         table = _text_table(lines, lines, options)
     if table is None:
-        raise FileError("it holds no rows of numbers" if data.strip() else "it is empty")
+        is_empty = not any(map(bytes.strip, content.blocks()))
+        raise FileError("it is empty" if is_empty else "it holds no rows of numbers")
     return Opened(as_readings(table, options, note))
 
 
@@ -147,12 +157,8 @@ def _arriving(pipe: Pipe, options: ReadOptions, note: Note) -> Opened:
     while True:
         data += pipe.burst()
         if pipe.ended or _is_read_whole(data):
-            whole = bytearray(data)
-            for block in pipe.rest():
-                whole += block
-                if len(whole) > options.max_bytes:
-                    break
-            return open_table(bytes(whole), options, note)
+            content = copied(chain(blocks_of(data), pipe.rest()), options.max_bytes)
+            return _open_whole(content, options, note)
         if opened := _open_so_far(data, pipe, options, note):
             return opened
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from service.files.options import FileError, Note, ReadOptions, quoted
+from service.files.spool import Scratch
 
 Lines = Iterable[tuple[int, str]]
 
@@ -23,7 +24,7 @@ _NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape")
 _BLOCK = 1 << 16
 
 
-def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
+def find_encoding(content: bytes | Scratch, options: ReadOptions, note: Note) -> str:
     """The encoding of a file, or of its beginning.
 
     Digits are the same in every code page, so a wrong one can garble names but not readings.
@@ -38,6 +39,8 @@ def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
         except (LookupError, ValueError):
             raise FileError(f"unknown encoding {quoted(options.encoding)}", "encoding") from None
         return options.encoding
+    content = Scratch(content) if isinstance(content, bytes) else content
+    data = content.read(0, 16 * _BLOCK)
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -51,14 +54,19 @@ def find_encoding(data: bytes, options: ReadOptions, note: Note) -> str:
         raise FileError(
             "this is not text, an .xlsx workbook or Parquet; export the readings as CSV"
         )
-    if data.isascii():
-        return "utf-8"
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
-    if text.count("\ufffd") * 2 <= len(re.findall(r"[^\x00-\x7f]", text)):
+    if _is_mostly_utf8(content):
         return "utf-8"
     encoding = _code_page(data, (*options.value, *options.time, *options.where))
     note(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
     return encoding
+
+
+def _is_mostly_utf8(content: Scratch) -> bool:
+    decoder, broken, foreign = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
+    for text in map(decoder.decode, content.blocks()):
+        broken += text.count("\ufffd")
+        foreign += len(text) - len(text.encode("ascii", "ignore"))
+    return broken * 2 <= foreign
 
 
 def _code_page(data: bytes, names: Iterable[str]) -> str:
@@ -104,7 +112,10 @@ def lines_of(
         unended.append(text[split_pair:])
         if not _LINE_END.search(unended[-1]):  # splitting a long line at each block is quadratic
             continue
-        *lines, rest = _LINE_END.split(_NOISE.sub("", "".join(unended)))
+        text = "".join(unended)
+        if not text.isascii() or "\x1b" in text or "\x00" in text or "\x1a" in text:
+            text = _NOISE.sub("", text)
+        *lines, rest = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
         unended = [rest]
         yield from enumerate(lines, number + 1)
         number += len(lines)
