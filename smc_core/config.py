@@ -1,5 +1,6 @@
 """A stream's config: its keys and their bounds, and how defaults are settled."""
 
+import functools
 import secrets
 from collections.abc import Mapping
 from datetime import date
@@ -135,7 +136,13 @@ def _text(value: str) -> str:
         value.encode()
     except UnicodeEncodeError:
         raise ValueError("should be valid Unicode") from None
-    return value
+    return shared_text(value)
+
+
+@functools.lru_cache(128)
+def shared_text(text: str) -> str:
+    """An equal string that was seen lately, so that a model's streams hold one copy of its text."""
+    return text
 
 
 _Count = Annotated[int, BeforeValidator(_whole)]
@@ -321,7 +328,7 @@ def resolve(raw: Mapping[str, Any]) -> Config:
     config = _validated(raw)
     settled: dict[str, Any] = {"model": None}
     if config.seed is None:
-        settled["seed"] = secrets.randbelow(2**53)
+        settled["seed"] = drawn_seed()
     if config.source is None:
         name = DEFAULT_MODEL if config.model is None else config.model
         models = built_in_models()
@@ -337,6 +344,11 @@ def resolve(raw: Mapping[str, Any]) -> Config:
     elif config.model is not None:
         raise ConfigError("give either 'source' or 'model', not both", pointer="/model")
     return config.model_copy(update=settled)
+
+
+def drawn_seed() -> int:
+    """One that JSON's numbers hold exactly."""
+    return secrets.randbits(53)
 
 
 def model_of(config: Config) -> Model:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Self
@@ -64,6 +65,22 @@ class Filter(Updater):
             self._own = recipe_for(self._engine_config, plan)
             self._horizons = horizons_of(rules, self._own.model, config)
         self.reset()
+
+    def _sibling(self, seed: int) -> Self:
+        """A new filter of this one's config and plan, but for the seed. This one must be unused.
+
+        It is made many times sooner, because the two share all that no reading changes.
+        """
+        new, reseeded = type(self).__new__(type(self)), {"seed": seed}
+        new._config = new._engine_config = self._config.model_copy(update=reseeded)
+        if self._engine_config is not self._config:
+            new._engine_config = self._engine_config.model_copy(update=reseeded)
+        new._own, new._recipe, new._layout = self._own, self._recipe, self._layout
+        new._horizons, new._alarm_work, new._adopted_at = self._horizons, self._alarm_work, None
+        new._reader, new._watch = copy(self._reader), self._watch and self._watch.copy()
+        new._estimator = new._maker()()
+        new._start()
+        return new
 
     def _use(
         self, recipe: Recipe, estimator: Estimator | None = None, is_carried: bool = False
@@ -146,7 +163,8 @@ class Filter(Updater):
     @property
     def nbytes(self) -> int:
         """The memory that the particles, tables and alarms take, and a merging filter's window."""
-        others = sum(each.nbytes for each in (self._window, self._watch) if each)
+        window, watch = self._window, self._watch
+        others = (window.nbytes if window else 0) + (watch.nbytes if watch else 0)
         return self._estimator.nbytes + others + 5 * self._recipe.model.table_data.nbytes
 
     @property
@@ -251,6 +269,9 @@ class Filter(Updater):
         else:
             self._adopted_at = None
             self._use(self._own)
+        self._start()
+
+    def _start(self) -> None:
         self._set_position(START, 0)
         self._period = None
         self._times = deque(maxlen=self._config.lag) if self._config.lag else None

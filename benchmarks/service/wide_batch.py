@@ -52,7 +52,9 @@ def run(hosts: int, note: Callable[[str, float, float], None]) -> tuple[float, f
         note("Their second readings", *write(server, "wide", wide_lines(hosts, 1)))
         for turn in (2, 3):
             note(_LONG, *write(server, "long", long_lines(f"b{turn}", count)))
-            note("A later reading for each", *write(server, "wide", last := wide_lines(hosts, turn)))
+            note(
+                "A later reading for each", *write(server, "wide", last := wide_lines(hosts, turn))
+            )
         note("The same batch again", *write(server, "wide", last))
         resident = memory(server)
         server.kill()

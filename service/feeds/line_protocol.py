@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from service.feeds.naming import DOTTED, WORD, Part, stream_id
@@ -20,6 +20,8 @@ Tags = tuple[tuple[str, str], ...]
 
 # Of tags, and of fields, in a line. A match holds the GIL, so it has to end soon.
 _MOST_PAIRS = 100_000
+# So many series' ids are remembered from request to request, if their names are this short.
+_MOST_NAMED, _SHORT_NAME = 50_000, 400
 _FIELD_KEY = r"(?:[^ ,=\\\n]|\\.)++"
 # A string may hold line ends. One that is never closed must not swallow the lines after it.
 _STRING = r'"(?:[^"\\]|\\[\s\S]){0,65536}+"'
@@ -86,6 +88,17 @@ class _Line(NamedTuple):
     fields: list[tuple[str, float | None]]
     time: int | None
     is_paired: bool
+    #: Of the measurement and the tags, with a generous allowance for each tag's own objects.
+    series_length: int
+
+
+class _Rules(NamedTuple):
+    """What a series' id depends on, beside the series."""
+
+    prefix: str
+    bucket: str
+    template: str | None
+    patterns: tuple[str, ...]
 
 
 def points(text: str) -> Iterator[tuple[int, Point | str]]:
@@ -134,7 +147,8 @@ def _line(match: re.Match[str]) -> _Line:
         raise ValueError("a tag is given twice")
     fields = [(key, _value(value)) for key, value in _FIELD.findall(match["fields"])]
     time = int(match["time"]) if match["time"] else None
-    return _Line(match["measurement"], tags, fields, time, is_paired)
+    length = match.end("tags") - match.start() + 20 * len(tags)
+    return _Line(match["measurement"], tags, fields, time, is_paired, length)
 
 
 def _plain(text: str, escape: re.Pattern[str]) -> str:
@@ -160,26 +174,8 @@ def read_lines(body: bytes, bucket: str, precision: str, config: InfluxConfig, m
     """One stream for each series and numeric field: `bucket:measurement:tag.value:field`."""
     own = config.buckets.get(bucket)
     patterns = own.fields if own and own.fields is not None else config.fields
-
-    @cache
-    def name(
-        measurement: str, tags: Tags, field: str, is_paired: bool
-    ) -> tuple[str, Naming | None] | None:
-        written = _Series(measurement, tags, field)
-        series = _unescaped(written, _ESCAPES)
-        former = _unescaped(written, _FIRST_RELEASE_ESCAPES) if is_paired else series
-        names = {f"{each.measurement}.{each.field}" for each in (series, former)}
-        if not any(fnmatchcase(each, pattern) for each in names for pattern in patterns):
-            return None
-        default = wanted = _default_id(config.prefix, bucket, series)
-        if own and own.stream:
-            wanted = _template_id(config.prefix, own.stream, bucket, series) or default
-        texts = (series.measurement, series.field, *(text for tag in series.tags for text in tag))
-        has_backslash = "\\" in "".join(texts)
-        former_id = None if former == series else _default_id(config.prefix, bucket, former)
-        is_plain = wanted == default and not has_backslash and not former_id
-        return wanted, None if is_plain else Naming(wanted, default, former_id, has_backslash)
-
+    rules = _Rules(config.prefix, bucket, own.stream if own else None, tuple(patterns))
+    named_once = cache(_named)
     parsed = Parsed(stream_keys={"sends": own.sends} if own and own.sends else {})
     # Bytes that are not UTF-8 stay distinct, so two such tags are two series.
     for number, line in _lines(body.decode("utf-8-sig", "surrogateescape")):
@@ -188,19 +184,45 @@ def read_lines(body: bytes, bucket: str, precision: str, config: InfluxConfig, m
             parsed.drop("unparsable", where, line)
         else:
             time = None if line.time is None else nanoseconds(line.time, precision)
-            fields = dict(line.fields)
+            fields, length = dict(line.fields), len(bucket) + line.series_length
             if repeats := len(line.fields) - len(fields):
                 detail = "a field is given twice, and its last value counts"
                 parsed.pass_over("filtered", where, detail, repeats)
             for field, value in fields.items():
                 if value is None:
                     parsed.drop("not_numeric", where, f"field '{field}' is a string or a boolean")
-                elif named := name(line.measurement, line.tags, field, line.is_paired):
+                    continue
+                name = _named_lately if length + len(field) <= _SHORT_NAME else named_once
+                if named := name(rules, line.measurement, line.tags, field, line.is_paired):
                     parsed.add(named[0], {"value": value}, where, time, naming=named[1])
                 else:
                     parsed.drop("filtered", where, f"'{field}' is not among the feed's `fields`")
         parsed.hold_to(most)
     return parsed
+
+
+def _named(
+    rules: _Rules, measurement: str, tags: Tags, field: str, is_paired: bool
+) -> tuple[str, Naming | None] | None:
+    """A series' id, and the others that it may have had. None if it is not among the `fields`."""
+    prefix, bucket, template, patterns = rules
+    written = _Series(measurement, tags, field)
+    series = _unescaped(written, _ESCAPES)
+    former = _unescaped(written, _FIRST_RELEASE_ESCAPES) if is_paired else series
+    names = {f"{each.measurement}.{each.field}" for each in (series, former)}
+    if not any(fnmatchcase(each, pattern) for each in names for pattern in patterns):
+        return None
+    default = wanted = _default_id(prefix, bucket, series)
+    if template:
+        wanted = _template_id(prefix, template, bucket, series) or default
+    texts = (series.measurement, series.field, *(text for tag in series.tags for text in tag))
+    has_backslash = "\\" in "".join(texts)
+    former_id = None if former == series else _default_id(prefix, bucket, former)
+    is_plain = wanted == default and not has_backslash and not former_id
+    return wanted, None if is_plain else Naming(wanted, default, former_id, has_backslash)
+
+
+_named_lately = lru_cache(_MOST_NAMED)(_named)
 
 
 def _default_id(prefix: str, bucket: str, series: _Series) -> str:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from service.storage.group_commit import GroupCommit
+from service.storage.group_read import GroupRead
 from service.storage.sqlite_file import FILE_NAME, FORMAT, open_directory
 from service.storage.sqlite_room import Room
 from service.storage.sqlite_setup import connect, store_errors
@@ -55,6 +56,7 @@ class SqliteStore(Store):
         self._reader = connect(directory / FILE_NAME)
         self._write_thread = ThreadPoolExecutor(1, "motes-write")
         self._read_thread = ThreadPoolExecutor(1, "motes-read")
+        self._reads = GroupRead(self._read_thread)
         self._appends = GroupCommit(self._write_thread, self._insert)
         # Apart from the appends, so that a snapshot that does not fit fails no reading.
         self._upkeep = GroupCommit(self._write_thread, self._keep_up)
@@ -187,6 +189,7 @@ class SqliteStore(Store):
     async def close(self) -> None:
         for writes in (self._appends, self._upkeep, self._deletes, self._drops):
             await writes.drain()
+        await self._reads.drain()
         self._read_thread.shutdown()
         self._write_thread.shutdown()
         for connection in (self._reader, self._writer, self._lock):
@@ -291,7 +294,7 @@ class SqliteStore(Store):
 
     async def _on_reader(self, fetch: Callable[[], Result]) -> Result:
         with store_errors():
-            return await asyncio.get_running_loop().run_in_executor(self._read_thread, fetch)
+            return await self._reads.add(fetch)
 
 
 def _insertions(appends: list[tuple[str, Record]]) -> list[Statement]:

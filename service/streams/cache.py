@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from service import metrics
 from service.streams.stream import Stream
 
-# What a compiled model of a few lines takes. Streams that run the same one share it.
+# What a compiled model of a few lines takes, with its text. Streams that run the same one share it.
 _MODEL_BYTES = 100_000
 
 

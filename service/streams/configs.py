@@ -49,7 +49,9 @@ def template(settings: Settings, name: str, arrival: bool) -> dict[str, Any]:
 async def build(request: Any, limits: Limits) -> tuple[Definition, Filter]:
     """A filter at seq 0, and the definition of a stream that runs it."""
     try:
-        return await in_thread(lambda: _build(resolved(request, limits), _digest(request), limits))
+        return await in_thread(
+            lambda: _build(resolved(request, limits), digest_of(request), limits)
+        )
     except FilterError as error:
         raise refusal_of(error) from None
 
@@ -87,7 +89,7 @@ def differences(request: Any, definition: Definition, limits: Limits) -> list[st
     # What created a stream keeps matching it, whatever a later release's defaults are.
     is_original = False
     with suppress(orjson.JSONEncodeError):  # nested too deeply to be a config
-        is_original = _digest(request) == definition.request
+        is_original = digest_of(request) == definition.request
     if is_original and not definition.patched:
         return []
     try:
@@ -148,5 +150,5 @@ def _beyond(pointer: str, what: str, asked: int, limits: Limits, limit: str) -> 
     return Refusal(422, "limit_exceeded", sizes.over(what, asked, limits, limit), pointer=pointer)
 
 
-def _digest(request: Any) -> str:
+def digest_of(request: Any) -> str:
     return hashlib.sha256(orjson.dumps(request, option=orjson.OPT_SORT_KEYS)).hexdigest()[:32]

@@ -65,7 +65,7 @@ class Streams:
                 board=self.board,
             ),
         )
-        self.ingest_queue = IngestQueue(self.cache, limits)
+        self.ingest_queue = IngestQueue(self.cache, store, limits)
         self._refilterings = [asyncio.Semaphore(_REFILTERINGS_AT_ONCE) for _ in range(2)]
         self._relay = Relay(self.cache, self.hub, self.ingest_queue)
         store.watch(self._relay.hear, self.hub.has_followers)

@@ -40,9 +40,18 @@ from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
 from service.streams.ingest.step import Step, find_own_times, recorded
 from service.streams.log import alarm_log, annexes, checkpoints, outline
+from service.streams.log.blueprints import filter_of
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
 from service.streams.log.ledger import EVENT_BYTES, Cause, Ledger, told_by
-from service.streams.log.records import ALARM, Definition, State, delete_head, ledger_of, state_head
+from service.streams.log.records import (
+    ALARM,
+    Brief,
+    Definition,
+    State,
+    delete_head,
+    ledger_of,
+    state_head,
+)
 from service.streams.log.replay import replayed
 from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event
@@ -215,15 +224,22 @@ class Stream:
         return await self.append_whole_state(kind, old.seq, head, state, filter)
 
     async def append_whole_state(
-        self, kind: str, seq: int, head: State, state: bytes, filter: Filter | None
+        self, kind: str, seq: int, head: State, state: bytes | str, filter: Filter | None
     ) -> LogHead:
-        """`append_state`, for a state whose seq, estimate or retractions are its own."""
+        """`append_state`, for a state whose seq, estimate or retractions are its own.
+
+        For a brief creation, `state` is the digest of its blueprint.
+        """
         old = self.log_head
         is_patch = old and old.definition.config != head.definition.config
         cause = "patch" if is_patch else _CAUSES.get(kind, "patch")
         ledger = announcing.after_change(self.id, old, seq, head, filter, cause, time.time())
         head = head._replace(filter_base=0, ledger=ledger)
-        await self._append([(kind, seq, state_head(head), state)], ledger)
+        if isinstance(state, str):
+            brief = Brief(state, head.definition.epoch, head.definition.config["seed"], ledger)
+            await self._append([(kind, seq, brief.encoded(), b"")], ledger)
+        else:
+            await self._append([(kind, seq, state_head(head), state)], ledger)
         self._adopt(log_head := LogHead.at(self.position, seq, head))
         self._filter, self._unsaved = None, 0
         if kind in FRESH_STARTS and old:
@@ -350,7 +366,7 @@ class Stream:
 
     def _adopt(self, log_head: LogHead | None) -> None:
         if log_head and not (self.log_head and self.log_head.base == log_head.base):
-            self._own_bytes = _OWN_BYTES + 4 * len(state_head(State(log_head.definition)))
+            self._own_bytes = _OWN_BYTES + log_head.definition.nbytes
         self.log_head = log_head
 
     async def _refresh(self) -> None:
@@ -404,7 +420,7 @@ class Stream:
                 state = await load_state(self.store, self.id, log_head.filter_base, data=True)
             if state.position > log_head.position:
                 raise Damaged("its snapshot is ahead of its log")
-            filter = await in_thread(partial(Filter.restore, state.data))
+            filter = await filter_of(self.store, state)
         start = filter.seq
         filter = await replayed(self.store, self.id, log_head, filter)
         if filter.seq != log_head.seq:

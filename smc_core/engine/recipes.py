@@ -2,7 +2,8 @@
 
 import functools
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from weakref import WeakValueDictionary
 
 from smc_core.config import Config, model_of
 from smc_core.engine.estimator import Estimator
@@ -30,6 +31,10 @@ class Recipe:
     compiled: Programs | GridPrograms
     #: Whether one particle is enough.
     exact: bool
+    #: By cadence, the same recipe with that given, for as long as `recipe_for` keeps it.
+    paced: "WeakValueDictionary[float, Recipe]" = field(
+        default_factory=WeakValueDictionary, compare=False, repr=False
+    )
 
     @property
     def starts(self) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ still change, the rows are kept, and when it does they are filtered again under 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from statistics import median
 from typing import Self
 
 import numpy as np
@@ -51,20 +52,26 @@ def at_cadence(config: Config, cadence: float) -> Config:
 
 def cadence_of(rows: Array) -> float:
     """The cadence that a stream's first rows show, or 0 if they have no gap."""
-    gaps = _gaps(rows[:MOST_ROWS])[:GAPS]
-    return 2.0 ** round(math.log2(np.median(gaps))) if len(gaps) else 0.0
+    return _cadence(_gaps(rows[:MOST_ROWS].tolist()))
 
 
-def _gaps(rows: Array) -> Array:
-    counts = np.where(rows[:, TRANSITIONS] == GAP_TOO_LONG, 1, rows[:, TRANSITIONS])
-    return np.asarray((counts * rows[:, DT])[counts > 0])
+def _cadence(gaps: list[float]) -> float:
+    return 2.0 ** round(math.log2(median(gaps[:GAPS]))) if gaps else 0.0
+
+
+def _gaps(rows: Sequence[Row]) -> list[float]:
+    return [
+        row[DT] if count == GAP_TOO_LONG else count * row[DT]
+        for row in rows
+        if (count := row[TRANSITIONS]) > 0 or count == GAP_TOO_LONG
+    ]
 
 
 class Paced:
     """An `Estimator`. `is_dated` says whether the rows that it is being given are date-times."""
 
     def __init__(self, recipe: Recipe, config: Config, is_dated: Callable[[], bool]) -> None:
-        self._plan, self._config, self._is_dated = recipe.plan, config, is_dated
+        self._recipe, self._config, self._is_dated = recipe, config, is_dated
         self._inner = estimator_for(recipe, config)
         self.record, self.particles = self._inner.record, self._inner.particles
         self.cadence = 0.0
@@ -74,7 +81,9 @@ class Paced:
 
     def _new(self, cadence: float) -> Estimator:
         config = at_cadence(self._config, cadence)
-        return estimator_for(recipe_for(config, self._plan), config)
+        if (recipe := self._recipe.paced.get(cadence)) is None:
+            recipe = self._recipe.paced[cadence] = recipe_for(config, self._recipe.plan)
+        return estimator_for(recipe, config)
 
     @property
     def cost(self) -> float:
@@ -97,18 +106,18 @@ class Paced:
             record, self._rows = self._inner.step(row), None
             return record
         rows = (*self._rows, tuple(row))
-        table = np.array(rows)
-        inner, cadence, loglik = self._inner, cadence_of(table), self.record["loglik",]
+        gaps = _gaps(rows)
+        inner, cadence, loglik = self._inner, _cadence(gaps), self.record["loglik",]
         if cadence == self.cadence:
             answer = list(inner.step(row))
         else:
             inner = self._new(cadence)
             try:
-                answer = inner.advance(table)[-1].tolist()
+                answer = inner.advance(np.array(rows))[-1].tolist()
             except NoParticleLeftError:
                 raise NoParticleLeftError from None
             answer[self.record["added",]] = answer[loglik] - self._loglik
-        is_settled = len(_gaps(table)) >= GAPS or len(rows) >= MOST_ROWS
+        is_settled = len(gaps) >= GAPS or len(rows) >= MOST_ROWS
         self._inner, self.cadence, self._loglik = inner, cadence, answer[loglik]
         self._rows = None if is_settled else rows
         return answer

@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +19,16 @@ _DATE_TIME = re.compile(
     r"(?:[Zz]|([-+])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
     re.ASCII,
 )
+_LONGEST = len("2026-01-01T00:00:00.+00:00") + 30
 
 
 def parse(text: str) -> int | None:
     """The instant that `text` names, if any. No offset is UTC, and no time of day is midnight."""
+    return _parsed(text) if len(text) <= _LONGEST else None
+
+
+@lru_cache(64)  # the streams of a wide batch share a few times
+def _parsed(text: str) -> int | None:
     match = _DATE_TIME.fullmatch(text)
     if match is None:
         return None
@@ -38,6 +45,7 @@ def parse(text: str) -> int | None:
     return (minutes * 60 + int(second)) * SECOND + int(fraction[:9].ljust(9, "0"))
 
 
+@lru_cache(64)
 def spell(nanoseconds: int) -> str:
     """The instant in UTC, exactly. Raises OverflowError outside the years 1 to 9999."""
     seconds, rest = divmod(nanoseconds, SECOND)

@@ -157,8 +157,8 @@ class _StartingToMerge(Correction):
         if (found.state or not found.seq) and found.adopted == self._new.adopted.get("job"):
             return found
         store = self.streams.store
-        return checkpoints.of_state(
-            await load_state(store, self.stream_id, log_head.filter_base, data=True)
+        return await checkpoints.of_state(
+            store, await load_state(store, self.stream_id, log_head.filter_base, data=True)
         )
 
     async def advance(self, log_head: LogHead) -> None:

@@ -11,12 +11,12 @@ from typing import Any
 from service import metrics
 from service.refusal import Refusal, overloaded, shutting_down
 from service.settings.server import Limits
-from service.storage.store import CREATE
-from service.streams import configs
+from service.storage.store import CREATE, Store
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain, not_found
 from service.streams.ingest.request import Outcome, Request, answer_frames
+from service.streams.ingest.templates import Templates
 from service.streams.ingest.write_batch import WriteBatch
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
@@ -34,13 +34,14 @@ class IngestQueue:
     At most one task works on a stream's queue. A client that disconnects does not stop it.
     """
 
-    def __init__(self, cache: Cache, limits: Limits) -> None:
+    def __init__(self, cache: Cache, store: Store, limits: Limits) -> None:
         self.requests = 0
         self.readings = 0
         self.closing = False
         self.budget = Budget(limits.memory_bytes)
         self._cache = cache
         self._limits = limits
+        self._templates = Templates(store, limits)
         self._queues: dict[str, deque[Request]] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._creating = 0
@@ -99,12 +100,20 @@ class IngestQueue:
         for task in self._tasks:
             task.cancel()
 
-    async def create(self, stream: Stream, definition: Definition, state: bytes) -> LogHead:
-        """Start a missing stream's log, if there is room for another."""
+    async def create(self, stream: Stream, definition: Definition, state: bytes | str) -> LogHead:
+        """Start a missing stream's log, if there is room for another.
+
+        `state` is its filter's snapshot, or the digest of its blueprint.
+        """
         return await self.create_at(stream, 0, State(definition), state)
 
     async def create_at(
-        self, stream: Stream, seq: int, head: State, state: bytes, filter: Filter | None = None
+        self,
+        stream: Stream,
+        seq: int,
+        head: State,
+        state: bytes | str,
+        filter: Filter | None = None,
     ) -> LogHead:
         """`create`, for a stream that begins with a history, which `filter` has taken."""
         self._creating += 1
@@ -167,8 +176,9 @@ class IngestQueue:
             raise not_found(stream.id)
         else:
             # Stepped before it is stored, so that a refused observation leaves no stream behind.
-            definition, filter = await configs.build(first.create, self._limits)
-            state, requests = await in_thread(filter.snapshot), [first]
+            definition, filter, blueprint = await self._templates.newborn(first.create)
+            state: bytes | str = blueprint if blueprint else await in_thread(filter.snapshot)
+            requests = [first]
         batch = WriteBatch(stream, definition, filter, self._limits)
         nbytes = batch.memory_for(first)
         async with self.budget.holding(nbytes) if nbytes else nullcontext():

@@ -10,8 +10,9 @@ import orjson
 
 from service.storage.store import READINGS, Record, Store
 from service.streams.log import annexes
+from service.streams.log.blueprints import snapshot_of, state_of
 from service.streams.log.head import LogHead, load_state
-from service.streams.log.records import Readings, carried, read_carried, read_state_head
+from service.streams.log.records import Readings, carried, read_carried
 from service.streams.log.vitals import Vitals
 
 _KIND = "checkpoint"
@@ -92,9 +93,11 @@ async def latest(store: Store, stream_id: str, log_head: LogHead, most: int) -> 
     def serves(checkpoint: Checkpoint) -> bool:
         return floor <= checkpoint.seq <= most and checkpoint.is_sound(log_head)
 
-    if serves(of_state(await load_state(store, stream_id, log_head.filter_base, data=False))):
+    head = await load_state(store, stream_id, log_head.filter_base, data=False)
+    if serves(await of_state(store, head)):
         snapshot = await load_state(store, stream_id, log_head.filter_base, data=True)
-        if snapshot.position <= log_head.position and serves(found := of_state(snapshot)):
+        found = await of_state(store, snapshot)
+        if snapshot.position <= log_head.position and serves(found):
             return found
     key = annexes.key(stream_id, log_head.definition, annexes.CHECKPOINTS)
     for record in reversed(await _heads(store, key)):
@@ -106,7 +109,8 @@ async def latest(store: Store, stream_id: str, log_head: LogHead, most: int) -> 
         return None
     # After `reset?keep=params` an epoch's first filter is not a new one.
     starts = [] if first.kind == READINGS else await store.read(stream_id, first.position - 1, 1)
-    return of_state(starts[0]) if starts and starts[0].position == first.position else Checkpoint(0)
+    is_there = starts and starts[0].position == first.position
+    return await of_state(store, starts[0]) if is_there else Checkpoint(0)
 
 
 async def floor_of(store: Store, stream_id: str, log_head: LogHead) -> int:
@@ -143,8 +147,8 @@ def _read(record: Record) -> Checkpoint:
     return Checkpoint(record.seq, estimate, vitals, head["adopted"], retracted, record.data)
 
 
-def of_state(record: Record) -> Checkpoint:
-    state = read_state_head(record)
+async def of_state(store: Store, record: Record) -> Checkpoint:
+    state, data = await state_of(store, record), await snapshot_of(store, record)
     adopted = state.definition.adopted.get("job")
     retracted = frozenset(each.seq for each in state.retractions)
-    return Checkpoint(record.seq, state.estimate, state.vitals, adopted, retracted, record.data)
+    return Checkpoint(record.seq, state.estimate, state.vitals, adopted, retracted, data)

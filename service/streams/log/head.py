@@ -1,11 +1,12 @@
 """The head of a stream's log: its definition, seq and latest estimate.
 
-Loading it takes two small reads of the store, and no filter.
+Loading it takes a few small reads of the store, and no filter.
 """
 
 from typing import NamedTuple
 
 from service.storage.store import DELETE, READINGS, Damaged, Record, Store
+from service.streams.log.blueprints import state_of
 from service.streams.log.ledger import Ledger
 from service.streams.log.records import (
     ALARM,
@@ -15,7 +16,6 @@ from service.streams.log.records import (
     Readings,
     Retraction,
     State,
-    read_state_head,
 )
 from service.streams.log.vitals import Vitals
 
@@ -136,12 +136,12 @@ async def load_log_head(store: Store, stream_id: str) -> tuple[int, LogHead | No
     if last.kind == ALARM:
         base = Alarmed.read(last).base
         return last.position, (await _based(store, stream_id, base)).alarmed(last)
-    return last.position, LogHead.at(last.position, last.seq, read_state_head(last))
+    return last.position, LogHead.at(last.position, last.seq, await state_of(store, last))
 
 
 async def _based(store: Store, stream_id: str, base: int) -> LogHead:
     state = await load_state(store, stream_id, base, data=False)
-    return LogHead.at(base, state.seq, read_state_head(state))
+    return LogHead.at(base, state.seq, await state_of(store, state))
 
 
 async def load_state(store: Store, stream_id: str, base: int, *, data: bool) -> Record:

@@ -3,7 +3,7 @@
 A record of readings holds them as resolved, with the estimates that were answered. An alarm
 record holds only what the server's clock raised, and a delete only what it cleared. Every other
 record, and a snapshot, is a state: what the stream is, and its filter. A patch is a state with no
-filter.
+filter, and a brief creation is one that leaves both to its blueprint.
 """
 
 from collections.abc import Iterable
@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from service.storage.store import Damaged, Record
+from service.storage.store import CREATE, Damaged, Record
 from service.streams.log.ledger import AlarmFrame, Ledger
 from service.streams.log.vitals import Vitals
+from smc_core.config import shared_text
 
 #: A stream has format 3 if it has a ledger of alarms, which a reader of format 2 would drop. It has
 #: format 2 if it merges late readings, or has been patched, imported or had a reading retracted: a
 #: reader of format 1 would replay its log wrongly. Any other is written as format 1.
-FORMAT = 3
+#: Format 4 is that of a brief creation alone.
+FORMAT, _WITH_LEDGER = 4, 3
 
 #: The kinds of record that the server's clock writes, and that ends a copy from another store.
 ALARM, MOVED = "alarm", "moved"
@@ -55,6 +57,11 @@ class Definition:
         """Its fields, less those of format 2 that are empty."""
         later = {name: value for name in _FORMAT_2_FIELDS if (value := getattr(self, name))}
         return {name: getattr(self, name) for name in _FORMAT_1_FIELDS} | later
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly its memory and that of a filter's config, less the text, which is shared."""
+        return 4 * len(orjson.dumps(self.stored() | {"config": self.config | {"source": None}}))
 
     @property
     def adopted(self) -> dict[str, Any]:
@@ -112,9 +119,10 @@ class Revisions(NamedTuple):
 def state_head(state: State) -> bytes:
     definition = state.definition.stored()
     is_plain = len(definition) == len(_FORMAT_1_FIELDS) and not state.definition.merges
+    version = _WITH_LEDGER if state.ledger else 1 if is_plain and not state.retractions else 2
     return orjson.dumps(
         {
-            "format": FORMAT if state.ledger else 1 if is_plain and not state.retractions else 2,
+            "format": version,
             "definition": definition,
             "last_id": state.last_id,
             "estimate": state.estimate and state.estimate.decode(),
@@ -130,10 +138,35 @@ def read_state_head(record: Record) -> State:
         if head["format"] > FORMAT:
             raise Damaged(f"it has format {head['format']}, from a newer release of motes")
         definition, estimate = Definition(**head["definition"]), head["estimate"]
+        definition.config["source"] = shared_text(definition.config["source"])
         latest, base = estimate and estimate.encode(), head.get("filter_base", 0)
         return State(definition, head["last_id"], latest, *read_carried(head), base, _ledger(head))
     except (ValueError, KeyError, TypeError):
         raise Damaged(f"the record at position {record.position} is not a state") from None
+
+
+class Brief(NamedTuple):
+    """The head of a brief creation, which has no data. `blueprint` is a digest."""
+
+    blueprint: str
+    epoch: str
+    seed: int
+    ledger: Ledger | None
+
+    def encoded(self) -> bytes:
+        head = {"format": 4, "blueprint": self.blueprint, "epoch": self.epoch, "seed": self.seed}
+        return orjson.dumps(head | carried(None, (), self.ledger))
+
+    @classmethod
+    def read(cls, record: Record) -> "Brief | None":
+        """None for any other record."""
+        if record.kind != CREATE or not record.head.startswith(b'{"format":4,"blueprint":'):
+            return None
+        try:
+            head = orjson.loads(record.head)
+            return cls(head["blueprint"], head["epoch"], head["seed"], _ledger(head))
+        except (ValueError, KeyError, TypeError):
+            raise Damaged(f"the record at position {record.position} is not a state") from None
 
 
 def carried(
@@ -213,7 +246,7 @@ class Alarmed(NamedTuple):
 
     def encoded(self) -> bytes:
         # With no `format`, an older release would call the record damaged, and not newer.
-        head: dict[str, Any] = {"format": FORMAT, "base": self.base, "last_id": self.last_id}
+        head: dict[str, Any] = {"format": _WITH_LEDGER, "base": self.base, "last_id": self.last_id}
         head["estimate"] = self.estimate and self.estimate.decode()
         return orjson.dumps(head | carried(self.vitals, self.retractions, self.ledger))
 
