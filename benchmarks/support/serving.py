@@ -27,7 +27,7 @@ _WRK_SCRIPT = """
 local requests, n = {}, 0
 function init()
   for i = 0, 996 do
-    local body = string.format('{"y": %%.3f}', (math.random() + math.random() - 1) * 1.5)
+    local body = string.format('{"%(channel)s": %%.3f}', (math.random() + math.random() - 1) * 1.5)
     local path = string.format("/v1/streams/s%%d/observations", %(first)d + i %% %(streams)d)
     requests[i] = wrk.format("POST", path, {["Content-Type"] = "application/json"}, body)
   end
@@ -51,12 +51,13 @@ def wrk(
     rate: float | None = None,
     first: int = 0,
     connections: int = 64,
+    channel: str = "y",
 ) -> Iterator[Callable[[], float]]:
     """Post single readings to streams from `first` on, flat out or at about `rate` a second.
 
     Gives a function that waits for the end, and returns the requests a second.
     """
-    script = _WRK_SCRIPT % {"streams": streams, "first": first}
+    script = _WRK_SCRIPT % {"streams": streams, "first": first, "channel": channel}
     if rate:
         script += f"function delay() return math.random() * {2000 * connections / rate} end"
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as file:

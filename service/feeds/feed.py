@@ -13,7 +13,7 @@ from service.feeds.parsed import EXPECTED, FAULTS, Drop, Item, Parsed
 from service.metrics import counter, start_at_zero
 from service.refusal import REQUEST_CODES, Refusal
 from service.settings.feeds import FeedConfig
-from service.streams import Streams
+from service.streams import Outcome, Streams
 from service.streams.configs import DEFAULT_ALARMS
 from service.timestamps import rfc3339
 
@@ -40,6 +40,16 @@ class Delivery:
     @property
     def faults(self) -> list[Drop]:
         return [drop for drop in self.drops if drop.reason not in EXPECTED]
+
+    def add(self, items: list[Item], outcome: Outcome) -> None:
+        """What came of one stream's items."""
+        self.accepted += outcome.accepted
+        self.duplicates += outcome.duplicates
+        for item, answer in zip(items, outcome.answers, strict=True):
+            if isinstance(answer, Refusal):
+                self.drops.append(_drop(item, answer))
+            elif answer and not answer.endswith(b'"duplicate":true}'):
+                self.estimates.append((item.stream, answer))
 
 
 class Feed:
@@ -105,49 +115,72 @@ class Feed:
         width = max(1, min(_STREAMS_AT_ONCE, self.streams.limits.queued_requests // 2))
         config = self.new_stream() | parsed.stream_keys
         for start in range(0, len(groups), width):
-            some = groups[start : start + width]
-            await asyncio.gather(*(self._apply(principal, each, config, delivery) for each in some))
+            await self._apply(principal, groups[start : start + width], config, delivery)
         self._totals.update(accepted=delivery.accepted, duplicates=delivery.duplicates)
         READINGS.labels(self.name).inc(delivery.accepted)
         self.dropped(delivery.drops)
         return delivery
 
     async def _apply(
-        self, principal: Principal, items: list[Item], config: dict[str, Any], delivery: Delivery
+        self,
+        principal: Principal,
+        groups: list[list[Item]],
+        config: dict[str, Any],
+        delivery: Delivery,
     ) -> bool:
-        """False if the server was busy, so that the stream's later items must wait too."""
-        stream, observations = items[0].stream, [item.observation for item in items]
-        create = config if any(item.creates for item in items) else None
+        """Each group is one stream's. False if the server was busy, so later items wait too."""
+        parts = []
+        for items in groups:
+            observations, create = [], None
+            for item in items:
+                observations.append(item.observation)
+                create = config if item.creates else create
+            parts.append((items[0].stream, observations, create))
+        futures, refused = self.streams.submit_all(principal, parts), []
         try:
-            outcome = await self.streams.ingest(
-                principal, stream, observations, on_error="skip", create=create
-            )
-        except Refusal as refusal:
-            if refusal.code == "stream_not_found":
-                detail = f"the reading is missing, and stream '{stream}' has yet to get a number"
-                delivery.drops += [Drop.of("no_value", item.where, detail) for item in items]
-                return True
-            if refusal.status == 503:
-                delivery.busy = refusal
-                delivery.waiting += items
-                return False
-            if refusal.code in ("too_much_work", "batch_too_long") and len(items) > 1:
-                half = len(items) // 2
-                if await self._apply(principal, items[:half], config, delivery):
-                    return await self._apply(principal, items[half:], config, delivery)
-                delivery.waiting += items[half:]
-                return False
-            rejected = [(index, refusal) for index in range(len(items))]
+            for items, future in zip(groups, futures, strict=True):
+                try:
+                    delivery.add(items, await future)
+                except Refusal as refusal:
+                    refused.append((items, refusal))
+        except asyncio.CancelledError:
+            for future in futures:  # nobody is left to be told
+                if not future.cancel() and not future.cancelled():
+                    future.exception()
+            raise
+        mending = (self._refused(principal, *each, config, delivery) for each in refused)
+        return all(await asyncio.gather(*mending))
+
+    async def _refused(
+        self,
+        principal: Principal,
+        items: list[Item],
+        refusal: Refusal,
+        config: dict[str, Any],
+        delivery: Delivery,
+    ) -> bool:
+        """Drop a stream's items, keep them waiting, or apply them in halves. As `_apply`."""
+        if refusal.code == "stream_not_found":
+            stream = items[0].stream
+            detail = f"the reading is missing, and stream '{stream}' has yet to get a number"
+            delivery.drops += [Drop.of("no_value", item.where, detail) for item in items]
+        elif refusal.status == 503:
+            delivery.busy = refusal
+            delivery.waiting += items
+            return False
+        elif refusal.code in ("too_much_work", "batch_too_long") and len(items) > 1:
+            half = len(items) // 2
+            if await self._apply(principal, [items[:half]], config, delivery):
+                return await self._apply(principal, [items[half:]], config, delivery)
+            delivery.waiting += items[half:]
+            return False
         else:
-            rejected = outcome.rejected
-            delivery.accepted += outcome.accepted
-            delivery.duplicates += outcome.duplicates
-            fresh = (e for e in outcome.estimates if not e.endswith(b'"duplicate":true}'))
-            delivery.estimates += [(stream, estimate) for estimate in fresh]
-        for index, why in rejected:
-            detail = f"stream '{stream}': {why.detail}"
-            delivery.drops.append(Drop.of(why.code, items[index].where, detail))
+            delivery.drops += [_drop(item, refusal) for item in items]
         return True
+
+
+def _drop(item: Item, why: Refusal) -> Drop:
+    return Drop.of(why.code, item.where, f"stream '{item.stream}': {why.detail}")
 
 
 def _now() -> str:

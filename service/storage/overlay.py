@@ -3,7 +3,18 @@
 from collections.abc import Sequence
 
 from service.storage.memory import MemoryStore
-from service.storage.store import ANNEX, DELETE, Draft, Follower, Led, Record, Store, owner_and_name
+from service.storage.store import (
+    ANNEX,
+    CREATE,
+    DELETE,
+    Append,
+    Draft,
+    Follower,
+    Led,
+    Record,
+    Store,
+    owner_and_name,
+)
 
 
 class OverlayStore(Store):
@@ -27,6 +38,8 @@ class OverlayStore(Store):
         return stream in self._passing
 
     def _of(self, stream: str) -> Store:
+        if not self._passing:
+            return self.lasting
         return self._passing.get(owner_and_name(stream)[0], self.lasting)
 
     async def append(
@@ -45,6 +58,15 @@ class OverlayStore(Store):
             self._report(stream, position, drafts[-1])
         return position
 
+    async def append_each(self, appends: Sequence[Append]) -> None:
+        if self._passing and any(stream in self._passing for stream, _, _ in appends):
+            return await super().append_each(appends)
+        await self.lasting.append_each(appends)
+        for stream, expected, drafts in appends if self._followers else ():
+            if drafts[0][0] == CREATE and len(drafts) > 1:
+                self._report(stream, expected + 1, drafts[0])
+            self._report(stream, expected + len(drafts), drafts[-1])
+
     def _report(self, stream: str, position: int, draft: Draft) -> None:
         if not stream.startswith(ANNEX):
             for follower in self._followers:
@@ -52,6 +74,13 @@ class OverlayStore(Store):
 
     async def position(self, stream: str) -> int:
         return await self._of(stream).position(stream)
+
+    async def positions(self, streams: Sequence[str]) -> list[int]:
+        found = await self.lasting.positions(streams)
+        return [
+            await self.position(stream) if stream in self._passing else position
+            for stream, position in zip(streams, found, strict=True)
+        ]
 
     async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
         return await self._of(stream).read(stream, after, limit, data=data)

@@ -19,6 +19,7 @@ from service.storage.store import (
     ANNEX,
     CREATE,
     DELETE,
+    Append,
     Conflict,
     Damaged,
     Draft,
@@ -91,9 +92,33 @@ class SqliteStore(Store):
             raise
         return position
 
+    async def append_each(self, appends: Sequence[Append]) -> None:
+        ends = self._ends
+        unknown = [stream for stream, _, _ in appends if stream not in ends]
+        for stream, position in zip(unknown, await self.positions(unknown), strict=True):
+            ends.setdefault(stream, position)
+        for stream, expected, _ in appends:
+            if ends[stream] != expected:
+                raise Conflict(stream)
+        records = []
+        for stream, position, drafts in appends:
+            for draft in drafts:
+                records.append((stream, Record(position := position + 1, *draft)))
+            ends[stream] = position
+        try:
+            await self._appends.add(records)
+        except Exception:
+            ends.update((stream, expected) for stream, expected, _ in appends)
+            raise
+        self._count += [drafts[0][0] for _, _, drafts in appends].count(CREATE)
+
     async def position(self, stream: str) -> int:
         position: int = (await self._query(_LAST_POSITION, stream))[0][0]
         return position
+
+    async def positions(self, streams: Sequence[str]) -> list[int]:
+        found = dict(await self._of_last_records("stream, position", streams))
+        return [found.get(stream, 0) for stream in streams]
 
     async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:
         rest = "log WHERE stream = ? AND position > ? ORDER BY position LIMIT ?"
@@ -104,19 +129,9 @@ class SqliteStore(Store):
         return next(iter(await self._records(rest, True, stream)), None)
 
     async def last_heads(self, streams: Sequence[str]) -> list[Record | None]:
-        if not streams:
-            return []
-        rows = await self._query(
-            f"""
-            WITH wanted (id) AS (VALUES {",".join(["(?)"] * len(streams))})
-            SELECT stream, position, kind, seq, head_crc, CAST(head AS BLOB), 0, x''
-            FROM wanted CROSS JOIN log
-            WHERE stream = id AND position = (SELECT max(position) FROM log WHERE stream = id)
-            """,
-            *streams,
-        )
+        columns = "stream, position, kind, seq, head_crc, CAST(head AS BLOB), 0, x''"
         heads = {}
-        for row in rows:
+        for row in await self._of_last_records(columns, streams):
             with suppress(Damaged):
                 heads[row[0]] = _checked(*row)
         return [*map(heads.get, streams)]
@@ -288,6 +303,18 @@ class SqliteStore(Store):
                 return page(_checked(stream, *row) for row in rows)
 
         return await self._on_reader(fetch)
+
+    async def _of_last_records(self, columns: str, streams: Sequence[str]) -> list[Any]:
+        if not streams:
+            return []
+        return await self._query(
+            f"""
+            WITH wanted (id) AS (VALUES {",".join(["(?)"] * len(streams))})
+            SELECT {columns} FROM wanted CROSS JOIN log
+            WHERE stream = id AND position = (SELECT max(position) FROM log WHERE stream = id)
+            """,
+            *streams,
+        )
 
     async def _query(self, select: str, *values: object) -> list[Any]:
         return await self._on_reader(lambda: self._reader.execute(select, values).fetchall())

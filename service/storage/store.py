@@ -34,6 +34,9 @@ class Record(NamedTuple):
 #: A record that has no position yet: its kind, seq, head and data.
 Draft = tuple[str, int, bytes, bytes]
 
+#: What to add to one log: its stream, its expected last position, and the records.
+Append = tuple[str, int, Sequence[Draft]]
+
 #: Told of an append: the stream, the position, and the record if this server wrote it.
 Follower = Callable[[str, int, Draft | None], None]
 
@@ -88,7 +91,7 @@ class Store(ABC):
     """Whether other servers append to the same logs."""
 
     appends_several = False
-    """Whether `append_all` takes more than one record."""
+    """Whether `append_all` takes more than one record, and positions then grow by one."""
 
     @abstractmethod
     async def append(
@@ -105,9 +108,22 @@ class Store(ABC):
         (draft,) = drafts
         return await self.append(stream, expected, *draft)
 
+    async def append_each(self, appends: Sequence[Append]) -> None:
+        """Append to several logs, in one commit if the store can. It must have `appends_several`.
+
+        A log's first new record may be a `CREATE`. If this raises, any may yet have been written.
+        """
+        for stream, expected, drafts in appends:
+            for draft in drafts:
+                expected = await self.append(stream, expected, *draft)
+
     @abstractmethod
     async def position(self, stream: str) -> int:
         """The position of the log's last record, even a damaged one; 0 if there is none."""
+
+    async def positions(self, streams: Sequence[str]) -> list[int]:
+        """`position` for up to a few hundred logs."""
+        return [await self.position(stream) for stream in streams]
 
     @abstractmethod
     async def read(self, stream: str, after: int, limit: int, *, data: bool = True) -> list[Record]:

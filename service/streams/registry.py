@@ -3,7 +3,7 @@
 import asyncio
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -92,7 +92,7 @@ class Streams:
         may not have been applied. Without `wants_all`, a large batch's outcome may lack the
         estimates that are not in the history.
         """
-        request = self._request(principal, stream_id, observations, on_error, create, arrival, None)
+        request = self._request(principal, stream_id, observations, on_error, create, arrival)
         request.wants_all = wants_all
         return await self.ingest_queue.take(stream_id, request)
 
@@ -113,6 +113,27 @@ class Streams:
         )
         self.ingest_queue.enqueue(stream_id, request)
         return request.future
+
+    def submit_all(
+        self, principal: Principal, parts: Iterable[tuple[str, list[Any], dict[str, Any] | None]]
+    ) -> list[asyncio.Future[Outcome]]:
+        """`submit` of a stream's id, observations and `create`, for up to a few hundred streams.
+
+        They share a commit where they can. Bad observations are skipped, and each part is refused
+        alone, through its future.
+        """
+        requests, futures = [], []
+        for stream_id, observations, create in parts:
+            try:
+                request = self._request(principal, stream_id, observations, "skip", create)
+            except Refusal as refusal:
+                futures.append(asyncio.get_running_loop().create_future())
+                futures[-1].set_exception(refusal)
+            else:
+                requests.append((stream_id, request))
+                futures.append(request.future)
+        self.ingest_queue.enqueue_all(requests)
+        return futures
 
     async def create(
         self, principal: Principal, stream_id: str, config: Any
@@ -363,8 +384,8 @@ class Streams:
         observations: list[Any],
         on_error: OnError,
         create: str | dict[str, Any] | None,
-        arrival: bool,
-        sender: Subscription | None,
+        arrival: bool = False,
+        sender: Subscription | None = None,
     ) -> Request:
         _check(principal, "write", stream_id)
         if len(observations) > self.limits.batch:

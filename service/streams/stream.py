@@ -18,13 +18,9 @@ from typing import Any, TypeVar
 from service import metrics
 from service.refusal import Refusal
 from service.storage.store import (
-    ADOPT,
-    CREATE,
     DELETE,
     FRESH_STARTS,
     PATCH,
-    RESET,
-    RETRACT,
     SNAPSHOT,
     Conflict,
     Damaged,
@@ -38,20 +34,13 @@ from service.streams.alarms.board import Board
 from service.streams.compute import in_thread
 from service.streams.failures import contended, not_found
 from service.streams.ingest.duplicates import IdIndex
-from service.streams.ingest.step import Step, find_own_times, recorded
+from service.streams.ingest.state import recorded_state
+from service.streams.ingest.step import Step, find_own_times, ledger_after, recorded
 from service.streams.log import alarm_log, annexes, checkpoints, outline
 from service.streams.log.blueprints import filter_of
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
-from service.streams.log.ledger import EVENT_BYTES, Cause, Ledger, told_by
-from service.streams.log.records import (
-    ALARM,
-    Brief,
-    Definition,
-    State,
-    delete_head,
-    ledger_of,
-    state_head,
-)
+from service.streams.log.ledger import EVENT_BYTES, Ledger, told_by
+from service.streams.log.records import ALARM, Definition, State, delete_head, ledger_of, state_head
 from service.streams.log.replay import replayed
 from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event
@@ -68,12 +57,6 @@ _RECORDS_AHEAD = 200
 _INLINE_ENCODING = 2000
 _OUTLINED_AT_ONCE = 200_000
 _OWN_BYTES, _FILTER_BYTES = 8_000, 20_000
-_CAUSES: dict[str, Cause] = {
-    CREATE: "import",
-    RESET: "reset",
-    ADOPT: "adoption",
-    RETRACT: "retraction",
-}
 
 log = logging.getLogger("motes")
 
@@ -102,7 +85,8 @@ class Stream:
         #: For a log that carries no vitals, those worked out at a position.
         self.vitals: tuple[int, Vitals] | None = None
         self._snapshot_every = snapshot_every
-        self._lock = asyncio.Lock()
+        #: Held by whatever works on the stream.
+        self.lock = asyncio.Lock()
         self._filter: tuple[int, Filter] | None = None  # with the position that it has reached
         self._fallback: Record | None = None
         self._ids: IdIndex | None = None
@@ -147,7 +131,7 @@ class Stream:
         is checked against the store once, and run again if it was behind. That try has every write
         acknowledged before the call; to ask for more would starve it on a busy stream.
         """
-        async with self._lock:
+        async with self.lock:
             enough = math.inf if self.store.shared else -1  # the position that a try must start at
             for attempt in range(_ATTEMPTS):
                 start = self.heard
@@ -174,6 +158,14 @@ class Stream:
                         await self._is_behind()
         raise contended(self.id)
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether its filter is in memory and current, and an append would be its only write."""
+        log_head, held = self.log_head, self._filter
+        if not (log_head and held and held[0] == log_head.position and self.position >= self.heard):
+            return False
+        return not (log_head.ledger and log_head.ledger.events)
+
     async def take_filter(self) -> Filter:
         """The filter as of the log head. Give it back through an append, or unchanged by `keep`."""
         log_head = self.existing()
@@ -193,22 +185,35 @@ class Stream:
         self, filter: Filter, step: Step, identified: dict[int, dict[str, Any]], arrived: float
     ) -> None:
         """Store a step that `filter` has just taken."""
-        old, count = self.existing(), len(step.readings)
+        old, split = self.existing(), self.store.appends_several
         if step.retractions:
             await find_own_times(self.store, self.id, old, step)
-        ledger = old.ledger and announcing.after_readings(
-            self.id, old, filter, step.alarm_events, step.heard, arrived
-        )
-        split = self.store.appends_several
+        ledger = ledger_after(self.id, old, filter, step, arrived)
         encode = partial(recorded, old, step, identified, arrived, split, ledger)
-        drafts, new = encode() if count <= _INLINE_ENCODING else await in_thread(encode)
+        is_short = len(step.readings) <= _INLINE_ENCODING
+        drafts, new = encode() if is_short else await in_thread(encode)
         await self._append(drafts, ledger)
-        self.log_head = new._replace(position=self.position)
-        self.keep(filter)
+        self.note_readings(new, filter, step, identified)
+
+    def note_readings(
+        self, new: LogHead, filter: Filter, step: Step, identified: dict[int, dict[str, Any]]
+    ) -> None:
+        """Move on to the head that `recorded` gave, now that its records end the log."""
+        self._adopt(log_head := new._replace(position=self.position))
+        self._filter, count = (self.position, filter), len(step.readings)
         self._unsaved += max(count / self._snapshot_every, step.seconds / _REPLAY_SECONDS)
-        if self._ids and self._ids.epoch == old.definition.epoch:
+        if self._ids and self._ids.epoch == new.definition.epoch:
             ids = [observation["id"] for observation in identified.values()]
-            self._ids.extend(ids, list(identified), old.seq + 1, self.log_head)
+            self._ids.extend(ids, list(identified), new.seq - count + 1, log_head)
+
+    def note_append(self, position: int, ledger: Ledger | None) -> None:
+        self.position = position
+        if ledger:
+            self._board.note(self.id, position, ledger, True)
+
+    def note_failed_append(self) -> None:
+        """The record may be in the log all the same, so the log is read before anything else."""
+        self.heard = max(self.heard, self.position + 1)
 
     async def append_state(
         self, kind: str, definition: Definition, state: bytes, filter: Filter | None = None
@@ -226,20 +231,10 @@ class Stream:
     async def append_whole_state(
         self, kind: str, seq: int, head: State, state: bytes | str, filter: Filter | None
     ) -> LogHead:
-        """`append_state`, for a state whose seq, estimate or retractions are its own.
-
-        For a brief creation, `state` is the digest of its blueprint.
-        """
+        """`append_state`, for a state whose seq, estimate or retractions are its own."""
         old = self.log_head
-        is_patch = old and old.definition.config != head.definition.config
-        cause = "patch" if is_patch else _CAUSES.get(kind, "patch")
-        ledger = announcing.after_change(self.id, old, seq, head, filter, cause, time.time())
-        head = head._replace(filter_base=0, ledger=ledger)
-        if isinstance(state, str):
-            brief = Brief(state, head.definition.epoch, head.definition.config["seed"], ledger)
-            await self._append([(kind, seq, brief.encoded(), b"")], ledger)
-        else:
-            await self._append([(kind, seq, state_head(head), state)], ledger)
+        draft, head = recorded_state(self.id, old, kind, seq, head, state, filter)
+        await self._append([draft], head.ledger)
         self._adopt(log_head := LogHead.at(self.position, seq, head))
         self._filter, self._unsaved = None, 0
         if kind in FRESH_STARTS and old:
@@ -284,7 +279,7 @@ class Stream:
 
     async def delete(self) -> None:
         """Works on a damaged stream too, though it then clears no alarm."""
-        async with self._lock:
+        async with self.lock:
             for _ in range(_ATTEMPTS):
                 end = await self.store.position(self.id)
                 if await self.store.ids(self.id, "", 1) != [self.id]:
@@ -313,7 +308,7 @@ class Stream:
 
     async def save_snapshot(self) -> None:
         """Shorten the replay, and trim the log to the history. A failure loses nothing."""
-        async with self._lock:
+        async with self.lock:
             self._unsaved = 0
             log_head = self.log_head
             if log_head is None or self._filter is None or self._filter[0] != log_head.position:
@@ -353,16 +348,14 @@ class Stream:
         started = time.perf_counter()
         try:
             if len(drafts) == 1:
-                self.position = await self.store.append(self.id, self.position, *drafts[0])
+                position = await self.store.append(self.id, self.position, *drafts[0])
             else:
-                self.position = await self.store.append_all(self.id, self.position, drafts)
+                position = await self.store.append_all(self.id, self.position, drafts)
         except BaseException:
-            # The record may be in the log all the same, so the log is read before anything else.
-            self.heard = max(self.heard, self.position + 1)
+            self.note_failed_append()
             raise
         metrics.COMMIT_SECONDS.observe(time.perf_counter() - started)
-        if ledger:
-            self._board.note(self.id, self.position, ledger, True)
+        self.note_append(position, ledger)
 
     def _adopt(self, log_head: LogHead | None) -> None:
         if log_head and not (self.log_head and self.log_head.base == log_head.base):

@@ -206,3 +206,25 @@ def test_memory_does_not_grow_with_the_readings():
     grown, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert grown < 20_000
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"model": "sensor", "late": "merge", "alarms": {"odd": {"when": "unusual"}}},
+        {"model": "local_level", "particles": 100, "lag": 2, "learning": "storvik"},
+        {"model": "local_level", "alarms": {"high": {"when": "above", "value": 2, "within": 60}}},
+        {"model": "stochastic_volatility", "particles": 100, "learning": "liu_west"},
+    ],
+    ids=["paced", "lagged", "foreseeing", "sampled"],
+)
+def test_siblings_are_new_filters_that_share_nothing_that_changes(config):
+    unused = Filter(**config, seed=1)
+    blank = unused.snapshot()
+    for seed, stamp in ((2, "2026-01-01T00:{:02}:00Z".format), (3, int)):
+        readings = [{"t": stamp(n), "value": seed * n % 5} for n in range(12)]
+        sibling, built = unused._sibling(seed), Filter(**config, seed=seed)
+        for reading in readings:
+            assert sibling.update(reading).to_dict() == built.update(reading).to_dict()
+        assert sibling.snapshot() == built.snapshot()
+    assert unused.snapshot() == blank

@@ -63,6 +63,10 @@ class IdIndex:
             self._add(ids, seqs, log_head)
             self._known = log_head.seq
 
+    def lacks(self, ids: list[ObservationId], seq: int) -> bool:
+        """Whether, with no need to read the log, none of `ids` is in a stream that is at `seq`."""
+        return self._known == seq and self._seqs.keys().isdisjoint(ids)
+
     async def originals(
         self, store: Store, stream_id: str, log_head: LogHead, ids: list[ObservationId]
     ) -> dict[ObservationId, tuple[dict[str, Any], bytes]]:

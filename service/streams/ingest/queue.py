@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterable
 from contextlib import nullcontext
 from functools import partial
 from itertools import islice
@@ -15,6 +15,7 @@ from service.storage.store import CREATE, Store
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain, not_found
+from service.streams.ingest.joint_commit import JointCommit
 from service.streams.ingest.request import Outcome, Request, answer_frames
 from service.streams.ingest.templates import Templates
 from service.streams.ingest.write_batch import WriteBatch
@@ -40,6 +41,7 @@ class IngestQueue:
         self.closing = False
         self.budget = Budget(limits.memory_bytes)
         self._cache = cache
+        self._store = store
         self._limits = limits
         self._templates = Templates(store, limits)
         self._queues: dict[str, deque[Request]] = {}
@@ -65,6 +67,22 @@ class IngestQueue:
         if stream := self._join(stream_id, request):
             self.spawn(self._work(stream))
 
+    def enqueue_all(self, requests: Iterable[tuple[str, Request]]) -> None:
+        """`enqueue` for up to a few hundred streams. A refusal goes to its request's future."""
+        idle = []
+        for stream_id, request in requests:
+            try:
+                if stream := self._join(stream_id, request):
+                    idle.append(stream)
+            except Refusal as refusal:
+                request.future.set_exception(refusal)
+        # On a shared store each append is conditional, and may have to be tried again alone.
+        if len(idle) > 1 and self._store.appends_several and not self._store.shared:
+            self.spawn(self._work_jointly(idle))
+        else:
+            for stream in idle:
+                self.spawn(self._work(stream))
+
     async def take(self, stream_id: str, request: Request) -> Outcome:
         """`enqueue`, and wait for the outcome.
 
@@ -77,10 +95,7 @@ class IngestQueue:
                 request.future.exception()  # it has been refused, and nobody is left to be told
                 raise
             finally:
-                if self._queues[stream_id] or stream.snapshot_due:
-                    self.spawn(self._work(stream))
-                else:
-                    self._leave(stream)
+                self._hand_on(stream)
         return await request.future
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
@@ -134,6 +149,12 @@ class IngestQueue:
         self._queues[stream_id] = deque([request])
         return self._cache.hold(stream_id)
 
+    def _hand_on(self, stream: Stream) -> None:
+        if self._queues[stream.id] or stream.snapshot_due:
+            self.spawn(self._work(stream))
+        else:
+            self._leave(stream)
+
     def _leave(self, stream: Stream) -> None:
         for request in self._queues.pop(stream.id):
             self._answer(request, shutting_down(), None)
@@ -149,6 +170,43 @@ class IngestQueue:
                 await self._advance(stream)
         finally:
             self._leave(stream)
+
+    async def _work_jointly(self, streams: list[Stream]) -> None:
+        """Answer the first request of those streams that can share a commit, and hand all on."""
+        joint, then = JointCommit(self._store, self._templates, self._limits), self._leave
+        try:
+            try:
+                await self._gather(joint, streams)
+            except Exception as error:
+                explain(error)  # logs it; the streams that are left out are tried alone
+            try:
+                await joint.commit()
+            except Exception as error:
+                refusal = explain(error)
+                for batch in joint.batches:
+                    self._answer(self._queues[batch.stream.id].popleft(), refusal, None)
+            else:
+                for batch in joint.batches:
+                    self._settle(self._queues[batch.stream.id], batch)
+            then = self._hand_on
+        finally:
+            self._creating -= joint.creations
+            joint.close()
+            for stream in streams:
+                then(stream)
+
+    async def _gather(self, joint: JointCommit, streams: list[Stream]) -> None:
+        await joint.find_new(streams)
+        for stream in streams:
+            request, before = self._queues[stream.id][0], joint.creations
+            has_room = not stream.log_head and (
+                await self._store.count() + self._creating < self._limits.streams
+            )
+            self._creating += has_room
+            try:
+                await joint.add(stream, request, has_room)
+            finally:
+                self._creating += joint.creations - before - has_room
 
     async def _advance(self, stream: Stream) -> None:
         """Run one write batch from the front of the stream's queue, and answer its requests."""

@@ -9,7 +9,7 @@ import orjson
 
 from service.refusal import Refusal
 from service.storage.store import READINGS, Draft, Store
-from service.streams.alarms.announcing import Heard
+from service.streams.alarms.announcing import Heard, after_readings
 from service.streams.compute import refusal_of
 from service.streams.log.head import LogHead
 from service.streams.log.history import time_of
@@ -122,6 +122,14 @@ async def find_own_times(store: Store, stream_id: str, log_head: LogHead, step: 
         else:
             own_t = await time_of(store, stream_id, log_head, each.seq)
         step.retractions[at] = each._replace(own_t=own_t)
+
+
+def ledger_after(
+    stream_id: str, log_head: LogHead, filter: Filter, step: Step, arrived: float
+) -> Ledger | None:
+    """Once `filter` has taken a step that follows `log_head`."""
+    events, heard = step.alarm_events, step.heard
+    return log_head.ledger and after_readings(stream_id, log_head, filter, events, heard, arrived)
 
 
 def recorded(

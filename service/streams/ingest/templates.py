@@ -49,6 +49,11 @@ class Templates:
         digest = blueprint.digest if template.is_brief else None
         return Newborn(definition, await blueprint.filter(seed), digest)
 
+    def is_at_hand(self, config: dict[str, Any]) -> bool:
+        """Whether `newborn` would wait for nothing, and the stream's creation be brief."""
+        template = self._find(config)
+        return template.blueprint is not None and template.is_brief and template.blueprint.is_quick
+
     def _find(self, config: dict[str, Any]) -> _Template:
         if self._latest is None or self._latest.config is not config:
             key = configs.digest_of(config)

@@ -9,10 +9,18 @@ import orjson
 from service import metrics
 from service.refusal import Refusal
 from service.settings.server import Limits
+from service.storage.store import Draft
 from service.streams.compute import in_thread, refusal_of
 from service.streams.ingest.duplicates import id_conflict, id_of, same_content
 from service.streams.ingest.request import Outcome, Request
-from service.streams.ingest.step import ANSWER_SECONDS, Step, take_step
+from service.streams.ingest.step import (
+    ANSWER_SECONDS,
+    Step,
+    find_own_times,
+    ledger_after,
+    recorded,
+    take_step,
+)
 from service.streams.log.head import LogHead
 from service.streams.log.ledger import Ledger
 from service.streams.log.records import Definition, ObservationId
@@ -33,7 +41,10 @@ Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
 
 
 class WriteBatch:
-    """Call `apply`, then `commit`. Nobody is sent an estimate until the record is durable."""
+    """Call `apply`, then `commit`. Nobody is sent an estimate until the record is durable.
+
+    In a joint commit, they are `apply_at_once`, `drafts` and, once those are stored, `stored`.
+    """
 
     def __init__(
         self, stream: Stream, definition: Definition, filter: Filter, limits: Limits
@@ -93,10 +104,11 @@ class WriteBatch:
             if self.results and size.nbytes >= SMALL_BYTES:  # it waits its turn, as a first one
                 return
             originals: Originals = {}
-            if ids and log_head:
+            if ids:
                 stream = self.stream
                 index = stream.ids(self.definition.epoch)
-                originals = await index.originals(stream.store, stream.id, log_head, ids)
+                if log_head and not index.lacks(ids, log_head.seq):
+                    originals = await index.originals(stream.store, stream.id, log_head, ids)
                 self._ids.update(ids)
             try:
                 self.results.append(await self._apply(request, originals, bool(ids), size.keep))
@@ -106,6 +118,43 @@ class WriteBatch:
             if len(self.results) == 1 and self._steps and self._steps[0].alarm_events[MOST_EVENTS:]:
                 raise _too_many_events(len(self._steps[0].alarm_events))
 
+    def apply_at_once(self, request: Request) -> bool:
+        """`apply` for a few new observations that take next to no time.
+
+        For any others, or if none is accepted, this is False and the filter is as it was.
+        """
+        observations = request.observations
+        if len(observations) > _INLINE_READINGS or Refusal in map(type, observations):
+            return False
+        ids = [key for key in map(id_of, observations) if key is not None]
+        if ids and not self.stream.ids(self.definition.epoch).lacks(ids, self.start):
+            return False
+        if len(ids) > 1 and len(set(ids)) < len(ids):
+            return False
+        try:
+            step = self._step_at_once(observations, request, self._size(request).keep)
+        except (FilterError, Refusal):
+            return False
+        if not (step and step.estimates):
+            return False
+        self.results.append(self._outcome(request, step, {}, range(len(observations)), bool(ids)))
+        return True
+
+    async def drafts(self, log_head: LogHead) -> tuple[list[Draft], LogHead]:
+        """The records that follow `log_head`, and the head after them but for its position."""
+        stream, (step,) = self.stream, self._steps
+        if step.retractions:
+            await find_own_times(stream.store, stream.id, log_head, step)
+        ledger = ledger_after(stream.id, log_head, self._filter, step, self._arrived)
+        return recorded(log_head, step, self._identified, self._arrived, True, ledger)
+
+    def stored(self, position: int, new: LogHead) -> None:
+        """The log now ends at `position`, with what `drafts` gave."""
+        self.stream.note_append(position, new.ledger)
+        self.stream.note_readings(new, self._filter, self._steps[0], self._identified)
+        self.ledger = new.ledger
+        self._count(self._steps[0])
+
     async def commit(self) -> None:
         if not self.estimates:
             self.stream.keep(self._filter)
@@ -113,6 +162,9 @@ class WriteBatch:
         whole = Step.joined(self._steps)
         await self.stream.append_readings(self._filter, whole, self._identified, self._arrived)
         self.ledger = self.stream.existing().ledger
+        self._count(whole)
+
+    def _count(self, whole: Step) -> None:
         metrics.OBSERVATIONS.inc(len(whole.readings))
         if whole.merged:
             metrics.MERGED.inc(len(whole.merged))
@@ -135,11 +187,23 @@ class WriteBatch:
         if settled:
             places = [place for place in places if place not in settled]
             fresh = [observations[place] for place in places]
-        seq = self._filter.seq
         try:
-            step = await self._step(fresh, request, keep)
+            step = self._step_at_once(fresh, request, keep)
+            step = step or await self._step(fresh, request, keep)
         except FilterError as error:
             raise _refusal(error, places) from None
+        return self._outcome(request, step, settled, places, has_ids)
+
+    def _outcome(
+        self,
+        request: Request,
+        step: Step,
+        settled: dict[int, bytes | Refusal | int],
+        places: Sequence[int],
+        has_ids: bool,
+    ) -> Outcome:
+        """Add a step to the batch. It was of the observations at `places`, the rest `settled`."""
+        seq = self.start + len(self.estimates)
         if step.estimates:
             self._steps.append(step)
             self._arrived = request.now
@@ -151,9 +215,10 @@ class WriteBatch:
             return Outcome(list(step.estimates), len(step.estimates))
 
         outcome = Outcome([], len(step.estimates))
-        settled |= {places[index]: refusal for index, refusal in step.rejected.items()}
+        for index, refusal in step.rejected.items():
+            settled[places[index]] = refusal
         estimates = iter(step.estimates)
-        for place, observation in enumerate(observations):
+        for place, observation in enumerate(request.observations):
             answer = settled.get(place)
             if isinstance(answer, int):
                 answer = outcome.answers[answer]
@@ -205,27 +270,37 @@ class WriteBatch:
             settled[place] = answer
         return settled
 
-    async def _step(self, observations: list[Any], request: Request, keep: int | None) -> Step:
+    def _step_at_once(
+        self, observations: list[Any], request: Request, keep: int | None
+    ) -> Step | None:
+        """None, with nothing done, if that is too long for the event loop."""
         if not observations:
             return Step()
-        filter, most = self._filter, self._limits.work_seconds
-        take = partial(
-            take_step,
-            filter,
+        if len(observations) > _INLINE_READINGS or self._filter.cost >= _INLINE_SECONDS:
+            return None
+        try:
+            most = min(self._limits.work_seconds, _INLINE_SECONDS)
+            return self._take(observations, request, keep, most)
+        except WorkLimitError:
+            return None
+
+    async def _step(self, observations: list[Any], request: Request, keep: int | None) -> Step:
+        take = partial(self._take, observations, request, keep, self._limits.work_seconds)
+        return await in_thread(take, len(observations) * (self._filter.cost + ANSWER_SECONDS))
+
+    def _take(
+        self, observations: list[Any], request: Request, keep: int | None, max_work: float
+    ) -> Step:
+        return take_step(
+            self._filter,
             self.stream.id,
             observations,
             self._silent,
             now=request.now,
             on_error=request.on_error,
             keep=keep,
+            max_work=max_work,
         )
-        if len(observations) <= _INLINE_READINGS and filter.cost < _INLINE_SECONDS:
-            try:
-                return take(max_work=min(most, _INLINE_SECONDS))
-            except WorkLimitError:
-                pass
-        seconds = len(observations) * (filter.cost + ANSWER_SECONDS)
-        return await in_thread(partial(take, max_work=most), seconds)
 
 
 def _too_many_events(count: int) -> Refusal:

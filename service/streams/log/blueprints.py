@@ -6,7 +6,7 @@ be *brief*: a record that names the note, and holds neither the model's text nor
 
 import hashlib
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import orjson
 
@@ -30,6 +30,12 @@ class Blueprint:
         self.digest = hashlib.sha256(orjson.dumps(self._shared.stored())).hexdigest()[:32]
         self._unused = unused
 
+    @cached_property
+    def is_quick(self) -> bool:
+        """Whether `filter` waits for no thread. It is known once there has been a filter."""
+        assert self._unused
+        return self._unused.nbytes <= _SMALL_BYTES and self._unused.cost < _QUICK_SECONDS
+
     def definition(self, epoch: str, seed: int) -> Definition:
         shared = self._shared
         config = shared.config | {"seed": seed}
@@ -41,7 +47,7 @@ class Blueprint:
         """One that has seen nothing."""
         if self._unused is None:
             self._unused = await in_thread(partial(planned, self._shared.config, self._shared.plan))
-        if self._unused.nbytes <= _SMALL_BYTES and self._unused.cost < _QUICK_SECONDS:
+        if self.is_quick:
             return self._unused._sibling(seed)
         return await in_thread(partial(self._unused._sibling, seed))
 

@@ -4,7 +4,7 @@ The filter decides what is raised, but a filter can be replaced or run again. Th
 forward, so an alarm's events alternate between raised and cleared, and none is made twice.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 from service.streams.log.arrivals import Arrivals
@@ -75,13 +75,15 @@ class Ledger(NamedTuple):
 
     def announcing(
         self,
-        changes: Iterable[Mapping[str, Any]],
+        changes: Sequence[Mapping[str, Any]],
         stream_id: str,
         epoch: str,
         cause: Cause,
         now: float,
     ) -> Self:
         """With an event added for each of a filter's that changes what is announced as raised."""
+        if not changes:
+            return self
         raised, counts, events = dict(self.raised), dict(self.counts), list(self.events)
         total, at = self.total, spelled(now)
         for each in changes:

@@ -41,6 +41,19 @@ async def everything(store, stream, after=0):
     return records
 
 
+async def test_several_logs_are_read_and_appended_to_together(store):
+    end = (await fill(store, "a", [1]))[-1]
+    assert await store.positions(["b", "a"]) == [0, end]
+    if store.appends_several:
+        create, readings = ("create", 0, b"c", b""), ("readings", 2, b"h", b"d")
+        with pytest.raises(Conflict):
+            await store.append_each([("a", end - 1, [readings]), ("b", 0, [create])])
+        await store.append_each([("a", end, [readings]), ("b", 0, [create, readings])])
+        assert await store.last("a") == Record(end + 1, *readings)
+        assert await everything(store, "b") == [Record(1, *create), Record(2, *readings)]
+        assert (await store.ids("", "", 9), await store.count()) == (["a", "b"], 2)
+
+
 async def test_an_unknown_stream_is_empty(store):
     assert await store.position("a") == 0
     assert await store.read("a", 0, 10) == []

@@ -1,9 +1,9 @@
 """Write a small store with every kind of stream, and beside it what the server answered.
 
-    python -m tests.service.stored.make_fixture [alarms]
+    python -m tests.service.stored.make_fixture [alarms | blueprints]
 
-It writes the directory of the present version; or with `alarms`, one beside it that holds only
-streams with alarms. Those of released versions are never rewritten:
+It writes the directory of the present version; or one beside it that holds only streams with
+alarms, or only those whose creation is brief. Those of released versions are never rewritten:
 test_stored.py opens them all, which is what holds a release to the data of earlier ones.
 """
 
@@ -44,6 +44,16 @@ factor -used^2 / 1000
 MATRICES = """
 init week[20] ~ normal(0, 1); state week ~ normal(roll(prev(week), 1), 0.1)
 observe y ~ normal(week[0], 1)
+"""
+SETTINGS = f"""
+snapshot_every = 5
+[templates.level]
+source = {json.dumps(LEVEL)}
+alarms.high = {{ when = "above", value = -9 }}
+[templates.probe]
+clock = "count"
+late = "merge"
+alarms = {{ unusual.when = "unusual", silent = {{ when = "silent", for = "36500d" }} }}
 """
 
 
@@ -179,14 +189,22 @@ def with_alarms(server):
     return []
 
 
+def from_blueprints(server):
+    """Streams with no snapshot yet, whose model and filter are only in their blueprint."""
+    for template, number in itertools.product(("level", "probe"), (1, 2)):
+        server.post(f"{template}.{number}", [number, 3], create=template)
+    return []
+
+
 def main(*part):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     target = Path(__file__).parent / "-".join([version, *part])
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Server(scratch, durable=True, config="snapshot_every = 5") as server,
+        Server(scratch, durable=True, config=SETTINGS) as server,
     ):
-        jobs = {(): every_kind, ("alarms",): with_alarms}[part](server)
+        parts = {(): every_kind, ("alarms",): with_alarms, ("blueprints",): from_blueprints}
+        jobs = parts[part](server)
         shutil.rmtree(target, ignore_errors=True)
         back_up(server.data_dir, target)
         expected = []
