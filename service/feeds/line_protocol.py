@@ -88,7 +88,7 @@ class _Line(NamedTuple):
     fields: list[tuple[str, float | None]]
     time: int | None
     is_paired: bool
-    #: Of the measurement and the tags, with a generous allowance for each tag's own objects.
+    #: The characters of its measurement and tags, and 20 more for each tag's own objects.
     series_length: int
 
 

@@ -10,8 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
-from service.storage.group_commit import GroupCommit
-from service.storage.group_read import GroupRead
+from service.storage.group_commit import GroupCommit, GroupRead
 from service.storage.sqlite_file import FILE_NAME, FORMAT, open_directory
 from service.storage.sqlite_room import Room
 from service.storage.sqlite_setup import connect, store_errors
@@ -321,7 +320,8 @@ class SqliteStore(Store):
 
     async def _on_reader(self, fetch: Callable[[], Result]) -> Result:
         with store_errors():
-            return await self._reads.add(fetch)
+            result: Result = await self._reads.add(fetch)
+        return result
 
 
 def _insertions(appends: list[tuple[str, Record]]) -> list[Statement]:

@@ -1,5 +1,6 @@
 """From the config that a client sends to a new filter, within the server's limits."""
 
+import asyncio
 import hashlib
 import secrets
 from collections.abc import Container
@@ -24,7 +25,8 @@ from smc_core.merging import MOST_CHECKPOINTS
 #: The built-in models that work at any cadence, and so go by the time of arrival.
 _FOR_SENSORS = ("sensor", "counter", "direction", "position")
 _LIMITED = {"particles": "particles", "history": "history", "max_transitions": "transitions"}
-
+_MOST_ADMITTED = 10_000
+_IF_OVER = "the stream can still be read and exported. PATCH it to fewer particles, or raise that"
 
 #: What a feed's new streams get, and those that `?create=` makes on the model `sensor`.
 DEFAULT_ALARMS = {"unusual": {"when": "unusual"}, "silent": {"when": "silent"}}
@@ -61,11 +63,26 @@ async def build_resolved(config: dict[str, Any], limits: Limits) -> tuple[Defini
     return await in_thread(lambda: _build(config, "", limits))
 
 
-async def check_memory(definition: Definition, limits: Limits) -> None:
-    """Refuse to load a stored stream's filter if it is past the limit."""
-    advice = "the stream can still be read and exported. PATCH it to fewer particles, or raise that"
-    config, plan = definition.config, definition.plan
-    await in_thread(lambda: sizes.check_filter(planned(config, plan), limits, advice))
+class Admission:
+    """Streams that differ only in their seed are checked, and so compiled, once for them all."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        #: By digest: a lock for the check, or None once that has passed.
+        self._checks: dict[str, asyncio.Lock | None] = {}
+
+    async def check(self, definition: Definition) -> None:
+        """Refuse to load a stored stream's filter if it is past the limit on memory."""
+        config, plan, limits = definition.config, definition.plan, self._limits
+        if len(self._checks) >= _MOST_ADMITTED:
+            self._checks.clear()
+        key = digest_of([config | {"seed": 0}, plan])
+        if (lock := self._checks.setdefault(key, asyncio.Lock())) is None:
+            return
+        async with lock:
+            if self._checks.get(key, lock):
+                await in_thread(lambda: sizes.check_filter(planned(config, plan), limits, _IF_OVER))
+                self._checks[key] = None
 
 
 async def check_planned(config: dict[str, Any], plan: dict[str, Any], limits: Limits) -> None:

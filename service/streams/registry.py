@@ -54,6 +54,7 @@ class Streams:
         self.limits = limits = settings.limits
         self.hub = Hub(limits)
         self.board = Board(store)
+        self.admission = configs.Admission(limits)
         self.cache = Cache(
             limits.memory_bytes,
             partial(
@@ -61,7 +62,7 @@ class Streams:
                 store=store,
                 hub=self.hub,
                 snapshot_every=settings.snapshot_every,
-                admit=partial(configs.check_memory, limits=limits),
+                admit=self.admission.check,
                 board=self.board,
             ),
         )

@@ -20,7 +20,7 @@ from smc_core.merging.stamps import AHEAD, Stamps, lead_of, marked_lead, unmarke
 from smc_core.merging.tally import Tally, WorkCheck
 from smc_core.readings import START, Position, Reader, Row
 from smc_core.readings.row import TRANSITIONS
-from smc_core.readings.timeline import DATE_TIME, Timeline
+from smc_core.readings.timeline import DATE_TIME
 
 WINDOW = 1000
 #: An exact filter that replays a coarse stride within this many seconds keeps no finer checkpoints
@@ -49,7 +49,7 @@ class Window:
         """`new` makes an estimator of the same kind that has seen nothing."""
         self.estimator, self.position, self.seq = estimator, START, 0
         self._config, self._reader = config, reader
-        self._recent = Recent(Timeline(config), reader.width)
+        self._recent = Recent(reader.timeline, reader.width)
         self._checkpoints = Checkpoints.starting_at(estimator, new)
         self._stamps = Stamps()
         #: With a lag, the latest times as they were spelled.
@@ -381,7 +381,7 @@ class Window:
         """The window of an adopted `estimator`, which has seen the `rows` before `cut`."""
         twin, old = self._copy(estimator), self._recent.copy()
         before = positions[cut - 1] if cut else START
-        twin._recent = Recent(Timeline(self._config), rows.shape[1], before)
+        twin._recent = Recent(self._reader.timeline, rows.shape[1], before)
         for index in range(cut, len(rows)):
             seq = old.seq(old.end - len(rows) + index)
             twin._recent.append(positions[index], seq, rows[index].tolist())

@@ -12,7 +12,7 @@ import orjson
 from service.access import Principal
 from service.refusal import Refusal
 from service.storage.store import ADOPT, RETRACT, Conflict, Record
-from service.streams import Streams, configs
+from service.streams import Streams
 from service.streams.changes.change import (
     Change,
     Changed,
@@ -85,7 +85,7 @@ class Correction(Change):
     async def advance(self, log_head: LogHead) -> None:
         log_head = log_head._replace(definition=self.definition)
         if self.filter is None:
-            await configs.check_memory(self.definition, self.streams.limits)
+            await self.streams.admission.check(self.definition)
             self._from = await self.checkpoint(log_head)
             self.filter = await in_thread(self._restored)
             advice = "raise the limit, or reset the stream"

@@ -4,6 +4,7 @@ It is resolved and compiled once, and stored once, as a note. The creation of su
 be *brief*: a record that names the note, and holds neither the model's text nor a filter.
 """
 
+import asyncio
 import hashlib
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
@@ -29,6 +30,7 @@ class Blueprint:
         self._shared = replace(definition, epoch="", config=definition.config | {"seed": 0})
         self.digest = hashlib.sha256(orjson.dumps(self._shared.stored())).hexdigest()[:32]
         self._unused = unused
+        self._compiling = asyncio.Lock()
 
     @cached_property
     def is_quick(self) -> bool:
@@ -46,7 +48,9 @@ class Blueprint:
     async def filter(self, seed: int) -> Filter:
         """One that has seen nothing."""
         if self._unused is None:
-            self._unused = await in_thread(partial(planned, self._shared.config, self._shared.plan))
+            make = partial(planned, self._shared.config, self._shared.plan)
+            async with self._compiling:
+                self._unused = self._unused or await in_thread(make)
         if self.is_quick:
             return self._unused._sibling(seed)
         return await in_thread(partial(self._unused._sibling, seed))
