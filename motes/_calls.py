@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, TypedDict, TypeVar
 from urllib.parse import quote
 
 import httpx
+import orjson
 
 from motes._errors import MotesError, failure
 from motes._values import Json, frame_of, identified, is_batch, listed, plain
@@ -298,7 +299,7 @@ def _segment(name: str) -> str:
 
 def _decoded(response: httpx.Response) -> Any:
     try:
-        return response.json() if response.content else None
+        return orjson.loads(response.content) if response.content else None
     except ValueError:
         raise failure("bad_response", f"{response.url} did not answer with JSON") from None
 

@@ -11,6 +11,8 @@ Json = dict[str, Any]
 
 def plain(value: Any) -> Any:
     """NumPy's and pandas's values as JSON's. NaN and NA are missing, as they are there."""
+    if type(value) is str:
+        return value
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -236,8 +236,9 @@ class _Upload:
         self._report_early()
 
     def _take(self, batch: list["Reading"]) -> None:
-        identified = [(reading, self._ids.next(reading)) for reading in batch]
-        fresh = [pair for pair in identified if not self._is_early(pair[0])]
+        fresh = list(zip(batch, map(self._ids.next, batch), strict=True))
+        if batch and self._is_early(batch[0]):  # unless the stream merges, they are in order
+            fresh = [pair for pair in fresh if not self._is_early(pair[0])]
         self._early += len(batch) - len(fresh)
         if fresh:
             self._report_early()
@@ -279,7 +280,8 @@ class _Upload:
             cause = re.sub(r"^at index \d+: |\. Nothing was applied.*", "", str(error))
             raise CommandError(refused_row(self._readings, row, cause, self._config)) from None
         self.accepted += answer["accepted"]
-        self.warned.add(each for each in answer["estimates"] if not each.get("duplicate"))
+        warned = (each for each in answer["estimates"] if each.get("warnings"))
+        self.warned.add(each for each in warned if not each.get("duplicate"))
         self.estimate = (answer["estimates"] or [self.estimate])[-1]
         if answer["duplicates"]:
             note(f"{answer['duplicates']:,} rows up to line {rows[-1][0].line} were there already")

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 from service.files.parts import Reading
@@ -19,23 +18,27 @@ class RowIds:
     """
 
     def __init__(self, names: Sequence[str], start: int) -> None:
-        self._names, self._start = list(names), start
+        self._start = start
+        # The `repr` of the sorted pairs of a name and its value, with a place for each value.
+        spelled = [repr(name).replace("{", "{{").replace("}", "}}") for name in names]
+        order = sorted(range(len(names)), key=names.__getitem__)
+        self._content = "[" + ", ".join(f"({spelled[at]}, {{{at}!r}})" for at in order) + "]"
         self._so_far = hashlib.sha256()
         self._rows = 0
         self._time: object = None
-        self._repeats: Counter[str] = Counter()
+        self._repeats: dict[str, int] = {}
 
     def next(self, reading: Reading) -> str:
-        content = repr(sorted(zip(self._names, reading.values, strict=True)))
+        content = self._content.format(*reading.values)
         if reading.time is None:
             self._rows += 1
             self._so_far.update(content.encode())
             return f"row-{self._start}-{self._rows}-{self._so_far.hexdigest()[:20]}"
         if reading.time != self._time:
-            self._time, self._repeats = reading.time, Counter()
-        self._repeats[content] += 1
+            self._time, self._repeats = reading.time, {}
+        repeats = self._repeats[content] = self._repeats.get(content, 0) + 1
         time = float(reading.time) if isinstance(reading.time, int) else reading.time
-        text = f"{time} {content} {self._repeats[content]}"
+        text = f"{time} {content} {repeats}"
         return f"row-{hashlib.sha256(text.encode()).hexdigest()[:20]}"
 
 

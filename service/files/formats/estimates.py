@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from service.files.options import Note, ReadOptions, counted
 from service.files.tables import TIME_FORMAT, Row, Table
-from smc_core.readings import datetimes
 
 _READING = re.compile(r"observed\.(.+)\.value")
 
@@ -47,7 +46,7 @@ def as_readings(table: Table, options: ReadOptions, note: Note) -> Table:
     first = next((row.cells[0] for row in readings() if row.cells), "")
     # A stream's numbers stay numbers, however much they look like seconds since 1970.
     facts = [(TIME_FORMAT, "number")] if re.fullmatch(r"[-+\d.,eE]+", first) else []
-    facts = [] if datetimes.parse(first) is not None else facts
+    facts = [] if _instant(first) is not None else facts
     return replace(
         table,
         names=["t", *channels],
@@ -58,11 +57,18 @@ def as_readings(table: Table, options: ReadOptions, note: Note) -> Table:
     )
 
 
+def _instant(text: str) -> int | None:
+    # The core takes seconds to import, and `motes send` needs it for no other kind of file.
+    from smc_core.readings import datetimes
+
+    return datetimes.parse(text)
+
+
 def _in_time_order(rows: Iterator[Row]) -> Iterator[Row]:
     """Times that a spreadsheet has spelled anew are left in the order of the file."""
 
     def time(row: Row) -> float:
-        instant = datetimes.parse(row.cells[0])
+        instant = _instant(row.cells[0])
         return float(row.cells[0]) if instant is None else instant
 
     listed = list(rows)

@@ -19,7 +19,7 @@ from service.files.formats.delimited import delimited_table
 from service.files.formats.estimates import as_readings
 from service.files.formats.labelled import labelled_table
 from service.files.formats.parquet import PARQUET, parquet_table
-from service.files.formats.text import Lines, blocks_of, find_encoding, lines_of
+from service.files.formats.text import OPENING, Lines, blocks_of, find_encoding, lines_of
 from service.files.formats.workbooks import workbook_table
 from service.files.options import FileError, Note, ReadOptions
 from service.files.spool import Scratch
@@ -109,7 +109,7 @@ def _open_whole(packed: Scratch, options: ReadOptions, note: Note) -> Opened:
     elif start.startswith(PARQUET) and b"\x00" in start:
         table = parquet_table(content.read(), options.max_bytes)
     else:
-        encoding = find_encoding(content, options, note)
+        encoding = find_encoding(content.read(0, OPENING), options, note, content.blocks())
 
         def lines() -> Lines:
             return lines_of(content.blocks(), encoding)

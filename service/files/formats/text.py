@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 
 from service.files.options import FileError, Note, ReadOptions, quoted
-from service.files.spool import Scratch
 
 Lines = Iterable[tuple[int, str]]
 
@@ -22,10 +21,14 @@ _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f\ud800-\ud
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape")
 _BLOCK = 1 << 16
+#: How many of a file's first bytes are searched for its code page.
+OPENING = 16 * _BLOCK
 
 
-def find_encoding(content: bytes | Scratch, options: ReadOptions, note: Note) -> str:
-    """The encoding of a file, or of its beginning.
+def find_encoding(
+    data: bytes, options: ReadOptions, note: Note, whole: Iterable[bytes] | None = None
+) -> str:
+    """The encoding of a file, or of its beginning. `whole` may give all that `data` begins.
 
     Digits are the same in every code page, so a wrong one can garble names but not readings.
     """
@@ -39,8 +42,6 @@ def find_encoding(content: bytes | Scratch, options: ReadOptions, note: Note) ->
         except (LookupError, ValueError):
             raise FileError(f"unknown encoding {quoted(options.encoding)}", "encoding") from None
         return options.encoding
-    content = Scratch(content) if isinstance(content, bytes) else content
-    data = content.read(0, 16 * _BLOCK)
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -54,16 +55,16 @@ def find_encoding(content: bytes | Scratch, options: ReadOptions, note: Note) ->
         raise FileError(
             "this is not text, an .xlsx workbook or Parquet; export the readings as CSV"
         )
-    if _is_mostly_utf8(content):
+    if _is_mostly_utf8(whole or blocks_of(data)):
         return "utf-8"
     encoding = _code_page(data, (*options.value, *options.time, *options.where))
     note(f"the file is not UTF-8; read as {encoding} (--encoding overrides)")
     return encoding
 
 
-def _is_mostly_utf8(content: Scratch) -> bool:
+def _is_mostly_utf8(blocks: Iterable[bytes]) -> bool:
     decoder, broken, foreign = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
-    for text in map(decoder.decode, content.blocks()):
+    for text in map(decoder.decode, blocks):
         broken += text.count("\ufffd")
         foreign += len(text) - len(text.encode("ascii", "ignore"))
     return broken * 2 <= foreign
@@ -75,13 +76,13 @@ def _code_page(data: bytes, names: Iterable[str]) -> str:
         for encoding in _CODE_PAGES:
             if name in data[:_BLOCK].decode(encoding, "replace"):
                 return encoding
-    foreign = re.findall(rb"[\x80-\xff]+", data[: 16 * _BLOCK])
+    foreign = re.findall(rb"[\x80-\xff]+", data[:OPENING])
     # Lone accents and degree signs give a detector too little to go on, and are nearly always this.
     if sum(map(len, foreign)) <= 1.5 * len(foreign):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    lines = [line for line in data[: 16 * _BLOCK].splitlines() if not line.isascii()]
+    lines = [line for line in data[:OPENING].splitlines() if not line.isascii()]
     best = from_bytes(b"\n".join(lines[:200]), cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
 
