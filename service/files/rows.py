@@ -90,10 +90,13 @@ class RowReader:
         if len(parts) > 1:
             times = list(map(self._join, map(list, zip(*parts, strict=True))))
         odd: list[Sequence[str] | None] = [None] * len(blank)
-        if not (min(columns[0]) >= "0" and max(columns[0])[0] <= "9"):
-            odd = [None if row[0][:1].isdigit() else row for row in zip(*columns, strict=True)]
-        if block.lines[0] - 1 != previous:
-            odd[0] = block.row(0).cells
+        open_with_digits = min(columns[0]) >= "0" and max(columns[0])[0] <= "9"
+        if not open_with_digits or block.lines[-1] - len(blank) != previous:
+            before = [previous, *block.lines[:-1]]
+            rows = zip(zip(*columns, strict=True), block.lines, before, strict=True)
+            odd = [
+                None if row[0][:1].isdigit() and at - 1 == last else row for row, at, last in rows
+            ]
         zones = blank if self.zone_at is None else columns[self.zone_at]
         values, labels = (
             [Joined.of(columns[i]) for i in each] for each in (self._value_at, self._label_at)

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import compress, islice
 
 from service.files.cells import Kind
 from service.files.columns import Columns
 from service.files.names import key_of, names_sensor
 from service.files.options import FileError, Note, ReadOptions, listed, quoted
-from service.files.tables import Row, Table
+from service.files.tables import Block, Row, RowsInBlocks, Table
 
 ANY = "*"
 """`--where COLUMN=*` keeps every row, and says that the column does not tell series apart."""
@@ -40,7 +40,19 @@ def select(table: Table, options: ReadOptions, note: Note) -> tuple[Table, ReadO
             if all(cells[i] == text for i, text in tests if is_whole or (i == 0 and row.cells)):
                 yield row
 
+    def matching_blocks() -> Iterator[Row | Block]:
+        for piece in table.known_blocks():
+            if isinstance(piece, Row) or len(piece.columns) != width:
+                yield from matching([piece] if isinstance(piece, Row) else piece.rows())
+                continue
+            passes = (map(text.__eq__, piece.columns[index]) for index, text in tests)
+            if any(kept := list(map(all, zip(*passes, strict=True)))):
+                columns = [list(compress(column, kept)) for column in piece.columns]
+                yield Block(list(compress(piece.lines, kept)), columns)
+
     chosen = table.mapped(matching) if tests else table
+    if tests and table.opening is None:
+        chosen = replace(chosen, rows=RowsInBlocks(chosen.rows, matching_blocks))
     if tests and table.opening is None and not any(not row.fault for row in chosen.rows()):
         index = next((i for i, text in tests if not _holds(table, i, text)), None)
         if index is None:
@@ -66,7 +78,7 @@ def _condition(table: Table, named: Columns, condition: str) -> tuple[int, str]:
     if equals:
         index = named.find(name, "where")
     else:
-        text, columns = condition, Columns(table, table.known_rows())
+        text, columns = condition, Columns(table, table.known_blocks())
         texts = dict.fromkeys([*table.keys, *columns.of_kind(Kind.TEXT)])
         found = [index for index in texts if _holds(table, index, text)]
         if len(found) != 1:
@@ -80,9 +92,8 @@ def _condition(table: Table, named: Columns, condition: str) -> tuple[int, str]:
 
 
 def _holds(table: Table, index: int, text: str) -> bool:
-    return any(row.cells[index : index + 1] == [text] for row in table.known_rows())
+    return text in table.known_cells(index)
 
 
 def _values(table: Table, index: int) -> list[str]:
-    cells = (cell for row in table.known_rows() for cell in row.cells[index : index + 1])
-    return list(islice(dict.fromkeys(cells), 1000))
+    return list(islice(dict.fromkeys(table.known_cells(index)), 1000))

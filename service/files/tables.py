@@ -20,9 +20,9 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """The rows of consecutive lines, as columns. All are of one width, and none is a comment."""
+    """Rows as columns: one or more, all of one width, and none a comment or with a fault."""
 
-    lines: range
+    lines: Sequence[int]
     columns: Sequence[Sequence[str]]
 
     def rows(self) -> Iterator[Row]:
@@ -67,6 +67,14 @@ class Table:
         if self.opening is None and isinstance(self.rows, RowsInBlocks):
             return self.rows.with_blocks()
         return self.known_rows()
+
+    def known_cells(self, index: int) -> Iterator[str]:
+        """A column's cell in each of the `known_rows` that is wide enough to have it."""
+        for piece in self.known_blocks():
+            if isinstance(piece, Row):
+                yield from piece.cells[index : index + 1]
+            elif index < len(piece.columns):
+                yield from piece.columns[index]
 
     def aliases_of(self, index: int) -> Sequence[str]:
         return self.aliases[index] if index < len(self.aliases) else ()

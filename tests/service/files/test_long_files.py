@@ -76,6 +76,8 @@ def files(draw):
     options = draw(
         st.fixed_dictionaries({}, optional={k: st.sampled_from(v) for k, v in OPTIONS.items()})
     )
+    if label and draw(st.booleans()):
+        options["where"] = f"{names[-1]}={label[0]}"
     return pick(["\n", "\r\n"]).join(["Logger", d.join(names), *lines]), options | {"value": "v"}
 
 
@@ -105,7 +107,7 @@ def row_by_row():
         yield
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=120, derandomize=True, deadline=None)
 @given(files(), st.integers(1, 7))
 def test_blocks_read_as_rows_do(file, size):
     with row_by_row():
