@@ -51,6 +51,9 @@ _SHRINKING = 8.0
 #: Under noise the margin is at least `_STEP_FACTOR` times the lesser of the recent step, and the
 #: excess of the largest step over `_USUAL_STEPS` mean ones. Normal noise has hardly any excess.
 _STEP_FACTOR, _USUAL_STEPS, _STEP_MEMORY = 1.5, 4.0, 16
+#: The heavier the tails, the further a record outdoes the last. So that margin is multiplied by the
+#: largest step over this many mean ones, if that is over 1, but by no more than the second number.
+_HEAVY_STEPS, _HEAVIEST = 8.0, 9.0
 #: Each of C channels is another chance of a false alarm. So the margin under noise grows as the
 #: largest of C normal draws does, by 1 + a log C, and that from steps as Student's t(3), by C^b.
 _PER_LOG_CHANNELS, _POWER_OF_CHANNELS = 0.15, 1 / 3
@@ -258,6 +261,8 @@ def _is_novel(
     if noisy:
         step = min(signal.recent_step, signal.largest_step - _USUAL_STEPS * signal.mean_step)
         light, heavy = margins[1], _STEP_FACTOR * step * signal.scales[0]
+        tails = signal.largest_step / (_HEAVY_STEPS * signal.mean_step + _TINY)
+        heavy *= min(max(tails, 1.0), _HEAVIEST)
         if noisy > 1:
             light *= 1 + _PER_LOG_CHANNELS * math.log(noisy)
             heavy *= noisy**_POWER_OF_CHANNELS

@@ -18,7 +18,8 @@ import numpy as np
 
 from smc_core.alarms.detector import Changes, Detector, has_lasted
 from smc_core.alarms.events import figure, span
-from smc_core.alarms.foresight import ahead
+from smc_core.alarms.foresight import POINTS, ahead
+from smc_core.alarms.rounding import Rounding
 from smc_core.alarms.rules import Rule
 from smc_core.config import MAX_QUANTILES, Config
 from smc_core.engine.estimator import Record
@@ -27,7 +28,7 @@ from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.model import Model, visible
 from smc_core.language.wording import shown, suggestion
-from smc_core.readings.row import Row, T
+from smc_core.readings.row import CHANNELS, Row, T
 
 _PAST, _UNSURE, _SHORT = 1, 0, -1
 #: These give a parameter no posterior, so its estimate is compared as it is.
@@ -81,10 +82,11 @@ class Threshold(Detector):
         super().__init__(rule, layout)
         model, learned = recipe.model, recipe.plan.learned
         group, self._name = quantity_of(rule, layout, model)
-        #: Where its summary starts in a record: the present one, and the forecast or else 0.
-        self._present, self._forecast = layout.starts[group][self._name], 0
+        #: Where its summaries start in a record: the present one, and the forecasts.
+        self._present, self._forecasts = layout.starts[group][self._name], []
         if rule.within:
-            self._forecast = layout.places[ahead(rule.within.length, group), self._name, 0]
+            groups = (ahead(rule.within.length, group, point) for point in range(POINTS))
+            self._forecasts = [layout.places[each, self._name, 0] for each in groups]
         self._z = NormalDist().inv_cdf(rule.probability)
         #: Where q(1 - p) and q(p) stand in a summary, unless it is normal or a point.
         self._offsets = None
@@ -94,6 +96,9 @@ class Threshold(Detector):
             self._offsets = [2 + levels.index(level) for level in _levels(rule)]
         self._length = rule.lasting.length if rule.lasting else 0.0
         self._holds = layout.config.sends == "changes"
+        #: Kept for a sensor model's estimate of its one channel, whose sd is 0 between flickers.
+        is_level = self._name == "level" and _is_normal(rule, model) and len(layout.channels) == 1
+        self._rounding = Rounding() if is_level and not self._holds else None
         #: The latest time, and since when it has been past the threshold.
         self._now = self._since = math.nan
 
@@ -109,14 +114,20 @@ class Threshold(Detector):
         return _PAST if high < value else _SHORT if low >= value else _UNSURE
 
     def _sides(self, record: Record) -> int:
-        """It is past if the present or the forecast is, and short if both are."""
+        """It is past if the present or any forecast is, and short if all are."""
         side = self._side(record, self._present)
-        return max(side, self._side(record, self._forecast)) if self._forecast else side
+        for at in self._forecasts:
+            if side == _PAST:
+                break
+            side = max(side, self._side(record, at))
+        return side
 
     def see(self, record: Record, row: Row) -> Changes | None:
         self._now = now = row[T]
         if self._since > now:  # A wrong stamp has been retracted.
             self._since = now
+        if self._rounding:
+            self._rounding.see(row[CHANNELS])
         if self._holds and self._is_due() and self._sides(record) != _PAST:
             # The last reading held until this one, so the time was up before this one came.
             self.is_raised = True
@@ -125,9 +136,14 @@ class Threshold(Detector):
 
     def revise(self, record: Record, row: Row) -> Changes | None:
         side = self._sides(record)
+        rounding = self._rounding
+        if rounding and side != _SHORT:
+            rounding.sure = 0
         if side != _PAST:
             self._since = math.nan
             if side == _UNSURE or not self.is_raised:
+                return None
+            if rounding and rounding.may_flicker(abs(record[self._present] - self.rule.value)):
                 return None
             self.is_raised = False
             return [self._clearing(record)]
@@ -152,9 +168,9 @@ class Threshold(Detector):
     def _raising(self, record: Record) -> str:
         reads = f"{self._name} is {self._figure(record, self._present)}"
         if self._side(record, self._present) != _PAST:
-            return (
-                f"{reads}, and {self._condition(True)}, at {self._figure(record, self._forecast)}"
-            )
+            past = [at for at in self._forecasts if self._side(record, at) == _PAST]
+            worst = (max if self.rule.when == "above" else min)(past, key=record.__getitem__)
+            return f"{reads}, and {self._condition(True)}, at {self._figure(record, worst)}"
         if self.rule.lasting and self._length and not self.rule.within:
             return f"{reads}, and has been {self._condition(False)} for {self.rule.lasting.text}"
         return f"{reads}, {self._condition(False)}"
@@ -168,7 +184,10 @@ class Threshold(Detector):
         return f"{reads}, no longer {self._condition(True)}"
 
     def save(self) -> Array:
-        return np.array([self._now, self._since])
+        return np.array(
+            [self._now, self._since, *(self._rounding.save() if self._rounding else ())]
+        )
 
     def load(self, saved: Array) -> None:
-        self._now, self._since = saved.tolist()
+        self._now, self._since, *rest = saved.tolist()
+        self._rounding = Rounding(*rest) if rest else None

@@ -34,6 +34,16 @@ def _period_of(law: Distribution) -> float:
     return 2 * math.pi if law.name == "von_mises" else 0.0
 
 
+def _metered(count: float, predicted: float, total: float) -> tuple[float, float]:
+    """A meter's reading and its prediction, on the scale of a total that no restart sets back.
+
+    A fall to under half is a wrap or a restart, which is ordinary, and so has no error.
+    """
+    if count != count:
+        return count, predicted
+    return total, math.nan if 0 <= count < predicted / 2 else total - (count - predicted)
+
+
 class Unusual(Detector):
     def __init__(self, rule: Rule, layout: Layout, model: Model) -> None:
         super().__init__(rule, layout)
@@ -47,6 +57,9 @@ class Unusual(Detector):
             )
             for name in self._channels()
         ]
+        #: A meter's `total` in a record, if the model is one that carries it across restarts.
+        is_meter = "total" in model.normal_reports and len(layout.channels) == 1
+        self._total = layout.starts["state"]["total"] if is_meter else 0
         self._hold(novelty.memories(len(self._places)))
         self.parts = len(self._places)
         warm_up()
@@ -61,10 +74,10 @@ class Unusual(Detector):
     def see(self, record: Record, row: Row) -> Changes | None:
         odd = 0  # the field of the first channel that is in an incident
         for memory, field, at, period in self._arguments:
-            value = row[field]
-            if value == value and novelty.in_incident(
-                memory, value, record[at], period, self.parts
-            ):
+            value, predicted = row[field], record[at]
+            if self._total:
+                value, predicted = _metered(value, predicted, record[self._total])
+            if value == value and novelty.in_incident(memory, value, predicted, period, self.parts):
                 odd = odd or field
         if odd:
             return None if self.is_raised else self._raise(record, row, odd)
@@ -73,6 +86,9 @@ class Unusual(Detector):
         return None
 
     def scan(self, records: Array, rows: Array) -> Iterator[tuple[int, Changes]]:
+        if self._total:
+            yield from super().scan(records, rows)
+            return
         odd = np.array(
             [
                 novelty.in_incidents(

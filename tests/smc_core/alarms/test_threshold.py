@@ -161,3 +161,74 @@ def test_a_message_has_the_title_the_value_and_the_unit():
     level = batch.estimates[warm["seq"] - 1].state["level"]
     assert float(warm["message"].split()[4]) == pytest.approx(level.mean, abs=level.sd / 10)
     assert events["rising"]["message"].endswith("above 0.5 °C/min.")
+
+
+def changes(f, readings):
+    return [(e["seq"], e["state"]) for e in f.update_many(readings, keep=0).alarm_events]
+
+
+SWING = """init x ~ normal(0, 0.01); state x ~ normal(sin(2 * pi * t / 200), 0.01)
+observe y ~ normal(x, 1)"""
+
+
+@pytest.mark.parametrize("step", [None, 1])
+def test_within_sees_a_crossing_that_is_over_by_the_end_of_its_span(step):
+    alarms = {"high": {"when": "above", "value": 0.9, "within": 120}}
+    f = Filter(source=SWING, step=step, alarms=alarms, seed=1)
+    events = changes(f, [{"t": t, "y": None} for t in range(101, 501)])
+    # It is surely above from t = 37 to 63 of each 200, and surely not from 67.
+    sure = 0.01 * stats.norm.ppf(0.95)
+    wave = np.sin(2 * np.pi * np.arange(200) / 200)
+    first, last = np.flatnonzero(wave > 0.9 + sure)[0], np.flatnonzero(wave > 0.9 - sure)[-1]
+    assert [(100 + seq, state) for seq, state in events] == [
+        (start + at, state)
+        for start in (200, 400)
+        for at, state in ((first - 120, "raised"), (last + 1, "cleared"))
+    ]
+
+
+def test_within_warns_once_of_each_peak_of_a_sensors_daily_rhythm():
+    at = np.arange(288 * 8)
+    values = 5 * np.sin(2 * np.pi * at / 288) + np.random.default_rng(0).normal(0, 0.3, len(at))
+    alarms = {"now": {"when": "above", "value": 3.5}}
+    alarms["soon"] = alarms["now"] | {"within": "12h"}
+    columns = Filter(alarms=alarms).run({"t": 1.7e9 + 300 * at, "value": values})
+    now, soon = (np.flatnonzero(np.diff(columns[f"alarms.{n}"]) > 0)[-3:] for n in alarms)
+    # The last warning is of a peak that is yet to come.
+    for warned, crossed in zip(soon[:-1], now[1:], strict=True):
+        # The peak lasts 73 readings, so the span's end has passed it before it comes.
+        assert 73 < crossed - warned <= 144
+        assert columns["alarms.soon"][warned + 1 : crossed + 2].all()
+
+
+@pytest.mark.parametrize("gap", [1, 60])
+def test_within_counts_readings_for_a_model_that_moves_once_for_each(gap):
+    source = """init x ~ normal(100, 1e-3); state x ~ normal(prev(x) - 1, 1e-3)
+    observe y ~ normal(x, 1)"""
+    f = Filter(source=source, alarms={"low": {"when": "below", "value": 20.5, "within": 30 * gap}})
+    readings = [{"t": gap * at, "y": 100 - at} for at in range(70)]
+    assert changes(f, readings) == [(51, "raised")]
+
+
+@pytest.mark.parametrize(("digit", "sign"), [(1, 1), (0.5, -1), (0.1, 1)])
+def test_a_last_digit_that_flickers_raises_one_alarm(digit, sign):
+    alarms = {"a": {"when": "above" if sign > 0 else "below", "value": sign * 20.3 * digit}}
+    for seed in range(4):
+        truth = np.interp(range(3000), [0, 1500, 3000], [18, 22, 18])
+        noisy = truth + np.random.default_rng(seed).normal(0, 0.1, 3000)
+        readings = sign * digit * noisy.round()
+        f = Filter(alarms=alarms)
+        events = changes(f, readings[:950])
+        events += changes(Filter.restore(f.snapshot()), readings[950:])
+        assert [state for _, state in events] == ["raised", "cleared"]
+        assert 20.1 < truth[events[0][0]] < 20.7
+        assert 19.8 < truth[events[1][0]] < 20.5
+
+
+@pytest.mark.parametrize(("off", "on"), [(0, 1), (0, 100), (-1, 1), (1, 2)])
+def test_a_switch_is_cleared_at_once(off, on):
+    alarms = {"on": {"when": "above", "value": (off + on) / 2}}
+    readings = np.repeat([off, on] * 4 + [off], [30, 3] * 4 + [30])
+    columns = Filter(alarms=alarms).run(readings)
+    assert columns["alarms.on"].any()
+    assert not columns["alarms.on"][columns["state.level.mean"] == off].any()

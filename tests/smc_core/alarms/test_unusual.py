@@ -32,7 +32,7 @@ def test_it_finds_the_labelled_anomalies():
     assert nab_score(nab_outcomes(data_file("nab"))).score >= 65
 
 
-@pytest.mark.parametrize("name", [name for name in NOISES if name != "Cauchy"])
+@pytest.mark.parametrize("name", NOISES)
 def test_stationary_noise_raises_under_one_alarm_in_ten_thousand(name):
     rows = np.array(on_noise(name, 51_000, seed=0))
     assert np.sum(rows >= 1000) < 5
@@ -96,3 +96,11 @@ def test_its_memory_is_small_flat_and_finite():
         assert not np.isnan(memory).any()
         sizes.append(memory.nbytes)
     assert max(sizes) == min(sizes) < 8000
+
+
+@pytest.mark.parametrize("top", [4096, 9000])
+def test_a_meter_that_wraps_or_restarts_is_ordinary_and_a_burst_is_not(top):
+    uses = np.random.default_rng(0).poisson(5, len(AT))
+    assert raisings(uses.cumsum() % top, model="counter") == []
+    uses[2500:2520] += 50
+    assert raisings(uses.cumsum() % top, model="counter") == [2500]
