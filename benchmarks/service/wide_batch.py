@@ -59,7 +59,7 @@ def run(hosts: int, note: Callable[[str, float, float], None]) -> tuple[float, f
         resident = memory(server)
         server.kill()
         server.start()
-        note("A reading for each, after SIGKILL", *write(server, "wide", wide_lines(hosts, 4)))
+        note("A fifth for each, after SIGKILL", *write(server, "wide", wide_lines(hosts, 4)))
     return resident, stored
 
 

@@ -13,7 +13,7 @@ from service import metrics
 from service.settings.server import Limits
 from service.storage.store import CREATE, Append, Draft, Store
 from service.streams.ingest.request import Request
-from service.streams.ingest.state import recorded_state
+from service.streams.ingest.state import created_like, recorded_state
 from service.streams.ingest.templates import Templates
 from service.streams.ingest.write_batch import WriteBatch
 from service.streams.log.head import LogHead
@@ -31,6 +31,8 @@ class JointCommit:
         self._store, self._templates, self._limits = store, templates, limits
         self._appends: list[Append] = []
         self._heads: list[LogHead] = []
+        #: By blueprint, the head of its first creation here.
+        self._created: dict[str, State] = {}
 
     async def find_new(self, streams: Sequence[Stream]) -> None:
         """Find, in one read, which of the streams that have not been read never had a log."""
@@ -91,7 +93,12 @@ class JointCommit:
         batch = WriteBatch(stream, definition, filter, self._limits)
         if not (blueprint and batch.apply_at_once(request)):
             return False
-        first, head = recorded_state(stream.id, None, CREATE, 0, State(definition), blueprint, None)
+        if other := self._created.get(blueprint):
+            first, head = created_like(other, definition, blueprint)
+        else:
+            head = State(definition)
+            first, head = recorded_state(stream.id, None, CREATE, 0, head, blueprint, None)
+            self._created[blueprint] = head
         drafts, new = await batch.drafts(LogHead.at(1, 0, head))
         self._join(batch, [first, *drafts], new)
         self.creations += 1

@@ -165,7 +165,8 @@ async def test_subscribers_followers_and_alarms_hear_of_a_joint_commit(streams):
     changes = (("raised", 1), ("cleared", 2), ("raised", 4))
     for name in NAMES:
         assert brief(await events_of(streams, name)) == [("high", *x, "reading") for x in changes]
-    assert [*await streams.ledgers(OWNER, "s")] == NAMES
+    ledgers = await streams.ledgers(OWNER, "s")
+    assert len({ledgers[name].origin for name in NAMES}) == len(NAMES)
 
 
 async def test_a_deleted_stream_is_made_again_in_a_wide_batch(streams):
