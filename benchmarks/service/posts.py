@@ -7,14 +7,21 @@ from contextlib import contextmanager
 from functools import partial
 from statistics import median
 
-from benchmarks.support.serving import VOLATILITY, create_streams, durable_server, send_all, wrk
+from benchmarks.support.serving import (
+    VOLATILITY,
+    create_streams,
+    durable_server,
+    processor_seconds,
+    send_all,
+    wrk,
+)
 from benchmarks.support.tables import main, table
 from tests.support.server import ROOT, free_port, wait_for_port
 
 
 @contextmanager
-def echo_server() -> Iterator[int]:
-    """On uvloop and httptools, with no access log or proxy headers, as motes runs."""
+def echo_server() -> Iterator[tuple[int, int]]:
+    """Its port and process id. It runs as motes does, with no access log or proxy headers."""
     port = free_port()
     options = f"--port {port} --log-level warning --no-access-log --no-proxy-headers"
     arguments = f"-m uvicorn benchmarks.support.echo:app --no-server-header {options}".split()
@@ -22,35 +29,37 @@ def echo_server() -> Iterator[int]:
     with subprocess.Popen([sys.executable, *arguments], cwd=ROOT) as process:
         try:
             wait_for_port(port)
-            yield port
+            yield port, process.pid
         finally:
             process.kill()
 
 
 def measure(quick: bool = False) -> dict[str, str]:
     seconds, rounds = (2, 1) if quick else (5, 5)
-    with durable_server() as server, echo_server() as echo:
+    with durable_server() as server, echo_server() as (echo, echo_pid):
         create_streams(server, 100, VOLATILITY)
         sensors = (f"/v1/streams/s{n}/observations?create=sensor" for n in range(100, 200))
         send_all(server.port, (("POST", path, 0) for path in sensors))
+        pid, to_sensors = server.process.pid, partial(wrk, server.port, first=100, channel="value")
         loads = {
-            "motes: stochastic volatility, on disk": partial(wrk, server.port),
-            "motes: `sensor` with its default alarms, on disk": partial(
-                wrk, server.port, first=100, channel="value"
-            ),
-            "FastAPI: a pydantic body echoed": partial(wrk, echo),
+            "motes: stochastic volatility, on disk": (pid, partial(wrk, server.port)),
+            "motes: `sensor` with its default alarms, on disk": (pid, to_sensors),
+            "FastAPI: a pydantic body echoed": (echo_pid, partial(wrk, echo)),
         }
-        rates: dict[str, list[float]] = {name: [] for name in loads}
+        found: dict[str, list[tuple[float, float]]] = {name: [] for name in loads}
         for _ in range(rounds):
-            for name, load in loads.items():
+            for name, (pid, load) in loads.items():
+                before = processor_seconds(pid)
                 with load(seconds) as finish:
-                    rates[name].append(finish())
-    medians = [median(found) for found in rates.values()]
+                    rate = finish()
+                found[name].append((rate, (processor_seconds(pid) - before) / (rate * seconds)))
+    medians = [[*map(median, zip(*each, strict=True))] for each in found.values()]
     rows = [
-        [name, f"{rate:,.0f}", f"{rate / medians[-1]:.2f}"]
-        for name, rate in zip(rates, medians, strict=True)
+        [name, f"{rate:,.0f}", f"{rate / medians[-1][0]:.2f}", f"{used * 1e6:.0f}"]
+        for name, (rate, used) in zip(found, medians, strict=True)
     ]
-    return {"posts": table(["Single POSTs", "Requests a second", "Ratio"], rows)}
+    header = ["Single POSTs", "Requests a second", "Ratio", "Processor for each, µs"]
+    return {"posts": table(header, rows)}
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from statistics import median
 
-from benchmarks.support.serving import disk, durable_server, memory, timed
+from benchmarks.support.serving import disk, durable_server, memory, processor_seconds, timed
 from benchmarks.support.tables import main, table
 from tests.support.server import Server
 
@@ -35,12 +35,14 @@ def write(server: Server, bucket: str, lines: str) -> tuple[float, float]:
         query = {"bucket": bucket, "precision": "s"}
         server.http.post("/api/v2/write", params=query, content=lines).raise_for_status()
 
-    before = server.metric("process_cpu_seconds_total")
+    before = processor_seconds(server.process.pid)
     waited = timed(post)
-    return server.metric("process_cpu_seconds_total") - before, waited
+    return processor_seconds(server.process.pid) - before, waited
 
 
-def run(hosts: int, note: Callable[[str, float, float], None]) -> tuple[float, float]:
+def run(
+    hosts: int, note: Callable[[str, float, float], None], restarts: bool
+) -> tuple[float, float]:
     """One server's turn. Returns its megabytes of memory, and of disk once the streams are made."""
     count = hosts * FIELDS
     with durable_server() as server:
@@ -57,16 +59,20 @@ def run(hosts: int, note: Callable[[str, float, float], None]) -> tuple[float, f
             )
         note("The same batch again", *write(server, "wide", last))
         resident = memory(server)
-        server.kill()
-        server.start()
-        note("A fifth for each, after SIGKILL", *write(server, "wide", wide_lines(hosts, 4)))
+        if restarts:
+            server.kill()
+            server.start()
+            note("A fifth for each, after SIGKILL", *write(server, "wide", wide_lines(hosts, 4)))
     return resident, stored
 
 
 def measure(quick: bool = False) -> dict[str, str]:
     hosts, rounds = (30, 1) if quick else (1000, 3)
     found: dict[str, list[tuple[float, float]]] = defaultdict(list)
-    sizes = [run(hosts, lambda name, *both: found[name].append(both)) for _ in range(rounds)]
+    sizes = [
+        run(hosts, lambda name, *both: found[name].append(both), restarts=turn == 1)
+        for turn in range(rounds, 0, -1)
+    ]
     medians = {name: [*map(median, zip(*each, strict=True))] for name, each in found.items()}
     single = max(medians[_LONG][0], 0.01)  # processor time is counted in hundredths
     rows = [

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from tests.support.server import Server
 
 VOLATILITY = {
@@ -114,6 +116,12 @@ def create_streams(server: Server, count: int, config: dict[str, Any]) -> None:
 def memory(server: Server) -> float:
     """Resident megabytes, as the server's own metrics give them on Linux."""
     return float(server.metric("process_resident_memory_bytes")) / 1e6
+
+
+def processor_seconds(pid: int) -> float:
+    """What a process's threads have used so far."""
+    times = psutil.Process(pid).cpu_times()
+    return float(times.user + times.system)
 
 
 def disk(server: Server) -> float:

@@ -19,15 +19,20 @@ _DATE_TIME = re.compile(
     r"(?:[Zz]|([-+])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?",
     re.ASCII,
 )
+#: What `spell` writes between whole seconds.
+_FRACTIONAL = re.compile(r"(.{10}T\d\d:\d\d:[0-5]\d)\.(\d{1,9})Z", re.ASCII).fullmatch
 _LONGEST = len("2026-01-01T00:00:00.+00:00") + 30
 
 
 def parse(text: str) -> int | None:
     """The instant that `text` names, if any. No offset is UTC, and no time of day is midnight."""
+    if match := _FRACTIONAL(text):
+        whole = _parsed(match[1])
+        return None if whole is None else whole + int(match[2].ljust(9, "0"))
     return _parsed(text) if len(text) <= _LONGEST else None
 
 
-@lru_cache(64)  # the streams of a wide batch share a few times
+@lru_cache(64)  # readings that come close together, on any streams, share their seconds
 def _parsed(text: str) -> int | None:
     match = _DATE_TIME.fullmatch(text)
     if match is None:
@@ -45,12 +50,17 @@ def _parsed(text: str) -> int | None:
     return (minutes * 60 + int(second)) * SECOND + int(fraction[:9].ljust(9, "0"))
 
 
-@lru_cache(64)
 def spell(nanoseconds: int) -> str:
     """The instant in UTC, exactly. Raises OverflowError outside the years 1 to 9999."""
     seconds, rest = divmod(nanoseconds, SECOND)
-    fraction = f".{rest:09}".removesuffix("000").removesuffix("000").removesuffix(".000")
-    return f"{(_EPOCH + timedelta(seconds=seconds)).isoformat()}{fraction}Z"
+    if not rest:
+        return f"{_spelled(seconds)}Z"
+    return f"{_spelled(seconds)}.{rest:09}".removesuffix("000").removesuffix("000") + "Z"
+
+
+@lru_cache(64)
+def _spelled(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
 
 
 def spell_all(nanoseconds: NDArray[np.int64]) -> NDArray[np.object_]:

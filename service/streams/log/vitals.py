@@ -50,12 +50,13 @@ class Vitals(NamedTuple):
         """After `count` more readings, of which at least the last `RECENT` gave `estimates`."""
         missing, warned, surprised = self.missing, int(self.warned, 16), int(self.surprised, 16)
         for estimate in estimates[-RECENT:]:
-            seen = [each for each in estimate["observed"].values() if each["value"] is not None]
-            missing = 0 if seen or not estimate["observed"] else min(missing + 1, RECENT)
+            missing = missing + (missing < RECENT) if estimate["observed"] else 0
             warned = warned << 1 | bool(estimate["warnings"])
             surprised <<= 1
-            for channel in seen:
-                surprised |= _is_surprising(channel, estimate)
+            for channel in estimate["observed"].values():
+                if channel["value"] is not None:
+                    missing = 0
+                    surprised |= _is_surprising(channel, estimate)
         time = _seconds(estimates[-1]["t"])
         if time is None:  # a batch is then one arrival
             span, gaps = (arrived - self.arrived, 1) if arrived and self.arrived else (0, 0)
