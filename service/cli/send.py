@@ -1,5 +1,6 @@
 """`motes send`."""
 
+import gc
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -243,6 +244,8 @@ class _Upload:
         if fresh:
             self._report_early()
             self._post(fresh)
+            # httpx leaves each answer in a cycle: too few objects to wake the collector, but large.
+            gc.collect(1)
 
     def _report_early(self) -> None:
         if self._early:
