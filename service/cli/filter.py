@@ -23,8 +23,8 @@ def filter_file(
     as_json: Annotated[bool, typer.Option("--json", help="JSON lines in place of CSV.")] = False,
 ) -> None:
     """Filter a file with no server, and print the estimates as CSV."""
-    from service.cli.filter_run import FilterRun
-    from service.cli.plot import Plot
+    from service.cli.filtering.filter_run import FilterRun
+    from service.cli.filtering.plot import Plot
 
     picture = Plot(plot) if plot else None
     source = InputFile(file, options)

@@ -15,7 +15,6 @@ from service.files.columns import Columns, NoValuesError
 from service.files.derived import refuse_packed, with_packed_parts, with_sampling_times
 from service.files.formats.sources import Opened, Source, open_table
 from service.files.options import FileError, Note, ReadOptions, counted, quoted
-from service.files.order import are_late, forwards, sorting_helps, steps_of
 from service.files.parts import (
     Picked,
     PickedPart,
@@ -28,8 +27,9 @@ from service.files.parts import (
 from service.files.rows import RowReader
 from service.files.selection import select
 from service.files.spool import PART
-from service.files.time_columns import time_columns, zone_column
-from service.files.wrong_times import Lookout, contradicted, far_ahead, is_past_tomorrow
+from service.files.timing.order import are_late, forwards, sorting_helps, steps_of
+from service.files.timing.time_columns import time_columns, zone_column
+from service.files.timing.wrong_times import Lookout, contradicted, far_ahead, is_past_tomorrow
 from service.timestamps import rfc3339
 
 _AHEAD = "its time is wrongly ahead of the rows around it"

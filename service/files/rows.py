@@ -29,8 +29,8 @@ from service.files.parts import (
 )
 from service.files.spool import PART
 from service.files.tables import Block, Row, Table
-from service.files.time_columns import time_joiner, zone_column
-from service.files.times import Times
+from service.files.timing.time_columns import time_joiner, zone_column
+from service.files.timing.times import Times
 from service.files.units import UNITS
 
 Refuse = Callable[[str], None]

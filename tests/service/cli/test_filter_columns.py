@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.cli import filter_run
-from service.cli.filter_run import FilterRun
+from service.cli.filtering import filter_run
+from service.cli.filtering.filter_run import FilterRun
 from service.estimate_table import Table
 from tests.support.cli import motes
 

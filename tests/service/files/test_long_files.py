@@ -102,7 +102,7 @@ def row_by_row():
     with (
         patch("service.files.formats.delimited._block", return_value=None),
         patch("service.files.numbers.Numbers.read_all", return_value=None),
-        patch("service.files.times.Times.place_all", return_value=None),
+        patch("service.files.timing.times.Times.place_all", return_value=None),
     ):
         yield
 

@@ -18,8 +18,8 @@ from service.files.names import (
     stem_of,
 )
 from service.files.options import FileError, quoted
-from service.files.times import OTHER_CLOCK, compact_pattern, join_time, split_interval
-from service.files.zones import is_zone, names_zone
+from service.files.timing.times import OTHER_CLOCK, compact_pattern, join_time, split_interval
+from service.files.timing.zones import is_zone, names_zone
 from service.timestamps import epoch_unit
 
 _YEAR = re.compile(r"(?:1[89]|20)\d\d")

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from service.cli.file_options import refused_row
-from service.cli.plot import Plot
+from service.cli.filtering.plot import Plot
 from service.cli.reporting import CommandError, WarningTally, note, progress
 from service.cli.watch import describe_alarm
 from service.estimate_table import Table

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from service.files import time_arrays
 from service.files.cells import CLOCK, Kind, kind_of
 from service.files.names import names_date
 from service.files.numbers import Numbers
 from service.files.options import FileError, ReadOptions, quoted
 from service.files.parts import Cells, Time, time_array
 from service.files.tables import TIME_FORMAT, Facts
-from service.files.zones import ambiguous, stated_zone
+from service.files.timing import time_arrays
+from service.files.timing.zones import ambiguous, stated_zone
 from service.timestamps import (
     EPOCH,
     MONTHS,

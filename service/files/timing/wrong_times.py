@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from service.files.order import seconds
 from service.files.parts import Reading, ReadingPart
+from service.files.timing.order import seconds
 
 #: A time is far past the others from this many of their steps (a date-time) or spans (a number).
 _FAR = 1000

@@ -1,0 +1,1 @@
+"""What `motes filter` imports only once it runs."""

@@ -1,0 +1,1 @@
+"""A file's times: their columns, spelling and zone, and their order."""
