@@ -16,7 +16,7 @@ from smc_core.graph.program import Array
 #: The seconds of an urgent slice at the default `particles` stay below 5,000 of Liu-West's readings
 #: on the cheapest model that needs a grid. It takes up to the longest only if a few points need
 #: that, as they do in dearer models.
-URGENT_SECONDS, LONGEST_SECONDS = 0.028, 0.042
+URGENT_SECONDS, LONGEST_SECONDS = 0.025, 0.036
 #: The fewest points that are of use, and how many are worth a longer slice.
 _FEWEST, _FEW = 64, 96
 

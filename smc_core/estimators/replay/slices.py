@@ -8,12 +8,12 @@ from smc_core.estimators.replay.generation import Generation
 from smc_core.estimators.replay.kept_rows import KeptRows
 
 #: A reading's seconds of replay at the default `particles`.
-USUAL_SECONDS = 0.022
+USUAL_SECONDS = 0.017
 #: The fewest rows of a slice, so that a slow filter still catches up.
 _FEWEST_ROWS = 3
 #: A grid's cost is known only as it goes, so it is given this share of what is left at a time. Few
 #: rows do not repay its matrices, so it is given none once the second share of the slice is left.
-_GRID_SHARE, _GRID_REST = 0.7, 0.45
+_GRID_SHARE, _GRID_REST = 0.55, 0.5
 
 
 def seconds_left(pending: Generation, rows: KeptRows, step: int) -> float:

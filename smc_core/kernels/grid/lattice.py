@@ -39,6 +39,9 @@ from smc_core.kernels.vectors import (
 
 #: The lattice's nodes, and the most that have mass at once.
 _NODES, _MOST_ACTIVE = 512, 200
+#: Where a prediction is this many times as wide as the posterior, the readings are sharp, and a
+#: mesh that closes in on each is cheaper; unless a lattice needs only the second number of nodes.
+_MOST_SPREAD, _FEW = 3.0, 56
 #: A shorter run does not repay its matrix. After the longest, the spacing is chosen again.
 FEWEST_ROWS, _MOST_ROWS = 5, 256
 #: As `sources._STEP`, but smaller, since on standing nodes the rule's error keeps its sign from row
@@ -107,6 +110,8 @@ def _enter(w: int, stage: Pointer) -> tuple[int, int]:
     low, high, spacing = load(w + g.LOW), load(w + g.HIGH), load(w + g.PITCH)
     # Where a node's digits would not resolve the spacing, a mesh does no better, but it says so.
     is_fine = ((high - low) < spacing * _MOST_ACTIVE) & (absolute(low) < spacing * 1e9)
+    stored = load(w + g.STORED_NODE + (job[g.STORED_COUNT] - 1) * V) - load(w + g.STORED_NODE)
+    is_fine = is_fine & ((high - low) < larger(stored * _MOST_SPREAD, spacing * _FEW))
     if any_lane(select(is_fine, 0.0, high - low) > 0.0) or not any_lane(high > low):
         store(w + g.PITCH, math.nan)
         return 0, 0

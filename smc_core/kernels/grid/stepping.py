@@ -34,6 +34,8 @@ _OPERATIONS = 600
 _MOST_EVEN_IF_DENSE = 40
 #: After lattices that did not last, the most rows before the next is tried.
 _MOST_PATIENCE = 255
+#: One that cost more than its rows would have is followed by this many times the loss without.
+_THRIFT = 4
 
 
 @inline
@@ -137,14 +139,19 @@ def _cross(w: int, given: Pointer, settings: Pointer, totals: int, predicted_cel
 def _take_rows(w: int, settings: Pointer, totals: int, predicted_cells: int) -> int:
     """Take a block through the job's rows, on lattices where they serve. The last row always has
     a mesh of its own, and the count of its predicted cells is returned."""
-    last, row, count, resume, patience = words(w)[g.ROW_COUNT] - 1, 0, 0, 0, 0
+    job, row, count, resume, patience, usual = words(w), 0, 0, 0, 0, 0
     store(w + g.PITCH, math.nan)
-    while row <= last:
+    while row < job[g.ROW_COUNT]:
+        before, last = job[g.OPERATIONS], job[g.ROW_COUNT] - 1
         taken = run_on_lattice(w, row, last, settings[0], totals) if row >= resume else -1
+        worth = job[g.OPERATIONS] - before
+        before, row = job[g.OPERATIONS], row + max(taken, 0)
+        count = _cross(w, row_at(w, row), settings, totals, predicted_cells)
+        usual = max(job[g.OPERATIONS] - before, usual // 2, 1)
         if taken >= 0:
             patience = 0 if taken >= FEWEST_ROWS else min(4 * patience + 1, _MOST_PATIENCE)
-            row, resume = row + taken, row + taken + patience
-        count, row = _cross(w, row_at(w, row), settings, totals, predicted_cells), row + 1
+            resume = row + max(patience, _THRIFT * (worth // usual - taken))
+        row += 1
     return count
 
 
