@@ -69,13 +69,15 @@ def accuracy(name: str, quick: bool) -> Row:
     ]
 
 
-def _timed(configs: Sequence[dict[str, Any]], readings: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _timed(
+    configs: Sequence[dict[str, Any]], readings: list[Any], seed: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Each config's CPU seconds and bytes at each reading. They take turns, after a warm-up."""
-    for config in configs:
+    for config in configs if seed == 1 else ():
         warm = Filter(**config, seed=0)
         for reading in readings[:BLOCK]:
             warm.update(reading)
-    streams = [Filter(**config, seed=1) for config in configs]
+    streams = [Filter(**config, seed=seed) for config in configs]
     seconds, sizes = np.zeros((2, len(streams), len(readings)))
     for start in range(0, len(readings), BLOCK):
         for which, stream in enumerate(streams):
@@ -93,8 +95,12 @@ def _timed(configs: Sequence[dict[str, Any]], readings: list[Any]) -> tuple[np.n
 
 
 def cost(name: str, quick: bool) -> Row:
-    series = _series(name, quick)
-    (default, liu_west), sizes = _timed([series.config, series.config | LIU_WEST], series.readings)
+    """A short run is noisy, so there are up to eight seeds, while they take under three seconds."""
+    series, runs = _series(name, quick), []
+    while len(runs) < (1 if quick else 8) and sum(seconds.sum() for seconds, _ in runs) < 3:
+        configs = [series.config, series.config | LIU_WEST]
+        runs.append(_timed(configs, series.readings, len(runs) + 1))
+    (default, liu_west), sizes = (np.hstack(each) for each in zip(*runs, strict=True))
     unit = liu_west.mean()
     return [
         _plan(series.config),

@@ -143,7 +143,6 @@ def some_runs(random, config, monkeypatch, **settings):
         ("angles", {}, {"angle_not_circular", "angle_in_degrees"}),
         ("ode", {}, {"ode_inaccurate", "invalid_particles", "model_failed"}),
     ],
-    ids=str,
 )
 def test_any_readings_in_any_form(name, settings, expected, monkeypatch):
     random = np.random.default_rng(16)
@@ -176,7 +175,6 @@ def test_every_learner_and_estimator(name, monkeypatch):
         np.array([0, np.nan, 5]),
         np.array([[0], [1], [2]]),
     ],
-    ids=str,
 )
 def test_times_at_the_limits(t):
     stream = Filter(**MODELS["exact"])
