@@ -89,4 +89,4 @@ def test_a_kill_leaves_the_users_streams_and_none_of_the_demos(start_server):
 
 def test_the_overlay_passes_on_every_call_that_an_unshared_store_answers():
     public = {name for name, member in vars(Store).items() if callable(member) and name[0] != "_"}
-    assert public - vars(OverlayStore).keys() == {"listen", "watch"}
+    assert public - vars(OverlayStore).keys() == {"changes", "listen", "watch"}
