@@ -22,11 +22,11 @@ Tags = tuple[tuple[str, str], ...]
 _MOST_PAIRS = 100_000
 # So many series' ids are remembered from request to request, if their names are this short.
 _MOST_NAMED, _SHORT_NAME = 50_000, 400
-_FIELD_KEY = r"(?:[^ ,=\\\n]|\\.)++"
+_FIELD_KEY = r"(?>[^ ,=\\\n]|\\.)++"
 # A string may hold line ends. One that is never closed must not swallow the lines after it.
-_STRING = r'"(?:[^"\\]|\\[\s\S]){0,65536}+"'
+_STRING = r'"(?>[^"\\]|\\[\s\S]){0,65536}+"'
 _FIELD = re.compile(rf'({_FIELD_KEY})=({_STRING}|[^ ,"\s]++)')
-_SKIPPED = re.compile(r"(?:\s++|#.*+)*+")
+_SKIPPED = re.compile(r"(?>\s++|#.*+)*+")
 _NUMBER = re.compile(
     r"(-?\d{1,19})i|(\d{1,20})u|[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.A
 )
@@ -42,8 +42,8 @@ def _grammar(text: str, key: str) -> _Grammar:
     """From the patterns of a measurement or a tag's value, and of a tag's key."""
     tag = rf",({key})=({text})"
     line = (
-        rf"(?P<measurement>{text})(?P<tags>(?:{tag}){{0,{_MOST_PAIRS}}}+) ++"
-        rf"(?P<fields>{_FIELD.pattern}(?:,{_FIELD.pattern}){{0,{_MOST_PAIRS - 1}}}+)"
+        rf"(?P<measurement>{text})(?P<tags>(?>{tag}){{0,{_MOST_PAIRS}}}+) ++"
+        rf"(?P<fields>{_FIELD.pattern}(?>,{_FIELD.pattern}){{0,{_MOST_PAIRS - 1}}}+)"
         r"(?: ++(?P<time>-?[0-9]{1,19}))?[ \t\r]*+(?:\n|\Z)"
     )
     return _Grammar(re.compile(line), re.compile(tag))
@@ -52,8 +52,8 @@ def _grammar(text: str, key: str) -> _Grammar:
 # To InfluxDB, a separator after any backslash is escaped, so `two\\ words` is one name. Some
 # clients write `C:\\` before a real separator, where the backslashes are a pair. Release 0.1.0
 # knew only pairs, so they are tried first.
-_PAIRED = _grammar(r"(?:[^ ,\\\n]|\\.)++", _FIELD_KEY)
-_UNPAIRED = _grammar(r"(?:\\[ ,]|[^ ,\n])++", r"(?:\\[ ,=]|[^ ,=\n])++")
+_PAIRED = _grammar(r"(?>[^ ,\\\n]|\\.)++", _FIELD_KEY)
+_UNPAIRED = _grammar(r"(?>\\[ ,]|[^ ,\n])++", r"(?>\\[ ,=]|[^ ,=\n])++")
 
 
 class _Escapes(NamedTuple):

@@ -43,7 +43,7 @@ _INFINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinit
 _WITH_UNIT = re.compile(rf"(.*\d)\s?({UNIT})")
 _AFFIXED = re.compile(
     r"(?P<label>[^\W\d][^:=]{0,40}[:=]\s*|[$€£¥]\s?|)"
-    r"(?P<number>[+-]?[.,]?\d(?:[\d.,]|[ '\u2019](?=\d{3}))*+(?:[eE][+-]?\d+)?)"
+    r"(?P<number>[+-]?[.,]?\d(?>[\d.,]|[ '\u2019](?=\d{3}))*+(?:[eE][+-]?\d+)?)"
     r"\s?(?P<unit>(?:[^\W\d]|[°*%‰$€£¥/])[^\s,;:=]{0,15}|)"
 )
 _NUMBER = {

@@ -21,7 +21,7 @@ _BARE = re.compile(r"[-+.,\d]++(?:[eE][+-]?\d+)?", re.A)
 UNTELLING = re.compile(r"-?(?:\d++|[1-9]\d{0,2}[.,]\d{3})", re.A)
 #: Lines of numbers that need no thought, by the decimal mark; with none, 1.500 is 1.5.
 _PLAIN_LINES = {
-    mark: re.compile(rf"(?:(?:[-+]?{number}|nan)\n)*+", re.A)
+    mark: re.compile(rf"(?>(?:[-+]?{number}|nan)\n)*+", re.A)
     for mark, number in {
         ".": r"\d{1,30}+(?:\.\d++)?(?:e[-+]?\d\d?)?",
         ",": r"\d{1,30}+(?:,\d++)?(?:e[-+]?\d\d?)?",

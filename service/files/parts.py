@@ -122,7 +122,7 @@ class Cells(Sequence[str]):
 
     def unlike(self, plain: re.Pattern[str]) -> Iterator[str]:
         """The cells that `plain` does not match. It must match no line end."""
-        lines = re.compile(rf"(?:(?:{plain.pattern})\n)*+", plain.flags)
+        lines = re.compile(rf"(?>(?:{plain.pattern})\n)*+", plain.flags)
         for cells in map(self._of, self._rows.parts()):
             if not (isinstance(cells, Joined) and lines.fullmatch(cells.text + "\n")):
                 yield from filterfalse(plain.fullmatch, cells)

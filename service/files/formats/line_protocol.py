@@ -12,7 +12,7 @@ from service.files.options import too_large
 from service.files.tables import Record, Table, table_of
 
 # Only a first look, since the parser takes a second to import.
-_LIKE_A_POINT = re.compile(r"[^\W\d](?:[^ \\]|\\.)*+ [^ =]+=\S.*")
+_LIKE_A_POINT = re.compile(r"[^\W\d](?>[^ \\]|\\.)*+ [^ =]+=\S.*")
 _PREAMBLE = "CREATE DATABASE "  # `influx_inspect export` opens with it
 _SAMPLE = 20  # lines
 

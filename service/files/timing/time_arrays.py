@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from service.files.parts import Time
 from service.timestamps import EPOCH, NANOSECONDS
 
-_WHOLE = re.compile(r"(?:-?\d{1,18}+\n)*+", re.A)
+_WHOLE = re.compile(r"(?>-?\d{1,18}+\n)*+", re.A)
 _STAMP = re.compile(
     r"^(\d{1,4}+[-/.]\d\d?[-/.]\d{1,4}+[T ])"
     r"((?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,9})?)?)"
@@ -60,7 +60,7 @@ def stamps(
     if text.count("\n") != count:
         return None
     # Where all are spelled like the first, each field is at the same place in each.
-    alike = rf"(?:{re.escape(texts[0].translate(_ZEROS)).replace('0', '[0-9]')}\n)*+"
+    alike = rf"(?>{re.escape(texts[0].translate(_ZEROS)).replace('0', '[0-9]')}\n)*+"
     if len(text) == count * width and re.fullmatch(alike, text):
         table = np.frombuffer(text.encode(), np.uint8).reshape(count, width)
         fields = [table[:, slice(*shape.span(group))] for group in (1, 2, 3)]
