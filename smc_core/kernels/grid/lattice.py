@@ -5,7 +5,7 @@ Where the transition is the same from row to row, so is its matrix on fixed node
     K_ij = h f(z_j | z_i),    predicted_j = sum_i mass_i K_ij
 
 A line of K is computed when a mass first reaches its node, and the masses are kept as they are and
-not as logarithms. A step then takes about a quarter of the time of one that lays its own mesh. It
+not as logarithms. A step then takes well under half the work of one that lays its own mesh. It
 has the same checks of range and resolution, and a row that fails one is left to that other step.
 """
 
