@@ -71,14 +71,9 @@ class Problem:
 
     @cached_property
     def _read(self) -> tuple[Array, list[Any]]:
-        reader, position = Reader(self.model, self.config), START
+        reader = Reader(self.model, self.config)
         rows, times = [], []
-        for index, observation in enumerate(self.observations):
-            try:
-                row, position = reader.read(observation, position)
-            except ObservationError as error:
-                error.details["index"] = index
-                raise
+        for row, position in reader.read_all(self.observations, START):
             rows.append(row)
             times.append(position.echo)
             if isinstance(row, InvalidRow):

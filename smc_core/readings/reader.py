@@ -1,7 +1,7 @@
 """Observations into rows. The caller keeps the `Position`, so nothing read changes a later row."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -123,6 +123,18 @@ class Reader:
         self.kind = self.kind if kind else new.kind
         row = (*timeline.cross(position, new), *values)
         return self.fields.finished(row) if self._finishes else row, new
+
+    def read_all(
+        self, observations: Iterable[Any], position: Position, first: int = 0
+    ) -> Iterator[tuple[Row, Position]]:
+        """`read` for each in turn. An error's `index` counts them from `first`."""
+        for index, observation in enumerate(observations, first):
+            try:
+                row, position = self.read(observation, position)
+            except ObservationError as error:
+                error.details["index"] = index
+                raise
+            yield row, position
 
     def is_dated(self) -> bool:
         return self.kind == DATE_TIME

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.errors import ObservationError
 from smc_core.graph.program import Array
 from smc_core.readings import datetimes
 from smc_core.readings.reader import Reader
@@ -68,14 +67,10 @@ def checked_tables(reader: Reader, series: Series, last: Position, size: int) ->
 
 def _read_singly(reader: Reader, series: Series, part: slice, position: Position) -> Table:
     rows, echoes = [], []
-    for index, observation in enumerate(series.observations(part), part.start):
-        try:
-            row, position = reader.read(observation, position)
-        except ObservationError as error:
-            error.details["index"] = index
-            raise
+    for row, after in reader.read_all(series.observations(part), position, part.start):
         rows.append(row)
-        echoes.append(position.echo)
+        echoes.append(after.echo)
+        position = after
     table = np.array(rows, float)
     sent = np.array(list(map(as_sent, rows)), float) if reader.fields.finishes else table
     return Table(table, sent, np.array(echoes, object), position)
