@@ -1,4 +1,4 @@
-"""The operations and proxy pages say what the server does."""
+"""The pages about the server say what the server does."""
 
 import re
 import subprocess
@@ -40,7 +40,7 @@ def test_the_nginx_block_carries_posts_sockets_and_events(start_server, tmp_path
     server.create("s")
     port = free_port()
     site = (
-        block("proxy.md", "nginx")
+        block("operations.md", "nginx")
         .replace(":8000;", f":{server.port};")
         .replace(":8080;", f":{port};")
     )
