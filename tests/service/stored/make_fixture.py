@@ -1,24 +1,27 @@
 """Write a small store with every kind of stream, and beside it what the server answered.
 
-    python -m tests.service.stored.make_fixture [alarms | blueprints]
+    python -m tests.service.stored.make_fixture [alarms | blueprints | in-use]
 
 It writes the directory of the present version; or one beside it that holds only streams with
-alarms, or only those whose creation is brief. Those of released versions are never rewritten:
-test_stored.py opens them all, which is what holds a release to the data of earlier ones.
+alarms, only those whose creation is brief, or what in_use.py describes. A directory that exists is
+never rewritten: test_stored.py opens them all, which is what holds a release to the data of earlier
+ones. test_kinds.py says when a new one is needed.
 """
 
 import itertools
 import json
-import shutil
 import sys
 import tempfile
 import tomllib
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import get_args
 
 from service.storage.sqlite_file import back_up
 from smc_core.config import Config
 from smc_core.language.catalogue import built_in_models
+from tests.service.stored import in_use
 from tests.support.jobs import adopt, done, start
 from tests.support.server import LEARNED_LEVEL, LEVEL, ROOT, Server, wait_until
 
@@ -196,23 +199,39 @@ def from_blueprints(server):
     return []
 
 
+@contextmanager
+def filled(part, scratch, target):
+    """Copy a store into `target`, and give its server and the jobs that are done."""
+    with Server(scratch, durable=True, config=SETTINGS) as server:
+        jobs = part(server)
+        back_up(server.data_dir, target)
+        yield server, jobs
+
+
+PARTS = {
+    (): partial(filled, every_kind),
+    ("alarms",): partial(filled, with_alarms),
+    ("blueprints",): partial(filled, from_blueprints),
+    ("in-use",): in_use.filled,
+}
+
+
 def main(*part):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     target = Path(__file__).parent / "-".join([version, *part])
+    if target.exists():
+        sys.exit(f"{target} exists, and a stored fixture is never rewritten; add a part to PARTS")
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Server(scratch, durable=True, config=SETTINGS) as server,
+        PARTS[part](Path(scratch), target) as (server, jobs),
     ):
-        parts = {(): every_kind, ("alarms",): with_alarms, ("blueprints",): from_blueprints}
-        jobs = parts[part](server)
-        shutil.rmtree(target, ignore_errors=True)
-        back_up(server.data_dir, target)
         expected = []
         for entry in server.http.get("/v1/streams?limit=1000").json()["streams"]:
             stream = server.http.get(f"/v1/streams/{entry['id']}").json()
             del stream["health"]  # it goes by the clock
             history = server.estimates(stream["id"])
-            repeat = stream["last_id"] and reading(stream, int(stream["last_id"].split("/")[1]))
+            kind, _, number = (stream["last_id"] or "").partition("/")
+            repeat = reading(stream, int(number)) if kind == "reading" else None
             following = reading(stream, 100) | {"t": history[-1]["t"] if history else 1}
             events = server.http.get(f"/v1/streams/{entry['id']}/alarms").json()["events"]
             answer = server.post(stream["id"], following)

@@ -91,7 +91,8 @@ def test_a_stored_stream_is_whole_and_goes_on(store, start_server, tmp_path):
         old, new = figures(then), figures(now)
         assert new.keys() == old.keys(), name
         exact = kept["stream"]["plan"]["particles"] == 1
-        errors = {} if exact else monte_carlo_errors(untouched, name, kept["next"])
+        # The errors take a hundred restores, and equal figures need none.
+        errors = {} if exact or new == old else monte_carlo_errors(untouched, name, kept["next"])
         for key, value in old.items():
             allowance = ERRORS * errors.get(key, 0) + 1e-9 * (1 + abs(value))
             assert abs(new[key] - value) <= allowance, (name, key)
