@@ -69,6 +69,7 @@ def check_the_alarms(seen):
     [late], [early] = seen.events[SENSOR], seen.events[MODEL]
     assert f"really passed -14 °C at minute {passed}." in PROSE
     assert f"rose through that limit {crossings} times" in PROSE
+    assert f"warming by {after.truth.diff().iloc[-30:].mean():.2f} °C a minute" in PROSE
     assert f"raised once, at minute {late['t']}," in PROSE
     assert f"at minute {early['t']}, which is {passed - early['t']} minutes before" in PROSE
 
