@@ -55,5 +55,15 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\]\(docs/([\w-]+\.md)\)", PAGES[0].read_text("utf-8").split("## Docs")[1]))
+    listed = set(
+        re.findall(r"\]\(docs/([\w-]+\.md)\)", PAGES[0].read_text("utf-8").split("## Docs")[1])
+    )
     assert {page.name for page in ROOT.glob("docs/*.md")} - listed == set()
+
+
+def test_the_glossary_explains_every_warning_and_health_of_the_api():
+    api, glossary = ((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("api", "glossary"))
+    for header in ("| Warning | Meaning |", "| `status` | When |"):
+        rows = api.split(header)[1].split("\n\n")[0].splitlines()[2:]
+        codes = [code for row in rows for code in re.findall(r"`\w+`", row.split("|")[1])]
+        assert codes and [code for code in codes if code not in glossary] == []
