@@ -33,6 +33,7 @@ from smc_core.methods.planning.noise_free import (
 from smc_core.methods.planning.noiseless_readings import noiseless_obstacle
 from smc_core.methods.planning.reasons import filter_reasons, listed
 from smc_core.methods.planning.replay_filter import (
+    DISCOUNT_IS_SET,
     OnGrid,
     continuous_grid,
     exact_filter,
@@ -143,6 +144,8 @@ def choose(model: Model, config: Config) -> Plan:
             return _replay_plan(model, config, found)
     plan = choose_without_replay(model, config)
     if model.params or (why_not and _has_starts_to_learn(model, config, found)):
+        if why_not == DISCOUNT_IS_SET:  # That is an effect, even if no learner then reads it.
+            plan.reasons = [each for each in plan.reasons if not each.startswith("`discount` has")]
         plan.reasons.append(f"Replay is not used: {why_not}.")
     return plan
 

@@ -22,6 +22,7 @@ _MOST_FORWARD = 625
 #: for a normal transition and 256 points; the factor for one that is not normal, and for a density
 #: with a kink; and the most that `auto` accepts.
 _GRID_COST, _NOT_NORMAL, _KINK, _MOST_COST = 25, 5, 5, 300
+DISCOUNT_IS_SET = "`discount` is set, which is Liu-West's; leave it out to have replay"
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,11 @@ def replay_filter(model: Model, config: Config) -> NoiseFree | OnGrid | str:
 
 def why_not_by_default(found: NoiseFree | OnGrid, config: Config) -> str:
     """Why `auto` passes replay over although it applies, or ""."""
+    return _unsuited(found, config) or DISCOUNT_IS_SET * (config.discount is not None)
+
+
+def _unsuited(found: NoiseFree | OnGrid, config: Config) -> str:
     model = found.model
-    if config.discount is not None:
-        return "`discount` is set, which is Liu-West's"
     if not model.states and not find_conjugacy(model, model.params).refusals:
         return "with no state, Storvik's sums are exact already"
     if config.filter != "auto":

@@ -406,6 +406,15 @@ def test_where_auto_passes_it_over_the_plan_says_why(source, settings, applies, 
             Filter(source=source, learning="replay", **settings)
 
 
+def test_a_discount_is_said_to_have_no_effect_only_if_the_plan_is_the_same_without_it():
+    for source in (COUNTS, "param m ~ normal(0, 1); observe y ~ normal(m, 1)"):
+        plan, without = (Filter(source=source, discount=each).plan for each in (0.9, None))
+        said = " ".join(plan["reasons"])
+        assert plan["learning"] == "storvik"
+        assert ("has no effect" in said) == (without["learning"] == "storvik")
+        assert ("`discount` is set" in said) == (without["learning"] == "replay")
+
+
 def test_with_nothing_to_learn_a_sampled_state_keeps_its_particles():
     plan = Filter(source=COUNTS, params={"q": 0.1}).plan
     assert (plan["filter"], plan["learning"], plan["particles"]) == ("guided", "none", 1000)
