@@ -8,7 +8,7 @@ from smc_core.language import read_model
 from tests.support.pages import TUTORIAL, blocks, run_example
 from tests.support.server import ROOT, Server
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def pages_with(*languages, but=None):
