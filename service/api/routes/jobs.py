@@ -12,6 +12,7 @@ from service.api.http.context import Caller, StreamId, StreamsOf
 from service.api.http.responses import json_response
 from service.api.openapi import job_schemas as shapes
 from service.api.openapi import schemas
+from service.api.routes.queries import refuse_dry_run
 from service.api.routes.streams import shown_stream
 from service.jobs import tasks
 from service.jobs.job import Job
@@ -104,8 +105,9 @@ async def get_job(
 
 
 @router.delete("/v1/jobs/{id}", responses={200: _JOB, 204: {"description": "It is removed."}})
-async def delete_job(job_id: JobId, jobs: JobsOf, caller: Caller) -> Response:
+async def delete_job(job_id: JobId, request: Request, jobs: JobsOf, caller: Caller) -> Response:
     """Cancel a job that is queued or running. Remove one that has ended, with its result."""
+    refuse_dry_run(request)
     job = await jobs.delete(caller, job_id)
     return json_response(job.shown()) if job else Response(status_code=204)
 
@@ -119,6 +121,7 @@ async def adopt_job(
     stream_id: StreamId, request: Request, jobs: JobsOf, caller: Caller
 ) -> Response:
     """Go on with a job's fitted values or posterior draws. Sending it again is harmless."""
+    refuse_dry_run(request)
     body = read_json(await request.body())
     if type(body) is not dict or list(body) != ["job"] or type(body["job"]) is not str:
         raise Refusal(422, "invalid_request", 'expected {"job": ID}', pointer="/job")

@@ -22,6 +22,14 @@ def refuse_unknown(request: Request) -> None:
         raise Refusal(422, "invalid_request", detail, pointer="")
 
 
+def refuse_dry_run(request: Request) -> None:
+    """For a write that cannot be undone, and that released programs may send other queries to."""
+    for name in _unknown(request.scope):
+        if name.lower().startswith("dry"):
+            detail = f"this route has no {name[:_LONGEST_NAME]!r}, and would really make the change"
+            raise Refusal(422, "invalid_request", f"{detail}; nothing was done", pointer="")
+
+
 class NameIgnored:
     """Adds the header to the answers of the routes under /v1 that pass over a query."""
 

@@ -14,7 +14,7 @@ from service.api.http.context import Caller, StreamId, StreamsOf
 from service.api.http.outline import outline_of
 from service.api.http.responses import json_response
 from service.api.openapi import schemas
-from service.api.routes.queries import refuse_unknown
+from service.api.routes.queries import refuse_dry_run, refuse_unknown
 from service.refusal import Refusal
 from service.streams import Streams, listing
 from service.streams.compute import in_thread
@@ -115,8 +115,11 @@ async def get_stream(stream_id: StreamId, streams: StreamsOf, caller: Caller) ->
 
 
 @router.delete("/v1/streams/{id}", status_code=204)
-async def delete_stream(stream_id: StreamId, streams: StreamsOf, caller: Caller) -> Response:
+async def delete_stream(
+    stream_id: StreamId, request: Request, streams: StreamsOf, caller: Caller
+) -> Response:
     """Delete a stream with its history."""
+    refuse_dry_run(request)
     await streams.delete(caller, stream_id)
     return Response(status_code=204)
 

@@ -245,6 +245,16 @@ def test_a_bulk_delete_takes_a_prefix_and_nothing_that_it_does_not_know(server, 
     assert [entry["id"] for entry in listed(server, prefix=stream_id)] == [f"{stream_id}x"]
 
 
+def test_a_route_with_no_dry_run_does_not_pass_over_one(server, stream_id):
+    server.create(stream_id)
+    path = f"/v1/streams/{stream_id}"
+    for method, route in (("DELETE", path), ("DELETE", "/v1/jobs/j"), ("POST", f"{path}/adopt")):
+        for query in ("dry_run=true", "dryRun"):
+            response = server.http.request(method, f"{route}?{query}")
+            assert "would really" in problem(response, 422, "invalid_request")["detail"]
+    assert server.http.delete(f"{path}?_=1").status_code == 204
+
+
 def test_an_export_is_imported_as_the_same_stream(server, stream_id):
     config = server.create(stream_id, model="local_level", late="merge", title="Tank")["config"]
     server.post(stream_id, [{"t": t, "value": t % 4, "id": f"n{t}"} for t in (1, 2, 5, 3, 6)])
