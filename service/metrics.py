@@ -53,9 +53,9 @@ class _Histogram(Collector):
         self._counts, self._sum = [0] * (len(_SECONDS) + 1), 0.0
         REGISTRY.register(self)
 
-    def observe(self, seconds: float) -> None:
-        self._counts[bisect_left(_SECONDS, seconds)] += 1
-        self._sum += seconds
+    def observe(self, seconds: float, times: int = 1) -> None:
+        self._counts[bisect_left(_SECONDS, seconds)] += times
+        self._sum += seconds * times
 
     def collect(self) -> Iterator[Metric]:
         edges = [*(str(float(edge)) for edge in _SECONDS), "+Inf"]

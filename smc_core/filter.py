@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Self
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from smc_core import sizes, snapshot
 from smc_core.adoption import Adoption
+from smc_core.alarms.detector import shallow_copy
 from smc_core.alarms.events import Event
 from smc_core.alarms.foresight import FORECAST_SECONDS, Horizon, foreseeing, horizons_of, plain
 from smc_core.alarms.rules import rules_of
@@ -77,7 +77,7 @@ class Filter(Updater):
             new._engine_config = self._engine_config.model_copy(update=reseeded)
         new._own, new._recipe, new._layout = self._own, self._recipe, self._layout
         new._horizons, new._alarm_work, new._adopted_at = self._horizons, self._alarm_work, None
-        new._reader, new._watch = copy(self._reader), self._watch and self._watch.copy()
+        new._reader, new._watch = shallow_copy(self._reader), self._watch and self._watch.copy()
         new._estimator = new._maker()()
         new._start()
         return new

@@ -127,7 +127,8 @@ class Updater:
         else:
             with allowing(max_work):
                 batch = self._update_many(list(observations), now, on_error, max_work, keep)
-        batch.trim(keep)
+        if keep is not None:
+            batch.trim(keep)
         return batch
 
     def _update_many(
@@ -168,10 +169,8 @@ class Updater:
         """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
         try:
             row, position = self._reader.read(observation, self._position, None, now)
-            if max_work is not None and (
-                self._watch or max(row[TRANSITIONS], 1) * self._estimator.cost > max_work
-            ):
-                self._check_work([row], max_work)
+            if max_work is not None:
+                self._check_transitions(max(row[TRANSITIONS], 1), 1, max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
         except ObservationError as error:
             reject(batch := Batch(), 0, error, on_error)

@@ -236,8 +236,8 @@ async def read_rows(
             pairs = enumerate(record.estimates, record.first)
             undated += [(seq, each) for seq, each in pairs if after < seq <= until and each]
             reached = record.last
-            if record.vitals:
-                date(record.vitals.arrived)
+            if vitals := record.vitals:
+                date(vitals.arrived)
     if undated:
         async for page in history.pages(store, stream, log_head, reached, log_head.seq, data=False):
             if vitals := next((record.vitals for record in page if record.vitals), None):

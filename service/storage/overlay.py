@@ -59,13 +59,17 @@ class OverlayStore(Store):
         return position
 
     async def append_each(self, appends: Sequence[Append]) -> None:
-        if self._passing and any(stream in self._passing for stream, _, _ in appends):
-            return await super().append_each(appends)
-        await self.lasting.append_each(appends)
-        for stream, expected, drafts in appends if self._followers else ():
+        lasting, passing = appends, []
+        if self._passing:
+            lasting = [each for each in appends if each[0] not in self._passing]
+            passing = [each for each in appends if each[0] in self._passing]
+        if lasting:
+            await self.lasting.append_each(lasting)
+        for stream, expected, drafts in lasting if self._followers else ():
             if drafts[0][0] == CREATE and len(drafts) > 1:
                 self._report(stream, expected + 1, drafts[0])
             self._report(stream, expected + len(drafts), drafts[-1])
+        await super().append_each(passing)
 
     def _report(self, stream: str, position: int, draft: Draft) -> None:
         if not stream.startswith(ANNEX):
@@ -93,6 +97,13 @@ class OverlayStore(Store):
         return [
             await self.last(stream) if stream in self._passing else head
             for stream, head in zip(streams, heads, strict=True)
+        ]
+
+    async def short_logs(self, streams: Sequence[str], most: int) -> list[list[Record] | None]:
+        logs = await self.lasting.short_logs(streams, most)
+        return [
+            None if stream in self._passing else log
+            for stream, log in zip(streams, logs, strict=True)
         ]
 
     async def seek(self, stream: str, seq: int) -> int:

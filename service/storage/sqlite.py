@@ -45,6 +45,8 @@ _LAST_POSITION = "SELECT coalesce(max(position), 0) FROM log WHERE stream = ?1"
 #: SQLite copies a bound value twice, and a cached statement keeps both copies. So a row over the
 #: first size has a statement to itself, and data over the second is written into its place.
 _SHARED_ROW_BYTES, _BOUND_BYTES = 16 << 10, 1 << 20
+#: What one call of `short_logs` reads at most.
+_SHORT_LOGS_BYTES = 16 << 20
 
 
 class SqliteStore(Store):
@@ -134,6 +136,35 @@ class SqliteStore(Store):
             with suppress(Damaged):
                 heads[row[0]] = _checked(*row)
         return [*map(heads.get, streams)]
+
+    async def short_logs(self, streams: Sequence[str], most: int) -> list[list[Record] | None]:
+        select = f"""
+            WITH wanted (id) AS (VALUES {",".join(["(?)"] * len(streams))})
+            SELECT stream, position, kind, seq, head_crc, CAST(head AS BLOB),
+                   data_crc, CAST(data AS BLOB)
+            FROM wanted CROSS JOIN log
+            WHERE stream = id AND NOT EXISTS (SELECT 1 FROM snapshots WHERE stream = id)
+            AND (SELECT seq FROM log WHERE stream = id ORDER BY position DESC LIMIT 1) < ?
+            """
+
+        def fetch() -> list[list[Record] | None]:
+            logs: dict[str, list[Record]] = {}
+            damaged, size = set(), 0
+            with closing(self._reader.execute(select, (*streams, most))) as rows:
+                for row in rows:  # a CROSS JOIN gives one log after another
+                    if (size := size + len(row[5] or b"") + len(row[7] or b"")) > _SHORT_LOGS_BYTES:
+                        logs.pop(row[0], None)
+                        break
+                    try:
+                        logs.setdefault(row[0], []).append(_checked(*row))
+                    except Damaged:
+                        damaged.add(row[0])
+            return [
+                sorted(logs[name]) if name in logs and name not in damaged else None
+                for name in streams
+            ]
+
+        return await self._on_reader(fetch) if streams else []
 
     async def seek(self, stream: str, seq: int) -> int:
         # The interface's bisection, as one query: positions here have no holes.

@@ -154,6 +154,14 @@ class Store(ABC):
                 heads.append(None)
         return heads
 
+    async def short_logs(self, streams: Sequence[str], most: int) -> list[list[Record] | None]:
+        """Each log whole, if it has no snapshot and its last seq is below `most`; else None.
+
+        It is for up to a few hundred logs at a time. A store may give None for any, and does for
+        one that is damaged. One that could only read them one by one gives None for all.
+        """
+        return [None] * len(streams)
+
     async def changes(self, mark: Mark, most: int) -> tuple[Mark, dict[str, int] | None]:
         """A new mark, and a position for each stream that was appended to since an earlier one.
 

@@ -40,11 +40,11 @@ from service.streams.log import alarm_log, annexes, checkpoints, outline
 from service.streams.log.blueprints import filter_of
 from service.streams.log.head import LogHead, advance, load_log_head, load_state
 from service.streams.log.ledger import EVENT_BYTES, Ledger, told_by
-from service.streams.log.records import ALARM, Definition, State, delete_head, ledger_of, state_head
+from service.streams.log.records import ALARM, Definition, State, delete_head, state_head
 from service.streams.log.replay import replayed
 from service.streams.log.vitals import Vitals
 from service.streams.pubsub.frames import Event
-from service.streams.pubsub.hub import Hub
+from service.streams.pubsub.hub import Hub, deletion
 from smc_core import Filter
 from smc_core.errors import FilterError
 
@@ -52,7 +52,8 @@ Result = TypeVar("Result")
 
 _ATTEMPTS = 40
 _REPLAY_SECONDS = 1.0
-_LONG_REPLAY = 50
+#: A filter that was loaded by replaying so many readings is saved in a snapshot.
+LONG_REPLAY = 50
 _RECORDS_AHEAD = 200
 _INLINE_ENCODING = 2000
 _OUTLINED_AT_ONCE = 200_000
@@ -159,6 +160,15 @@ class Stream:
         raise contended(self.id)
 
     @property
+    def has_filter(self) -> bool:
+        return self._filter is not None
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether taking its lock would wait. A lock that is being handed on is not `locked`."""
+        return self.lock.locked() or bool(self.lock._waiters)
+
+    @property
     def is_at_hand(self) -> bool:
         """Whether its filter is in memory and current, and an append would be its only write."""
         log_head, held = self.log_head, self._filter
@@ -177,6 +187,25 @@ class Stream:
             return await self._rebuild(log_head, held[1] if held and reaches else None)
         except FilterError as error:
             raise Damaged(str(error)) from error
+
+    async def admit(self, definition: Definition) -> None:
+        """Raise if its stored filter may not be loaded."""
+        if self._admit:
+            await self._admit(definition)
+            self._admit = None  # a later config is checked when it is made
+
+    def note_loaded(self, log_head: LogHead, filter: Filter, ids: IdIndex) -> None:
+        """Take what another made of its whole log, unless it has moved on or is being worked on."""
+        at = log_head.position
+        if self.is_busy or self._filter or self.position not in (-1, at) or self.heard > at:
+            return
+        if self.position < 0:
+            self.position = self.loaded_at = self.heard = at
+            self._adopt(log_head)
+            self._board.note(self.id, at, log_head.ledger, False)
+        self._ids = ids
+        self._filter, self._unsaved = (at, filter), filter.seq / self._snapshot_every
+        metrics.LOADS.inc()
 
     def keep(self, filter: Filter) -> None:
         self._filter = self.position, filter
@@ -199,7 +228,7 @@ class Stream:
         self, new: LogHead, filter: Filter, step: Step, identified: dict[int, dict[str, Any]]
     ) -> None:
         """Move on to the head that `recorded` gave, now that its records end the log."""
-        self._adopt(log_head := new._replace(position=self.position))
+        self._adopt(log_head := new.ending_at(self.position))
         self._filter, count = (self.position, filter), len(step.readings)
         self._unsaved += max(count / self._snapshot_every, step.seconds / _REPLAY_SECONDS)
         if self._ids and self._ids.epoch == new.definition.epoch:
@@ -256,7 +285,7 @@ class Stream:
         """Store events that the server's clock caused. No filter is needed."""
         new = self.existing()._replace(ledger=ledger)
         await self._append([(ALARM, new.seq, new.alarm_head, b"")], ledger)
-        self.log_head = new._replace(position=self.position)
+        self.log_head = new.ending_at(self.position)
         if self._filter and self._filter[0] == new.position:
             self.keep(self._filter[1])
         self.publish_alarms()
@@ -270,12 +299,6 @@ class Stream:
         """Tell subscribers of the events of a record with no readings, if it has any."""
         if (event := self.event(self.existing().seq + 1)).ledger:
             self.hub.publish(event)
-
-    async def deletion(self) -> Event:
-        """What to tell subscribers of a stream that another node has deleted."""
-        last = await self.store.last(self.id)
-        ledger = ledger_of(last) if last and last.kind == DELETE else None
-        return Event(self.id, None).with_alarms(ledger)
 
     async def delete(self) -> None:
         """Works on a damaged stream too, though it then clears no alarm."""
@@ -391,7 +414,7 @@ class Stream:
             self.heard = self.position
         if was >= 0 and was != self.position:
             if new is None:
-                self.hub.publish(await self.deletion())
+                self.hub.publish(await deletion(self.store, self.id))
             else:
                 self.hub.publish_passage(self.id, old, new)
 
@@ -404,9 +427,7 @@ class Stream:
         """Bring a filter, or else the latest snapshot, up to the log head."""
         lost = filter is None
         if filter is None:
-            if self._admit:
-                await self._admit(log_head.definition)
-                self._admit = None  # a later config is checked when it is made
+            await self.admit(log_head.definition)
             metrics.LOADS.inc()
             state = self._fallback
             if state is None or not self._reaches(state.position, state.seq, log_head):
@@ -422,6 +443,6 @@ class Stream:
             # Losing an append to another node discards the filter. This shortens the next replay.
             data = await in_thread(filter.snapshot)
             self._fallback = Record(log_head.position, SNAPSHOT, log_head.seq, b"", data)
-        if lost and filter.seq - start >= min(_LONG_REPLAY, self._snapshot_every):
+        if lost and filter.seq - start >= min(LONG_REPLAY, self._snapshot_every):
             self._unsaved = 1  # a stream that keeps being evicted does not replay this each time
         return filter

@@ -3,8 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from copy import copy
-from typing import Self
+from typing import Self, TypeVar
 
 from smc_core.alarms.events import unit_of
 from smc_core.alarms.rules import Rule
@@ -16,6 +15,14 @@ from smc_core.readings.row import Row
 
 #: For each change of state, in order, what a person is told. Raising and clearing alternate.
 Changes = Sequence[str]
+_Object = TypeVar("_Object")
+
+
+def shallow_copy(original: _Object) -> _Object:
+    """`copy.copy` for a plain object, in a fifth of the time. Each new stream makes several."""
+    twin = object.__new__(type(original))
+    twin.__dict__ = original.__dict__.copy()
+    return twin
 
 
 class Detector(ABC):
@@ -48,7 +55,7 @@ class Detector(ABC):
     def load(self, saved: Array) -> None: ...
 
     def copy(self) -> Self:
-        twin = copy(self)
+        twin = shallow_copy(self)
         twin.load(self.save())
         return twin
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from smc_core.filter import Filter
+from smc_core.readings.timeline import DATE_TIME
 
 
 def first_valid(filter: Filter, readings: Sequence[Mapping[str, Any]]) -> int | None:
@@ -21,3 +22,9 @@ def first_valid(filter: Filter, readings: Sequence[Mapping[str, Any]]) -> int | 
             if value is not None and (slot not in rules or rules[slot].allows(value)):
                 return index
     return None
+
+
+def unix_time(filter: Filter) -> float | None:
+    """The filter's `t` in seconds since 1970; None unless that is a date-time."""
+    kind, time, _ = filter._position
+    return time / 1e9 if kind == DATE_TIME else None

@@ -66,9 +66,10 @@ class Unusual(Detector):
 
     def _hold(self, memories: Array) -> None:
         self._memories = memories
+        # By index, since an array's iterator ends by raising an error, which is slow.
         self._arguments = [
-            (memory, field, at, period)
-            for memory, (_, field, at, period) in zip(memories, self._places, strict=True)
+            (memories[index], field, at, period)
+            for index, (_, field, at, period) in enumerate(self._places)
         ]
 
     def see(self, record: Record, row: Row) -> Changes | None:

@@ -1,13 +1,12 @@
 """A filter's alarms: which are raised, and what each estimate changes."""
 
 from collections.abc import Container, Mapping, Sequence
-from copy import copy
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.alarms.detector import Changes, Detector
+from smc_core.alarms.detector import Changes, Detector, shallow_copy
 from smc_core.alarms.events import CLEARED, RAISED, Event, sentence
 from smc_core.alarms.rules import Rule
 from smc_core.alarms.stuck import Stuck
@@ -123,7 +122,7 @@ class Watch:
         }
 
     def copy(self) -> Self:
-        twin = copy(self)
+        twin = shallow_copy(self)
         twin._detectors = [detector.copy() for detector in self._detectors]
         return twin
 

@@ -70,7 +70,9 @@ async def observe(
     except Refusal as refusal:
         raise _located(refusal, observations, batch) from None
     if not batch:
-        return outcome.estimates[0]
+        (answer,) = outcome.answers
+        assert isinstance(answer, bytes)  # a refusal was raised
+        return answer
     rejected = [
         refusal.problem() | {"index": index, "id": id_of(observations[index])}
         for index, refusal in outcome.rejected

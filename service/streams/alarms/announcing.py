@@ -56,7 +56,7 @@ def after_readings(
             text = f"a valid reading has arrived, after a silence of {lasted}"
             ended = _of_silences(silent, CLEARED, heard.seq, heard.t, config, text)
             events = sorted(ended + events, key=lambda event: event["seq"])
-        ledger = Ledger(*ledger[:-1], arrivals)  # quicker than `_replace`
+        ledger = tuple.__new__(Ledger, (*ledger[:-1], arrivals))  # quicker than `_replace`
     if events:
         ledger = ledger.announcing(events, stream_id, old.definition.epoch, "reading", now)
     raised = filter.raised_alarms

@@ -60,7 +60,7 @@ class Board:
         if ledger is None:
             self._entries.pop(stream_id, None)
             return
-        self._entries[stream_id] = Entry(position, ledger.carried(), is_own)
+        self._entries[stream_id] = tuple.__new__(Entry, (position, ledger.carried(), is_own))
         if arrivals := ledger.arrivals:
             for name, seconds in ledger.silences.items():
                 if name not in ledger.raised:

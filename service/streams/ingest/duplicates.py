@@ -1,12 +1,12 @@
 """Observation ids count once. The ids in a stream's history are an index built from its log."""
 
-from typing import Any
+from typing import Any, Self
 
 from service.refusal import Refusal
 from service.storage.store import Damaged, Store
 from service.streams.log.head import LogHead
 from service.streams.log.history import pages
-from service.streams.log.records import ObservationId
+from service.streams.log.records import ObservationId, Readings
 from smc_core.readings.elements import by_element
 
 _BYTES_AN_ENTRY = 130
@@ -54,6 +54,15 @@ class IdIndex:
     @property
     def nbytes(self) -> int:
         return len(self._seqs) * (_BYTES_AN_ENTRY + self._longest)
+
+    @classmethod
+    def of(cls, records: list[Readings], log_head: LogHead) -> Self:
+        """From all the readings of a log."""
+        index = cls(log_head.definition.epoch)
+        for record in records:
+            index._add(record.ids, record.seqs, log_head)
+        index._known = log_head.seq
+        return index
 
     def extend(
         self, ids: list[ObservationId], seqs: list[int], first: int, log_head: LogHead

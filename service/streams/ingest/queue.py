@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Coroutine, Iterable
 from contextlib import nullcontext
 from functools import partial
-from itertools import islice
+from itertools import filterfalse, islice
 from typing import Any
 
 from service import metrics
@@ -16,9 +16,10 @@ from service.streams.cache import Cache
 from service.streams.compute import in_thread
 from service.streams.failures import explain, not_found
 from service.streams.ingest.joint_commit import JointCommit
+from service.streams.ingest.loading import load_together
 from service.streams.ingest.request import Outcome, Request, answer_frames
 from service.streams.ingest.templates import Templates
-from service.streams.ingest.write_batch import WriteBatch
+from service.streams.ingest.write_batch import WriteBatch, is_short
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
 from service.streams.pubsub.frames import Event
@@ -27,6 +28,9 @@ from service.streams.stream import Stream
 from smc_core import Filter
 
 _LOOKAHEAD = 128
+#: Of the streams that wait for a joint commit, it takes at most the first of these numbers. From
+#: the second on, it is worth taking half, and stepping the rest while the disk works.
+_MOST_GATHERED, _WORTH_HALVING = 250, 32
 
 
 class IngestQueue:
@@ -47,6 +51,12 @@ class IngestQueue:
         self._queues: dict[str, deque[Request]] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._creating = 0
+        # On a shared store each append is conditional, and may have to be tried again alone.
+        self._commits_jointly = store.appends_several and not store.shared
+        #: The streams that `take` has found idle. While there are any, a task is on its way.
+        self._gathered: list[Stream] = []
+        #: How many joint commits of such streams are under way.
+        self._joints = 0
 
     def admit(self, readings: int = 0) -> None:
         """Count a request as queued, or refuse it. Whoever is admitted calls `discharge`."""
@@ -76,8 +86,7 @@ class IngestQueue:
                     idle.append(stream)
             except Refusal as refusal:
                 request.future.set_exception(refusal)
-        # On a shared store each append is conditional, and may have to be tried again alone.
-        if len(idle) > 1 and self._store.appends_several and not self._store.shared:
+        if len(idle) > 1 and self._commits_jointly:
             self.spawn(self._work_jointly(idle))
         else:
             for stream in idle:
@@ -86,9 +95,16 @@ class IngestQueue:
     async def take(self, stream_id: str, request: Request) -> Outcome:
         """`enqueue`, and wait for the outcome.
 
-        On an idle stream the caller runs the write batch itself, which saves creating a task.
+        Short requests to idle streams that arrive together are worked on together. On any other
+        idle stream the caller runs the write batch itself, which saves creating a task.
         """
-        if stream := self._join(stream_id, request):
+        if (stream := self._join(stream_id, request)) is None:
+            pass
+        elif self._commits_jointly and stream.is_at_hand and is_short(request):
+            if not self._gathered:
+                self.spawn(self._work_gathered())
+            self._gathered.append(stream)
+        else:
             try:
                 await self._advance(stream)
             except asyncio.CancelledError:
@@ -114,6 +130,8 @@ class IngestQueue:
         """Refuse what is still queued, so that it is not stored after its callers were told no."""
         for task in self._tasks:
             task.cancel()
+        while self._gathered:
+            self._leave(self._gathered.pop())
 
     async def create(self, stream: Stream, definition: Definition, state: bytes | str) -> LogHead:
         """Start a missing stream's log, if there is room for another.
@@ -171,20 +189,42 @@ class IngestQueue:
         finally:
             self._leave(stream)
 
+    async def _work_gathered(self) -> None:
+        count = len(self._gathered)
+        if count >= _WORTH_HALVING and not self._joints:
+            count //= 2
+        streams = self._gathered[: min(count, _MOST_GATHERED)]
+        del self._gathered[: len(streams)]
+        if self._gathered:
+            self.spawn(self._work_gathered_later())
+        self._joints += 1
+        try:
+            await self._work_jointly(streams)
+        finally:
+            self._joints -= 1
+
+    async def _work_gathered_later(self) -> None:
+        await asyncio.sleep(0)  # in which the commit before this one goes to the store
+        await self._work_gathered()
+
     async def _work_jointly(self, streams: list[Stream]) -> None:
-        """Answer the first request of those streams that can share a commit, and hand all on."""
+        """Answer the request of each stream that can share a commit, and hand all on."""
         joint, then = JointCommit(self._store, self._templates, self._limits), self._leave
         try:
             try:
                 await self._gather(joint, streams)
             except Exception as error:
                 explain(error)  # logs it; the streams that are left out are tried alone
+            if len(joint.batches) < len(streams):
+                joined = [batch.stream for batch in joint.batches]
+                every, streams, members = streams, joined, set(joined)
+                for stream in filterfalse(members.__contains__, every):
+                    self._hand_on(stream)
             try:
                 await joint.commit()
             except Exception as error:
-                refusal = explain(error)
-                for batch in joint.batches:
-                    self._answer(self._queues[batch.stream.id].popleft(), refusal, None)
+                for stream in streams:
+                    self._answer(self._queues[stream.id].popleft(), explain(error, stream.id), None)
             else:
                 for batch in joint.batches:
                     self._settle(self._queues[batch.stream.id], batch)
@@ -196,17 +236,17 @@ class IngestQueue:
                 then(stream)
 
     async def _gather(self, joint: JointCommit, streams: list[Stream]) -> None:
-        await joint.find_new(streams)
-        for stream in streams:
-            request, before = self._queues[stream.id][0], joint.creations
-            has_room = not stream.log_head and (
-                await self._store.count() + self._creating < self._limits.streams
-            )
-            self._creating += has_room
-            try:
-                await joint.add(stream, request, has_room)
-            finally:
-                self._creating += joint.creations - before - has_room
+        await load_together(self._store, streams)
+        # Several requests on one stream share a record instead.
+        queues = self._queues
+        waiting = [(each, queues[each.id][0]) for each in streams if len(queues[each.id]) == 1]
+        missing = [stream.log_head for stream in streams].count(None)
+        room = missing and self._limits.streams - await self._store.count() - self._creating
+        self._creating += (room := max(min(room, missing), 0))
+        try:
+            await joint.add(waiting, room)
+        finally:
+            self._creating += joint.creations - room
 
     async def _advance(self, stream: Stream) -> None:
         """Run one write batch from the front of the stream's queue, and answer its requests."""

@@ -2,8 +2,9 @@
 
 import time
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
@@ -18,7 +19,7 @@ from service.streams.log.records import Retraction, Revisions, carried, encode_r
 from service.streams.log.vitals import RECENT, Vitals, signs_of
 from smc_core import Filter
 from smc_core.alarms.events import Event
-from smc_core.alarms.silence import first_valid
+from smc_core.alarms.silence import first_valid, unix_time
 
 #: A query by time reads whole records, so a long batch is stored as several where it can be.
 _READINGS_A_RECORD, _RECORD_BYTES = 250, 1 << 20
@@ -42,13 +43,15 @@ class Step:
     retractions: list[Retraction] = field(default_factory=list)
     alarm_events: list[Event] = field(default_factory=list)
     heard: Heard | None = None
+    #: The filter's time after it, in Unix seconds, if that is a date-time.
+    time: float | None = None
 
     @classmethod
     def joined(cls, steps: "list[Step]") -> "Step":
         """As much of consecutive steps as is stored."""
         if len(steps) == 1:
             return steps[0]
-        whole = cls()
+        whole = cls(time=steps[-1].time)
         for step in steps:
             whole.readings += step.readings
             whole.estimates += step.estimates
@@ -67,20 +70,29 @@ def take_step(
     stream_id: str,
     observations: list[Any],
     silent: list[str] | None = None,
-    **options: Any,
+    *,
+    now: float | None = None,
+    on_error: Literal["abort", "skip"] = "abort",
+    max_work: float | None = None,
+    keep: int | None = None,
 ) -> Step:
-    """`filter.update_many(observations, **options)`, with the estimates as JSON.
+    """`filter.update_many(observations, ...)`, with the estimates as JSON.
 
     For a stream with `silent` alarms, `silent` names those that are raised. The filter knows
     nothing of them, so they are added to the estimates until a valid reading comes.
     """
     started = time.perf_counter()
-    batch = filter.update_many(observations, **options)
+    batch = filter.update_many(
+        observations, now=now, on_error=on_error, max_work=max_work, keep=keep
+    )
     step = Step(batch.readings, seconds=time.perf_counter() - started)
-    opening, recent = opening_of(stream_id), filter.seq - RECENT
+    opening, last = opening_of(stream_id), filter.seq
+    recent = last - RECENT
+    step.time = unix_time(filter)
     if silent is not None and (index := first_valid(filter, step.readings)) is not None:
-        seq = filter.seq - len(step.readings) + index + 1
-        step.heard = Heard(seq, step.readings[index]["t"], options["now"])
+        assert now is not None
+        seq = last - len(step.readings) + index + 1
+        step.heard = tuple.__new__(Heard, (seq, step.readings[index]["t"], now))
     if (dropped := batch.dropped) and dropped.count:
         step.alarm_events = dropped.alarm_events
         step.estimates, step.merged = [b""] * dropped.count, dropped.merged
@@ -146,29 +158,42 @@ def recorded(
     the `ledger`.
     """
     definition, base, position, start, last_id, _, vitals, retractions, unsaved, patch, _ = log_head
-    count, seqs = len(step.readings), list(identified)
-    vitals = (vitals or Vitals()).after(step.latest, count, arrived)
-    new = tuple(step.retractions)
+    count = len(step.readings)
+    vitals = (vitals or Vitals()).after(step.latest, count, arrived, step.time)
+    if step.retractions:
+        new = tuple(step.retractions)
+        retractions, unsaved = retractions + new, unsaved + new
+    more = carried(vitals, unsaved, ledger)
     size = count
     if split and count > 1:
         size = min(_READINGS_A_RECORD, _RECORD_BYTES // len(step.estimates[-1]) + 1)
-    drafts = []
-    for at in range(0, count, size):
-        first, last = start + at + 1, start + min(at + size, count)
-        own, revisions = identified, None
-        if size < count:
-            some = seqs[bisect_left(seqs, first) : bisect_left(seqs, last + 1)]
-            own = {seq: identified[seq] for seq in some}
+    parts = _parts(step, identified, start, size) if size < count else [(step, identified)]
+    drafts, seq = [], start
+    for part, own in parts:
+        seq += len(part.readings)
         if own:
             last_id = next(reversed(own.values()))["id"]
-        if step.merged or new:
-            merged = step.merged[
-                bisect_left(step.merged, first) : bisect_left(step.merged, last + 1)
-            ]
-            revisions = Revisions(merged, [each.seq for each in new if first <= each.since <= last])
-        more = carried(vitals, unsaved + new, ledger) if last == start + count else None
-        readings, estimates = step.readings[at : at + size], step.estimates[at : at + size]
-        head, data = encode_readings(base, last_id, readings, own, estimates, revisions, more)
-        drafts.append((READINGS, last, head, data))
-    latest = step.estimates[-1], vitals, retractions + new, unsaved + new, patch, ledger
-    return drafts, LogHead(definition, base, position, start + count, last_id, *latest)
+        revisions = None
+        if part.merged or part.retractions:
+            revisions = Revisions(part.merged, [each.seq for each in part.retractions])
+        ending = more if seq == start + count else None
+        head, data = encode_readings(
+            base, last_id, part.readings, own, part.estimates, revisions, ending
+        )
+        drafts.append((READINGS, seq, head, data))
+    latest = step.estimates[-1], vitals, retractions, unsaved, patch, ledger
+    return drafts, tuple.__new__(LogHead, (definition, base, position, seq, last_id, *latest))
+
+
+def _parts(
+    step: Step, identified: dict[int, dict[str, Any]], start: int, size: int
+) -> Iterator[tuple[Step, dict[int, dict[str, Any]]]]:
+    """What each record of `size` readings holds of a step that follows seq `start`."""
+    seqs, merged = list(identified), step.merged
+    for at in range(0, len(step.readings), size):
+        part = Step(step.readings[at : at + size], step.estimates[at : at + size])
+        first, end = start + at + 1, start + at + 1 + len(part.readings)
+        part.merged = merged[bisect_left(merged, first) : bisect_left(merged, end)]
+        part.retractions = [each for each in step.retractions if first <= each.since < end]
+        some = seqs[bisect_left(seqs, first) : bisect_left(seqs, end)]
+        yield part, {seq: identified[seq] for seq in some}

@@ -40,6 +40,11 @@ _ONE = BatchSize(None, 0)
 Originals = dict[ObservationId, tuple[dict[str, Any], bytes]]
 
 
+def is_short(request: Request) -> bool:
+    """Whether it has few enough observations to be applied on the event loop."""
+    return len(request.observations) <= _INLINE_READINGS
+
+
 class WriteBatch:
     """Call `apply`, then `commit`. Nobody is sent an estimate until the record is durable.
 
@@ -121,8 +126,15 @@ class WriteBatch:
     def apply_at_once(self, request: Request) -> bool:
         """`apply` for a few new observations that take next to no time.
 
-        For any others, or if none is accepted, this is False and the filter is as it was.
+        For any others, or if none is accepted, this is False and the stream has its filter back.
         """
+        if self._applied_at_once(request):
+            return True
+        if self.stream.log_head:
+            self.stream.keep(self._filter)
+        return False
+
+    def _applied_at_once(self, request: Request) -> bool:
         observations = request.observations
         if len(observations) > _INLINE_READINGS or Refusal in map(type, observations):
             return False

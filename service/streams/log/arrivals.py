@@ -48,4 +48,6 @@ class Arrivals(NamedTuple):
             patience = max(_GAPS * usual, _GAPS * own_gap, _BRIEF_SECONDS)
         else:
             patience = max(_GAPS * longest, _GAPS * own_gap, _LONG_SECONDS)
-        return type(self)(arrived, seen + (seen < _ENOUGH), longest, usual, patience)
+        return tuple.__new__(
+            type(self), (arrived, seen + (seen < _ENOUGH), longest, usual, patience)
+        )

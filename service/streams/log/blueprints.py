@@ -33,10 +33,16 @@ class Blueprint:
         self._compiling = asyncio.Lock()
 
     @cached_property
-    def is_quick(self) -> bool:
-        """Whether `filter` waits for no thread. It is known once there has been a filter."""
+    def cost(self) -> float:
+        """Its filters' `cost`. This is known once there has been a filter, or after `compile`."""
         assert self._unused
-        return self._unused.nbytes <= _SMALL_BYTES and self._unused.cost < _QUICK_SECONDS
+        return self._unused.cost
+
+    @cached_property
+    def is_quick(self) -> bool:
+        """Whether `filter` waits for no thread. It is known when `cost` is."""
+        assert self._unused
+        return self._unused.nbytes <= _SMALL_BYTES and self.cost < _QUICK_SECONDS
 
     def definition(self, epoch: str, seed: int) -> Definition:
         shared = self._shared
@@ -45,15 +51,27 @@ class Blueprint:
             epoch, shared.request, config, shared.plan, shared.channels, shared.inputs
         )
 
-    async def filter(self, seed: int) -> Filter:
-        """One that has seen nothing."""
+    def state(self, brief: Brief) -> State:
+        """What a brief creation of this blueprint stands for."""
+        return State(self.definition(brief.epoch, brief.seed), ledger=brief.ledger)
+
+    async def compile(self) -> None:
         if self._unused is None:
             make = partial(planned, self._shared.config, self._shared.plan)
             async with self._compiling:
                 self._unused = self._unused or await in_thread(make)
+
+    def new_filter(self, seed: int) -> Filter:
+        """`filter`, on the caller's thread and after `compile`."""
+        assert self._unused
+        return self._unused._sibling(seed)
+
+    async def filter(self, seed: int) -> Filter:
+        """One that has seen nothing."""
+        await self.compile()
         if self.is_quick:
-            return self._unused._sibling(seed)
-        return await in_thread(partial(self._unused._sibling, seed))
+            return self.new_filter(seed)
+        return await in_thread(partial(self.new_filter, seed))
 
     async def save(self, store: Store) -> None:
         """This must return before a record names it."""
@@ -64,15 +82,14 @@ async def state_of(store: Store, record: Record) -> State:
     """The head of any state's record."""
     if (brief := Brief.read(record)) is None:
         return read_state_head(record)
-    blueprint = await _load(store, brief.blueprint)
-    return State(blueprint.definition(brief.epoch, brief.seed), ledger=brief.ledger)
+    return (await load_blueprint(store, brief.blueprint)).state(brief)
 
 
 async def filter_of(store: Store, record: Record) -> Filter:
     """The filter of a state's record, which was read with its data."""
     if (brief := Brief.read(record)) is None:
         return await in_thread(partial(Filter.restore, record.data))
-    return await (await _load(store, brief.blueprint)).filter(brief.seed)
+    return await (await load_blueprint(store, brief.blueprint)).filter(brief.seed)
 
 
 async def snapshot_of(store: Store, record: Record) -> bytes:
@@ -82,7 +99,7 @@ async def snapshot_of(store: Store, record: Record) -> bytes:
     return await in_thread((await filter_of(store, record)).snapshot)
 
 
-async def _load(store: Store, digest: str) -> Blueprint:
+async def load_blueprint(store: Store, digest: str) -> Blueprint:
     loaded = _loaded(store)
     if digest not in loaded:
         if (stored := await read_note(store, _NOTE, digest)) is None:

@@ -72,32 +72,35 @@ class LogHead(NamedTuple):
     def retracted(self) -> set[int]:
         return {each.seq for each in self.retractions}
 
+    def ending_at(self, position: int) -> "LogHead":
+        """`_replace(position=position)`, which every append needs, in a third of the time."""
+        return tuple.__new__(LogHead, (*self[:2], position, *self[3:]))
+
     def following(self, record: Readings) -> "LogHead":
         """The head once the log ends with `record`."""
-        return self._at(record.position, record.last, record.last_estimate, record)
+        latest = record.last_id, record.last_estimate, *record.handed_on
+        return self._at(record.position, record.last, *latest)
 
     def alarmed(self, record: Record) -> "LogHead":
         """The head once the log ends with an alarm record."""
-        head = Alarmed.read(record)
-        return self._at(record.position, record.seq, head.estimate, head)
+        return self._at(record.position, record.seq, *Alarmed.read(record)[1:])
 
     def _at(
-        self, position: int, seq: int, estimate: bytes | None, record: Readings | Alarmed
+        self,
+        position: int,
+        seq: int,
+        last_id: ObservationId | None,
+        estimate: bytes | None,
+        vitals: Vitals | None,
+        unsaved: tuple[Retraction, ...],
+        ledger: Ledger | None,
     ) -> "LogHead":
         retractions = self.retractions
-        if record.retractions:
+        if unsaved:
             known = self.retracted
-            retractions += tuple(each for each in record.retractions if each.seq not in known)
-        return self._replace(
-            position=position,
-            seq=seq,
-            last_id=record.last_id,
-            estimate=estimate,
-            vitals=record.vitals,
-            retractions=retractions,
-            unsaved=record.retractions,
-            ledger=record.ledger,
-        )
+            retractions += tuple(each for each in unsaved if each.seq not in known)
+        latest = last_id, estimate, vitals, retractions, unsaved, self.patch_base, ledger
+        return LogHead(self.definition, self.base, position, seq, *latest)
 
     @property
     def forgotten(self) -> int:

@@ -274,12 +274,28 @@ class Readings:
             self.last_id: ObservationId | None = head["last_id"]
             self.ids: list[ObservationId] = head.get("ids", [])
             self.seqs: list[int] = head.get("seqs", [])
-            self.revisions = Revisions(head.get("merged", []), head.get("retracted", []))
-            #: Only the retractions that the latest snapshot may lack.
-            self.vitals, self.retractions = read_carried(head)
-            self.ledger = _ledger(head)
         except (ValueError, KeyError, TypeError):
-            raise Damaged(f"the record at position {record.position} is unreadable") from None
+            raise self._unreadable() from None
+        self._head: dict[str, Any] = head
+
+    def _unreadable(self) -> Damaged:
+        return Damaged(f"the record at position {self.position} is unreadable")
+
+    @property
+    def revisions(self) -> Revisions:
+        return Revisions(self._head.get("merged", []), self._head.get("retracted", []))
+
+    @property
+    def vitals(self) -> Vitals | None:
+        return self.handed_on[0]
+
+    @property
+    def handed_on(self) -> "tuple[Vitals | None, tuple[Retraction, ...], Ledger | None]":
+        """What `carried` was given: only the retractions that the latest snapshot may lack."""
+        try:
+            return *read_carried(self._head), _ledger(self._head)
+        except (ValueError, KeyError, TypeError):
+            raise self._unreadable() from None
 
     @cached_property
     def _lines(self) -> list[bytes]:

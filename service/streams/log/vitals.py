@@ -9,6 +9,7 @@ from smc_core.readings import datetimes
 
 #: How many of the latest readings count.
 RECENT = 100
+_RECENT_BITS = (1 << RECENT) - 1
 #: A reading is a surprise if the model expects the like less often than this, or, with no tail
 #: probability, if it is this many sds out.
 _RARE, _FAR_SDS = 0.001, 3.5
@@ -45,33 +46,45 @@ class Vitals(NamedTuple):
     surprised: str = "0"
 
     def after(
-        self, estimates: Sequence[Mapping[str, Any]], count: int, arrived: float | None
+        self,
+        estimates: Sequence[Mapping[str, Any]],
+        count: int,
+        arrived: float | None,
+        time: float | None = None,
     ) -> Self:
-        """After `count` more readings, of which at least the last `RECENT` gave `estimates`."""
-        missing, warned, surprised = self.missing, int(self.warned, 16), int(self.surprised, 16)
-        for estimate in estimates[-RECENT:]:
-            missing = missing + (missing < RECENT) if estimate["observed"] else 0
-            warned = warned << 1 | bool(estimate["warnings"])
-            surprised <<= 1
-            for channel in estimate["observed"].values():
+        """After `count` more readings, of which at least the last `RECENT` gave `estimates`.
+
+        `time` is the last one's date-time, from a caller that need not parse it.
+        """
+        was_arrived, was_time, gap, missing, warned, surprised = self
+        warnings = surprises = 0
+        for estimate in (recent := estimates[-RECENT:]):
+            observed = estimate["observed"]
+            missing = missing + (missing < RECENT) if observed else 0
+            warnings += warnings + (1 if estimate["warnings"] else 0)
+            surprises += surprises
+            for channel in observed.values():
                 if channel["value"] is not None:
                     missing = 0
-                    surprised |= _is_surprising(channel, estimate)
-        time = _seconds(estimates[-1]["t"])
+                    if _is_surprising(channel, estimate):
+                        surprises |= 1
+        if warnings or warned != "0":
+            warned = _followed(warned, len(recent), warnings)
+        if surprises or surprised != "0":
+            surprised = _followed(surprised, len(recent), surprises)
+        if time is None:
+            time = _seconds(estimates[-1]["t"])
         if time is None:  # a batch is then one arrival
-            span, gaps = (arrived - self.arrived, 1) if arrived and self.arrived else (0, 0)
-        elif self.time is None:
+            span, gaps = (arrived - was_arrived, 1) if arrived and was_arrived else (0, 0)
+        elif was_time is None:
             span, gaps = time - (_seconds(estimates[0]["t"]) or 0), len(estimates) - 1
         else:
-            span, gaps = time - self.time, count
-        gap = self.gap
+            span, gaps = time - was_time, count
         if span > 0:
-            weight = min(gaps / _GAPS_AVERAGED, 1) if gap else 1
-            gap = round(gap + weight * (span / gaps - gap), 3)
-        mask = (1 << RECENT) - 1
-        return type(self)(
-            arrived, time, gap, missing, f"{warned & mask:x}", f"{surprised & mask:x}"
-        )
+            weight = gaps / _GAPS_AVERAGED if gap and gaps < _GAPS_AVERAGED else 1
+            # To the millisecond. `round(x, 3)` goes through a decimal string.
+            gap = round(1000 * (gap + weight * (span / gaps - gap))) / 1000
+        return tuple.__new__(type(self), (arrived, time, gap, missing, warned, surprised))
 
     @property
     def updated(self) -> float | None:
@@ -128,6 +141,11 @@ def spelled(seconds: float, precision: str = "milliseconds") -> str:
     since = timedelta(seconds=min(max(seconds, -62_135_596_800), 253_402_300_799))
     moment = datetime(1970, 1, 1, tzinfo=UTC) + since
     return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+
+
+def _followed(bits: str, count: int, new: int) -> str:
+    """The bits of the recent readings, in hex, after `count` more whose bits are `new`."""
+    return hex((int(bits, 16) << count | new) & _RECENT_BITS)[2:]
 
 
 def _is_surprising(channel: Mapping[str, Any], estimate: Mapping[str, Any]) -> bool:

@@ -7,9 +7,10 @@ from dataclasses import replace
 from service import metrics
 from service.refusal import overloaded
 from service.settings.server import Limits
+from service.storage.store import DELETE, Store
 from service.streams.log.head import LogHead
 from service.streams.log.ledger import told_by
-from service.streams.log.records import Definition, Retraction
+from service.streams.log.records import Definition, Retraction, ledger_of
 from service.streams.pubsub.frames import Event, Frame, frame
 from service.streams.pubsub.subscription import Subscription
 
@@ -96,3 +97,10 @@ class Hub:
     def close(self) -> None:
         for subscription in self._all:
             subscription.end()
+
+
+async def deletion(store: Store, stream_id: str) -> Event:
+    """What to tell subscribers of a stream that another node has deleted."""
+    last = await store.last(stream_id)
+    ledger = ledger_of(last) if last and last.kind == DELETE else None
+    return Event(stream_id, None).with_alarms(ledger)

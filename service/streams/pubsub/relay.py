@@ -6,7 +6,7 @@ from service.streams.failures import explain
 from service.streams.ingest.queue import IngestQueue
 from service.streams.log.records import Readings, ledger_of, read_state_head
 from service.streams.pubsub.frames import Event
-from service.streams.pubsub.hub import Hub
+from service.streams.pubsub.hub import Hub, deletion
 from service.streams.stream import Stream
 
 
@@ -59,7 +59,7 @@ class Relay:
         await stream.catch_up()
         log_head = stream.log_head
         if records and log_head is None:
-            self._hub.publish(await stream.deletion())
+            self._hub.publish(await deletion(stream.store, stream.id))
         elif records and log_head and (log_head.seq or log_head.ledger or records[0].kind == RESET):
             record, definition, first = records[0], log_head.definition, 1
             then, ledger = ledger_of(record), log_head.ledger

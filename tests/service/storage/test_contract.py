@@ -54,6 +54,20 @@ async def test_several_logs_are_read_and_appended_to_together(store):
         assert (await store.ids("", "", 9), await store.count()) == (["a", "b"], 2)
 
 
+async def test_a_short_log_is_given_whole_or_not_at_all(store, monkeypatch):
+    for name, seqs in (("a", [1, 2]), ("b", []), ("long", [1, 3]), ("saved", [1])):
+        await fill(store, name, seqs)
+    await store.save_snapshot("saved", Record(1, "snapshot", 0, b"h", b"d"))
+    *short, long, saved, absent = await store.short_logs(["a", "b", "long", "saved", "c"], 3)
+    assert long is saved is absent is None
+    if isinstance(store, SqliteStore):
+        assert short == [await everything(store, name) for name in "ab"]
+        monkeypatch.setattr("service.storage.sqlite._SHORT_LOGS_BYTES", 5)
+        assert await store.short_logs(["b", "a"], 3) == [short[1], None]
+    else:
+        assert short == [None, None]
+
+
 async def test_an_unknown_stream_is_empty(store):
     assert await store.position("a") == 0
     assert await store.read("a", 0, 10) == []

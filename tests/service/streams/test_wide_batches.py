@@ -18,6 +18,7 @@ from service.storage.store import StoreUnavailable
 from service.streams import Streams
 from service.streams.changes.correction import retract
 from service.streams.changes.patching import patch
+from service.streams.ingest.loading import load_together
 from service.streams.log.migration import migrate
 from service.streams.log.records import Brief, read_state_head
 from smc_core import Filter
@@ -212,6 +213,90 @@ async def test_a_lost_blueprint_is_named_and_the_next_creation_restores_it(strea
         await reopened.describe(OWNER, "s0")
     await wide(reopened, [1], names=["new"])
     assert (await wide(reopened, [2]))["s0"] == (await alone(reopened, "s0", [1, 2]))[1:]
+    await reopened.close()
+
+
+async def singly(streams, observation, names=NAMES):
+    """A request of its own for each stream, all at once. As `wide`, for its one answer."""
+    posts = (streams.ingest(OWNER, name, [observation]) for name in names)
+    results = await asyncio.gather(*posts, return_exceptions=True)
+    return [x.code if isinstance(x, Refusal) else json.loads(x.answers[0]) for x in results]
+
+
+async def test_requests_that_arrive_together_are_each_answered_as_if_alone(streams):
+    names = [f"s{n}" for n in range(70)]
+    await wide(streams, [{"t": 1, "y": 1}], names=names[:1])
+    await wide(streams, [{"t": 1, "y": 1}], names=names[1:])
+    await streams.ingest(OWNER, "s1", [second := {"t": 2, "y": 2, "id": "b"}])
+    await streams.ingest(OWNER, "s2", [second | {"y": 7}])
+    answers = await singly(streams, second, [*names, "s3", "absent"])
+    expected = [(await alone(streams, name, [{"t": 1, "y": 1}, second]))[1] for name in names]
+    expected[1:3] = expected[1] | {"duplicate": True}, "id_conflict"
+    assert answers == [*expected, expected[3] | {"duplicate": True}, "stream_not_found"]
+    assert await singly(streams, "text") == ["invalid_observation"] * len(NAMES)
+
+    streams.store.lasting.failure = StoreUnavailable("the disk is full")
+    assert await singly(streams, 9, names) == ["storage_unavailable"] * len(names)
+    streams.store.lasting.failure = None
+    assert await singly(streams, 3, ["s4"]) == (await alone(streams, "s4", [1, 2, 3]))[2:]
+    assert (streams.ingest_queue.requests, streams.ingest_queue.readings) == (0, 0)
+
+
+async def test_a_stream_that_is_being_handed_to_long_work_holds_up_no_other(streams):
+    await wide(streams, [1])
+    stream, finished = streams.cache.peek("s0"), asyncio.Event()
+    await stream.lock.acquire()
+    work = asyncio.create_task(streams.exclusively(OWNER, "read", "s0", lambda _: finished.wait()))
+    await asyncio.sleep(0)
+    posts = [asyncio.create_task(singly(streams, 2, [name])) for name in NAMES[:2]]
+    while streams.ingest_queue.requests < 3:
+        await asyncio.sleep(0)
+    stream.lock.release()  # the joint commit starts before the work wakes to take the lock
+    assert (await asyncio.wait_for(posts[1], 20))[0]["seq"] == 2
+    assert not posts[0].done()
+    finished.set()
+    assert (await asyncio.gather(work, posts[0]))[1][0]["seq"] == 2
+
+
+async def test_a_stream_in_memory_leaves_the_others_their_one_commit(streams):
+    streams.store.keep_in_memory("s2")
+    await wide(streams, [1])
+    (commits := streams.store.lasting.commits).clear()
+    assert [answer["seq"] for answer in await singly(streams, 2)] == [2] * len(NAMES)
+    assert commits == [set(NAMES) - {"s2"}]
+
+
+async def test_short_logs_are_loaded_together_and_any_other_alone(streams, tmp_path):
+    config = gauge(high=HIGH) | {"late": "merge"}
+    names = ["plain", "listed", "patched", "long", "damaged", "silent"]
+    readings = [{"t": t, "y": 10 * (t > 3), "id": t} for t in (1, 2, 4, 3, 5, 6)]
+    for part in (readings[:1], readings[1:3], readings[3:4], readings[4:5]):
+        await wide(streams, part, config, names)
+    await patch(streams, OWNER, "patched", {"title": "Patched"})
+    await streams.ingest(OWNER, "long", [{"t": 5, "y": None}] * 50)
+    await streams.exclusively(
+        OWNER, "write", "silent", lambda stream: stream.append_alarm(stream.log_head.ledger)
+    )
+    heads = {name: await streams.describe(OWNER, name) for name in names}
+    await streams.close()
+    with closing(sqlite3.connect(tmp_path / "motes.db")) as connection, connection:
+        connection.execute("UPDATE log SET data = x'00' WHERE stream = 'damaged' AND position = 3")
+
+    reopened = Streams(OverlayStore(SqliteStore(tmp_path)), Settings())
+    await reopened.describe(OWNER, "listed")
+    held = [reopened.cache.hold(name) for name in names]
+    await load_together(reopened.store, held)
+    loaded = {stream.id: stream.log_head for stream in held if stream.has_filter}
+    assert loaded == {name: heads[name] for name in ("plain", "listed", "silent")}
+    answered = await wide(reopened, readings[5:], config, names)
+    repeated = await wide(reopened, readings[1:2], config, names)
+    assert answered["damaged"] == "stream_damaged"
+    assert answered["long"][0]["seq"] == 56
+    for name in ("plain", "listed", "patched", "silent"):
+        expected = await alone(reopened, name, readings)
+        assert answered[name] == expected[5:]
+        assert repeated[name] == [expected[1] | {"duplicate": True}]
+        assert brief(await events_of(reopened, name)) == [("high", "raised", 3, "reading")]
     await reopened.close()
 
 
