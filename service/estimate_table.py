@@ -12,8 +12,12 @@ from numpy.typing import NDArray
 
 from smc_core.columns import flattened
 
-#: Stands for a number that `repr` is to spell. No number that orjson spells has these digits.
+#: Stands for a number that is spelled apart. No number that orjson spells has these digits.
 _STAND_IN = 1.2345e300
+#: Replacements, in order, in numbers that are each followed by a comma.
+_FROM_ZEROS = [(b"0.0000%d" % digit, b"%d." % digit) for digit in range(1, 10)]
+_FROM_ZEROS += [(b",", b"e-05,"), (b".e", b"e")]
+_FROM_SHORT_EXPONENT = [(b"e-%d," % power, b"e-0%d," % power) for power in range(6, 10)]
 
 
 class Table:
@@ -67,10 +71,14 @@ def _cells(estimate: dict[str, Any]) -> dict[str, Any]:
 
 def _texts(column: NDArray[Any]) -> list[bytes]:
     """Each value as `csv` writes it."""
-    texts = list(map(str, column.tolist()))
-    if any(map("".join(texts).__contains__, ',"\r\n')):
-        texts = [_lines([[text, ""]])[:-3] for text in texts]
-    return list(map(str.encode, texts))
+    texts = column.tolist()
+    try:
+        whole = "\n".join(texts)
+    except TypeError:
+        whole = "\n".join(texts := list(map(str, texts)))
+    if whole.count("\n") >= len(texts) or any(map(whole.__contains__, ',"\r')):
+        return [_lines([[text, ""]])[:-3].encode() for text in texts]
+    return whole.encode().split(b"\n")
 
 
 def _numbers(columns: list[NDArray[Any]]) -> list[bytes]:
@@ -79,12 +87,39 @@ def _numbers(columns: list[NDArray[Any]]) -> list[bytes]:
     # orjson finds the same digits as `repr`, and far sooner, but has exponents of its own.
     size = np.abs(table)
     has_exponent = ((size > 0) & (size < 1e-4)) | ((size >= 1e16) & (size < np.inf))
-    if others := tuple(table[has_exponent].tolist() if table.dtype == float else ()):
+    if others := _with_exponents(table[has_exponent]) if table.dtype == float else ():
         table[has_exponent] = _STAND_IN
-    text = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    text = _dumped(table)[1:-1]
     if others:
-        text = text.replace(orjson.dumps(_STAND_IN), b"%r") % others
+        text = text.replace(orjson.dumps(_STAND_IN), b"%b") % others
     return (text.replace(b"null", b"") if b"n" in text else text).split(b"],[")
+
+
+def _with_exponents(numbers: NDArray[np.float64]) -> tuple[bytes, ...]:
+    """As `repr` spells finite numbers below 1e-4 or from 1e16 on, but in a fifth of its time.
+
+    A slope or a variance is often so small in every row. orjson's 0.000015 becomes 1.5e-05, and
+    its 1.5e-6 becomes 1.5e-06. Whatever it spells in another way is left to `repr`.
+    """
+    size, texts = np.abs(numbers), np.empty(len(numbers), object)
+    is_left = np.ones(len(numbers), bool)
+    for chosen, mark, changes in (
+        ((size >= 1e-5) & (size < 1e-4), b"0.0000", _FROM_ZEROS),
+        (size < 1e-5, b"e-", _FROM_SHORT_EXPONENT),
+    ):
+        if count := np.count_nonzero(chosen):
+            text = _dumped(numbers[chosen]) + b","
+            if text.count(mark) == count:
+                for old, new in changes:
+                    text = text.replace(old, new)
+                texts[chosen], is_left[chosen] = np.array(text.split(b",")[:-1], object), False
+    texts[is_left] = np.array([b"%r" % number for number in numbers[is_left].tolist()], object)
+    return tuple(texts.tolist())
+
+
+def _dumped(array: NDArray[Any]) -> bytes:
+    """Its JSON, without the outer brackets."""
+    return orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
 
 
 def _lines(rows: Iterable[list[Any]]) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from service.files.cells import FLAGS, MISSING, Exact, number_with, split_affixes, split_unit
 from service.files.options import FileError, quoted
-from service.files.parts import Cells
+from service.files.parts import Cells, text_of
 from service.files.units import MULTIPLES, UNITS, base_of, scaled
 
 _PLAIN = re.compile(r"-?\d{1,30}(\.\d+)?", re.A)
@@ -71,9 +71,8 @@ class Numbers:
         def negative(cells: Iterable[str]) -> Iterator[float]:
             return (number_with(c, self._decimal or ".") or 0.0 for c in cells if c[:1] == "-")
 
-        found = sorted(
-            _SENTINELS.intersection(negative(c for c in cells if "99" in c)) - self._codes
-        )
+        suspects = (cell for cell in cells.containing("-") if "99" in cell)
+        found = sorted(_SENTINELS.intersection(negative(suspects)) - self._codes)
         if found:
             lowest = min((n for n in negative(cells) if n not in _SENTINELS), default=0.0)
             found = [n for n in found if lowest > n / 2]
@@ -123,14 +122,15 @@ class Numbers:
 
     def read_all(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         """`read` for each, with NaN for None, if all are plain numbers or markers."""
-        text = "\n".join(cells).lower()
+        text = text_of(cells).lower()
         if not self._markers.isdisjoint(lower := text.split("\n")):
-            text = "\n".join(["nan" if cell in self._markers else cell for cell in lower])
+            text = "\n".join(lower := ["nan" if cell in self._markers else cell for cell in lower])
         if len(lower) != len(cells) or not _PLAIN_LINES[self._decimal].fullmatch(text + "\n"):
             return None
         if self._decimal is None and self._continental and "." in text:
             return None
-        numbers = np.fromiter(map(float, text.replace(",", ".").split("\n")), float, len(cells))
+        pointed = text.replace(",", ".").split("\n") if "," in text else lower
+        numbers = np.fromiter(map(float, pointed), float, len(cells))
         for code in self._codes - {None}:
             numbers[numbers == code] = np.nan
         return numbers

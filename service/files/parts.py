@@ -57,13 +57,24 @@ class Joined(Sequence[str]):
         return self.text.split("\n")
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return self.text.count("\n") + 1 if "_cells" not in vars(self) else len(self._cells)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._cells)
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and index == 0:
+            return self.text.partition("\n")[0]
         return self._cells[index]
+
+
+def text_of(cells: Sequence[str]) -> str:
+    """The cells with a line end between each two."""
+    return cells.text if isinstance(cells, Joined) else "\n".join(cells)
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not (cells.text.strip("\n") if isinstance(cells, Joined) else any(cells))
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,11 @@ class Cells(Sequence[str]):
 
     def mapped(self, change: Callable[[str], str]) -> "Cells":
         return Cells(self._rows, lambda part: list(map(change, self._of(part))))
+
+    def containing(self, piece: str) -> Iterator[str]:
+        for cells in map(self._of, self._rows.parts()):
+            if piece in text_of(cells):
+                yield from (cell for cell in cells if piece in cell)
 
     def unlike(self, plain: re.Pattern[str]) -> Iterator[str]:
         """The cells that `plain` does not match. It must match no line end."""

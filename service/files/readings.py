@@ -23,6 +23,7 @@ from service.files.parts import (
     ReadingPart,
     ReadingRows,
     in_parts_of,
+    is_blank,
 )
 from service.files.rows import RowReader
 from service.files.selection import select
@@ -184,7 +185,7 @@ class Readings:
     def _refuse_several_sensors(self, columns: Columns, picked: PickedRows) -> None:
         def labelled() -> Iterator[PickedPart]:
             for part in picked.parts():
-                if any(part.faults):
+                if not is_blank(part.faults):
                     part = PickedPart.of([r for r in part if not r.fault or self._is_first(r)])
                 if part:
                     yield part
@@ -251,8 +252,8 @@ class Readings:
         if backwards := self._is_newest_first(read):
             self._note("the file is newest first; read from the bottom up")
         rows = ReadingRows(self._reader.place_part(part, bad.add) for part in read.parts(backwards))
-        is_blank = all(np.isnan(part.values).all() for part in rows.parts())
-        is_empty = is_blank and not (rows and self._event)
+        has_no_value = all(np.isnan(part.values).all() for part in rows.parts())
+        is_empty = has_no_value and not (rows and self._event)
         if bad.count and (is_empty or not self._options.skip_bad):
             # Skipping the hour that spring lacks would leave the summer's rows an hour off.
             if not is_empty and are_few(bad.count, len(picked)) and "summer time" not in bad.first:
@@ -271,7 +272,7 @@ class Readings:
 
     def _refuse_a_header_of_another_width(self, picked: PickedRows) -> None:
         width = len(self._table.names)
-        rows = (row for part in picked.parts() if any(part.faults) for row in part)
+        rows = (row for part in picked.parts() if not is_blank(part.faults) for row in part)
         odd = (row.odd for row in rows if row.fault and row.odd and len(row.odd) != width)
         cells = next(odd, None)
         if cells is None or 1 + sum(1 for _ in odd) < max(2, 0.9 * len(picked)):

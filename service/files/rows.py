@@ -9,6 +9,7 @@ from itertools import groupby, islice
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from service.files.cells import MISSING, Kind, holds_number, kind_of
 from service.files.columns import Columns
@@ -25,6 +26,7 @@ from service.files.parts import (
     Reading,
     ReadingPart,
     Time,
+    is_blank,
     seconds_of,
 )
 from service.files.spool import PART
@@ -238,11 +240,11 @@ class RowReader:
             each.read_all(cells) for each, cells in zip(self._numbers, part.values, strict=True)
         ]
         plain = [column for column in values if column is not None]
-        if len(plain) == len(values) and not any(part.faults) and not any(part.zones):
+        if len(plain) == len(values) and is_blank(part.faults) and is_blank(part.zones):
             untimed = np.full(len(part), None), False
             if times := self.times.read_all(part.times) if self.times else untimed:
                 table = np.array(plain).reshape(len(plain), len(part)).T
-                return ReadingPart(np.array(part.lines), times[0], table, times[1])
+                return ReadingPart(_numbered(part.lines), times[0], table, times[1])
         return ReadingPart.of(list(self.read(part, refuse)), len(values))
 
     def place_part(self, part: ReadingPart, refuse: Refuse) -> ReadingPart:
@@ -279,6 +281,13 @@ class RowReader:
 
     def _time(self, times: Times, row: Picked) -> Time:
         return times.read(row.time, self._meanings.get(row.zone, row.zone))
+
+
+def _numbered(lines: Sequence[int]) -> NDArray[np.int64]:
+    """NumPy would take a range's items one by one."""
+    if isinstance(lines, range):
+        return np.arange(lines.start, lines.stop, lines.step, dtype=np.int64)
+    return np.array(lines, np.int64)
 
 
 def _values_at(position: int, part: PickedPart) -> Sequence[str]:

@@ -24,6 +24,8 @@ from smc_core.running import Remarks
 #: Later alarm events are only counted.
 _EVENTS_TOLD = 100
 _LONGEST_BATCH = 1000
+#: Where an estimate is under so many bytes, several batches share the fixed cost of a call.
+_SMALL_ESTIMATE, _BATCHES_AT_ONCE = 2000, 4
 #: The length of a date-time to the millisecond, in UTC.
 _MILLISECONDS = len("2026-03-14T15:09:26.500Z")
 
@@ -56,11 +58,16 @@ class FilterRun:
 
             if rows is None:
                 return self._readings.batches(take, size)
-            for part in in_parts_of(size, rows.parts()):
-                if self._take_columns(part):
-                    advance(len(part))
-                else:
-                    take(list(part))
+            is_small = size == _LONGEST_BATCH and self._running.estimate_bytes < _SMALL_ESTIMATE
+            for whole in in_parts_of(size * (_BATCHES_AT_ONCE if is_small else 1), rows.parts()):
+                if len(whole) > size and self._take_columns(whole):
+                    advance(len(whole))
+                    continue
+                for part in in_parts_of(size, [whole]):
+                    if self._take_columns(part):
+                        advance(len(part))
+                    else:
+                        take(list(part))
 
     def _take_columns(self, part: ReadingPart) -> bool:
         """False, with nothing applied, if these readings must be taken singly."""
@@ -132,6 +139,8 @@ class FilterRun:
 
 def _as_sent(times: list[str]) -> list[str]:
     """An observation's `t` has six decimals or none, where the core would spell three."""
+    if _MILLISECONDS not in map(len, times):
+        return times
     return [f"{t[:-1]}000Z" if len(t) == _MILLISECONDS else t for t in times]
 
 

@@ -27,6 +27,8 @@ _COMMENT = re.compile(r"\s*(?:#+|//|%|```|;(?= [^;]*$))\s*")
 _RULE = re.compile(r"[-=+|:\s]*[-=]{4}[-=+|:\s]*|\|[-:| ]+\|")
 #: The start of a line that may be blank, a comment or a rule.
 _NOT_PLAIN = re.compile(r'\n(?!"?[-+]?[^\W_])')
+#: What `str.strip` removes in ASCII, beside a space and a line end.
+_ODD_SPACES = "\t\r\v\f\x1c\x1d\x1e\x1f"
 _LONGEST_QUOTE = 50  # lines
 _MOST_COMMENTS = 5000  # lines above the table
 
@@ -106,17 +108,28 @@ def _block(run: list[tuple[int, str]], delimiter: str) -> Block | None:
         return None
     columns: list[Sequence[str]]
     if len(delimiter) == 1 and '"' not in text:
-        if len(set(map(str.count, lines, repeat(delimiter)))) > 1:
+        # Each line's cells follow one that is only a line end, so equal rows put those in step.
+        cells = text.replace("\n", f"{delimiter}\n{delimiter}")[1:].split(delimiter)
+        stride = lines[0].count(delimiter) + 2
+        if len(cells) != stride * len(lines) or cells[::stride].count("\n") != len(lines):
             return None
-        cells = list(map(str.strip, delimiter.join(lines).split(delimiter)))
-        width = len(cells) // len(lines)
-        columns = [cells[index::width] for index in range(width)]
+        columns = [cells[index::stride] for index in range(1, stride)]
+        if _may_be_padded(text, delimiter):
+            columns = [list(map(str.strip, column)) for column in columns]
     else:
         rows = list(map(_split, lines, repeat(delimiter)))
         if len(set(map(len, rows))) > 1 or any(line.count('"') % 2 for line in lines):
             return None
         columns = list(zip(*rows, strict=True))
     return Block(range(numbers[0], numbers[-1] + 1), columns)
+
+
+def _may_be_padded(text: str, delimiter: str) -> bool:
+    """False only if no cell of these lines, which start with no space, has anything to strip."""
+    if not text.isascii() or any(map(text.__contains__, _ODD_SPACES.replace(delimiter, ""))):
+        return True
+    edges = (f" {delimiter}", f"{delimiter} ", " \n")
+    return " " in text and (text[-1] == " " or any(map(text.__contains__, edges)))
 
 
 def _rows(lines: Lines, delimiter: str, later: Lines = ()) -> Iterator[Row]:

@@ -20,7 +20,7 @@ def parquet_table(data: bytes, limit: int) -> Table | None:
         import pyarrow.parquet
     except ImportError:
         raise FileError(
-            "this is a Parquet file, and reading those needs pyarrow: pip install 'motes[parquet]'"
+            "this is a Parquet file, and reading those needs pyarrow: pip install pyarrow"
         ) from None
 
     def batches() -> Iterator[list[list[str]]]:

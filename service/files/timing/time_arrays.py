@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from service.files.parts import Time
+from service.files.parts import Time, text_of
 from service.timestamps import EPOCH, NANOSECONDS
 
 _WHOLE = re.compile(r"(?>-?\d{1,18}+\n)*+", re.A)
@@ -31,7 +31,7 @@ _DAY = timedelta(days=1)
 
 
 def whole_numbers(texts: Sequence[str]) -> NDArray[np.int64] | None:
-    text = "\n".join(texts) + "\n"
+    text = text_of(texts) + "\n"
     if text.count("\n") != len(texts) or not _WHOLE.fullmatch(text):
         return None
     return np.fromiter(map(int, texts), np.int64, len(texts))
@@ -56,7 +56,7 @@ def stamps(
     """
     if not (shape := _STAMP.fullmatch(texts[0])):
         return None
-    text, count, width = "\n".join(texts) + "\n", len(texts), len(texts[0]) + 1
+    text, count, width = text_of(texts) + "\n", len(texts), len(texts[0]) + 1
     if text.count("\n") != count:
         return None
     # Where all are spelled like the first, each field is at the same place in each.

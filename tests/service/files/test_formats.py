@@ -130,7 +130,7 @@ def test_parquet_has_limits_and_names_its_extra(monkeypatch):
         assert "limit of 200,000" in str(refusal(parquet(**columns), max_bytes=200_000))
     data = parquet(v=[1])
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    assert "motes[parquet]" in str(refusal(data))
+    assert "pip install pyarrow" in str(refusal(data))
 
 
 GPX = """<?xml version="1.0" encoding="ISO-8859-1"?>
