@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,8 +99,31 @@ class Summary:
     quantiles: dict[str, float | None] = field(default_factory=dict)
 
 
-_new = object.__new__
-_set_mean, _set_sd, _set_quantiles = (vars(Summary)[name].__set__ for name in Summary.__slots__)
+class _Draft:
+    """A `Summary` that is being filled in. A frozen class's `__init__` takes five times as long."""
+
+    __slots__ = Summary.__slots__
+    mean: float | None
+    sd: float | None
+    quantiles: dict[str, float | None]
+
+
+def _summaries_of(group: str) -> Callable[["Estimate"], dict[str, Summary]]:
+    def summaries(estimate: "Estimate") -> dict[str, Summary]:
+        layout, record = estimate._layout, estimate._record
+        if layout.levels:
+            return {name: Summary(**each) for name, each in layout.summaries(group, record).items()}
+        found: dict[str, Any] = {}
+        for name, at in layout.summarised[group]:
+            found[name] = draft = _Draft()
+            mean, sd = record[at], record[at + 1]
+            draft.mean = mean if mean - mean == 0.0 else None
+            draft.sd = sd if sd - sd == 0.0 else None
+            draft.quantiles = {}
+            draft.__class__ = Summary  # type: ignore[assignment]
+        return found
+
+    return summaries
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +171,7 @@ class Layout:
             }
             for group in ("state", "params", "observed", "smoothed")
         }
+        self.summarised = {group: tuple(each.items()) for group, each in self.starts.items()}
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         self._cautions = cautions_for(recipe.model, config.substeps)
         #: Fewer effective particles than this cannot describe a distribution.
@@ -323,33 +347,22 @@ class Estimate:
         """What `columns.py` needs, to take many estimates at once."""
         return self._layout, self._record, self._row, self._earlier
 
-    def _summaries(self, group: str) -> dict[str, Summary]:
-        layout, record, summaries = self._layout, self._record, {}
-        if layout.levels:
-            return {name: Summary(**each) for name, each in layout.summaries(group, record).items()}
-        # A frozen class's `__init__` would take a tenth of a reading's time.
-        for name, at in layout.starts[group].items():
-            summaries[name] = summary = _new(Summary)
-            mean, sd = record[at], record[at + 1]
-            _set_mean(summary, mean if mean - mean == 0.0 else None)
-            _set_sd(summary, sd if sd - sd == 0.0 else None)
-            _set_quantiles(summary, {})
-        return summaries
+    if TYPE_CHECKING:
 
-    @property
-    def state(self) -> dict[str, Summary]:
-        """The states and reports."""
-        return self._summaries("state")
+        @property
+        def state(self) -> dict[str, Summary]: ...
 
-    @property
-    def params(self) -> dict[str, Summary]:
-        """The learned parameters."""
-        return self._summaries("params")
+        @property
+        def params(self) -> dict[str, Summary]: ...
+
+    else:
+        state = property(_summaries_of("state"), doc="The states and reports.")
+        params = property(_summaries_of("params"), doc="The learned parameters.")
 
     @property
     def smoothed(self) -> dict[str, Summary] | None:
         """The states `lag` observations ago, given all so far; None until there are that many."""
-        return None if self._earlier is None else self._summaries("smoothed")
+        return None if self._earlier is None else _summaries_of("smoothed")(self)
 
     @property
     def observed(self) -> dict[str, Observed]:

@@ -1,8 +1,8 @@
 """A cloud of particles, and the calls into the compiled loop that advance it."""
 
-import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,23 +11,32 @@ from numpy.typing import NDArray
 from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.engine.genealogy import Genealogy
 from smc_core.engine.programs import Programs
-from smc_core.engine.workspace import THREAD_POOL, WORKSPACE
-from smc_core.errors import ConfigError, SnapshotError
-from smc_core.graph.program import Array, aligned
-from smc_core.graph.routines import wide_shape
-from smc_core.kernels.interpreter import column_bytes
-from smc_core.kernels.stepping import NEEDS_PROGRAM, NO_PARTICLE_LEFT, STEPS, Job, Role, advance
-from smc_core.kernels.vectors import VECTOR_BYTES
+from smc_core.engine.shapes import shape_of
+from smc_core.engine.workspace import SECOND_HOMES, THREAD_POOL, WORKSPACE
+from smc_core.errors import SnapshotError
+from smc_core.graph.program import Array, address_of, aligned
+from smc_core.kernels.cache import without_dispatch
+from smc_core.kernels.stepping import (
+    NEEDS_PROGRAM,
+    NO_PARTICLE_LEFT,
+    PROGRAM_IS_HOT,
+    STEPS,
+    Job,
+    Role,
+    advance,
+)
 from smc_core.methods.feynman_kac import LOGLIK, Key
 from smc_core.methods.interface import WEIGHT, common
-from smc_core.methods.memories import ARRAYS, reported, stored
+from smc_core.methods.memories import ARRAYS, reported
 from smc_core.readings.row import Row
 
 #: From this many particles on, a step is long enough to be worth waking other threads for.
 SHARED_FROM = 30_000
-#: The largest cloud. A step needs three more of the same size.
-MAX_BYTES = 2**32
+#: A system that has taken so many single steps is likely to take many more.
+_BUSY_AFTER = 16
 
+_CLOUD, _HOMES = Job.CLOUD.value, [Job.CLOUD.value, Job.OTHER_HOME.value]
+_SEED, _ARRAYS, _LINEAGE = Job.SEED.value, Job.ARRAYS.value, Job.LINEAGE.value
 _ROWS_AT, _THREAD_POOL, _LEFT = 8 * Job.ROWS, Job.THREAD_POOL.value, Job.LEFT.value
 
 
@@ -37,47 +46,22 @@ class ParticleSystem:
     def __init__(self, programs: Programs, particles: int, seed: int) -> None:
         self.programs, self.particles, self.seed = programs, particles, seed
         self.record: Mapping[Key, int] = programs.record
-        width, column = len(programs.method.row), column_bytes(particles)
-        size = programs.shared_bytes + column * len(programs.columns)
-        copies, numbers = wide_shape(programs.wide, particles) or (0, 0)
-        wide_at = programs.shared_bytes + column * programs.places.get(programs.wide, 0)
-        whole = wide_at + max(8 * copies * numbers, column) if programs.wide else size
-        if whole > MAX_BYTES:
-            raise ConfigError(
-                f"{particles:,} particles of {len(programs.columns) + numbers:,} numbers each take "
-                f"{whole / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30}; use fewer "
-                "particles, or a shorter lag or block",
-                code="model_too_large",
-                pointer="/particles",
-            )
-        self._cloud = aligned(-(-whole // VECTOR_BYTES) * VECTOR_BYTES)
-        self._wide = self._cloud[wide_at // 8 :][: copies * numbers].reshape(copies, numbers)
-        self._cloud[STEPS] = -1
-        self._columns = self._cloud[programs.shared_bytes // 8 : size // 8]
-        self._columns = self._columns.reshape(-1, column // 8)[:, :particles]
-        arrays = programs.method.model.arrays
-        self._arrays = np.zeros(sum(span.size for span in arrays.values()))
-        stores_at = min((programs.shared.index(stored(name)[0]) for name in arrays), default=0)
-        traced = programs.method.keeps_lineage and particles > 1
-        self._genealogy = Genealogy(particles) if traced else None
+        self._shape = shape = shape_of(programs, particles)
+        self._home = home = aligned(shape.cloud_bytes)
+        self._home_address, home[STEPS] = address_of(home), -1
+        #: The cloud's second home, if it has one; and the single steps to go before asking for it.
+        self._other, self._steps_to_busy = home, _BUSY_AFTER
+        self._arrays = np.zeros(shape.job[Job.ARRAY_CELLS])
+        self._genealogy = Genealogy(particles) if shape.is_traced else None
         # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
-        self._job = job = np.zeros(Job.SIZE + width + len(self.record), np.int64)
-        self._address: int = job.ctypes.data
-        job[: Job.THREAD_POOL] = (
-            *(self._cloud.ctypes.data, self._cloud.nbytes, column, particles, seed),
-            *(programs.table.ctypes.data, programs.method.auxiliary),
-            *(len(programs.method.model.observations), width, len(self.record)),
-            *(self._arrays.ctypes.data, self._arrays.size, len(arrays), stores_at),
-            *(self._genealogy.memory.ctypes.data if self._genealogy else 0, size),
-            self._cloud.nbytes + 2 * column * traced,
-        )
-        self._buffer, self._record_at = job.data.cast("B"), 8 * (Job.SIZE + width)
-        self._own_row, self._own_record = (
-            self._address + 8 * Job.SIZE,
-            self._address + self._record_at,
-        )
-        self._pack = struct.Struct(f"3q{width}d").pack_into
-        self._unpack = struct.Struct(f"{len(self.record)}d").unpack_from
+        self._job = job = shape.job.copy()
+        self._address, buffer = address_of(job), job.data.cast("B")
+        job[_CLOUD], job[_SEED], job[_ARRAYS] = self._home_address, seed, address_of(self._arrays)
+        job[_LINEAGE] = address_of(self._genealogy.memory) if self._genealogy else 0
+        one_row = self._address + 8 * Job.SIZE, self._address + shape.record_at, 1
+        self._pack = partial(shape.pack, buffer, _ROWS_AT, *one_row)
+        self._unpack, self._own_record = shape.unpack, buffer[shape.record_at :]
+        self._advance: Callable[[int, int], int] = advance
         self._words, self._single_threaded = job.data, particles < SHARED_FROM
         if not self._single_threaded:
             programs.require(Role.KEEP)
@@ -89,17 +73,41 @@ class ParticleSystem:
     @property
     def nbytes(self) -> int:
         lineage = self._genealogy.memory.nbytes if self._genealogy else 0
-        return self._cloud.nbytes + self._arrays.nbytes + self._job.nbytes + lineage
+        return self._home.nbytes + self._arrays.nbytes + self._job.nbytes + lineage
 
     @property
     def steps(self) -> int:
-        return max(int(self._cloud[STEPS]), 0)
+        return max(int(self._current[STEPS]), 0)
 
     def step(self, row: Row) -> Record:
-        self._pack(self._buffer, _ROWS_AT, self._own_row, self._own_record, 1, *row)
-        if not self._single_threaded or advance(self._address, WORKSPACE.address):
+        if self._steps_to_busy:
+            self._count_step()
+        self._pack(*row)
+        if not self._single_threaded or self._advance(self._address, WORKSPACE.address):
             self._finish()
-        return self._unpack(self._buffer, self._record_at)
+        return self._unpack(self._own_record)
+
+    def _count_step(self) -> None:
+        """A system that takes many single steps gets what makes them cheaper."""
+        self._steps_to_busy -= 1
+        if self._steps_to_busy:
+            return
+        self._advance = without_dispatch(advance, 2)
+        if self.particles > 1 and (other := SECOND_HOMES.take(self._home.nbytes)) is not None:
+            self._other, self._job[Job.OTHER_HOME] = other, other.ctypes.data
+
+    @property
+    def _current(self) -> Array:
+        """The home that holds the cloud now."""
+        return self._home if self._words[_CLOUD] == self._home_address else self._other
+
+    @property
+    def _cloud(self) -> Array:
+        """The cloud, brought to its first home, of which the columns are views."""
+        if self._current is not self._home:
+            self._home[:] = self._other
+            self._job[_HOMES] = self._home_address, self._other.ctypes.data
+        return self._home
 
     def advance(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows, np.float64).reshape(-1, len(self.programs.method.row))
@@ -139,6 +147,8 @@ class ParticleSystem:
                     raise NoParticleLeftError(count - self._words[_LEFT])
                 if status > 0:
                     WORKSPACE.grow(status)
+                elif status == PROGRAM_IS_HOT:
+                    self.programs.compile_hot()
                 else:
                     self.programs.require(NEEDS_PROGRAM - status)
         finally:
@@ -156,18 +166,19 @@ class ParticleSystem:
 
     def __getitem__(self, name: str) -> Array:
         """A column, a shared number as an array of one, or the wide entry as (copies, size); to be
-        read or written in place.
+        read or written in place, until the next step.
         """
-        if self._cloud[STEPS] < 0:
+        if self._current[STEPS] < 0:
             self.programs.require(Role.START)
             self.advance(np.empty(0))
+        cloud, position = self._cloud, self.programs.places[name]
         if name.startswith("@"):
-            position = self.programs.places[name]
-            return self._cloud[position : position + 1]
+            return cloud[position : position + 1]
+        start = (self.programs.shared_bytes + self._shape.column_bytes * position) // 8
         if name == self.programs.wide:
-            return self._wide
-        column: Array = self._columns[self.programs.places[name]]
-        return column
+            copies, numbers = self._shape.wide
+            return cloud[start : start + copies * numbers].reshape(copies, numbers)
+        return cloud[start : start + self.particles]
 
     def entry(self, name: str) -> str:
         """`name`; or, for a parameter that has no column, the number that takes its place."""
@@ -175,7 +186,7 @@ class ParticleSystem:
 
     def copy(self) -> Self:
         twin = type(self)(self.programs, self.particles, self.seed)
-        twin._cloud[:], twin._arrays[:] = self._cloud, self._arrays
+        twin._home[:], twin._arrays[:] = self._current, self._arrays
         if twin._genealogy and self._genealogy:
             twin._genealogy.memory[:] = self._genealogy.memory
         return twin

@@ -107,7 +107,14 @@ class Programs:
             if role not in self._programs:
                 compile = self._compile if role < Role.LOSS else self._compile_loss
                 program = self._programs[role] = compile(role)
+                program.start_countdown()
                 self.table[role] = program.address
+
+    def compile_hot(self) -> None:
+        """Ask for machine code for each program whose countdown has ended."""
+        with self._compiling:
+            for program in self._programs.values():
+                program.count_down(0)
 
     def _program(
         self, outputs: list[tuple[Place, Node]], sites: dict[str, int] | None = None

@@ -2,12 +2,13 @@
 
 import os
 import threading
+import weakref
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.graph.program import Program, aligned
+from smc_core.graph.program import Array, Program, aligned
 from smc_core.kernels.interpreter import assist, run
 from smc_core.kernels.opcodes import Frame
 from smc_core.kernels.thread_pool import MOST_THREADS, Board
@@ -69,6 +70,30 @@ class Workspace(threading.local):
             self.grow(lacking)
 
 
+class SecondHomes:
+    """Memory in which busy filters hold their clouds at every other step.
+
+    A step must leave its source whole, in case it fails. With one home, its result is then copied
+    back, which is a tenth of a simple model's time. The process lends only so much for this.
+    """
+
+    MOST_BYTES = 2**25
+
+    def __init__(self) -> None:
+        self._lent = 0
+
+    def take(self, size: int) -> Array | None:
+        if self._lent + size > self.MOST_BYTES:
+            return None
+        memory = aligned(size)
+        self._lent += size
+        weakref.finalize(memory, self._give_back, size)
+        return memory
+
+    def _give_back(self, size: int) -> None:
+        self._lent -= size
+
+
 class ThreadPool:
     """Threads that share the work on one large cloud at a time."""
 
@@ -111,6 +136,6 @@ class ThreadPool:
             self._asleep.append(alarm)
 
 
-WORKSPACE, THREAD_POOL = Workspace(), ThreadPool()
+WORKSPACE, SECOND_HOMES, THREAD_POOL = Workspace(), SecondHomes(), ThreadPool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=THREAD_POOL.__init__)  # type: ignore[misc]

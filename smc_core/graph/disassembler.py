@@ -8,14 +8,13 @@ unless its last word is something other than an operand.
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
-from itertools import pairwise
 
 from smc_core.graph import noise
 from smc_core.graph.assembler import Place
 from smc_core.graph.nodes import SPECIAL
 from smc_core.graph.program import Program
 from smc_core.kernels.lanewise import special_function
-from smc_core.kernels.opcodes import SCHEMES, WIDTH, Call, Frame, Header, Op, Region
+from smc_core.kernels.opcodes import SCHEMES, WIDTH, Call, Frame, Op, Region
 from smc_core.kernels.vectors import LANES
 
 #: A place's name, by (kind, index). `Region` and `Frame` share no value that names a place.
@@ -43,12 +42,10 @@ _SPELLINGS = {
 def disassemble(program: Program, names: Names) -> list[str]:
     """The lines of each section that has any, under a heading that says how it runs."""
     reader, lines = _Reader(program, names), []
-    addresses = program.header[Header.SIZE :][: program.header[Header.SECTIONS] + 1]
-    ends = ((addresses - addresses[0]) // 8).tolist()
-    for section, (start, end) in enumerate(pairwise(ends)):
-        if start < end:
+    for section, words in enumerate(program.sections):
+        if words:
             lines.append("each:" if section % 2 else "once:")
-            lines += [f"  {line}" for line in reader.lines(program._code[start:end].tolist())]
+            lines += [f"  {line}" for line in reader.lines(words)]
     return lines
 
 

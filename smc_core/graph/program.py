@@ -1,6 +1,9 @@
 """A graph compiled for the interpreter, and a way to run one on NumPy arrays."""
 
+import ctypes
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,19 +18,28 @@ from smc_core.kernels.cache import entry_address
 from smc_core.kernels.instructions import run_instructions
 from smc_core.kernels.opcodes import Frame, Header, Region
 from smc_core.kernels.vectors import LANES
+from smc_core.native.machine_code import MachineCode, compile_later
 
 Array = NDArray[np.float64]
 
 MAX_INSTRUCTIONS = 200_000
 #: Building a program makes nodes that are fused or never used.
 MAX_NODES = 2 * MAX_INSTRUCTIONS
+#: A program becomes machine code after it has taken so many particles through. By then it has run
+#: for about a quarter of the time that LLVM needs. A longer program would take LLVM seconds.
+HOT_AFTER, _MOST_COMPILED = 2_500_000, 2500
 NO_TABLES: Array = np.zeros(0)
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Of a writable, contiguous array, or 0 if it is empty. `ctypes.data` takes thrice as long."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def aligned(size: int) -> Array:
     """`size` bytes of zeros that start on a cache line."""
     memory = np.zeros(size // 8 + 8)
-    skip = -memory.ctypes.data % 64 // 8
+    skip = -address_of(memory) % 64 // 8
     return memory[skip : skip + size // 8]
 
 
@@ -76,10 +88,35 @@ class Program:
             Header.TABLES: self._tables.ctypes.data,
             Header.SHARED: shared_bytes,
             Header.INSTRUCTIONS: entry_address(run_instructions, 5),
+            Header.NATIVE: 0,
+            Header.COUNTDOWN: 0,
         }
         fields = [header[field] for field in sorted(header)]
         self.header = np.array([*fields, *(self._code.ctypes.data + 8 * ends)], np.int64)
         self.address: int = self.header.ctypes.data
+        self.machine_code: MachineCode | None = None
+
+    @property
+    def sections(self) -> list[list[int]]:
+        """The words of each section's instructions."""
+        ends = (self.header[Header.SIZE :] - self._code.ctypes.data) // 8
+        return [self._code[start:end].tolist() for start, end in pairwise(ends)]
+
+    def start_countdown(self) -> None:
+        """Have it compiled to machine code, once it has run for long enough."""
+        self.header[Header.COUNTDOWN] = HOT_AFTER if self.length <= _MOST_COMPILED else 0
+
+    def count_down(self, particles: int) -> None:
+        """Count a run on so many particles, as the engine's loop does for its own runs."""
+        if left := int(self.header[Header.COUNTDOWN]):
+            self.header[Header.COUNTDOWN] = max(left - particles, 0)
+            if left <= particles:
+                compile_later(self.sections, self.use)
+
+    def use(self, code: MachineCode) -> None:
+        """Run as machine code from the next call on. Other threads may be running it meanwhile."""
+        if self.machine_code is None:
+            self.machine_code, self.header[Header.NATIVE] = code, code.address
 
 
 class Function:

@@ -87,6 +87,12 @@ def entry_address(function: Callable[..., int], arity: int) -> int:
 
 
 @cache
+def without_dispatch(function: Callable[..., int], arity: int) -> Callable[..., int]:
+    """An entry that takes integers, without the search for its signature at each call."""
+    return cast(Callable[..., int], function.compile((numba.int64,) * arity))  # type: ignore[attr-defined]
+
+
+@cache
 def _routine(function: Callable[[int, int], None]) -> Any:
     return _cached(partial(numba.cfunc, "void(int64, int64)", error_model="numpy"), function)
 

@@ -4,7 +4,6 @@ A cloud is one block of memory: the numbers that all particles share, then its c
 """
 
 from smc_core.kernels.cache import entry, inline
-from smc_core.kernels.instructions import call_instructions
 from smc_core.kernels.opcodes import TILE, WORK_COLUMNS, Frame, Header, Region
 from smc_core.kernels.shared import run_shared
 from smc_core.kernels.thread_pool import (
@@ -15,7 +14,15 @@ from smc_core.kernels.thread_pool import (
     wait_for_work,
     wait_until_done,
 )
-from smc_core.kernels.vectors import LANES, VECTOR_BYTES, Pointer, word, words
+from smc_core.kernels.vectors import (
+    LANES,
+    VECTOR_BYTES,
+    Pointer,
+    address_of,
+    call_with_5,
+    word,
+    words,
+)
 
 # The spare cache line keeps registers from competing for the same cache sets.
 REGISTER_BYTES = 8 * TILE + 64
@@ -41,12 +48,17 @@ def _share(frame: Pointer) -> int:
 
 
 @inline
+def _run_section(frame: Pointer, start: int, end: int, first: int, count: int) -> None:
+    call_with_5(frame[Frame.SECTION.value], address_of(frame), start, end, first, count)
+
+
+@inline
 def _run_tiles(frame: Pointer, start: int, end: int, first: int, stop: int) -> None:
     for tile in range(first, stop):
         count = min(TILE, frame[Frame.PARTICLES.value] - TILE * tile)
         if count > 0:
             _seek(frame, tile)
-            call_instructions(frame, start, end, TILE * tile, count)
+            _run_section(frame, start, end, TILE * tile, count)
 
 
 @inline
@@ -85,16 +97,18 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
         run_shared(frame, header[Header.SIZE.value], last)
         return 0
     pool, share = frame[Frame.THREAD_POOL.value], _share(frame)
+    native = header[Header.NATIVE.value]
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
-        if section == 0 and not frame[Frame.VECTORS.value]:
+        frame[Frame.SECTION.value] = (
+            words(native)[section] if native else header[Header.INSTRUCTIONS.value]
+        )
+        if section == 0 and not (native or frame[Frame.VECTORS.value]):
             _seek(frame, 0)
             run_shared(frame, start, end)
         elif section % 2 == 0:
             _seek(frame, 0)
-            call_instructions(
-                frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1
-            )
+            _run_section(frame, start, end, word(0), LANES if frame[Frame.VECTORS.value] else 1)
         elif pool == 0:
             _run_tiles(frame, start, end, word(0), tiles)
         else:

@@ -123,6 +123,7 @@ class Frame(IntEnum):
     # 0; or the address of shared inputs that are whole vectors, with a number for each lane.
     VECTORS = auto()
     INSTRUCTIONS = auto()  # as in the header
+    SECTION = auto()  # the function that runs this section: that one, or the section's own
     SIZE = 48
 
 
@@ -141,6 +142,11 @@ class Header(IntEnum):
     TABLES = auto()
     SHARED = auto()  # bytes before a cloud's first column
     INSTRUCTIONS = auto()  # the address of `run_instructions`
+    # 0; or the address of a table with each section's machine code: see `smc_core/native`.
+    NATIVE = auto()
+    # The particles to go before that code is worth making, which the engine's loop counts down.
+    # It stops at -1 until the code has been asked for. 0 is no countdown.
+    COUNTDOWN = auto()
     SIZE = auto()
 
 

@@ -10,7 +10,7 @@ from enum import IntEnum, auto
 from smc_core.kernels.cache import entry, inline, kernel
 from smc_core.kernels.interpreter import run
 from smc_core.kernels.lineage import Lineage, follow_resampling
-from smc_core.kernels.opcodes import Frame
+from smc_core.kernels.opcodes import Frame, Header
 from smc_core.kernels.vectors import VECTOR_BYTES, Pointer, floats, load, store, word, words
 
 #: A reading whose predictive log density is below this is treated as missing.
@@ -63,6 +63,8 @@ class Job(IntEnum):
     CHOICE_AT = auto()
     SPARE_BYTES = auto()  # the size of a cloud with those columns
     THREAD_POOL = auto()
+    # 0; or memory like the cloud's. The two then take turns to hold it, which spares a copy.
+    OTHER_HOME = auto()
     RESAMPLED = auto()  # the loop's own: the target of this row's resampling, or 0
     # The loop moves these three along as it goes, so that it can be resumed.
     ROWS = auto()
@@ -84,7 +86,9 @@ BELIEVED, INCREMENT, INVALID, INVALID_LINE, VARIANCE = range(5)
 ROW_TRANSITIONS, ROW_T, ROW_DT, ROW_CHANNELS = range(4)
 
 #: Why the loop stopped early. A positive status is the number of bytes of scratch lacking.
-NO_PARTICLE_LEFT, NEEDS_PROGRAM = -1, -2  # the status is NEEDS_PROGRAM - role
+NO_PARTICLE_LEFT, PROGRAM_IS_HOT, NEEDS_PROGRAM = -1, -2, -3  # the last is less the role
+#: What a run costs however few its particles, in particles.
+_FIXED_WORK = 100
 
 
 @kernel
@@ -93,10 +97,20 @@ def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -
     frame, program = words(frame_address), words(job[Job.PROGRAMS.value])[role]
     if program == 0:
         return NEEDS_PROGRAM - role
+    header = words(program)
+    if header[Header.COUNTDOWN.value] > 0 and job[Job.PARTICLES.value] > 1:
+        left = header[Header.COUNTDOWN.value] - job[Job.PARTICLES.value] - _FIXED_WORK
+        header[Header.COUNTDOWN.value] = left if left > 0 else -1
+    if header[Header.COUNTDOWN.value] < 0:
+        return PROGRAM_IS_HOT
     source, size = frame[Frame.TARGET.value], job[Job.SPARE_BYTES.value]
     target = spare
     while target in (source, kept):
         target += size
+    # A home has no room for the columns that a resampling adds.
+    if job[Job.OTHER_HOME.value] and not Role.RESAMPLE.value <= role < Role.FIRST_STAGE.value:
+        for home in (job[Job.CLOUD.value], job[Job.OTHER_HOME.value]):
+            target = target if home in (source, kept) else home
     frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = source, target
     frame[Frame.ROLE.value] = role
     return run(frame_address, program, spare + 3 * size, job[Job.COLUMN_BYTES.value])
@@ -187,7 +201,9 @@ def _store(job: Pointer, cloud: int, restarted: bool) -> None:
 def _keep(job: Pointer, frame_address: int, cloud: int, spare: int) -> None:
     """Copy the cloud at `cloud` back to the filter's own memory, unless it is there already."""
     frame, home, size = words(frame_address), job[Job.CLOUD.value], job[Job.CLOUD_BYTES.value]
-    if cloud == home:
+    if cloud == job[Job.OTHER_HOME.value]:
+        job[Job.CLOUD.value], job[Job.OTHER_HOME.value] = cloud, home
+    if cloud == job[Job.CLOUD.value]:
         return
     if job[Job.THREAD_POOL.value]:
         frame[Frame.SOURCE.value], frame[Frame.TARGET.value] = cloud, home
@@ -205,8 +221,8 @@ def advance(job_address: int, frame_address: int) -> int:
 
     The rows are (LEFT, ROW_WIDTH) doubles, and the records (LEFT, RECORD_WIDTH). A reading whose
     log predictive density is NaN, +inf or below `IMPOSSIBLE` is applied again as missing, with
-    `BELIEVED` 0. Returns 0 when every row is applied; otherwise `NO_PARTICLE_LEFT`, `NEEDS_PROGRAM
-    - role`, or the number of bytes of scratch lacking.
+    `BELIEVED` 0. Returns 0 when every row is applied; otherwise `NO_PARTICLE_LEFT`,
+    `PROGRAM_IS_HOT`, `NEEDS_PROGRAM - role`, or the number of bytes of scratch lacking.
     """
     job, frame = words(job_address), words(frame_address)
     width = job[Job.ROW_WIDTH.value]

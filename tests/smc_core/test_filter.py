@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from smc_core import Filter, ObservationError, SnapshotError, WorkLimitError
+from smc_core.engine.workspace import SecondHomes
 
 LEVEL = """param q ~ inv_gamma(3, 1); param r ~ inv_gamma(3, 2); input scale = 1
 init x ~ normal(0, 1); state x ~ normal(prev(x), scale * sqrt(q * dt))
@@ -169,6 +170,29 @@ def test_run_takes_arrays_and_frames_and_returns_columns():
         assert np.array_equal(columns["observed.y.value"], values, equal_nan=True)
     with pytest.raises(ObservationError, match="a column for each of y, scale"):
         make().run(np.ones((3, 5)))
+
+
+@pytest.mark.parametrize("particles", [300, 30_000])
+def test_a_busy_filter_is_whole_in_whichever_home_it_has_its_cloud(particles):
+    busy, plain = (make(learning="storvik", particles=particles) for _ in range(2))
+    for n, reading in enumerate(series(30)):
+        assert busy.update(reading).to_dict() == plain.update(reading).to_dict()
+        plain = Filter.restore(plain.snapshot())  # which has taken no step, and has one home
+        with pytest.raises(ObservationError, match="invalid for every particle"):
+            busy.update({"y": 1, "scale": -1})
+        if n % 3 == 0:
+            assert busy.forecast(2) == plain.forecast(2)
+        if n % 5 == 0:
+            assert busy.snapshot() == plain.snapshot()
+    assert busy._estimator._other is not busy._estimator._home
+
+
+def test_second_homes_are_lent_up_to_a_limit_and_come_back():
+    homes = SecondHomes()
+    lent = [homes.take(homes.MOST_BYTES // 2) for _ in range(3)]
+    assert [home is None for home in lent] == [False, False, True]
+    del lent[0]
+    assert homes.take(homes.MOST_BYTES // 2) is not None
 
 
 def test_filters_on_several_threads_do_not_disturb_each_other():

@@ -54,6 +54,7 @@ class Strides:
             values = rewrite([steps[name] for name in self._moving], known)
         outputs = [((Region.TARGET, i), node) for i, node in enumerate(values)]
         self._program = Program(outputs, inputs, method.model.table_data)
+        self._program.start_countdown()
 
     @classmethod
     def of(cls, programs: Programs, is_kalman: bool) -> Self | None:
@@ -126,6 +127,7 @@ class Strides:
             words[_SOURCE], words[_TARGET], words[_ROW] = source, target, row
             interpreter.run(at, program, room, column)
             source, target = target, source
+        self._program.count_down(len(rows) // self._rows * size)
         for name, values in zip(self._moving, clouds[len(rows) // self._rows % 2], strict=False):
             system[name][:] = values[:size]
 

@@ -14,6 +14,7 @@ from smc_core.graph import collective
 from smc_core.graph.functions import floor, in_any_order, maximum, minimum, where
 from smc_core.graph.nodes import ZERO, apply, constant, symbol
 from smc_core.graph.program import Function, evaluate
+from smc_core.native.machine_code import MachineCode
 
 # Whole numbers below a prime, on which every operation is exact however it is fused or ordered.
 PRIME = 1009
@@ -77,7 +78,11 @@ def test_random_graphs(steps, wanted, size, seed):
         node = build(*nodes)
         pool.append((node - PRIME * floor(node / PRIME), compute(*arrays) % PRIME))
     nodes, arrays = zip(*(pool[-back % len(pool)] for back in [1, *wanted]), strict=True)
-    assert_array_equal(Function(nodes, "xy", "st")(values, size), arrays)
+    function = Function(nodes, "xy", "st")
+    assert_array_equal(function(values, size), arrays)
+    if seed % 8 == 0 and size > 1:
+        function._program.use(MachineCode(function._program.sections))
+        assert_array_equal(function(values, size), arrays)
 
 
 W, X, SD = map(symbol, ["w", "x", "sd"])
