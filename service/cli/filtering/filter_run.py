@@ -46,10 +46,10 @@ class FilterRun:
         self._skip = skip or readings.rows is None
         self._as_json, self._picture = as_json, picture
         self._table: Table | None = None
+        self._size = max(1, min(_LONGEST_BATCH, int(0.5 / running.cost)))
 
     def to_the_end(self) -> None:
-        rows = self._readings.rows
-        size = max(1, min(_LONGEST_BATCH, int(0.5 / self._running.cost)))
+        rows, size = self._readings.rows, self._size
         with progress("filtering", len(rows) if rows else None, not sys.stdout.isatty()) as advance:
 
             def take(batch: list[Reading]) -> None:
@@ -89,10 +89,15 @@ class FilterRun:
         if earlier:
             columns["smoothed.t"] = np.array(earlier, object)
         _print(self._table.rows_of_columns(columns))
-        for index, warnings in remarks.warnings:
-            self.warned.add_at(times[index], warnings)
-        for event in remarks.alarm_events:
-            self._tell([event | {"t": times[event["seq"] - running.seq - 1]}])
+        first = running.seq - len(part) + 1
+        for start in range(0, len(part), self._size):  # in the order that single batches give
+            batch = range(start, start + self._size)
+            for index, warnings in remarks.warnings:
+                if index in batch:
+                    self.warned.add_at(times[index], warnings)
+            for event in remarks.alarm_events:
+                if (index := event["seq"] - first) in batch:
+                    self._tell([event | {"t": times[index]}])
         return True
 
     def _take_singly(self, rows: list[Reading]) -> None:

@@ -1,11 +1,12 @@
 """`motes filter` writes the same from columns as it does an estimate at a time."""
 
 import json
+import math
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from service.cli.filtering import filter_run
@@ -31,8 +32,13 @@ def both_ways(monkeypatch, text, *flags, status=0):
     """The result, which is the same either way, and how many batches went as columns."""
     taken, take = [], FilterRun._take_columns
     monkeypatch.setattr(filter_run, "_LONGEST_BATCH", 7)
+
+    def counted(run, part):
+        taken.append(take(run, part) * math.ceil(len(part) / 7))
+        return bool(taken[-1])
+
     results = []
-    for way in (lambda *_: False, lambda *given: taken.append(take(*given)) or taken[-1]):
+    for way in (lambda *_: False, counted):
         monkeypatch.setattr(FilterRun, "_take_columns", way)
         result = motes("filter", "-", "--seed", 1, *flags, stdin=text, status=status)
         results.append((result.stdout, result.stderr))
@@ -76,6 +82,7 @@ def test_an_empty_input_takes_its_default(monkeypatch, tmp_path):
     st.lists(st.floats() | st.floats(-2e-4, 2e-4) | st.floats(9e15, 2e16), min_size=1),
     st.text('a é,"\n%'),
 )
+@example([1e-4, 1e-5, -9e-5, 1.00001e-5, -9.9999e-6, 1e-6, 2.5e-9, 1e-10, 1e-60, 5e-324, 1e16], "")
 def test_cells_are_spelled_as_csv_spells_them(numbers, text):
     estimates = [
         json.dumps(

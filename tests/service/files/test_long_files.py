@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from service.files import FileError, Readings, spool
+from service.files.formats.delimited import _block
 from service.files.rows import RowReader
 from tests.support.files import options_of, read
 
@@ -185,3 +186,18 @@ def test_a_full_disk_is_named(monkeypatch):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda: open("/dev/full", "w+b"))  # noqa: SIM115
     with pytest.raises(FileError, match="No space left on device; set TMPDIR"):
         read(logger(300))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["3,1,9", "4"],  # together they have as many cells as two whole rows
+        *(["3 ,1"], ["3, NA"], ["3,NA "], ["3,\tNA"], ["3,NA\xa0"], ["3,NA\x1f", "4,2"]),
+    ],
+)
+def test_a_block_is_split_and_stripped_as_its_rows_are(rows):
+    lines = list(enumerate(["1,5", "2,6", *rows], 1))
+    block = _block(lines, ",")
+    expected = [[cell.strip() for cell in line.split(",")] for _, line in lines]
+    is_even = len({*map(len, expected)}) == 1
+    assert (block and [row.cells for row in block.rows()]) == (expected if is_even else None)
