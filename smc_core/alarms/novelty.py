@@ -14,7 +14,7 @@ margin. Noise also sets records, so the margin is wider while the channel looks 
 noise, and wider still after a lone step, if such steps have been heavy-tailed.
 
 Everything is counted in readings. Unless a constant says otherwise, it was set on the series of
-benchmarks/core/unusual.py, as docs/alarms.md describes.
+benchmarks/sensors/unusual.py, as docs/alarms.md describes.
 """
 
 import math

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.core.unusual import NOISES, ODD, Outcome, nab_outcomes, nab_score, on_noise
+from benchmarks.sensors.unusual import NOISES, ODD, Outcome, nab_outcomes, nab_score, on_noise
 from smc_core import Filter
 from smc_core.alarms import novelty
 from tests.support.reference import data_file

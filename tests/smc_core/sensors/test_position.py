@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.core.journeys import Journey, follow, metres, simulate
+from benchmarks.sensors.journeys import Journey, follow, metres, simulate
 from smc_core import Filter
 from tests.support.reference import data_file
 

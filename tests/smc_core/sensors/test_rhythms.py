@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.core.sensor import LEVEL_ONLY
+from benchmarks.sensors.sensor import LEVEL_ONLY
 from smc_core import Filter
 
 pytestmark = pytest.mark.untraced

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.core import sensor as benchmark
+from benchmarks.sensors import sensor as benchmark
 from smc_core import Filter
 from tests.support.reference import data_file
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.core import troubles
+from benchmarks.sensors import troubles
 from smc_core import Filter
 
 pytestmark = pytest.mark.untraced

@@ -1,0 +1,79 @@
+"""What each built-in model gains once its programs are machine code and its cloud has two homes."""
+
+import threading
+import time
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.support import tables
+from smc_core import Filter
+from smc_core.engine import particle_system
+from smc_core.graph import program
+from smc_core.language.catalogue import built_in_models
+
+#: Each side gets about so many seconds of readings in a turn.
+SECONDS = 0.15
+
+
+def readings_for(stream: Filter, model: str, count: int) -> list[dict[str, float]]:
+    """A slow wave with noise, on the scale of the model's channels."""
+    random = np.random.default_rng(1)
+    wave = np.sin(np.arange(count) / 20) + random.normal(0, 0.5, count)
+    values = {
+        "binary_ar1": wave > 0,
+        "change_points": np.ones(count),
+        "poisson_counts": random.poisson(5 * np.exp(wave / 2)),
+        "position": 50 + 1e-4 * wave,
+        "reproduction_number": random.poisson(20 * np.exp(wave / 4)),
+        "sir": random.poisson(5 * np.exp(wave / 2)),
+        "stochastic_volatility": np.exp(wave / 2) * random.normal(size=count),
+    }.get(model, wave)
+    return [dict.fromkeys(stream.channels, float(value)) for value in values]
+
+
+def timed(config: dict[str, Any], readings: list[Any], is_busy: bool) -> tuple[float, Any]:
+    """Seconds a reading, and the last estimate. A comment gives each side its own programs."""
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(program, "HOT_AFTER", int(is_busy)))
+        if not is_busy:
+            stack.enter_context(patch.object(particle_system, "_BUSY_AFTER", 0))
+        stream = Filter(**config | {"source": f"{config['source']}\n# {is_busy}"})
+        start = time.thread_time()
+        for reading in readings:
+            estimate = stream.update(reading)
+        seconds = (time.thread_time() - start) / len(readings)
+    for thread in threading.enumerate():
+        if thread.name == "motes-compiler":
+            thread.join()
+    return seconds, estimate.to_dict()
+
+
+def row(model: str, turns: int, **settings: Any) -> list[str]:
+    stream = Filter(model=model, seed=1, **settings)
+    config, plan = stream.config, stream.plan
+    count = int(np.clip(SECONDS / stream.cost, 100, 2000))
+    readings = readings_for(stream, model, count)
+    runs = [[timed(config, readings, is_busy) for is_busy in (False, True)] for _ in range(turns)]
+    if any(estimate != runs[0][0][1] for pair in runs for _, estimate in pair):
+        raise AssertionError(f"machine code changed the answer of {model}")
+    first, later = (min(seconds for seconds, _ in side) for side in zip(*runs, strict=True))
+    method = plan["filter"] + f", {plan['learning']}" * (plan["learning"] != "none")
+    numbers = f"{1e6 * first:,.1f}", f"{1e6 * later:,.1f}", f"{first / later:.2f}"
+    return [f"`{model}`", method, f"{plan['particles']:,}", *numbers]
+
+
+def measure(quick: bool = False) -> dict[str, str]:
+    rows, turns = [], 3 if quick else 7
+    for model in sorted(built_in_models()):
+        rows.append(row(model, turns))
+        if Filter(model=model).plan["learning"] == "replay":
+            rows.append(row(model, turns, learning="liu_west"))
+    header = ["Model", "Plan", "Particles", "At first, µs", "When busy, µs", "Gain"]
+    return {"built_ins": tables.table(header, rows)}
+
+
+if __name__ == "__main__":
+    tables.main(measure)

@@ -1,0 +1,1 @@
+"""Benchmarks of the sensor models and the alarms, in process."""
