@@ -28,9 +28,8 @@ from service.streams.stream import Stream
 from smc_core import Filter
 
 _LOOKAHEAD = 128
-#: Of the streams that wait for a joint commit, it takes at most the first of these numbers. From
-#: the second on, it is worth taking half, and stepping the rest while the disk works.
-_MOST_GATHERED, _WORTH_HALVING = 250, 32
+#: Of the streams that `take` gathers, so many share a joint commit.
+_MOST_GATHERED = 250
 
 
 class IngestQueue:
@@ -55,8 +54,6 @@ class IngestQueue:
         self._commits_jointly = store.appends_several and not store.shared
         #: The streams that `take` has found idle. While there are any, a task is on its way.
         self._gathered: list[Stream] = []
-        #: How many joint commits of such streams are under way.
-        self._joints = 0
 
     def admit(self, readings: int = 0) -> None:
         """Count a request as queued, or refuse it. Whoever is admitted calls `discharge`."""
@@ -190,22 +187,10 @@ class IngestQueue:
             self._leave(stream)
 
     async def _work_gathered(self) -> None:
-        count = len(self._gathered)
-        if count >= _WORTH_HALVING and not self._joints:
-            count //= 2
-        streams = self._gathered[: min(count, _MOST_GATHERED)]
-        del self._gathered[: len(streams)]
+        streams, self._gathered = self._gathered[:_MOST_GATHERED], self._gathered[_MOST_GATHERED:]
         if self._gathered:
-            self.spawn(self._work_gathered_later())
-        self._joints += 1
-        try:
-            await self._work_jointly(streams)
-        finally:
-            self._joints -= 1
-
-    async def _work_gathered_later(self) -> None:
-        await asyncio.sleep(0)  # in which the commit before this one goes to the store
-        await self._work_gathered()
+            self.spawn(self._work_gathered())
+        await self._work_jointly(streams)
 
     async def _work_jointly(self, streams: list[Stream]) -> None:
         """Answer the request of each stream that can share a commit, and hand all on."""

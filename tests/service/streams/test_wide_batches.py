@@ -223,8 +223,9 @@ async def singly(streams, observation, names=NAMES):
     return [x.code if isinstance(x, Refusal) else json.loads(x.answers[0]) for x in results]
 
 
-async def test_requests_that_arrive_together_are_each_answered_as_if_alone(streams):
-    names = [f"s{n}" for n in range(70)]
+async def test_requests_that_arrive_together_are_each_answered_as_if_alone(streams, monkeypatch):
+    monkeypatch.setattr("service.streams.ingest.queue._MOST_GATHERED", 4)
+    names = [f"s{n}" for n in range(10)]
     await wide(streams, [{"t": 1, "y": 1}], names=names[:1])
     await wide(streams, [{"t": 1, "y": 1}], names=names[1:])
     await streams.ingest(OWNER, "s1", [second := {"t": 2, "y": 2, "id": "b"}])
