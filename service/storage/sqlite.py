@@ -104,7 +104,8 @@ class SqliteStore(Store):
         records = []
         for stream, position, drafts in appends:
             for draft in drafts:
-                records.append((stream, Record(position := position + 1, *draft)))
+                position += 1
+                records.append((stream, tuple.__new__(Record, (position, *draft))))
             ends[stream] = position
         try:
             await self._appends.add(records)
@@ -241,15 +242,18 @@ class SqliteStore(Store):
             connection.close()
 
     def _insert(self, groups: list[list[tuple[str, Record]]]) -> None:
-        self._commit(_insertions([append for group in groups for append in group]))
+        appends = [*chain.from_iterable(groups)]
+        nbytes = sum([len(record.head) + len(record.data) for _, record in appends])
+        self._commit(_insertions(appends), nbytes)
 
     def _keep_up(self, groups: list[list[Statement]]) -> None:
         self._commit([statement for group in groups for statement in group])
 
-    def _commit(self, statements: list[Statement]) -> None:
-        nbytes = sum(
-            len(each) for _, values in statements for each in values if type(each) is bytes
-        )
+    def _commit(self, statements: list[Statement], nbytes: int | None = None) -> None:
+        """`nbytes` are those of the values, from a caller that can count them sooner."""
+        if nbytes is None:
+            values = chain.from_iterable(values for _, values in statements)
+            nbytes = sum(len(each) for each in values if type(each) is bytes)
         try:
             try:
                 self._room.before_write(nbytes)

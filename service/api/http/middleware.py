@@ -47,10 +47,12 @@ class Middleware:
                 await self._ready.wait()
             if method not in ("POST", "PUT", "PATCH"):
                 return await self._app(scope, receive, send)
-            limit = "import_bytes" if _is_import(path) and method == "POST" else "body_bytes"
+            stream_id = stream_posted_to(path) if method == "POST" else None
+            is_import = stream_id is None and method == "POST" and _is_import(path)
+            limit = "import_bytes" if is_import else "body_bytes"
             body = await self._uploads.receive(headers, receive, limit)
             try:
-                if method == "POST" and (stream_id := stream_posted_to(path)) is not None:
+                if stream_id is not None:
                     # FastAPI's routing and injection would cost more than the step and the commit.
                     answer = await observe(self._streams, scope, stream_id, headers, body)
                     await send_json(scope, send, answer)

@@ -18,6 +18,7 @@ class Uploads:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._held = 0
+        self._most = {"body_bytes": limits.body_bytes, "import_bytes": limits.import_bytes}
 
     async def receive(self, headers: dict[bytes, bytes], receive: Receive, limit: str) -> bytes:
         """The whole body, decompressed. It counts as held until `release`.
@@ -70,7 +71,7 @@ class Uploads:
             self._held -= len(body)
 
     def _check(self, size: int, counted: int, limit: str) -> None:
-        if size > (most := self._most(limit)):
+        if size > (most := self._most[limit]):
             detail = f"the body is over {most:,} bytes (limits.{limit})"
             detail += "; send it in parts" * (limit == "body_bytes")
             raise Refusal(413, "body_too_large", detail)
@@ -78,12 +79,9 @@ class Uploads:
         if others and others + size > self._limits.queued_bytes:
             raise overloaded("bytes of requests waiting", "queued_bytes")
 
-    def _most(self, limit: str) -> int:
-        return int(getattr(self._limits, limit))
-
     def _unzip(self, body: bytes, limit: str) -> bytes:
         try:
             with gzip.GzipFile(fileobj=io.BytesIO(body)) as packed:
-                return packed.read(self._most(limit) + 1)
+                return packed.read(self._most[limit] + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise Refusal(400, "invalid_gzip", f"the body is not gzip: {error}") from None

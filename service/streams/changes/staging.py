@@ -11,7 +11,14 @@ from service.refusal import Refusal
 from service.storage.store import Conflict, StoreError
 from service.streams import Streams
 from service.streams.compute import in_thread
-from service.streams.ingest.step import ANSWER_SECONDS, Step, find_own_times, recorded, take_step
+from service.streams.ingest.step import (
+    ANSWER_SECONDS,
+    Step,
+    find_own_times,
+    recorded,
+    step_of,
+    take,
+)
 from service.streams.log import annexes, checkpoints, outline
 from service.streams.log.head import LogHead
 from service.streams.log.records import Definition, State
@@ -61,7 +68,7 @@ class Staging:
 
         def step(start: int, end: int) -> Step:
             began = time.thread_time()
-            taken = take_step(filter, self._id, observations[start:end], now=now, max_work=most)
+            taken = step_of(filter, self._id, take(filter, observations[start:end], now, most))
             self._seconds += time.thread_time() - began
             return taken
 

@@ -1,5 +1,6 @@
 """Observation ids count once. The ids in a stream's history are an index built from its log."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 from service.refusal import Refusal
@@ -72,7 +73,7 @@ class IdIndex:
             self._add(ids, seqs, log_head)
             self._known = log_head.seq
 
-    def lacks(self, ids: list[ObservationId], seq: int) -> bool:
+    def lacks(self, ids: Iterable[ObservationId], seq: int) -> bool:
         """Whether, with no need to read the log, none of `ids` is in a stream that is at `seq`."""
         return self._known == seq and self._seqs.keys().isdisjoint(ids)
 

@@ -45,29 +45,16 @@ class JointCommit:
 
         Those that have joined, in `batches`, stay locked until `close`.
         """
-        locked = []
+        locked: list[Stream] = []
         try:
-            begun: list[_Begun] = []
-            for stream, request in waiting:
-                if stream.is_busy:
-                    continue
-                await stream.lock.acquire()
-                locked.append(stream)
-                if stream.is_at_hand:
-                    definition, filter = stream.existing().definition, await stream.take_filter()
-                    blueprint = None
-                elif room and stream.position == stream.heard == 0 and self._is_brief(request):
-                    assert request.create is not None
-                    definition, filter, blueprint = await self._templates.newborn(request.create)
-                    room -= 1
-                else:
-                    continue
-                begun.append(
-                    (WriteBatch(stream, definition, filter, self._limits), request, blueprint)
-                )
-            applied = [each for each in begun if each[0].apply_at_once(each[1])]
-            for batch, _, blueprint in applied:
-                await self._draft(batch, blueprint)
+            begun = await self._begin(waiting, room, locked)
+            steps = [batch.take_at_once(request) for batch, request, _ in begun]
+            for (batch, request, _), taken in zip(begun, steps, strict=True):
+                if taken:
+                    batch.add_taken(request, taken)
+            for batch, _, blueprint in begun:
+                if batch.results:
+                    await self._draft(batch, blueprint)
         finally:
             if len(locked) > len(self.batches):
                 for stream in set(locked).difference(batch.stream for batch in self.batches):
@@ -92,6 +79,29 @@ class JointCommit:
     def close(self) -> None:
         for batch in self.batches:
             batch.stream.lock.release()
+
+    async def _begin(
+        self, waiting: Sequence[tuple[Stream, Request]], room: int, locked: list[Stream]
+    ) -> list[_Begun]:
+        """A batch for each stream that has a filter at once. Those that it locks are noted."""
+        begun = []
+        for stream, request in waiting:
+            if stream.is_busy:
+                continue
+            await stream.lock.acquire()
+            locked.append(stream)
+            if stream.is_at_hand:
+                definition, blueprint = stream.existing().definition, None
+                filter = await stream.take_filter()
+            elif room and stream.position == stream.heard == 0 and self._is_brief(request):
+                assert request.create is not None
+                definition, filter, blueprint = await self._templates.newborn(request.create)
+                room -= 1
+            else:
+                continue
+            batch = WriteBatch(stream, definition, filter, self._limits)
+            begun.append((batch, request, blueprint))
+        return begun
 
     def _is_brief(self, request: Request) -> bool:
         return request.create is not None and self._templates.is_at_hand(request.create)

@@ -20,6 +20,7 @@ from service.streams.log.vitals import RECENT, Vitals, signs_of
 from smc_core import Filter
 from smc_core.alarms.events import Event
 from smc_core.alarms.silence import first_valid, unix_time
+from smc_core.batch import Batch
 
 #: A query by time reads whole records, so a long batch is stored as several where it can be.
 _READINGS_A_RECORD, _RECORD_BYTES = 250, 1 << 20
@@ -65,32 +66,39 @@ class Step:
         return whole
 
 
-def take_step(
-    filter: Filter,
-    stream_id: str,
-    observations: list[Any],
-    silent: list[str] | None = None,
-    *,
-    now: float | None = None,
-    on_error: Literal["abort", "skip"] = "abort",
-    max_work: float | None = None,
-    keep: int | None = None,
-) -> Step:
-    """`filter.update_many(observations, ...)`, with the estimates as JSON.
+#: What `Filter.update_many` gave, and the seconds that it took.
+Taken = tuple[Batch, float]
 
-    For a stream with `silent` alarms, `silent` names those that are raised. The filter knows
-    nothing of them, so they are added to the estimates until a valid reading comes.
-    """
+
+def take(
+    filter: Filter,
+    observations: list[Any],
+    now: float | None,
+    max_work: float,
+    on_error: Literal["abort", "skip"] = "abort",
+    keep: int | None = None,
+) -> Taken:
     started = time.perf_counter()
     batch = filter.update_many(
         observations, now=now, on_error=on_error, max_work=max_work, keep=keep
     )
-    step = Step(batch.readings, seconds=time.perf_counter() - started)
+    return batch, time.perf_counter() - started
+
+
+def step_of(
+    filter: Filter, stream_id: str, taken: Taken, silent: list[str] | None = None, now: float = 0.0
+) -> Step:
+    """What `filter` has just `taken`, with the estimates as JSON.
+
+    For a stream with `silent` alarms, `silent` names those that are raised. The filter knows
+    nothing of them, so they are added to the estimates until a valid reading comes, at `now`.
+    """
+    batch, seconds = taken
+    step = Step(batch.readings, seconds=seconds)
     opening, last = opening_of(stream_id), filter.seq
     recent = last - RECENT
     step.time = unix_time(filter)
     if silent is not None and (index := first_valid(filter, step.readings)) is not None:
-        assert now is not None
         seq = last - len(step.readings) + index + 1
         step.heard = tuple.__new__(Heard, (seq, step.readings[index]["t"], now))
     if (dropped := batch.dropped) and dropped.count:

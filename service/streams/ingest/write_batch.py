@@ -1,7 +1,6 @@
 """The write batch: a stream's waiting requests, applied in order and stored as one record."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import orjson
@@ -16,10 +15,12 @@ from service.streams.ingest.request import Outcome, Request
 from service.streams.ingest.step import (
     ANSWER_SECONDS,
     Step,
+    Taken,
     find_own_times,
     ledger_after,
     recorded,
-    take_step,
+    step_of,
+    take,
 )
 from service.streams.log.head import LogHead
 from service.streams.log.ledger import Ledger
@@ -48,7 +49,7 @@ def is_short(request: Request) -> bool:
 class WriteBatch:
     """Call `apply`, then `commit`. Nobody is sent an estimate until the record is durable.
 
-    In a joint commit, they are `apply_at_once`, `drafts` and, once those are stored, `stored`.
+    In a joint commit, they are `take_at_once`, `add_taken`, `drafts` and then `stored`.
     """
 
     def __init__(
@@ -123,34 +124,38 @@ class WriteBatch:
             if len(self.results) == 1 and self._steps and self._steps[0].alarm_events[MOST_EVENTS:]:
                 raise _too_many_events(len(self._steps[0].alarm_events))
 
-    def apply_at_once(self, request: Request) -> bool:
-        """`apply` for a few new observations that take next to no time.
+    def take_at_once(self, request: Request) -> Taken | None:
+        """Step the filter through a few new observations that take next to no time.
 
-        For any others, or if none is accepted, this is False and the stream has its filter back.
+        For any others, or if none is accepted, this is None and the stream has its filter back.
         """
-        if self._applied_at_once(request):
-            return True
+        observations, taken = request.observations, None
+        if len(observations) <= _INLINE_READINGS and self._are_new(observations):
+            try:
+                taken = self._take_at_once(observations, request, self._size(request).keep)
+            except (FilterError, Refusal):
+                taken = None
+        if taken and taken[0].readings:
+            return taken
         if self.stream.log_head:
             self.stream.keep(self._filter)
-        return False
+        return None
 
-    def _applied_at_once(self, request: Request) -> bool:
-        observations = request.observations
-        if len(observations) > _INLINE_READINGS or Refusal in map(type, observations):
-            return False
-        ids = [key for key in map(id_of, observations) if key is not None]
-        if ids and not self.stream.ids(self.definition.epoch).lacks(ids, self.start):
-            return False
-        if len(ids) > 1 and len(set(ids)) < len(ids):
-            return False
-        try:
-            step = self._step_at_once(observations, request, self._size(request).keep)
-        except (FilterError, Refusal):
-            return False
-        if not (step and step.estimates):
-            return False
-        self.results.append(self._outcome(request, step, {}, range(len(observations)), bool(ids)))
-        return True
+    def _are_new(self, observations: list[Any]) -> bool:
+        """Whether their transport read them all, and it is known at once that none repeats."""
+        for observation in observations:
+            if type(observation) is Refusal:
+                return False
+            if (key := id_of(observation)) is not None:
+                if key in self._ids:
+                    return False
+                self._ids.add(key)
+        return not self._ids or self.stream.ids(self.definition.epoch).lacks(self._ids, self.start)
+
+    def add_taken(self, request: Request, taken: Taken) -> None:
+        """The rest of `apply`, after `take_at_once`."""
+        step, places = self._step_of(taken, request), range(len(request.observations))
+        self.results.append(self._outcome(request, step, {}, places, bool(self._ids)))
 
     async def drafts(self, log_head: LogHead) -> tuple[list[Draft], LogHead]:
         """The records that follow `log_head`, and the head after them but for its position."""
@@ -200,8 +205,12 @@ class WriteBatch:
             places = [place for place in places if place not in settled]
             fresh = [observations[place] for place in places]
         try:
-            step = self._step_at_once(fresh, request, keep)
-            step = step or await self._step(fresh, request, keep)
+            if not fresh:
+                step = Step()
+            elif taken := self._take_at_once(fresh, request, keep):
+                step = self._step_of(taken, request)
+            else:
+                step = await self._step_in_thread(fresh, request, keep)
         except FilterError as error:
             raise _refusal(error, places) from None
         return self._outcome(request, step, settled, places, has_ids)
@@ -282,37 +291,30 @@ class WriteBatch:
             settled[place] = answer
         return settled
 
-    def _step_at_once(
+    def _take_at_once(
         self, observations: list[Any], request: Request, keep: int | None
-    ) -> Step | None:
+    ) -> Taken | None:
         """None, with nothing done, if that is too long for the event loop."""
-        if not observations:
-            return Step()
         if len(observations) > _INLINE_READINGS or self._filter.cost >= _INLINE_SECONDS:
             return None
+        most = min(self._limits.work_seconds, _INLINE_SECONDS)
         try:
-            most = min(self._limits.work_seconds, _INLINE_SECONDS)
-            return self._take(observations, request, keep, most)
+            return take(self._filter, observations, request.now, most, request.on_error, keep)
         except WorkLimitError:
             return None
 
-    async def _step(self, observations: list[Any], request: Request, keep: int | None) -> Step:
-        take = partial(self._take, observations, request, keep, self._limits.work_seconds)
-        return await in_thread(take, len(observations) * (self._filter.cost + ANSWER_SECONDS))
-
-    def _take(
-        self, observations: list[Any], request: Request, keep: int | None, max_work: float
+    async def _step_in_thread(
+        self, observations: list[Any], request: Request, keep: int | None
     ) -> Step:
-        return take_step(
-            self._filter,
-            self.stream.id,
-            observations,
-            self._silent,
-            now=request.now,
-            on_error=request.on_error,
-            keep=keep,
-            max_work=max_work,
-        )
+        def step() -> Step:
+            most = self._limits.work_seconds
+            taken = take(self._filter, observations, request.now, most, request.on_error, keep)
+            return self._step_of(taken, request)
+
+        return await in_thread(step, len(observations) * (self._filter.cost + ANSWER_SECONDS))
+
+    def _step_of(self, taken: Taken, request: Request) -> Step:
+        return step_of(self._filter, self.stream.id, taken, self._silent, request.now)
 
 
 def _too_many_events(count: int) -> Refusal:
