@@ -131,9 +131,9 @@ def _text_of(path: str) -> str:
 def build_filter(config: Config) -> "Filter":
     """The filter, in this process. A fault in the model's text is shown at its line."""
     from smc_core import Filter, FilterError
-    from smc_core.engine import can_build_at_once
+    from smc_core.kernels.cache import is_compiled
 
-    if not can_build_at_once():
+    if not is_compiled("run_instructions"):  # which every program names
         note_compiling()
     try:
         return Filter(**config)

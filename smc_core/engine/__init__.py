@@ -4,15 +4,9 @@ import numpy as np
 from numba import int64
 
 from smc_core.kernels import instructions, interpreter, resampling, stepping
-from smc_core.kernels.cache import DIRECTORY
 from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 
-__all__ = ["can_build_at_once", "warm_up"]
-
-
-def can_build_at_once() -> bool:
-    """Whether the one kernel that every program names is on disk, and needs no compiling."""
-    return any(DIRECTORY.glob("*.run_instructions-*.nbc"))
+__all__ = ["warm_up"]
 
 
 def warm_up() -> None:

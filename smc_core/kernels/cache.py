@@ -50,9 +50,9 @@ class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
         return str(_DIRECTORIES.get(Path(self._py_file).parent, DIRECTORY))
 
 
-def is_compiled() -> bool:
-    """Whether the kernels can be loaded from disk, so that nothing needs compiling."""
-    return any(DIRECTORY.glob("*.advance-*.nbc"))
+def is_compiled(name: str = "advance") -> bool:
+    """Whether this entry can be loaded from disk. The default is the last to be compiled."""
+    return any(DIRECTORY.glob(f"*.{name}-*.nbc"))
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
