@@ -1,16 +1,25 @@
 """Sequential Monte Carlo on models written as text."""
 
-from smc_core.batch import Batch
-from smc_core.errors import (
-    ConfigError,
-    FilterError,
-    ModelError,
-    ObservationError,
-    SnapshotError,
-    WorkLimitError,
-)
-from smc_core.estimate import Estimate, Observed, Summary
-from smc_core.filter import Filter
+import gc
+
+# The imports make some 100,000 objects and no garbage, and collecting meanwhile adds a tenth.
+_was_collecting = gc.isenabled()
+gc.disable()
+try:
+    from smc_core.batch import Batch
+    from smc_core.errors import (
+        ConfigError,
+        FilterError,
+        ModelError,
+        ObservationError,
+        SnapshotError,
+        WorkLimitError,
+    )
+    from smc_core.estimate import Estimate, Observed, Summary
+    from smc_core.filter import Filter
+finally:
+    if _was_collecting:
+        gc.enable()
 
 __all__ = [
     "Batch",

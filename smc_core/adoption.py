@@ -20,8 +20,6 @@ from smc_core.engine.particle_system import ParticleSystem
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ConfigError, WorkLimitError
-from smc_core.estimators.grid import GridPoints
-from smc_core.estimators.replay.estimator import Replay
 from smc_core.estimators.selection import bare_estimator_for
 from smc_core.estimators.started import started
 from smc_core.graph.nodes import ONE, symbol
@@ -88,6 +86,9 @@ class Adoption:
 
     def _without_a_cloud(self, loglik: float, max_work: float | None) -> Estimator:
         """Replay from the draws; or from the values, one grid or a replay of the starts alone."""
+        from smc_core.estimators.grid import GridPoints  # late, as in selection.py
+        from smc_core.estimators.replay.estimator import Replay
+
         recipe, config, rows = self.recipe, self._config, self._rows
         estimator = bare_estimator_for(recipe, config)
         assert isinstance(estimator, Replay | GridPoints)

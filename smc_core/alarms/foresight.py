@@ -26,7 +26,6 @@ from smc_core.engine.estimator import (
     steps_through,
 )
 from smc_core.errors import ObservationError
-from smc_core.estimators.change_points.stream import MAX_CHANGES_IN_A_GAP, settings_for
 from smc_core.graph.nodes import Node, symbols
 from smc_core.graph.program import Array
 from smc_core.language.model import READING_TIME, Model, is_hidden, previous
@@ -107,9 +106,11 @@ def horizons_of(rules: Sequence[Rule], model: Model, config: Config) -> list[Hor
                 fault = f"is more steps of {config.step:g} than max_transitions allows"
                 raise rule.refusal("within", fault)
             if model.change_points:
-                rate = settings_for(model.change_points, config).prior.change_rate
-                if length * rate > MAX_CHANGES_IN_A_GAP:
-                    fault = f"is so long that over {MAX_CHANGES_IN_A_GAP} changes are expected"
+                from smc_core.estimators.change_points import stream  # late, as in selection.py
+
+                rate = stream.settings_for(model.change_points, config).prior.change_rate
+                if length * rate > (most := stream.MAX_CHANGES_IN_A_GAP):
+                    fault = f"is so long that over {most} changes are expected"
                     raise rule.refusal("within", fault)
             names = frozenset(r.of for r in rules if r.within and r.within.length == length)
             if config.step:

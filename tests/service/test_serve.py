@@ -34,6 +34,14 @@ def test_help_imports_nothing_heavy():
     )
 
 
+def test_the_core_imports_no_estimator_that_few_need_and_leaves_the_collector_on():
+    script = "import gc, sys, smc_core; print(gc.isenabled(), *sys.modules)"
+    run = subprocess.run([sys.executable, "-c", script], env=environment(), capture_output=True)
+    is_collecting, *modules = run.stdout.decode().split()
+    assert is_collecting == "True"
+    assert not {"scipy.linalg", "smc_core.samplers", "smc_core.estimators.replay"} & {*modules}
+
+
 @pytest.mark.untraced
 def test_what_cannot_start_says_why(server, tmp_path):
     assert "--insecure" in refusal("serve", "--in-memory", "--host", "0.0.0.0")

@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from scipy.linalg import cython_blas, cython_lapack
 
 from smc_core.kernels.cache import inline, kernel
 from smc_core.kernels.vectors import (
@@ -35,6 +34,8 @@ ARGUMENT_BYTES = VECTOR_BYTES
 
 def library_function(name: str) -> int:
     """The address of a BLAS or LAPACK function. It goes into settings, not into cached code."""
+    from scipy.linalg import cython_blas, cython_lapack  # slow to import, and few models need it
+
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
