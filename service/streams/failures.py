@@ -23,6 +23,15 @@ def not_found(stream_id: str) -> Refusal:
     return Refusal(404, "stream_not_found", detail)
 
 
+def exists_otherwise(stream_id: str, keys: list[str]) -> Refusal:
+    """The stream's config differs from the one asked for in these keys."""
+    detail = (
+        f"stream '{stream_id}' exists with another setting of {', '.join(keys)}; change it with"
+        " PATCH or `motes patch`, delete the stream, or use another id"
+    )
+    return Refusal(409, "stream_exists", detail)
+
+
 def contended(stream_id: str) -> Refusal:
     return Refusal(503, "overloaded", f"other nodes keep writing to '{stream_id}'; try again")
 

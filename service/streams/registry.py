@@ -17,7 +17,7 @@ from service.streams import configs
 from service.streams.alarms.board import Board
 from service.streams.cache import Cache
 from service.streams.compute import in_thread
-from service.streams.failures import explain
+from service.streams.failures import exists_otherwise, explain
 from service.streams.ingest.queue import IngestQueue
 from service.streams.ingest.request import OnError, Outcome, Request
 from service.streams.log import alarm_log, history
@@ -145,8 +145,7 @@ class Streams:
             if log_head := stream.log_head:
                 compare = partial(configs.differences, config, log_head.definition, self.limits)
                 if keys := await in_thread(compare):
-                    detail = f"stream '{stream_id}' exists with another {', '.join(keys)}"
-                    raise Refusal(409, "stream_exists", f"{detail}; delete it, or use another id")
+                    raise exists_otherwise(stream_id, keys)
                 return log_head, False
             definition, filter = await configs.build(config, self.limits)
             log_head = await self.ingest_queue.create(

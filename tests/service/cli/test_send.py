@@ -80,7 +80,9 @@ def test_settings_reach_the_config_and_a_refused_row_is_named(send, server, stre
     assert "left out line 3" in send("n\n1\n2.5\n3", *flags, "--skip-bad").stderr
     config = server.http.get(f"/v1/streams/{stream_id}").json()["config"]
     assert (config["particles"], config["quantiles"]) == (30, [0.1])
-    assert "exists with another" in send("4", "--model", "ar1", status=1).stderr
+    refused = send("4", "--model", "ar1", status=1).stderr
+    assert "exists with another setting of source" in refused
+    assert "`motes patch`" in refused
     assert values(server, stream_id) == [1, 3]
 
 
