@@ -67,7 +67,8 @@ def test_a_discrete_state_is_above_a_value_that_it_takes_only_if_it_is_greater()
         odds = on / (1 - on) * stats.norm.pdf(y, 1, 0.6) / stats.norm.pdf(y, 0, 0.6)
         chances.append(on := odds / (1 + odds))
     alarms = {"on": {"when": "above", "value": 0}, "off": {"when": "below", "value": 1}}
-    columns = Filter(source=SWITCH, alarms=alarms).run(readings)
+    # Exactly: some chances lie within 0.001 of the alarm's, which no sample of particles settles.
+    columns = Filter(source=SWITCH, alarms=alarms, filter="grid").run(readings)
     assert columns["alarms.on"].tolist() == expected(chances)
     assert columns["alarms.off"].tolist() == expected(1 - np.array(chances))
 
