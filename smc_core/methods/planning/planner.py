@@ -425,7 +425,7 @@ def _check_settings(model: Model, config: Config, plan: Plan, samples: bool) -> 
     if config.lag and not model.states:
         raise refuse("lag", config, "it has no `state` statement, so nothing to smooth")
     if config.forgetting < 1 and not all(method.forgets for method in methods):
-        reason = f"learning '{plan.learning}' cannot forget; use 'storvik' or 'liu_west'"
+        reason = f"learning '{plan.learning}' cannot forget; use 'auto', 'storvik' or 'liu_west'"
         raise refuse("forgetting", config, reason)
     # These do no harm, and one config may serve with `params` that fix what it would learn.
     idle = {
