@@ -70,4 +70,7 @@ app.command()(migrate)
 def main() -> None:
     # Imports and a model's graph make many objects and little garbage.
     gc.set_threshold(50_000, 20, 20)
-    app(prog_name="motes")
+    try:
+        app(prog_name="motes")
+    finally:
+        gc.freeze()  # or Python goes through all of them several times as it exits

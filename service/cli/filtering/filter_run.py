@@ -85,7 +85,8 @@ class FilterRun:
         times, earlier = remarks.times, remarks.earlier
         if part.is_dated:
             times, earlier = _as_sent(times), _as_sent(earlier)
-        columns["t"] = np.array(times, object)
+        if columns["t"].dtype.kind != "i":  # a column of floats would make 1 into 1.0
+            columns["t"] = np.array(times, object)
         if earlier:
             columns["smoothed.t"] = np.array(earlier, object)
         _print(self._table.rows_of_columns(columns))

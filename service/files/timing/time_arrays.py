@@ -34,7 +34,7 @@ def whole_numbers(texts: Sequence[str]) -> NDArray[np.int64] | None:
     text = text_of(texts) + "\n"
     if text.count("\n") != len(texts) or not _WHOLE.fullmatch(text):
         return None
-    return np.fromiter(map(int, texts), np.int64, len(texts))
+    return np.fromstring(text, np.int64, sep="\n")
 
 
 def from_epochs(numbers: NDArray[Any], unit: str) -> NDArray[np.datetime64] | None:
