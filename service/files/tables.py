@@ -1,6 +1,6 @@
 """What every kind of file is turned into: named columns, and rows of cells."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Row(NamedTuple):
     fault: str = ""  # why the line could not be split
 
 
-@dataclass(frozen=True)
+@dataclass
 class Block:
     """Rows as columns: one or more, all of one width, and none a comment or with a fault."""
 
@@ -30,6 +30,10 @@ class Block:
 
     def row(self, index: int) -> Row:
         return Row(self.lines[index], [column[index] for column in self.columns])
+
+    def opens_with_any(self, cells: Set[str]) -> bool:
+        """Whether any row's first cell is one of these."""
+        return not cells.isdisjoint(self.columns[0])
 
 
 @dataclass(frozen=True)

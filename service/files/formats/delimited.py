@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
+from functools import cache, cached_property
 from itertools import chain, islice, repeat
 
 from service.files.cells import MISSING, Kind, is_data, kind_of
@@ -106,22 +107,43 @@ def _block(run: list[tuple[int, str]], delimiter: str) -> Block | None:
     is_in_cells = len(delimiter) == 1 and (delimiter.isalnum() or delimiter in "+-")
     if is_in_cells or _NOT_PLAIN.search(text) or numbers[-1] - numbers[0] != len(run) - 1:
         return None
-    columns: list[Sequence[str]]
-    if len(delimiter) == 1 and '"' not in text:
-        # Each line's cells follow one that is only a line end, so equal rows put those in step.
-        cells = text.replace("\n", f"{delimiter}\n{delimiter}")[1:].split(delimiter)
-        stride = lines[0].count(delimiter) + 2
-        if len(cells) != stride * len(lines) or cells[::stride].count("\n") != len(lines):
-            return None
-        columns = [cells[index::stride] for index in range(1, stride)]
-        if _may_be_padded(text, delimiter):
-            columns = [list(map(str.strip, column)) for column in columns]
-    else:
-        rows = list(map(_split, lines, repeat(delimiter)))
-        if len(set(map(len, rows))) > 1 or any(line.count('"') % 2 for line in lines):
-            return None
-        columns = list(zip(*rows, strict=True))
-    return Block(range(numbers[0], numbers[-1] + 1), columns)
+    places = range(numbers[0], numbers[-1] + 1)
+    if len(delimiter) == 1 and delimiter.isascii() and '"' not in text:
+        marks = text.encode(errors="replace").translate(None, _all_but(delimiter))
+        is_even = marks == f"\n{delimiter * lines[0].count(delimiter)}".encode() * len(lines)
+        return _PlainBlock(places, lines, text, delimiter) if is_even else None
+    rows = list(map(_split, lines, repeat(delimiter)))
+    if len(set(map(len, rows))) > 1 or any(line.count('"') % 2 for line in lines):
+        return None
+    return Block(places, list(zip(*rows, strict=True)))
+
+
+@cache
+def _all_but(delimiter: str) -> bytes:
+    """Every byte but this one and a line end."""
+    return bytes(set(range(256)) - {*f"\n{delimiter}".encode()})
+
+
+class _PlainBlock(Block):
+    """Lines with no quotes. They are split only when asked, which a sample of rows need not."""
+
+    def __init__(self, lines: range, texts: Sequence[str], text: str, delimiter: str) -> None:
+        """`text` is the `texts`, each after a line end."""
+        self.lines, self._texts, self._text, self._delimiter = lines, texts, text, delimiter
+
+    @cached_property
+    def columns(self) -> Sequence[Sequence[str]]:  # type: ignore[override]
+        cells = self._text[1:].replace("\n", self._delimiter).split(self._delimiter)
+        if _may_be_padded(self._text, self._delimiter):
+            cells = list(map(str.strip, cells))
+        width = len(cells) // len(self.lines)
+        return [cells[index::width] for index in range(width)]
+
+    def row(self, index: int) -> Row:
+        return Row(self.lines[index], _split(self._texts[index], self._delimiter))
+
+    def opens_with_any(self, cells: Set[str]) -> bool:
+        return any(map(self._text.__contains__, cells)) and super().opens_with_any(cells)
 
 
 def _may_be_padded(text: str, delimiter: str) -> bool:

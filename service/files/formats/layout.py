@@ -61,7 +61,7 @@ class Layout:
             for piece in pieces:
                 if isinstance(piece, Block):
                     follows = start <= piece.lines[0] <= previous + 1 and not heading
-                    if follows and set_aside.isdisjoint(piece.columns[0]):
+                    if follows and not piece.opens_with_any(set_aside):
                         previous = piece.lines[-1]
                         yield piece
                         continue

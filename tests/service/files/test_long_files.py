@@ -201,3 +201,4 @@ def test_a_block_is_split_and_stripped_as_its_rows_are(rows):
     expected = [[cell.strip() for cell in line.split(",")] for _, line in lines]
     is_even = len({*map(len, expected)}) == 1
     assert (block and [row.cells for row in block.rows()]) == (expected if is_even else None)
+    assert not block or [block.row(at).cells for at in range(len(lines))] == expected
