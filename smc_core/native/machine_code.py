@@ -20,6 +20,7 @@ from smc_core.native.sections import Section
 #: The words of each section's instructions.
 Sections = Sequence[Sequence[int]]
 
+_THREAD = "motes-compiler"
 _compiling = threading.Lock()
 if hasattr(os, "register_at_fork"):
     # A child would inherit LLVM's locks, and not the thread that holds them.
@@ -88,4 +89,11 @@ def compile_later(sections: Sections, use: Callable[[MachineCode], None]) -> Non
                 use(_machine_code(tuple(map(tuple, sections))))
 
     with suppress(RuntimeError):  # With no thread to be had, the interpreter goes on.
-        threading.Thread(target=work, name="motes-compiler", daemon=False).start()
+        threading.Thread(target=work, name=_THREAD, daemon=False).start()
+
+
+def wait_for_the_compiler() -> None:
+    """Return once all that was asked for is in use. Only tests and benchmarks need to."""
+    for thread in threading.enumerate():
+        if thread.name == _THREAD:
+            thread.join()

@@ -11,6 +11,8 @@ import pytest
 
 from smc_core import Filter, ObservationError, SnapshotError, WorkLimitError
 from smc_core.engine.workspace import SecondHomes
+from smc_core.graph import program
+from smc_core.native.machine_code import wait_for_the_compiler
 
 LEVEL = """param q ~ inv_gamma(3, 1); param r ~ inv_gamma(3, 2); input scale = 1
 init x ~ normal(0, 1); state x ~ normal(prev(x), scale * sqrt(q * dt))
@@ -219,11 +221,13 @@ print([stream.update(float(y % 5)).to_dict() for y in range(20)])"""
     assert len(outputs) == 1
 
 
-def test_memory_does_not_grow_with_the_readings():
-    stream = make(learning="storvik", particles=64, lag=2)
+def test_memory_does_not_grow_with_the_readings(monkeypatch):
+    monkeypatch.setattr(program, "HOT_AFTER", 1000)  # Machine code is made once, and early here.
+    stream = make(source=f"{LEVEL}\n# of its own", learning="storvik", particles=64, lag=2)
     stream.update_many(series(100))
     for n in range(2000):  # CPython sets aside this many freed tuples, and records are tuples.
         stream.update(float(n % 3))
+    wait_for_the_compiler()
     tracemalloc.start()
     for n in range(20_000):
         stream.update(float(n % 3))

@@ -4,7 +4,6 @@ import itertools
 import math
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from smc_core.graph.nodes import ONE, symbol
 from smc_core.graph.program import Function
 from smc_core.kernels.opcodes import WIDTH, Op
 from smc_core.native.formulas import FORMULAS
-from smc_core.native.machine_code import MachineCode
+from smc_core.native.machine_code import MachineCode, wait_for_the_compiler
 
 A, B, C = map(symbol, "abc")
 EDGES = [0.0, -0.0, 1.0, -0.3, 1 / 3, 5e-324, 1e308, -1e308, math.inf, -math.inf, math.nan]
@@ -67,12 +66,6 @@ def test_sums_keep_their_order_and_pass_over_nan(width):
         b = np.where(random.random(size) < spoilt, math.nan, random.normal(size=size) - 9)
         values = {"a": random.exponential(size=size), "b": b, "c": 0.7}
         assert_array_equal(*(bits(each(values, size)) for each in pair), f"{size} {spoilt}")
-
-
-def wait_for_the_compiler():
-    for thread in threading.enumerate():
-        if thread.name == "motes-compiler":
-            thread.join()
 
 
 # The comment in each text gives it programs of its own, which no other test has warmed.
