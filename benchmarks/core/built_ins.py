@@ -1,17 +1,13 @@
 """What each built-in model gains once its programs are machine code and its cloud has two homes."""
 
-import threading
 import time
-from contextlib import ExitStack
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.support import tables
+from benchmarks.support.tiers import filter_that_is
 from smc_core import Filter
-from smc_core.engine import particle_system
-from smc_core.graph import program
 from smc_core.language.catalogue import built_in_models
 
 #: Each side gets about so many seconds of readings in a turn.
@@ -35,20 +31,12 @@ def readings_for(stream: Filter, model: str, count: int) -> list[dict[str, float
 
 
 def timed(config: dict[str, Any], readings: list[Any], is_busy: bool) -> tuple[float, Any]:
-    """Seconds a reading, and the last estimate. A comment gives each side its own programs."""
-    with ExitStack() as stack:
-        stack.enter_context(patch.object(program, "HOT_AFTER", int(is_busy)))
-        if not is_busy:
-            stack.enter_context(patch.object(particle_system, "_BUSY_AFTER", 0))
-        stream = Filter(**config | {"source": f"{config['source']}\n# {is_busy}"})
+    """Seconds a reading, and the last estimate."""
+    with filter_that_is(is_busy, **config) as stream:
         start = time.thread_time()
         for reading in readings:
             estimate = stream.update(reading)
-        seconds = (time.thread_time() - start) / len(readings)
-    for thread in threading.enumerate():
-        if thread.name == "motes-compiler":
-            thread.join()
-    return seconds, estimate.to_dict()
+        return (time.thread_time() - start) / len(readings), estimate.to_dict()
 
 
 def row(model: str, turns: int, **settings: Any) -> list[str]:
@@ -61,7 +49,7 @@ def row(model: str, turns: int, **settings: Any) -> list[str]:
         raise AssertionError(f"machine code changed the answer of {model}")
     first, later = (min(seconds for seconds, _ in side) for side in zip(*runs, strict=True))
     method = plan["filter"] + f", {plan['learning']}" * (plan["learning"] != "none")
-    numbers = f"{1e6 * first:,.1f}", f"{1e6 * later:,.1f}", f"{first / later:.2f}"
+    numbers = f"{1e6 * later:,.1f}", f"{first / later:.2f}"
     return [f"`{model}`", method, f"{plan['particles']:,}", *numbers]
 
 
@@ -71,7 +59,7 @@ def measure(quick: bool = False) -> dict[str, str]:
         rows.append(row(model, turns))
         if Filter(model=model).plan["learning"] == "replay":
             rows.append(row(model, turns, learning="liu_west"))
-    header = ["Model", "Plan", "Particles", "At first, µs", "When busy, µs", "Gain"]
+    header = ["Model", "Plan", "Particles", "µs a reading", "Gain"]
     return {"built_ins": tables.table(header, rows)}
 
 

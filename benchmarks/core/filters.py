@@ -50,7 +50,7 @@ def _problems(count: int) -> dict[str, tuple[str, list[float], list[dict[str, An
 def measure(quick: bool = False) -> dict[str, str]:
     rows = []
     for problem, (source, readings, methods) in _problems(100).items():
-        variances = []
+        variances, times = [], []
         for settings in methods:
             logliks, seconds = [], []
             for seed in range(20 if quick else 200):
@@ -61,7 +61,7 @@ def measure(quick: bool = False) -> dict[str, str]:
             variances.append(np.var(np.array(logliks) - logliks[0], ddof=1))
             gain = f"{variances[0] / variances[-1]:,.1f}" if variances[-1] else "exact"
             name = ", ".join(f"`{key}: {value}`" for key, value in settings.items())
-            each = 1e6 * min(seconds) / len(readings)
+            times.append(min(seconds))
             rows.append(
                 [
                     problem,
@@ -69,10 +69,10 @@ def measure(quick: bool = False) -> dict[str, str]:
                     f"{np.mean(logliks):.2f}",
                     f"{variances[-1]:.2g}",
                     gain,
-                    f"{each:.1f}",
+                    f"{times[-1] / times[0]:.1f}",
                 ]
             )
-    header = ["Problem", "Method", "Mean", "Variance", "Bootstrap's ÷ this", "µs a reading"]
+    header = ["Problem", "Method", "Mean", "Variance", "Bootstrap's ÷ this", "Time ÷ bootstrap's"]
     return {"filters": tables.table(header, rows)}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.core.update import VOLATILITY, Run, best, check_agreement, volatile_returns
 from benchmarks.support import peers, tables
-from smc_core import Filter
+from benchmarks.support.tiers import filter_that_is
 
 
 def compiled(folder: Path) -> Callable[..., None]:
@@ -31,35 +31,36 @@ def in_c(function: Callable[..., None], readings: list[float], size: int, seed: 
     return time.thread_time() - start, answer[0], answer[1]
 
 
-def singly(readings: list[float], size: int, seed: int) -> Run:
-    stream = Filter(source=VOLATILITY, particles=size, seed=seed)
-    start = time.thread_time()
-    for reading in readings:
-        estimate = stream.update(reading)
-        mean = estimate.state["h"].mean
-    return time.thread_time() - start, estimate.loglik, mean or 0.0
+def singly(readings: list[float], size: int, seed: int, busy: bool = True) -> Run:
+    with filter_that_is(busy, VOLATILITY, particles=size, seed=seed) as stream:
+        start = time.thread_time()
+        for reading in readings:
+            estimate = stream.update(reading)
+            mean = estimate.state["h"].mean
+        return time.thread_time() - start, estimate.loglik, mean or 0.0
 
 
 def together(readings: list[float], size: int, seed: int) -> Run:
-    stream, values = Filter(source=VOLATILITY, particles=size, seed=seed), np.array(readings)
-    start = time.thread_time()
-    columns = stream.run(values)
-    return time.thread_time() - start, columns["loglik"][-1], columns["state.h.mean"][-1]
+    with filter_that_is(True, VOLATILITY, particles=size, seed=seed) as stream:
+        values, start = np.array(readings), time.thread_time()
+        columns = stream.run(values)
+        return time.thread_time() - start, columns["loglik"][-1], columns["state.h.mean"][-1]
 
 
 def measure(quick: bool = False) -> dict[str, str]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        contenders = {"c": partial(in_c, compiled(Path(folder))), "motes": singly, "run": together}
+        contenders = {"c": partial(in_c, compiled(Path(folder))), "motes": singly}
+        contenders |= {"at first": partial(singly, busy=False), "run": together}
         for size, count in ((1000, 1000), (10_000, 200)):
             readings, seeds = volatile_returns(count), range(20 if quick else 100)
             turns = [[run(readings, size, seed) for run in contenders.values()] for seed in seeds]
             runs = dict(zip(contenders, np.array(turns).transpose(1, 0, 2), strict=True))
             check_agreement(runs)
             limit, *ours = best(runs, count).values()
-            times = (f"{each:.1f} ({each / limit:.2f}x)" for each in ours)
-            rows.append([f"{size:,}", f"{limit:.1f}", *times])
-    return {"fused": tables.table(["Particles", "C, µs", "`Filter.update`", "`Filter.run`"], rows)}
+            rows.append([f"{size:,}", f"{limit:.1f}", *(f"{each / limit:.2f}x" for each in ours)])
+    header = ["Particles", "C, µs", "`Filter.update`", "The same, at first", "`Filter.run`"]
+    return {"fused": tables.table(header, rows)}
 
 
 if __name__ == "__main__":

@@ -94,9 +94,8 @@ def _cost(rounds: int) -> str:
             start = time.thread_time()
             systems[which].advance(rows)
             best[which] = min(best[which], time.thread_time() - start)
-        step = f"{1e6 * best[1] / len(rows):.2f}"
-        found.append([f"{particles:,}", threshold, step, f"{best[0] / best[1] - 1:+.1%}"])
-    return table(["Particles", "`ess_threshold`", "A step without, µs", "With"], found)
+        found.append([f"{particles:,}", threshold, f"{best[0] / best[1] - 1:+.1%}"])
+    return table(["Particles", "`ess_threshold`", "Added time"], found)
 
 
 def measure(quick: bool = False) -> dict[str, str]:

@@ -85,7 +85,7 @@ def check_agreement(runs: Mapping[str, np.ndarray]) -> None:
 
 
 def _volatility(ask: Any, rounds: int) -> dict[str, str]:
-    rows, variants = [], []
+    rows, variants, each = [], [], []
     own = partial(peers.serving, sys.executable, "-m", "benchmarks.core.update", "--serve")
     with own(**AVX2) as narrow, own(NUMBA_NUM_THREADS="1") as single:
         for size, count in ((1000, 500), (10_000, 300), (100_000, 100), (1_000_000, 30)):
@@ -101,8 +101,9 @@ def _volatility(ask: Any, rounds: int) -> dict[str, str]:
                 raise AssertionError("the number of threads changed the answer")
             cost = best(runs, count)
             mine = cost["motes"]
-            others = (f"{cost[n]:,.1f} ({cost[n] / mine:.2f}x)" for n in ("single", "avx2"))
-            variants.append([f"{size:,}", f"{mine:,.1f}", f"{1e3 * mine / size:.1f}", *others])
+            others = (f"{cost[n] / mine:.2f}x" for n in ("single", "avx2"))
+            each.append(mine / size)
+            variants.append([f"{size:,}", f"{each[-1] / each[0]:.2f}x", *others])
             if "jax" in cost:
                 others = (
                     f"{cost[n]:,.0f} ({cost[n] / mine:.1f}x)" for n in ("particles", "jax", "numpy")
@@ -113,7 +114,7 @@ def _volatility(ask: Any, rounds: int) -> dict[str, str]:
             ["Particles", "motes, µs", "`particles` 0.4", "JAX, jitted", "NumPy by hand"], rows
         ),
         "update_variants": tables.table(
-            ["Particles", "µs", "ns a particle", "One thread, µs", "AVX2 only, µs"], variants
+            ["Particles", "Time a particle", "On one thread", "AVX2 only"], variants
         ),
     }
 

@@ -56,10 +56,10 @@ def measure(quick: bool = False) -> dict[str, str]:
         "Durable, four streams",
     ]
     rows = [
-        [name, f"{each * 1e6:.1f}", f"{1 / each:,.0f}", f"{seconds[0] / each:.1f}"]
+        [name, f"{1 / each:,.0f}", f"{seconds[0] / each:.1f}"]
         for name, each in zip(names, seconds, strict=True)
     ]
-    header = ["Batches of 1,000", "Microseconds a reading", "Readings a second", "Ratio"]
+    header = ["Batches of 1,000", "Readings a second", "Ratio"]
     return {"batches": table(header, rows)}
 
 
