@@ -4,6 +4,7 @@ import numpy as np
 from numba import int64
 
 from smc_core.kernels import instructions, interpreter, resampling, stepping
+from smc_core.kernels.cache import without_dispatch
 from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 
 __all__ = ["warm_up"]
@@ -23,3 +24,5 @@ def warm_up() -> None:
     for kernel, arity in arities.items():
         # Types, not their names: the cache would keep a string apart from what a call asks for.
         kernel.compile((int64,) * arity)  # type: ignore[attr-defined]
+    # The first call takes Numba's lock, which a thread holds for as long as it compiles anything.
+    without_dispatch(stepping.advance, 2)
