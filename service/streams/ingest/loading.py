@@ -49,7 +49,10 @@ async def load_together(store: Store, streams: Sequence[Stream]) -> None:
 
 
 async def _short_logs(store: Store, streams: list[Stream]) -> list[_ShortLog]:
-    """Those that start with a brief creation, of a filter that is quick."""
+    """Those that start with a brief creation, of a filter whose every reading is quick.
+
+    The request's other streams wait for these replays.
+    """
     logs = []
     admitted: dict[str, Blueprint] = {}
     found = await store.short_logs([stream.id for stream in streams], LONG_REPLAY)
@@ -62,7 +65,7 @@ async def _short_logs(store: Store, streams: list[Stream]) -> list[_ShortLog]:
                 await stream.admit(blueprint.definition(brief.epoch, brief.seed))
                 await blueprint.compile()
                 admitted[brief.blueprint] = blueprint
-            if blueprint.is_quick:
+            if blueprint.is_quick and not blueprint.fills_gaps:
                 logs.append(_ShortLog(stream, blueprint, brief, records))
     return logs
 

@@ -44,6 +44,11 @@ class Blueprint:
         assert self._unused
         return self._unused.nbytes <= _SMALL_BYTES and self.cost < _QUICK_SECONDS
 
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether a reading may take many transitions, and so many times `cost`."""
+        return self._shared.config.get("step") is not None
+
     def definition(self, epoch: str, seed: int) -> Definition:
         shared = self._shared
         config = shared.config | {"seed": seed}

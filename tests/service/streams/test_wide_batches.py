@@ -273,6 +273,8 @@ async def test_short_logs_are_loaded_together_and_any_other_alone(streams, tmp_p
     readings = [{"t": t, "y": 10 * (t > 3), "id": t} for t in (1, 2, 4, 3, 5, 6)]
     for part in (readings[:1], readings[1:3], readings[3:4], readings[4:5]):
         await wide(streams, part, config, names)
+    await wide(streams, readings[:3], config | {"step": 0.5}, ["stepped"])
+    names.append("stepped")  # Its gaps could take long to cross, and hold up the others.
     await patch(streams, OWNER, "patched", {"title": "Patched"})
     await streams.ingest(OWNER, "long", [{"t": 5, "y": None}] * 50)
     await streams.exclusively(
