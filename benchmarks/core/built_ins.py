@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.support import tables
-from benchmarks.support.tiers import filter_that_is
+from benchmarks.support.tiers import new_filter, running
 from smc_core import Filter
 from smc_core.language.catalogue import built_in_models
 
-#: Each side gets about so many seconds of readings in a turn.
-SECONDS = 0.15
+#: Each side gets about so many seconds of readings in a turn, in so many parts.
+SECONDS, PARTS = 0.15, 20
 
 
 def readings_for(stream: Filter, model: str, count: int) -> list[dict[str, float]]:
@@ -30,13 +30,25 @@ def readings_for(stream: Filter, model: str, count: int) -> list[dict[str, float
     return [dict.fromkeys(stream.channels, float(value)) for value in values]
 
 
-def timed(config: dict[str, Any], readings: list[Any], is_busy: bool) -> tuple[float, Any]:
-    """Seconds a reading, and the last estimate."""
-    with filter_that_is(is_busy, **config) as stream:
-        start = time.thread_time()
-        for reading in readings:
-            estimate = stream.update(reading)
-        return (time.thread_time() - start) / len(readings), estimate.to_dict()
+def in_step(config: dict[str, Any], readings: list[Any]) -> list[list[float]]:
+    """For each part of the readings, the seconds of a filter that is not busy and of one that is.
+
+    They take the parts in turn, so that a slow spell of the machine falls on both.
+    """
+    streams, seconds = [new_filter(busy, **config) for busy in (False, True)], []
+    for part in np.array_split(np.array(readings), PARTS):
+        pair, answers = [], []
+        for busy, stream in zip((False, True), streams, strict=True):
+            with running(busy):
+                start = time.thread_time()
+                for reading in part:
+                    estimate = stream.update(reading)
+                pair.append(time.thread_time() - start)
+            answers.append(estimate.to_dict())
+        if answers[0] != answers[1]:
+            raise AssertionError(f"machine code changed an answer: {answers}")
+        seconds.append(pair)
+    return seconds
 
 
 def row(model: str, turns: int, **settings: Any) -> list[str]:
@@ -44,10 +56,8 @@ def row(model: str, turns: int, **settings: Any) -> list[str]:
     config, plan = stream.config, stream.plan
     count = int(np.clip(SECONDS / stream.cost, 100, 2000))
     readings = readings_for(stream, model, count)
-    runs = [[timed(config, readings, is_busy) for is_busy in (False, True)] for _ in range(turns)]
-    if any(estimate != runs[0][0][1] for pair in runs for _, estimate in pair):
-        raise AssertionError(f"machine code changed the answer of {model}")
-    first, later = (min(seconds for seconds, _ in side) for side in zip(*runs, strict=True))
+    runs = [in_step(config, readings) for _ in range(turns)]
+    first, later = np.min(runs, axis=0).sum(axis=0) / count
     method = plan["filter"] + f", {plan['learning']}" * (plan["learning"] != "none")
     numbers = f"{1e6 * later:,.1f}", f"{first / later:.2f}"
     return [f"`{model}`", method, f"{plan['particles']:,}", *numbers]

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.core.update import VOLATILITY, Run, best, check_agreement, volatile_returns
 from benchmarks.support import peers, tables
-from benchmarks.support.tiers import filter_that_is
+from benchmarks.support.tiers import new_filter, running
 
 
 def compiled(folder: Path) -> Callable[..., None]:
@@ -32,7 +32,8 @@ def in_c(function: Callable[..., None], readings: list[float], size: int, seed: 
 
 
 def singly(readings: list[float], size: int, seed: int, busy: bool = True) -> Run:
-    with filter_that_is(busy, VOLATILITY, particles=size, seed=seed) as stream:
+    stream = new_filter(busy, VOLATILITY, particles=size, seed=seed)
+    with running(busy):
         start = time.thread_time()
         for reading in readings:
             estimate = stream.update(reading)
@@ -41,7 +42,8 @@ def singly(readings: list[float], size: int, seed: int, busy: bool = True) -> Ru
 
 
 def together(readings: list[float], size: int, seed: int) -> Run:
-    with filter_that_is(True, VOLATILITY, particles=size, seed=seed) as stream:
+    stream = new_filter(True, VOLATILITY, particles=size, seed=seed)
+    with running(True):
         values, start = np.array(readings), time.thread_time()
         columns = stream.run(values)
         return time.thread_time() - start, columns["loglik"][-1], columns["state.h.mean"][-1]

@@ -12,13 +12,19 @@ from smc_core.native.machine_code import wait_for_the_compiler
 
 
 @contextmanager
-def filter_that_is(busy: bool, source: str, **config: Any) -> Iterator[Filter]:
-    """One that is not `busy` stays interpreted, and keeps one home for its cloud. One that is asks
-    for machine code at once, which the next such filter finds ready.
+def running(busy: bool) -> Iterator[None]:
+    """Within it, `busy` filters ask for machine code at once. Others stay interpreted, and keep one
+    home for their clouds.
     """
     with ExitStack() as stack:
         stack.enter_context(patch.object(program, "HOT_AFTER", int(busy)))
         if not busy:
             stack.enter_context(patch.object(particle_system, "_BUSY_AFTER", 0))
-        yield Filter(source=f"{source}\n# {busy}", **config)  # The comment keeps programs apart.
+        yield
     wait_for_the_compiler()
+
+
+def new_filter(busy: bool, source: str, **config: Any) -> Filter:
+    """To be used only within `running(busy)`. A comment keeps the two kinds' programs apart."""
+    with running(busy):
+        return Filter(source=f"{source}\n# {busy}", **config)
