@@ -23,8 +23,7 @@ from service.storage.overlay import OverlayStore
 from service.streams import Streams
 from service.streams.compute import in_thread
 from smc_core.alarms import unusual
-from smc_core.engine import warm_up
-from smc_core.kernels.cache import is_compiled
+from smc_core.engine import is_warm, warm_up
 
 log = logging.getLogger("motes")
 
@@ -134,7 +133,7 @@ def _listen(settings: Settings) -> socket.socket:
 async def _start(app: FastAPI, stack: AsyncExitStack, port: int) -> None:
     streams: Streams = app.state.streams
     settings = streams.settings
-    if not is_compiled():
+    if not is_warm():
         log.info("compiling the kernels; this takes up to a minute, on the first start only")
     await in_thread(warm_up)
     await in_thread(unusual.warm_up)

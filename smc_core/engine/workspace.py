@@ -94,13 +94,17 @@ class SecondHomes:
         self._lent -= size
 
 
+def usable_cores() -> int:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    usable = len(cores) if cores else os.cpu_count() or 1
+    return int(os.environ.get("NUMBA_NUM_THREADS") or usable)
+
+
 class ThreadPool:
     """Threads that share the work on one large cloud at a time."""
 
     def __init__(self) -> None:
-        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        usable = len(cores) if cores else os.cpu_count() or 1
-        self._helpers = min(int(os.environ.get("NUMBA_NUM_THREADS") or usable), MOST_THREADS) - 1
+        self._helpers = min(usable_cores(), MOST_THREADS) - 1
         self._busy = threading.Lock()
         memory = aligned(8 * Board.SIZE).view(np.int64)
         self._board, self._address = memory.data, memory.ctypes.data

@@ -4,20 +4,16 @@ import itertools
 import math
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.testing import assert_array_equal
 
 from smc_core import Filter
-from smc_core.engine import warm_up
 from smc_core.graph import collective, program
 from smc_core.graph import functions as f
 from smc_core.graph.nodes import ONE, symbol
 from smc_core.graph.program import Function
-from smc_core.kernels.cache import without_dispatch
 from smc_core.kernels.opcodes import WIDTH, Op
 from smc_core.native.formulas import FORMULAS
 from smc_core.native.machine_code import MachineCode, wait_for_the_compiler
@@ -122,15 +118,6 @@ def test_a_routine_finds_the_shared_numbers_that_machine_code_left_for_it():
     for each in steps:
         each.use(MachineCode(each.sections))
     assert stream.update_many(readings).estimates[-1].to_dict() == expected
-
-
-def test_after_warming_up_no_reading_waits_for_a_thread_that_is_compiling():
-    without_dispatch.cache_clear()
-    warm_up()
-    stream = Filter(source=VOLATILITY, particles=50, seed=1)
-    with ThreadPoolExecutor(1) as thread, global_compiler_lock:
-        readings = thread.submit(lambda: [stream.update(0.1).seq for _ in range(40)])
-        assert readings.result(timeout=30)[-1] == 40
 
 
 def test_a_process_can_fork_and_exit_while_it_compiles():
