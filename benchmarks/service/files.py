@@ -81,8 +81,13 @@ def filtering(path: Path, short: int, long: int) -> str:
     ):
         run_seconds(config, make(100))
         _, small = used("filter", written(path, make(short)), "--seed", 1, *words)
-        seconds, large = used("filter", written(path, make(long)), "--seed", 1, *words)
-        rows.append(row(name, seconds, run_seconds(config, make(long)), small, large))
+        written(path, columns := make(long))
+        turns = [
+            (*used("filter", path, "--seed", 1, *words), run_seconds(config, columns))
+            for _ in range(3)
+        ]
+        seconds, large, own = np.min(turns, axis=0)
+        rows.append(row(name, seconds, own, small, large))
     return tables.table(header("Model", "`motes filter`", "`Filter.run`", short, long), rows)
 
 

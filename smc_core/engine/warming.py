@@ -37,7 +37,7 @@ def _compile(arities: Mapping[Any, int]) -> None:
 
 @contextmanager
 def _compiling_grids_meanwhile() -> Iterator[None]:
-    """The grids take longer than all the rest, and Numba uses one core. So another process puts
+    """The grids take as long as all the rest, and Numba uses one core. So another process puts
     them on disk. If it cannot, they are compiled here afterwards.
     """
     helper = None

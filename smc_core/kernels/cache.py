@@ -108,6 +108,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(**_INNER)(function))
 
 
+def spliced(function: Function) -> Function:
+    """A large kernel with one caller, into which it is copied before either is compiled.
+
+    On its own, it would have everything that it calls optimised and compiled once more.
+    """
+    return cast(Function, numba.njit(inline="always", **_INNER)(function))
+
+
 def inline(function: Function) -> Function:
     """A kernel that is compiled into its callers, so that vectors stay in registers."""
     return cast(Function, numba.njit(forceinline=True, **_INNER)(function))

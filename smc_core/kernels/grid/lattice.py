@@ -34,6 +34,8 @@ from smc_core.kernels.vectors import (
     splat,
     sqrt,
     store,
+    truth,
+    word,
     words,
 )
 
@@ -127,7 +129,7 @@ def _enter(w: int, stage: Pointer) -> tuple[int, int]:
     if stage[g.ALL_NORMAL]:
         predict_banded(w)
     else:
-        predict_dense(w, stage, True, False)
+        predict_dense(w, stage, truth(True), truth(False))
     for at in range(0, count * V, V):
         store(w + g.SUM + first * V + at, maths.exp_or_zero(load(w + g.PREDICTED + at)))
     job[g.OPERATIONS] += _NODES // 8 + 8 * count
@@ -349,7 +351,7 @@ def run_on_lattice(w: int, start: int, end: int, usual_depth: float, totals: int
     count = _like_rows(w, stage, start, end) if stage[g.REPEATS] and job[g.MOVED] else 0
     if count < FEWEST_ROWS or job[g.STORED_COUNT] < 3:
         return -1
-    taken = first = stop = most = 0
+    taken = first = stop = most = word(0)
     depth = floats(w)[g.MATRIX_DEPTH] = 0.0
     while taken < count:
         given = row_at(w, start + taken)
@@ -378,4 +380,4 @@ def run_on_lattice(w: int, start: int, end: int, usual_depth: float, totals: int
         add_loglik(totals, added, floats(w)[g.FORGETTING])
     if taken:
         _leave(w, first, stop, depth)
-    return taken
+    return int(taken)

@@ -17,6 +17,7 @@ from smc_core.kernels.vectors import (
     splat,
     sqrt,
     store,
+    word,
     words,
 )
 
@@ -138,7 +139,7 @@ def review(w: int, stage: Pointer, attempt: int) -> int:
         # A reading that narrows it more than this is cheaper to find on a coarse mesh first.
         store(w + g.NARROWING, select(new > 0.3, smaller(new, smaller(old * 1.03, 1.0)), 1.0))
     below, above = (
-        _growth(w, 0, V, attempt, heavy),
+        _growth(w, word(0), word(V), attempt, heavy),
         _growth(w, end - V, end - 2 * V, attempt, heavy),
     )
     found = COARSE * any_lane(worst > 1.0) + OPEN * any_lane(below + above > 0.0)

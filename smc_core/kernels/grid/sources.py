@@ -25,6 +25,7 @@ from smc_core.kernels.vectors import (
     splat,
     sqrt,
     store,
+    word,
     words,
 )
 
@@ -182,7 +183,7 @@ def _finish(w: int, first: int, count: int, between: int) -> None:
 def lay_sources(w: int, stage: Pointer) -> None:
     """Fill the sources of every part, the window that they reach, and their demands on the mesh."""
     job = words(w)
-    stored, first = job[g.STORED_COUNT], 0
+    stored, first = job[g.STORED_COUNT], word(0)
     if stored > 1:
         pad(w + g.STORED_NODE, stored, 0.0)
         pad(w + g.STORED_LOG, stored, 1.0)

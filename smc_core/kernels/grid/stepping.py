@@ -3,7 +3,7 @@
 import math
 
 from smc_core.kernels import maths
-from smc_core.kernels.cache import entry, inline, kernel
+from smc_core.kernels.cache import entry, inline, spliced
 from smc_core.kernels.grid import layout as g
 from smc_core.kernels.grid.lattice import FEWEST_ROWS, run_on_lattice
 from smc_core.kernels.grid.layout import V, larger, run_on, smaller
@@ -23,6 +23,8 @@ from smc_core.kernels.vectors import (
     select,
     splat,
     store,
+    truth,
+    word,
     words,
 )
 
@@ -46,7 +48,7 @@ def _write_cells(cells: int, nodes: int, log_masses: int, count: int) -> None:
         store(cells + 2 * V * index + V, load(log_masses + V * index))
 
 
-@kernel
+@spliced
 def _settle(w: int, stage: Pointer, predicted_cells: int) -> int:
     """Compute the posterior on mesh after mesh, until one passes its review.
 
@@ -71,7 +73,7 @@ def _settle(w: int, stage: Pointer, predicted_cells: int) -> int:
         else:
             predict_dense(w, stage, cuts_tails, heavy and attempt == 0 and predicted_cells == 0)
         if weigh(w) and cuts_tails:
-            cuts_tails = False
+            cuts_tails = truth(False)
             predict_dense(w, stage, cuts_tails, cuts_tails)
             weigh(w)
         if attempt == 0 and predicted_cells:
@@ -107,7 +109,7 @@ def _store_posterior(w: int) -> Vector:
     return log_total
 
 
-@kernel
+@spliced
 def _cross(w: int, given: Pointer, settings: Pointer, totals: int, predicted_cells: int) -> int:
     """Take the stored grid through one row, and return the count of the predicted cells."""
     job = words(w)
@@ -135,11 +137,11 @@ def _cross(w: int, given: Pointer, settings: Pointer, totals: int, predicted_cel
     return predicted
 
 
-@inline
+@spliced
 def _take_rows(w: int, settings: Pointer, totals: int, predicted_cells: int) -> int:
     """Take a block through the job's rows, on lattices where they serve. The last row always has
     a mesh of its own, and the count of its predicted cells is returned."""
-    job, row, count, resume, patience, usual = words(w), 0, 0, 0, 0, 0
+    job, row, count, resume, patience, usual = words(w), word(0), 0, 0, 0, 0
     store(w + g.PITCH, math.nan)
     while row < job[g.ROW_COUNT]:
         before, last = job[g.OPERATIONS], job[g.ROW_COUNT] - 1
