@@ -5,7 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from statistics import median
+
+import numpy as np
 
 from benchmarks.support.serving import (
     VOLATILITY,
@@ -35,7 +36,7 @@ def echo_server() -> Iterator[tuple[int, int]]:
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    seconds, rounds = (2, 1) if quick else (5, 5)
+    seconds, rounds = (1, 3) if quick else (1, 41)
     with durable_server() as server, echo_server() as (echo, echo_pid):
         create_streams(server, 100, VOLATILITY)
         sensors = (f"/v1/streams/s{n}/observations?create=sensor" for n in range(100, 200))
@@ -53,11 +54,12 @@ def measure(quick: bool = False) -> dict[str, str]:
                 with load(seconds) as finish:
                     rate = finish()
                 found[name].append((rate, (processor_seconds(pid) - before) / (rate * seconds)))
-    medians = [[*map(median, zip(*each, strict=True))] for each in found.values()]
-    rows = [
-        [name, f"{rate:,.0f}", f"{rate / medians[-1][0]:.2f}", f"{used * 1e6:.0f}"]
-        for name, (rate, used) in zip(found, medians, strict=True)
-    ]
+    rows, runs = [], np.array([*found.values()])
+    for name, own in zip(found, runs, strict=True):
+        rate, used = np.median(own, axis=0)
+        low, ratio, high = np.percentile(own[:, 0] / runs[-1, :, 0], [25, 50, 75])
+        spread = f" ({low:.2f} to {high:.2f})" * (low < high)
+        rows.append([name, f"{rate:,.0f}", f"{ratio:.2f}{spread}", f"{used * 1e6:.0f}"])
     header = ["Single POSTs", "Requests a second", "Ratio", "Processor for each, µs"]
     return {"posts": table(header, rows)}
 

@@ -42,6 +42,9 @@ def test_create_a_stream_type_a_reading_and_see_the_chart_follow(visit, server, 
     assert drawn(page, "level", "Range")[:5] == pytest.approx(top[::-1])
     assert wait_until(lambda: drawn(page, "level", "Forecast", "x"))[-1] > 5
     wait_for_trace(page, "q", "Estimate", [each["params"]["q"]["mean"] for each in estimates])
+    # For about one seed in a hundred, the points are renewed only some readings after the jump.
+    while len(estimates) < 30 and not any(each["resampled"] for each in estimates):
+        estimates.append(server.post(stream_id, 40))
     ess = [each["ess"] for each in estimates]
     wait_for_trace(page, "Particles at work", "Effective particles", ess)
     resampled = [each["t"] for each in estimates if each["resampled"]]
