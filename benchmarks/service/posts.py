@@ -58,7 +58,7 @@ def measure(quick: bool = False) -> dict[str, str]:
     for name, own in zip(found, runs, strict=True):
         rate, used = np.median(own, axis=0)
         low, ratio, high = np.percentile(own[:, 0] / runs[-1, :, 0], [25, 50, 75])
-        spread = f" ({low:.2f} to {high:.2f})" * (low < high)
+        spread = f" ({low:.2f} to {high:.2f})" if low < high else ""
         rows.append([name, f"{rate:,.0f}", f"{ratio:.2f}{spread}", f"{used * 1e6:.0f}"])
     header = ["Single POSTs", "Requests a second", "Ratio", "Processor for each, µs"]
     return {"posts": table(header, rows)}
