@@ -10,6 +10,7 @@ from service.refusal import Refusal
 
 HEADER = "Motes-Ignored-Query"
 _MOST_NAMES, _LONGEST_NAME = 20, 40
+_NO = {"false", "0", "no", "off"}
 _known: dict[Any, frozenset[str]] = {}
 
 
@@ -25,7 +26,8 @@ def refuse_unknown(request: Request) -> None:
 def refuse_dry_run(request: Request) -> None:
     """For a write that cannot be undone, and that released programs may send other queries to."""
     for name in _unknown(request.scope):
-        if name.lower().startswith("dry"):
+        is_off = {*map(str.lower, request.query_params.getlist(name))} <= _NO
+        if name.lower().startswith("dry") and not is_off:
             detail = f"this route has no {name[:_LONGEST_NAME]!r}, and would really make the change"
             raise Refusal(422, "invalid_request", f"{detail}; nothing was done", pointer="")
 

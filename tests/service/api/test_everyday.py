@@ -245,6 +245,12 @@ def test_a_bulk_delete_takes_a_prefix_and_nothing_that_it_does_not_know(server, 
     assert [entry["id"] for entry in listed(server, prefix=stream_id)] == [f"{stream_id}x"]
 
 
+def test_a_dry_run_that_is_turned_off_deletes_as_it_always_did(server, stream_id):
+    server.post(stream_id, 1, create="sensor")
+    assert server.http.delete(f"/v1/streams/{stream_id}?dry_run=False").status_code == 204
+    assert server.http.get(f"/v1/streams/{stream_id}").status_code == 404
+
+
 def test_a_route_with_no_dry_run_does_not_pass_over_one(server, stream_id):
     server.create(stream_id)
     path = f"/v1/streams/{stream_id}"
