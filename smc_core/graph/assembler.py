@@ -14,11 +14,12 @@ from smc_core.kernels.cache import routine_address
 from smc_core.kernels.lanewise import special_function
 from smc_core.kernels.opcodes import Call, Frame, Op, Region
 from smc_core.kernels.vectors import LANES
+from smc_core.native.chains import SUMS
 
 #: Where a result goes or a symbol comes from: a column, or a number in one of the frame's rows.
 Place = tuple[Region | Frame, int]
 #: How many sums each of these leaves for a tile.
-_SHARES = {"dot": 2, "largest": 1, "moments": 3}
+_SHARES = {Op(op).name.lower(): count for op, count in SUMS.items()}
 #: The place of a wide entry that a routine writes and nothing keeps. It is in no region.
 _NOWHERE = -1
 

@@ -130,7 +130,7 @@ class WriteBatch:
         For any others, or if none is accepted, this is None and the stream has its filter back.
         """
         observations, taken = request.observations, None
-        if len(observations) <= _INLINE_READINGS and self._are_new(observations):
+        if is_short(request) and self._are_new(observations):
             try:
                 taken = self._take_at_once(observations, request, self._size(request).keep)
             except (FilterError, Refusal):
