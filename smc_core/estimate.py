@@ -114,9 +114,9 @@ def _summaries_of(group: str) -> Callable[["Estimate"], dict[str, Summary]]:
         if layout.levels:
             return {name: Summary(**each) for name, each in layout.summaries(group, record).items()}
         found: dict[str, Any] = {}
-        for name, at in layout.summarised[group]:
+        for name, at, sd_at in layout.summarised[group]:
             found[name] = draft = _Draft()
-            mean, sd = record[at], record[at + 1]
+            mean, sd = record[at], record[sd_at]
             draft.mean = mean if mean - mean == 0.0 else None
             draft.sd = sd if sd - sd == 0.0 else None
             draft.quantiles = {}
@@ -124,6 +124,9 @@ def _summaries_of(group: str) -> Callable[["Estimate"], dict[str, Summary]]:
         return found
 
     return summaries
+
+
+_smoothed = _summaries_of("smoothed")
 
 
 @dataclass(frozen=True, slots=True)
@@ -171,7 +174,11 @@ class Layout:
             }
             for group in ("state", "params", "observed", "smoothed")
         }
-        self.summarised = {group: tuple(each.items()) for group, each in self.starts.items()}
+        #: The same as (name, mean's place, sd's place), which is quicker to go through.
+        self.summarised = {
+            group: tuple((name, at, at + 1) for name, at in each.items())
+            for group, each in self.starts.items()
+        }
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         self._cautions = cautions_for(recipe.model, config.substeps)
         #: Fewer effective particles than this cannot describe a distribution.
@@ -362,7 +369,7 @@ class Estimate:
     @property
     def smoothed(self) -> dict[str, Summary] | None:
         """The states `lag` observations ago, given all so far; None until there are that many."""
-        return None if self._earlier is None else _summaries_of("smoothed")(self)
+        return None if self._earlier is None else _smoothed(self)
 
     @property
     def observed(self) -> dict[str, Observed]:

@@ -115,7 +115,7 @@ class Filter(Updater):
 
     def _set_position(self, position: Position, seq: int) -> None:
         self._reader.kind = position.kind
-        self._position, self._seq = position, seq
+        self._placed, self._seq = position, seq
         self._uncounted = self._estimator.steps - seq
 
     @property
@@ -219,7 +219,7 @@ class Filter(Updater):
             columns, end = run_series(
                 series, *parts, self._position, self._seq, self._times, self._watch, remarks
             )
-            self._position, self._seq = end, self._seq + len(series)
+            self._placed, self._seq = end, self._seq + len(series)
         return columns
 
     def forecast(

@@ -23,6 +23,9 @@ from smc_core.estimators.selection import estimator_for
 from smc_core.merging import Window
 from smc_core.readings import Position, Reader
 from smc_core.readings.row import TRANSITIONS, Row
+from smc_core.readings.timeline import NUMBER, TOO_LARGE
+
+_new_object, _float64, _TOO_LARGE = object.__new__, np.float64, float(TOO_LARGE)
 
 
 class Updater:
@@ -37,7 +40,9 @@ class Updater:
     _reader: Reader
     _estimator: Estimator
     _layout: Layout
-    _position: Position
+    #: The last reading's position; or None while the filter is counting, when `_count` is its time.
+    _placed: Position | None
+    _count: int
     _seq: int
     #: The estimator's steps that `seq` does not count: those before a reset.
     _uncounted: int
@@ -49,12 +54,38 @@ class Updater:
     _watch: Watch | None
     _alarm_work: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def _position(self) -> Position:
+        return self._placed or Position(NUMBER, self._count, self._count)
+
     def update(self, observation: Any, *, now: float | None = None) -> Estimate:
         """Apply one observation.
 
         `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
         after it is refused.
         """
+        # A run of bare numbers is the commonest use, and at 1,000 particles the calls and the
+        # `Position` of the general way would add a tenth to it. So it is written out here.
+        reader = self._reader
+        if type(observation) is _float64:
+            observation = float(observation)
+        if (
+            self._placed is None
+            and type(observation) is float
+            and reader.low < observation < reader.high
+            and (time := float(t := self._count + reader.tick)) < _TOO_LARGE
+        ):
+            row, seq = (1.0, time, reader.gap, observation), self._seq + 1
+            try:
+                record = self._estimator.step(row)
+            except BaseException as error:
+                self._after_failure(error, Position(NUMBER, t, t))
+                raise
+            self._count, self._seq = t, seq
+            estimate = _new_object(Estimate)
+            estimate._layout, estimate._record, estimate._row = self._layout, record, row
+            estimate.seq, estimate.t, estimate._earlier = seq, t, None
+            return estimate if self._watch is None else self._watch.see(estimate)
         if (window := self._window) is not None:
             try:
                 window, estimate = window.take_one(observation, self._layout, now)
@@ -65,8 +96,11 @@ class Updater:
                 return estimate
             finally:
                 self._follow(window)
-        row, position = self._reader.read(observation, self._position, None, now)
-        return self._step(row, position)
+        row, position = reader.read(observation, self._placed or self._position, None, now)
+        estimate = self._step(row, position)
+        if type(observation) is float and self._times is None and reader.counts_from(position):
+            self._count, self._placed = position.time, None
+        return estimate
 
     def _merge(
         self,
@@ -92,12 +126,12 @@ class Updater:
 
     def _follow(self, window: Window) -> None:
         self._window, self._estimator = window, window.estimator
-        self._position, self._seq = window.position, window.seq
+        self._placed, self._seq = window.position, window.seq
 
     def _accept(self, record: Record, row: Row, position: Position) -> Estimate:
         times, seq = self._times, self._seq + 1
         earlier = times[0] if times and len(times) == times.maxlen else None
-        self._position, self._seq = position, seq
+        self._placed, self._seq = position, seq
         if times is not None:
             times.append(position.echo)
         estimate = Estimate(self._layout, record, row, seq, position.echo, earlier)
@@ -168,7 +202,8 @@ class Updater:
     ) -> Batch:
         """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
         try:
-            row, position = self._reader.read(observation, self._position, None, now)
+            last = self._placed or self._position
+            row, position = self._reader.read(observation, last, None, now)
             if max_work is not None:
                 self._check_transitions(max(row[TRANSITIONS], 1), 1, max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])
@@ -182,16 +217,20 @@ class Updater:
             if self._times is not None:
                 return self._accept(record, row, position)
             # `_accept` with no lag, written out to spare every reading a call.
-            self._position, self._seq = position, self._seq + 1
+            self._placed, self._seq = position, self._seq + 1
             estimate = Estimate(self._layout, record, row, self._seq, position.echo)
             return estimate if self._watch is None else self._watch.see(estimate)
-        except NoParticleLeftError:
-            raise model_failure(position) from None
-        except BaseException:
-            # Ctrl-C is mostly raised just as the compiled step returns, with the particles moved.
-            if self._estimator.steps - self._uncounted > self._seq:
-                self._accept((), (), position)
+        except BaseException as error:
+            self._after_failure(error, position)
             raise
+
+    def _after_failure(self, error: BaseException, position: Position) -> None:
+        """Refuse a step that left no particle; count one that was interrupted, but was applied."""
+        if isinstance(error, NoParticleLeftError):
+            raise model_failure(position) from None
+        # Ctrl-C is mostly raised just as the compiled step returns, with the particles moved.
+        if self._estimator.steps - self._uncounted > self._seq:
+            self._accept((), (), position)
 
     def _apply(self, read: list[tuple[Row, Position]], batch: Batch, keep: int | None) -> None:
         if not read:
@@ -217,7 +256,7 @@ class Updater:
             self._watch = self._watch and self._watch.copy()
             yield
         except BaseException:
-            self._estimator, self._position, self._seq, self._times, self._watch = kept
+            self._estimator, self._placed, self._seq, self._times, self._watch = kept
             raise
 
     def _update_singly(

@@ -115,6 +115,8 @@ class Section(Writer):
     def _on_tile(self, chain: Chain) -> None:
         """Sums keep the order of `reductions.reduce_tile`, which starts with the last vector."""
         self.width, moments = self._tile_width, chain.only(Op.MOMENTS)
+        if len(chain.instructions) == 1 and chain.instructions[0].op in SUMS:
+            self.width = LANES
         empty = {
             each.out + (share << 3): self.constant(-math.inf if each.op == Op.LARGEST else 0)
             for each in chain.instructions

@@ -37,20 +37,23 @@ class Reader:
         self._blank = fields.blank
         self._finishes = fields.finishes
         self._complete = not fields.required
-        self._tick = timeline.tick if timeline.counts else 0
+        #: What the counting clock adds, or 0 on the other; and the same as a row's `dt`.
+        self.tick = timeline.tick if timeline.counts else 0
+        self.gap = float(self.tick)
         self._step = timeline.step
         _, low, high, self._whole = next(iter(fields.bounds.values()), (0, 0, 0, False))
         #: A bare number between these is a whole observation. With several fields, none is.
-        self._low = (
-            max(low, -TOO_LARGE) if len(fields.blank) == 1 == len(self.channels) else math.inf
-        )
-        self._high = min(high, TOO_LARGE)
-        #: Whether a bare number in range is one transition on, with nothing more to check.
-        self._is_plain = (
-            self._tick > 0
-            and self._step in (None, self._tick)
-            and not (self._whole or self._finishes)
-        )
+        is_alone = len(fields.blank) == 1 == len(self.channels)
+        self.low = float(max(low, -TOO_LARGE)) if is_alone else math.inf
+        self.high = float(min(high, TOO_LARGE))
+        self._is_plain = type(self.tick) is int and self.tick > 0
+        self._is_plain &= not (self._whole or self._finishes)
+
+    def counts_from(self, position: Position) -> bool:
+        """Whether each number after `position` that is between `low` and `high` has the row
+        (1, t, `gap`, number), where t rises by `tick`, with nothing to check but t's size.
+        """
+        return self._is_plain and position.kind == NUMBER and type(position.time) is int
 
     def read(
         self,
@@ -65,13 +68,6 @@ class Reader:
         """
         # This runs for every reading, so the usual cases are handled inline. Every other
         # case goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
-        if type(observation) is float and self._is_plain and position[0] == NUMBER:
-            last = position[1]
-            time = last + self._tick
-            is_next = time - last == self._tick and time < TOO_LARGE
-            if is_next and self._low < observation < self._high:
-                row: Row = (1.0, time + 0.0, self._tick + 0.0, observation)
-                return row, _new_tuple(Position, (NUMBER, time, time))
         t: Any = None
         values: Sequence[float]
         if type(observation) is dict and self._complete:
@@ -100,7 +96,7 @@ class Reader:
                 break
         elif (
             (isinstance(observation, float) or type(observation) is int)
-            and self._low < observation < self._high
+            and self.low < observation < self.high
             and (not self._whole or observation % 1 == 0)
         ):
             values = (float(observation),)
@@ -109,11 +105,11 @@ class Reader:
 
         kind, last, _ = position
         if kind == NUMBER:
-            time = last + self._tick if t is None else t
+            time = last + self.tick if t is None else t
             if (type(time) is int or type(time) is float) and last < time < TOO_LARGE:
                 gap = time - last + 0.0
                 if self._step is None or gap == self._step:
-                    row = (1.0, time + 0.0, gap, *values)
+                    row: Row = (1.0, time + 0.0, gap, *values)
                     if self._finishes:
                         row = self.fields.finished(row)
                     return row, _new_tuple(Position, (NUMBER, time, time))
