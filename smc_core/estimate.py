@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,8 +89,20 @@ _START_SIGN = {
 }
 
 
+class _Draft:
+    """A `Summary` that is being filled in. A frozen class's `__init__` takes five times as long.
+
+    It is the base class, since Python then changes an object's class with nothing to compare.
+    """
+
+    __slots__ = ("mean", "quantiles", "sd")
+    mean: float | None
+    sd: float | None
+    quantiles: dict[str, float | None]
+
+
 @dataclass(frozen=True, slots=True)
-class Summary:
+class Summary(_Draft):
     """A quantity's posterior. A number that does not exist is None."""
 
     mean: float | None
@@ -99,28 +111,17 @@ class Summary:
     quantiles: dict[str, float | None] = field(default_factory=dict)
 
 
-class _Draft:
-    """A `Summary` that is being filled in. A frozen class's `__init__` takes five times as long."""
-
-    __slots__ = Summary.__slots__
-    mean: float | None
-    sd: float | None
-    quantiles: dict[str, float | None]
-
-
 def _summaries_of(group: str) -> Callable[["Estimate"], dict[str, Summary]]:
     def summaries(estimate: "Estimate") -> dict[str, Summary]:
         layout, record = estimate._layout, estimate._record
-        if layout.levels:
-            return {name: Summary(**each) for name, each in layout.summaries(group, record).items()}
         found: dict[str, Any] = {}
         for name, at, sd_at in layout.summarised[group]:
             found[name] = draft = _Draft()
             mean, sd = record[at], record[sd_at]
             draft.mean = mean if mean - mean == 0.0 else None
             draft.sd = sd if sd - sd == 0.0 else None
-            draft.quantiles = {}
-            draft.__class__ = Summary  # type: ignore[assignment]
+            draft.quantiles = layout.quantiles(record, at) if layout.levels else {}
+            draft.__class__ = Summary
         return found
 
     return summaries
@@ -140,7 +141,7 @@ class Observed:
 
 
 def _finite(number: float) -> float | None:
-    return number if number - number == 0 else None
+    return number if number - number == 0.0 else None
 
 
 class Layout:
@@ -217,11 +218,19 @@ class Layout:
     def summaries(self, group: str, record: Record) -> dict[str, dict[str, Any]]:
         summaries: dict[str, dict[str, Any]] = {}
         for name, at in self.starts[group].items():
-            summary = summaries[name] = {"mean": _finite(record[at]), "sd": _finite(record[at + 1])}
+            mean, sd = record[at], record[at + 1]
+            summary = summaries[name] = {
+                "mean": mean if mean - mean == 0.0 else None,
+                "sd": sd if sd - sd == 0.0 else None,
+            }
             if self.levels:
-                values = map(_finite, record[at + 2 : at + 2 + len(self.levels)])
-                summary["quantiles"] = dict(zip(self.levels, values, strict=True))
+                summary["quantiles"] = self.quantiles(record, at)
         return summaries
+
+    def quantiles(self, record: Record, at: int) -> dict[str, float | None]:
+        """Those of the summary that starts `at` this place."""
+        values = map(_finite, record[at + 2 : at + 2 + len(self.levels)])
+        return dict(zip(self.levels, values, strict=True))
 
     def observed(self, record: Record, row: Row) -> dict[str, dict[str, Any]]:
         """Each channel's value in `row` and its prediction in `record`; None if not finite."""
@@ -336,19 +345,19 @@ class Estimate:
 
     __slots__ = ("_alarms", "_earlier", "_layout", "_record", "_row", "seq", "t")
 
+    #: Accepted observations so far, this one included.
+    seq: int
+    t: Time
     #: The names raised, and the events. Only a filter that has alarms sets it.
     _alarms: tuple[tuple[str, ...], tuple[Event, ...]]
 
-    def __init__(
-        self, layout: Layout, record: Record, row: Row, seq: int, t: Any, earlier: Any = None
-    ) -> None:
-        self._layout = layout
-        self._record = record
-        self._row = row
-        self._earlier = earlier
-        #: Accepted observations so far, this one included.
-        self.seq = seq
-        self.t: Time = t
+    def _fill(
+        self, layout: Layout, record: Record, row: Row, seq: int, t: Any, earlier: Any
+    ) -> Self:
+        """In place of an `__init__`, which Python takes twice as long to call."""
+        self._layout, self._record, self._row = layout, record, row
+        self.seq, self.t, self._earlier = seq, t, earlier
+        return self
 
     def _parts(self) -> tuple[Layout, Record, Row, Any]:
         """What `columns.py` needs, to take many estimates at once."""

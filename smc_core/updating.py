@@ -23,9 +23,7 @@ from smc_core.estimators.selection import estimator_for
 from smc_core.merging import Window
 from smc_core.readings import Position, Reader
 from smc_core.readings.row import TRANSITIONS, Row
-from smc_core.readings.timeline import NUMBER, TOO_LARGE
-
-_new_object, _float64, _TOO_LARGE = object.__new__, np.float64, float(TOO_LARGE)
+from smc_core.readings.timeline import NUMBER
 
 
 class Updater:
@@ -40,9 +38,11 @@ class Updater:
     _reader: Reader
     _estimator: Estimator
     _layout: Layout
-    #: The last reading's position; or None while the filter is counting, when `_count` is its time.
+    #: The last reading's position; or None in a run of bare numbers. The next two then hold its
+    #: time, as estimates show it and as rows do.
     _placed: Position | None
-    _count: int
+    _count: float
+    _time: float
     _seq: int
     #: The estimator's steps that `seq` does not count: those before a reset.
     _uncounted: int
@@ -65,27 +65,28 @@ class Updater:
         after it is refused.
         """
         # A run of bare numbers is the commonest use, and at 1,000 particles the calls and the
-        # `Position` of the general way would add a tenth to it. So it is written out here.
+        # `Position` of the general way would add a tenth to it. So it has a way of its own.
+        if type(observation) is not float:
+            if type(observation) is np.float64:
+                return self.update(float(observation), now=now)
+            return self._update(observation, now)
         reader = self._reader
-        if type(observation) is _float64:
-            observation = float(observation)
-        if (
-            self._placed is None
-            and type(observation) is float
-            and reader.low < observation < reader.high
-            and (time := float(t := self._count + reader.tick)) < _TOO_LARGE
-        ):
-            row, seq = (1.0, time, reader.gap, observation), self._seq + 1
-            try:
-                record = self._estimator.step(row)
-            except BaseException as error:
-                self._after_failure(error, Position(NUMBER, t, t))
-                raise
-            self._count, self._seq = t, seq
-            estimate = _new_object(Estimate)
-            estimate._layout, estimate._record, estimate._row = self._layout, record, row
-            estimate.seq, estimate.t, estimate._earlier = seq, t, None
-            return estimate if self._watch is None else self._watch.see(estimate)
+        if self._placed is not None or self._time >= reader.latest:
+            return self._update(observation, now)
+        if not reader.low < observation < reader.high:
+            return self._update(observation, now)
+        time, t = self._time + reader.gap, self._count + reader.tick
+        row = (1.0, time, reader.gap, observation)
+        try:
+            record = self._estimator.step(row)
+        except BaseException as error:
+            self._after_failure(error, Position(NUMBER, t, t))
+            raise
+        self._time, self._count, self._seq = time, t, self._seq + 1
+        estimate = Estimate()._fill(self._layout, record, row, self._seq, t, None)
+        return estimate if self._watch is None else self._watch.see(estimate)
+
+    def _update(self, observation: Any, now: float | None) -> Estimate:
         if (window := self._window) is not None:
             try:
                 window, estimate = window.take_one(observation, self._layout, now)
@@ -96,10 +97,14 @@ class Updater:
                 return estimate
             finally:
                 self._follow(window)
-        row, position = reader.read(observation, self._placed or self._position, None, now)
+        row, position = self._reader.read(observation, self._placed or self._position, None, now)
         estimate = self._step(row, position)
-        if type(observation) is float and self._times is None and reader.counts_from(position):
-            self._count, self._placed = position.time, None
+        if (
+            type(observation) is float
+            and self._times is None
+            and self._reader.counts_from(position)
+        ):
+            self._time, self._count, self._placed = float(position.time), position.time, None
         return estimate
 
     def _merge(
@@ -134,7 +139,7 @@ class Updater:
         self._placed, self._seq = position, seq
         if times is not None:
             times.append(position.echo)
-        estimate = Estimate(self._layout, record, row, seq, position.echo, earlier)
+        estimate = Estimate()._fill(self._layout, record, row, seq, position.echo, earlier)
         return self._watch.see(estimate) if self._watch is not None and record else estimate
 
     def update_many(
@@ -218,7 +223,7 @@ class Updater:
                 return self._accept(record, row, position)
             # `_accept` with no lag, written out to spare every reading a call.
             self._placed, self._seq = position, self._seq + 1
-            estimate = Estimate(self._layout, record, row, self._seq, position.echo)
+            estimate = Estimate()._fill(self._layout, record, row, self._seq, position.echo, None)
             return estimate if self._watch is None else self._watch.see(estimate)
         except BaseException as error:
             self._after_failure(error, position)

@@ -6,7 +6,7 @@ from typing import Any
 from unittest.mock import patch
 
 from smc_core import Filter
-from smc_core.engine import particle_system
+from smc_core.engine.workspace import SECOND_HOMES
 from smc_core.graph import program
 from smc_core.native.machine_code import wait_for_the_compiler
 
@@ -19,7 +19,7 @@ def running(busy: bool) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(patch.object(program, "HOT_AFTER", int(busy)))
         if not busy:
-            stack.enter_context(patch.object(particle_system, "_BUSY_AFTER", 0))
+            stack.enter_context(patch.object(SECOND_HOMES, "MOST_BYTES", 0))
         yield
     wait_for_the_compiler()
 

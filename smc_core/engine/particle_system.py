@@ -12,9 +12,10 @@ from smc_core.engine.estimator import NoParticleLeftError, Record
 from smc_core.engine.genealogy import Genealogy
 from smc_core.engine.programs import Programs
 from smc_core.engine.shapes import shape_of
-from smc_core.engine.workspace import SECOND_HOMES, THREAD_POOL, WORKSPACE
+from smc_core.engine.workspace import SECOND_HOMES, THREAD_POOL, WORKSPACE, brief_block
 from smc_core.errors import SnapshotError
 from smc_core.graph.program import Array, address_of, aligned
+from smc_core.kernels.brief import step_briefly
 from smc_core.kernels.cache import without_dispatch
 from smc_core.kernels.stepping import (
     NEEDS_PROGRAM,
@@ -34,10 +35,13 @@ from smc_core.readings.row import Row
 SHARED_FROM = 30_000
 #: A system that has taken so many single steps is likely to take many more.
 _BUSY_AFTER = 16
+#: A single step that is expected to take less than this keeps the GIL.
+_BRIEF_SECONDS = 30e-6
 
 _CLOUD, _HOMES = Job.CLOUD.value, [Job.CLOUD.value, Job.OTHER_HOME.value]
+_BRIEF_BLOCK = Job.BRIEF_BLOCK.value
 _SEED, _ARRAYS, _LINEAGE = Job.SEED.value, Job.ARRAYS.value, Job.LINEAGE.value
-_ROWS_AT, _THREAD_POOL, _LEFT = 8 * Job.ROWS, Job.THREAD_POOL.value, Job.LEFT.value
+_ROW_AT, _THREAD_POOL, _LEFT = 8 * Job.SIZE, Job.THREAD_POOL.value, Job.LEFT.value
 
 
 class ParticleSystem:
@@ -51,29 +55,22 @@ class ParticleSystem:
         self._home_address, home[STEPS] = address_of(home), -1
         #: The cloud's second home, if it has one; and the single steps to go before asking for it.
         self._other, self._steps_to_busy = home, _BUSY_AFTER
-        self._arrays = np.zeros(shape.job[Job.ARRAY_CELLS])
+        self._arrays = np.zeros(shape.array_cells)
         self._genealogy = Genealogy(particles) if shape.is_traced else None
         # One buffer holds the job, then a row and a record, so that `step` fills it in one call.
-        self._job = job = shape.job.copy()
-        self._address, buffer = address_of(job), job.data.cast("B")
+        self._numbers = shape.job[:]
+        self._job = job = np.frombuffer(self._numbers, np.int64)
+        self._address, self._own_record = self._numbers.buffer_info()[0], shape.record
         job[_CLOUD], job[_SEED], job[_ARRAYS] = self._home_address, seed, address_of(self._arrays)
         job[_LINEAGE] = address_of(self._genealogy.memory) if self._genealogy else 0
-        one_row = self._address + 8 * Job.SIZE, self._address + shape.record_at, 1
-        self._pack = partial(shape.pack, buffer, _ROWS_AT, *one_row)
-        self._unpack, self._own_record = shape.unpack, buffer[shape.record_at :]
-        self._advance: Callable[[int, int], int] = advance
+        self._pack = partial(shape.pack, self._numbers, _ROW_AT)
+        self._step: Callable[[int], int] = step_briefly
         self._words, self._single_threaded = job.data, particles < SHARED_FROM
         if not self._single_threaded:
             programs.require(Role.KEEP)
-
-    @property
-    def cost(self) -> float:
-        return self.programs.cost(self.particles)
-
-    @property
-    def nbytes(self) -> int:
         lineage = self._genealogy.memory.nbytes if self._genealogy else 0
-        return self._home.nbytes + self._arrays.nbytes + self._job.nbytes + lineage
+        self.cost = shape.cost
+        self.nbytes = home.nbytes + self._arrays.nbytes + job.nbytes + lineage
 
     @property
     def steps(self) -> int:
@@ -83,16 +80,19 @@ class ParticleSystem:
         if self._steps_to_busy:
             self._count_step()
         self._pack(*row)
-        if not self._single_threaded or self._advance(self._address, WORKSPACE.address):
+        step = self._step  # called as a method, it would be looked for in the class first
+        if step(self._address):
             self._finish()
-        return self._unpack(self._own_record)
+        return self._numbers[self._own_record]
 
     def _count_step(self) -> None:
-        """A system that takes many single steps gets what makes them cheaper."""
+        """A system that takes single steps gets what makes them cheaper, the dearer part later."""
+        if self._steps_to_busy == _BUSY_AFTER and self.cost < _BRIEF_SECONDS:
+            self._words[_BRIEF_BLOCK] = brief_block() * self._single_threaded
         self._steps_to_busy -= 1
         if self._steps_to_busy:
             return
-        self._advance = without_dispatch(advance, 2)
+        self._step = without_dispatch(step_briefly, 1)
         if self.particles > 1 and (other := SECOND_HOMES.take(self._home.nbytes)) is not None:
             self._other, self._job[Job.OTHER_HOME] = other, other.ctypes.data
 
@@ -128,6 +128,7 @@ class ParticleSystem:
 
     def _point_at(self, programs: Programs) -> None:
         self.programs, self.record = programs, programs.record
+        self.cost = programs.cost(self.particles)
         self._job[Job.PROGRAMS], self._job[Job.RECORD_WIDTH] = (
             programs.table.ctypes.data,
             len(self.record),

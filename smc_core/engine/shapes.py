@@ -1,6 +1,7 @@
 """How a cloud and its job are laid out: the same for all systems of one method and size."""
 
 import struct
+from array import array
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -37,7 +38,8 @@ class Shape:
         self.cloud_bytes = -(-whole // VECTOR_BYTES) * VECTOR_BYTES
         self.is_traced = method.keeps_lineage and particles > 1
         arrays, width = method.model.arrays, len(method.row)
-        self.record_width = len(programs.record)
+        self.record_width, self.cost = len(programs.record), programs.cost(particles)
+        self.array_cells = sum(span.size for span in arrays.values())
         words = {
             Job.CLOUD_BYTES: self.cloud_bytes,
             Job.COLUMN_BYTES: column,
@@ -47,18 +49,18 @@ class Shape:
             Job.CHANNELS: len(method.model.observations),
             Job.ROW_WIDTH: width,
             Job.RECORD_WIDTH: self.record_width,
-            Job.ARRAY_CELLS: sum(span.size for span in arrays.values()),
+            Job.ARRAY_CELLS: self.array_cells,
             Job.STORES: len(arrays),
             Job.STORES_AT: min((programs.shared.index(stored(n)[0]) for n in arrays), default=0),
             Job.CHOICE_AT: size,
             Job.SPARE_BYTES: self.cloud_bytes + 2 * column * self.is_traced,
         }
         #: A job that lacks only a system's seed and addresses, with room for a row and a record.
-        self.job = np.zeros(Job.SIZE + width + self.record_width, np.int64)
-        self.job[list(words)] = list(words.values())
-        self.record_at = 8 * (Job.SIZE + width)
-        self.pack = struct.Struct(f"3q{width}d").pack_into
-        self.unpack = struct.Struct(f"{self.record_width}d").unpack
+        #: A slice of an `array` is a copy that makes no floats until they are read.
+        self.job = array("d", bytes(8 * (Job.SIZE + width + self.record_width)))
+        np.frombuffer(self.job, np.int64)[list(words)] = list(words.values())
+        self.record = slice(Job.SIZE + width, None)
+        self.pack = struct.Struct(f"{width}d").pack_into
 
 
 _latest: WeakKeyDictionary[Programs, Shape] = WeakKeyDictionary()

@@ -5,20 +5,19 @@ import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import int64
 
-from smc_core.engine.workspace import usable_cores
-from smc_core.kernels import instructions, interpreter, resampling, stepping
+from smc_core.engine.workspace import brief_block, usable_cores
+from smc_core.kernels import brief, instructions, interpreter, resampling, stepping
 from smc_core.kernels.cache import DIRECTORY, is_compiled, without_dispatch
 from smc_core.kernels.grid.stepping import advance_grid, spread_cells
 
 #: Each entry, and how many integers it takes.
 _GRIDS = {advance_grid: 1, spread_cells: 1}
 _OTHERS = {instructions.run_instructions: 5, interpreter.run: 4, interpreter.assist: 3}
+_OTHERS |= {brief.step_briefly: 1, stepping.advance: 2}
 
 _FOR_GRIDS = f"""
 import gc, sys
@@ -30,9 +29,9 @@ _compile(_GRIDS)
 
 
 def _compile(arities: Mapping[Any, int]) -> None:
+    """This takes Numba's lock, which a filter would otherwise have to wait for once it is busy."""
     for kernel, arity in arities.items():
-        # Types, not their names: the cache would keep a string apart from what a call asks for.
-        kernel.compile((int64,) * arity)
+        without_dispatch(kernel, arity)
 
 
 @contextmanager
@@ -41,7 +40,7 @@ def _compiling_grids_meanwhile() -> Iterator[None]:
     them on disk. If it cannot, they are compiled here afterwards.
     """
     helper = None
-    if usable_cores() > 1 and os.access(DIRECTORY, os.W_OK) and not _has_grids_on_disk():
+    if usable_cores() > 1 and os.access(DIRECTORY, os.W_OK) and not is_compiled("advance_grid"):
         with suppress(OSError):
             command = [sys.executable, "-c", _FOR_GRIDS, *sys.path]
             helper = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -55,19 +54,14 @@ def _compiling_grids_meanwhile() -> Iterator[None]:
             helper.wait()
 
 
-def _has_grids_on_disk() -> bool:
-    return any(Path(advance_grid.stats.cache_path or "").glob("*.advance_grid-*.nbc"))  # type: ignore[attr-defined]
-
-
 def is_warm() -> bool:
     """Whether `warm_up` will find everything on disk."""
-    return is_compiled() and _has_grids_on_disk()
+    return is_compiled() and is_compiled("advance_grid")
 
 
 def warm_up() -> None:
     with _compiling_grids_meanwhile():
         resampling.resample(np.ones(1), "systematic", 0)
         _compile(_OTHERS)
-        # This takes Numba's lock, which a filter would otherwise have to wait for once it is busy.
-        without_dispatch(stepping.advance, 2)
+        brief_block()
     _compile(_GRIDS)

@@ -4,13 +4,17 @@ import os
 import threading
 import weakref
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.graph.program import Array, Program, aligned
+from smc_core.graph.program import Array, Program, address_of, aligned
+from smc_core.kernels.brief import Block
+from smc_core.kernels.cache import entry_address
 from smc_core.kernels.interpreter import assist, run
 from smc_core.kernels.opcodes import Frame
+from smc_core.kernels.stepping import advance
 from smc_core.kernels.thread_pool import MOST_THREADS, Board
 
 _OPEN, _STALLS = Board.OPEN.value, Board.STALLS.value
@@ -68,6 +72,18 @@ class Workspace(threading.local):
                 self.release()
                 return
             self.grow(lacking)
+
+
+_BRIEF_BLOCK = aligned(2**21).view(np.int64)
+
+
+@cache
+def brief_block() -> int:
+    """The address of the scratch that all brief steps share. Most of it is never touched."""
+    address = address_of(_BRIEF_BLOCK)
+    _BRIEF_BLOCK[Block.ADVANCE] = entry_address(advance, 2)
+    _BRIEF_BLOCK[Block.FRAME + Frame.LIMIT] = address + _BRIEF_BLOCK.nbytes
+    return address
 
 
 class SecondHomes:

@@ -51,8 +51,9 @@ class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
 
 
 def is_compiled(name: str = "advance") -> bool:
-    """Whether this entry can be loaded from disk. The default is the last to be compiled."""
-    return any(DIRECTORY.glob(f"*.{name}-*.nbc"))
+    """Whether this entry can be loaded from disk. The default is the last that a filter needs."""
+    folders = DIRECTORY, *_DIRECTORIES.values()
+    return any(any(folder.glob(f"*.{name}-*.nbc")) for folder in folders)
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
@@ -73,6 +74,11 @@ def entry(function: Function) -> Function:
     return cast(Function, _cached(partial(numba.njit, **_OPTIONS), function))
 
 
+def entry_with_gil(function: Function) -> Function:
+    """An `entry` that keeps the GIL, and so must return within microseconds."""
+    return cast(Function, _cached(partial(numba.njit, **_OPTIONS | {"nogil": False}), function))
+
+
 @cache
 def entry_address(function: Callable[..., int], arity: int) -> int:
     """Compile or load an entry that takes and gives integers, and give its address.
@@ -89,6 +95,7 @@ def entry_address(function: Callable[..., int], arity: int) -> int:
 @cache
 def without_dispatch(function: Callable[..., int], arity: int) -> Callable[..., int]:
     """An entry that takes integers, without the search for its signature at each call."""
+    # Types, not their names: the cache would keep a string apart from what a call asks for.
     return cast(Callable[..., int], function.compile((numba.int64,) * arity))  # type: ignore[attr-defined]
 
 

@@ -92,12 +92,16 @@ def run(frame_address: int, program: int, scratch: int, column: int) -> int:
     lacking: int = frame[Frame.WORK.value] + WORK_COLUMNS * column - frame[Frame.LIMIT.value]
     if lacking > 0:
         return lacking
+    native = header[Header.NATIVE.value]
     if frame[Frame.PARTICLES.value] == 1 and not frame[Frame.VECTORS.value]:
-        last = header[Header.SIZE + header[Header.SECTIONS.value]]
-        run_shared(frame, header[Header.SIZE.value], last)
+        start = header[Header.SIZE.value]
+        if native:  # The other sections' code is for whole tiles.
+            end = header[Header.SIZE + 1]
+            call_with_5(words(native)[0], frame_address, start, end, word(0), word(1))
+            start = end
+        run_shared(frame, start, header[Header.SIZE + header[Header.SECTIONS.value]])
         return 0
     pool, share = frame[Frame.THREAD_POOL.value], _share(frame)
-    native = header[Header.NATIVE.value]
     for section in range(header[Header.SECTIONS.value]):
         start, end = header[Header.SIZE + section], header[Header.SIZE + section + 1]
         frame[Frame.SECTION.value] = (

@@ -10,7 +10,7 @@ from enum import IntEnum, auto
 from smc_core.kernels.cache import entry, inline, kernel
 from smc_core.kernels.interpreter import run
 from smc_core.kernels.lineage import Lineage, follow_resampling
-from smc_core.kernels.opcodes import Frame, Header
+from smc_core.kernels.opcodes import WIDTH, Frame, Header
 from smc_core.kernels.vectors import VECTOR_BYTES, Pointer, floats, load, store, word, words
 
 #: A reading whose predictive log density is below this is treated as missing.
@@ -65,6 +65,7 @@ class Job(IntEnum):
     THREAD_POOL = auto()
     # 0; or memory like the cloud's. The two then take turns to hold it, which spares a copy.
     OTHER_HOME = auto()
+    BRIEF_BLOCK = auto()  # 0; or the scratch for `brief.step_briefly`
     RESAMPLED = auto()  # the loop's own: the target of this row's resampling, or 0
     # The loop moves these three along as it goes, so that it can be resumed.
     ROWS = auto()
@@ -89,6 +90,8 @@ ROW_TRANSITIONS, ROW_T, ROW_DT, ROW_CHANNELS = range(4)
 NO_PARTICLE_LEFT, PROGRAM_IS_HOT, NEEDS_PROGRAM = -1, -2, -3  # the last is less the role
 #: What a run costs however few its particles, in particles.
 _FIXED_WORK = 100
+#: The bytes of a first section that is worth compiling for its own sake.
+_LONG = 200 * 8 * WIDTH
 
 
 @kernel
@@ -98,7 +101,9 @@ def _apply(job: Pointer, frame_address: int, role: int, kept: int, spare: int) -
     if program == 0:
         return NEEDS_PROGRAM - role
     header = words(program)
-    if header[Header.COUNTDOWN.value] > 0 and job[Job.PARTICLES.value] > 1:
+    # A lone particle runs only the first section as machine code.
+    shared = header[Header.SIZE + 1] - header[Header.SIZE.value]
+    if header[Header.COUNTDOWN.value] > 0 and (job[Job.PARTICLES.value] > 1 or shared > _LONG):
         left = header[Header.COUNTDOWN.value] - job[Job.PARTICLES.value] - _FIXED_WORK
         header[Header.COUNTDOWN.value] = left if left > 0 else -1
     if header[Header.COUNTDOWN.value] < 0:

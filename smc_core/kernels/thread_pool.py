@@ -53,6 +53,17 @@ def _swap_if(builder: Any, address: Any, expected: Any, value: Any) -> Any:
 
 
 @inline
+def try_lock(address: int) -> bool:
+    """Whether the word at this address was free. If so, it is now ours until `unlock`."""
+    return bool(_swap_if(address, 0, 1) == 0)
+
+
+@inline
+def unlock(address: int) -> None:
+    _add(address, -1)
+
+
+@inline
 def post(pool: int, frame: int, start: int, end: int, parts: int) -> None:
     """Offer the instructions from `start` to `end` to the pool, in `parts` groups of tiles."""
     board = words(pool)

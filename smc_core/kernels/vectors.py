@@ -200,9 +200,9 @@ def _call_entry(builder: Any, address: Any, *values: Any) -> Any:
     return builder.call(_at(builder, address, kind), values)
 
 
-#: Call the kernel at a `cache.entry_address` with four integers, or with five.
-call_with_4, call_with_5 = (
-    primitive(types.int64, *[types.int64] * (1 + arity))(_call_entry) for arity in (4, 5)
+#: Call the kernel at a `cache.entry_address` with so many integers.
+call_with_2, call_with_4, call_with_5 = (
+    primitive(types.int64, *[types.int64] * (1 + arity))(_call_entry) for arity in (2, 4, 5)
 )
 #: Where a pointer points.
 address_of = primitive(types.int64, types.CPointer(types.int64))(

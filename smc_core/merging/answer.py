@@ -14,7 +14,7 @@ class Revised(Estimate):
     __slots__ = ("_merged", "_wrong")
 
     def __init__(self, merged: Any, wrong: Sequence[Suspect], *estimate: Any) -> None:
-        super().__init__(*estimate)
+        self._fill(*estimate)
         self._merged, self._wrong = merged, wrong
 
     @property

@@ -182,7 +182,8 @@ class Window:
         if recent.end % FINE == 0:
             self._checkpoint()
         record = self._answered(record, layout)
-        return Estimate(layout, record, reading.row, self.seq, reading.position.echo, earlier)
+        echo = reading.position.echo
+        return Estimate()._fill(layout, record, reading.row, self.seq, echo, earlier)
 
     def _append(self, reading: _Reading) -> Any:
         """Keep a reading that is in order. Returns the time that its `smoothed` is of."""
@@ -277,7 +278,7 @@ class Window:
             zip(records, run, strict=True), self.seq - len(run) + 1
         ):
             answered, echo = self._answered(record, layout), reading.position.echo
-            estimates.append(Estimate(layout, answered, reading.row, seq, echo, earlier))
+            estimates.append(Estimate()._fill(layout, answered, reading.row, seq, echo, earlier))
         return estimates
 
     def _filter(self, start: int, rows: Array) -> Array:

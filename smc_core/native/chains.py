@@ -9,7 +9,8 @@ from smc_core.native.formulas import FORMULAS
 
 #: The sums over particles, and how many vectors each leaves for a tile.
 SUMS: dict[int, int] = {Op.DOT: 2, Op.LARGEST: 1, Op.MOMENTS: 3}
-_SHARED = {*FORMULAS, Op.READ, Op.WRITE, Op.COUNT, Op.JOIN_SUM, Op.JOIN_LARGEST, Op.JOIN_RATIO}
+_SHARED = {*FORMULAS, Op.READ, Op.WRITE, Op.RECALL, Op.COUNT}
+_SHARED |= {Op.JOIN_SUM, Op.JOIN_LARGEST, Op.JOIN_RATIO}
 _ON_TILES = {*FORMULAS, *SUMS}
 #: Longer chains, or more running sums, no longer fit the registers and gain nothing.
 _LONGEST, _MOST_SUMS = 40, 6
@@ -50,6 +51,7 @@ class Chain:
         return [each for each in self.instructions if each.op == op]
 
     def takes(self, op: int) -> bool:
+        """Whether a loop over a tile has room for this instruction."""
         if len(self.instructions) == _LONGEST:
             return False
         sums = [each.op for each in self.instructions if each.op in SUMS]
@@ -58,13 +60,13 @@ class Chain:
         return sum(SUMS.get(each, 0) for each in (*sums, op)) <= _MOST_SUMS
 
 
-def _cut(words: Sequence[int], compiled: set[int]) -> list[Chain]:
+def _cut(words: Sequence[int], on_tiles: bool) -> list[Chain]:
     chains: list[Chain] = []
     for place in range(len(words) // WIDTH):
         instruction = Instruction(*words[WIDTH * place : WIDTH * (place + 1)])
-        is_interpreted = instruction.op not in compiled
+        is_interpreted = instruction.op not in (_ON_TILES if on_tiles else _SHARED)
         is_alike = chains and chains[-1].is_interpreted == is_interpreted
-        if not (is_alike and (is_interpreted or chains[-1].takes(instruction.op))):
+        if not (is_alike and (is_interpreted or not on_tiles or chains[-1].takes(instruction.op))):
             chains.append(Chain(place, is_interpreted))
         chains[-1].instructions.append(instruction)
     return chains
@@ -72,7 +74,7 @@ def _cut(words: Sequence[int], compiled: set[int]) -> list[Chain]:
 
 def chains_of(sections: Sequence[Sequence[int]]) -> list[list[Chain]]:
     """Each section's chains, from the words of its instructions."""
-    cut = [_cut(words, _ON_TILES if n % 2 else _SHARED) for n, words in enumerate(sections)]
+    cut = [_cut(words, n % 2 == 1) for n, words in enumerate(sections)]
     wanted: set[int] = set()
     passing = {Region.REGISTER, Region.SCALAR}
     for chain in (chain for chains in reversed(cut) for chain in reversed(chains)):

@@ -85,6 +85,8 @@ class Section(Writer):
                     values[each.out] = self.load(place)
                 else:
                     self.store(place, read(each.a))
+            elif each.op == Op.RECALL:
+                values[each.out] = self._recall(*map(read, each.operands))
             elif each.op == Op.COUNT:
                 values[each.out] = self.spread(self._word(Frame.PARTICLES))
             elif each.op == Op.JOIN_RATIO:
@@ -96,6 +98,17 @@ class Section(Writer):
         for operand in sorted(written - chain.private):
             self.width = 1
             self.store(self._address(operand), self.lanes(values[operand], [0] * LANES))
+
+    def _recall(self, index: str, offset: str, size: str) -> str:
+        """As `instructions.recall`."""
+        cells, value = self._word(Frame.ARRAYS, "ptr"), [zero := self.constant(0)]
+        within = compare(self, "oge", index, zero), compare(self, "olt", index, size)
+        is_inside = self.value(f"bitcast {self.mask} {self.both(*within)} to i1")
+        exists = self.value(f"icmp ne ptr {cells}, null")
+        with self.when(self.value(f"and i1 {is_inside}, {exists}"), value):
+            cell = self.integer("add", self.whole(offset), self.whole(index))
+            value[0] = self.load(self.moved(cells, self.integer("mul", cell, 8)))
+        return value[0]
 
     def _join(self, join: Instruction, share: int) -> str:
         """As `reductions.join_sum` and `join_largest`: tile by tile, then by halves of a vector."""
@@ -116,6 +129,7 @@ class Section(Writer):
         """Sums keep the order of `reductions.reduce_tile`, which starts with the last vector."""
         self.width, moments = self._tile_width, chain.only(Op.MOMENTS)
         if len(chain.instructions) == 1 and chain.instructions[0].op in SUMS:
+            # There is no other work to hide each addition's wait, and there are registers to spare.
             self.width = LANES
         empty = {
             each.out + (share << 3): self.constant(-math.inf if each.op == Op.LARGEST else 0)
@@ -139,14 +153,14 @@ class Section(Writer):
                 at, sums = self.integer("add", at, part), dict(zip(empty, totals, strict=True))
                 self._body(chain, at, sums)
                 totals[:] = sums.values()
-                with self.rarely(is_first, totals):
+                with self.when(is_first, totals, is_rare=True):
                     real = self._real_lanes(at)
                     pairs = list(zip(totals, empty.values(), strict=True))
                     totals[:] = [self.select(real, total, none) for total, none in pairs]
             for operand, total in zip(empty, totals, strict=True):
                 self.store(self._address(operand, part), total)
         for place, each in enumerate(moments, chain.stop - len(moments)):
-            with self.rarely(self._has_nan(each.out + (1 << 3)), []):
+            with self.when(self._has_nan(each.out + (1 << 3)), [], is_rare=True):
                 self._interpret(place, place + 1)
 
     def _real_lanes(self, at: str) -> str:

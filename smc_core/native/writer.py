@@ -44,6 +44,9 @@ class Writer:
     def select(self, truths: str, a: str, b: str) -> str:
         return self.value(f"select {self.mask} {truths}, {self.vector} {a}, {self.vector} {b}")
 
+    def both(self, truths: str, others: str) -> str:
+        return self.value(f"and {self.mask} {truths}, {others}")
+
     def intrinsic(self, name: str, *values: str) -> str:
         head = f"{self.vector} @llvm.{name}.v{self.width}f64"
         self.declarations.add(f"declare {head}({', '.join([self.vector] * len(values))})")
@@ -60,6 +63,11 @@ class Writer:
         number = self.value(f"sitofp i64 {integer} to double")
         first = self.value(f"insertelement {self.vector} poison, double {number}, i32 0")
         return self.lanes(first, [0] * self.width)
+
+    def whole(self, vector: str) -> str:
+        """The first lane as an integer, rounded towards zero."""
+        number = self.value(f"extractelement {self.vector} {vector}, i32 0")
+        return self.value(f"fptosi double {number} to i64")
 
     def load(self, pointer: str) -> str:
         return self.value(f"load {self.vector}, ptr {pointer}, align 8")
@@ -98,11 +106,11 @@ class Writer:
         self._enter(after, f"br i1 {goes_on}, label %{body}, label %{after}")
 
     @contextmanager
-    def rarely(self, condition: str, carried: list[str]) -> Iterator[None]:
+    def when(self, condition: str, carried: list[str], is_rare: bool = False) -> Iterator[None]:
         """Run the body only if `condition` holds. It may replace the vectors in `carried`."""
         before, usual, body, after = self._block, carried.copy(), self._label(), self._label()
-        weights = '!prof !{!"branch_weights", i32 1, i32 100}'
-        self._enter(body, f"br i1 {condition}, label %{body}, label %{after}, {weights}")
+        weights = ', !prof !{!"branch_weights", i32 1, i32 100}' if is_rare else ""
+        self._enter(body, f"br i1 {condition}, label %{body}, label %{after}{weights}")
         yield
         ways = before, self._block
         self._enter(after)

@@ -40,6 +40,8 @@ class Reader:
         #: What the counting clock adds, or 0 on the other; and the same as a row's `dt`.
         self.tick = timeline.tick if timeline.counts else 0
         self.gap = float(self.tick)
+        #: From this time on, a tick would make t too large.
+        self.latest = TOO_LARGE - self.gap
         self._step = timeline.step
         _, low, high, self._whole = next(iter(fields.bounds.values()), (0, 0, 0, False))
         #: A bare number between these is a whole observation. With several fields, none is.
@@ -51,7 +53,7 @@ class Reader:
 
     def counts_from(self, position: Position) -> bool:
         """Whether each number after `position` that is between `low` and `high` has the row
-        (1, t, `gap`, number), where t rises by `tick`, with nothing to check but t's size.
+        (1, t, `gap`, number), where t rises by `tick`, until it has reached `latest`.
         """
         return self._is_plain and position.kind == NUMBER and type(position.time) is int
 

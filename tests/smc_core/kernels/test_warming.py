@@ -9,11 +9,13 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from smc_core import Filter
 from smc_core.engine import warm_up, warming
+from smc_core.engine.workspace import brief_block
 from smc_core.kernels.cache import without_dispatch
 
 
 def test_after_warming_up_no_reading_waits_for_a_thread_that_is_compiling():
     without_dispatch.cache_clear()
+    brief_block.cache_clear()
     warm_up()
     stream = Filter(model="hidden_markov", particles=50, seed=1)
     with ThreadPoolExecutor(1) as thread, global_compiler_lock:
@@ -31,7 +33,7 @@ def test_warming_up_has_another_process_compile_the_grids_if_it_can(python, monk
         started.append(start(*arguments, **options))
         return started[-1]
 
-    monkeypatch.setattr(warming, "_has_grids_on_disk", lambda: False)
+    monkeypatch.setattr(warming, "is_compiled", lambda name="": name != "advance_grid")
     monkeypatch.setattr(subprocess, "Popen", noting)
     monkeypatch.setattr(sys, "executable", python)
     monkeypatch.setattr(warming, "usable_cores", lambda: 2)
