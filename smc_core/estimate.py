@@ -158,7 +158,8 @@ class Layout:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
         self.places, self.width = record, len(record)
-        self.has_alarms = bool(config.alarms)
+        self.has_alarms, self._has_tails = bool(config.alarms), config.tail_probability
+        self.lag = config.lag
         self.levels = [repr(level) for level in config.quantiles]
         self.believed, self.added, self.loglik, self.ess, self.resampled = (
             record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
@@ -237,12 +238,13 @@ class Layout:
         observed, row = {}, as_sent(row)
         for position, name in enumerate(self.channels, CHANNELS):
             at = self.starts["observed"][name]
+            value, predicted, sd = row[position], record[at], record[at + 1]
             observed[name] = {
-                "value": _finite(row[position]),
-                "predicted": _finite(record[at]),
-                "sd": _finite(record[at + 1]),
+                "value": value if value - value == 0.0 else None,
+                "predicted": predicted if predicted - predicted == 0.0 else None,
+                "sd": sd if sd - sd == 0.0 else None,
             }
-            if self.config.tail_probability:
+            if self._has_tails:
                 observed[name]["tail_probability"] = _finite(record[at + 2])
         return observed
 
@@ -440,7 +442,7 @@ class Estimate:
             "seq": self.seq,
             "t": self.t,
             "state": layout.summaries("state", record),
-            "params": layout.summaries("params", record),
+            "params": layout.summaries("params", record) if layout.starts["params"] else {},
             "observed": layout.observed(record, row),
             "ess": record[layout.ess],
             "resampled": bool(record[layout.resampled]),
@@ -451,11 +453,11 @@ class Estimate:
         }
         if layout.has_alarms:
             estimate["alarms"] = list(self._alarms[0])
-        if layout.config.lag:
+        if layout.lag:
             estimate["smoothed"] = None
         if self._earlier is not None:
             estimate["smoothed"] = {
-                "seq": self.seq - layout.config.lag,
+                "seq": self.seq - layout.lag,
                 "t": self._earlier,
                 "state": layout.summaries("smoothed", record),
             }

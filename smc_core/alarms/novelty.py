@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.kernels.cache import entry, kernel
+from smc_core.kernels.cache import entry, entry_with_gil, kernel
 
 #: The lengths of the means that make a state.
 _LENGTHS = (1, 4, 16, 64)
@@ -125,7 +125,7 @@ def any_in_incident(memories: NDArray[np.float64]) -> bool:
     return bool((~is_calm & (channels["is_returning"] == 0)).any())
 
 
-@entry
+@entry_with_gil
 def in_incident(
     memory: NDArray[np.float64], value: float, predicted: float, period: float, channels: int
 ) -> bool:

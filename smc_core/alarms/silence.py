@@ -1,6 +1,6 @@
 """What a server needs to raise `silent`, which no filter can, since the core has no clock."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 from smc_core.filter import Filter
@@ -26,5 +26,10 @@ def first_valid(filter: Filter, readings: Sequence[Mapping[str, Any]]) -> int | 
 
 def unix_time(filter: Filter) -> float | None:
     """The filter's `t` in seconds since 1970; None unless that is a date-time."""
-    kind, time, _ = filter._position
+    kind, time, _ = filter._placed or filter._position
     return time / 1e9 if kind == DATE_TIME else None
+
+
+def raised_names(filter: Filter) -> Set[str]:
+    """Those of `Filter.raised_alarms`, with no event copied."""
+    return filter._watch.raised.keys() if filter._watch else frozenset()

@@ -1,9 +1,11 @@
 """`unusual`: raised while any of its channels is in an incident, as `novelty` judges."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
+from numba import float64, int64
 
 from smc_core.alarms import novelty
 from smc_core.alarms.detector import Changes, Detector
@@ -20,9 +22,14 @@ from smc_core.readings.row import CHANNELS, Row
 _SURPRISING = 3
 
 
-def warm_up() -> None:
-    """Compile or load the kernel, so that no reading waits for it."""
-    novelty.in_incident(novelty.memories(1)[0], 0.0, 0.0, 0.0, 1)
+@cache
+def warm_up() -> Callable[[Array, float, float, float, int], bool]:
+    """Compile or load `novelty.in_incident`, so that no reading waits for it.
+
+    What this gives takes half the time to call, since it does not work out its arguments' types.
+    """
+    types = float64[::1], float64, float64, float64, int64
+    return novelty.in_incident.compile(types)  # type: ignore[attr-defined, no-any-return]
 
 
 def _period_of(law: Distribution) -> float:
@@ -62,7 +69,7 @@ class Unusual(Detector):
         self._total = layout.starts["state"]["total"] if is_meter else 0
         self._hold(novelty.memories(len(self._places)))
         self.parts = len(self._places)
-        warm_up()
+        self._in_incident = warm_up()
 
     def _hold(self, memories: Array) -> None:
         self._memories = memories
@@ -78,7 +85,7 @@ class Unusual(Detector):
             value, predicted = row[field], record[at]
             if self._total:
                 value, predicted = _metered(value, predicted, record[self._total])
-            if value == value and novelty.in_incident(memory, value, predicted, period, self.parts):
+            if value == value and self._in_incident(memory, value, predicted, period, self.parts):
                 odd = odd or field
         if odd:
             return None if self.is_raised else self._raise(record, row, odd)

@@ -55,7 +55,8 @@ def spell(nanoseconds: int) -> str:
     seconds, rest = divmod(nanoseconds, SECOND)
     if not rest:
         return f"{_spelled(seconds)}Z"
-    return f"{_spelled(seconds)}.{rest:09}".removesuffix("000").removesuffix("000") + "Z"
+    digits = str(SECOND + rest)[1 : 10 if rest % 1000 else 7 if rest % 10**6 else 4]
+    return f"{_spelled(seconds)}.{digits}Z"
 
 
 @lru_cache(64)

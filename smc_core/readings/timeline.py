@@ -272,7 +272,7 @@ def _numbered(t: float) -> Position:
 
 def _dated(time: int) -> Position:
     try:
-        return Position(DATE_TIME, time, datetimes.spell(time))
+        return tuple.__new__(Position, (DATE_TIME, time, datetimes.spell(time)))
     except OverflowError:
         raise ObservationError("t falls outside the years 1 to 9999", pointer="/t") from None
 

@@ -17,6 +17,7 @@ from service.streams.log.vitals import Vitals
 from smc_core import Filter
 from smc_core.alarms.events import CLEARED, RAISED, Event, differences, sentence, span
 from smc_core.alarms.rules import Rule, rules_of
+from smc_core.alarms.silence import raised_names
 
 _REASONS: dict[Cause, str] = {
     "reading": "its settings changed",
@@ -59,11 +60,10 @@ def after_readings(
         ledger = tuple.__new__(Ledger, (*ledger[:-1], arrivals))  # quicker than `_replace`
     if events:
         ledger = ledger.announcing(events, stream_id, old.definition.epoch, "reading", now)
-    raised = filter.raised_alarms
     # A filter that was not loaded between two patches has seen only their sum.
-    if (raised or ledger.raised) and (
-        mended := _differences(ledger, raised, filter.seq, filter.t, config, "reading")
-    ):
+    if ledger.raised.keys() != raised_names(filter):
+        raised = filter.raised_alarms
+        mended = _differences(ledger, raised, filter.seq, filter.t, config, "reading")
         ledger = ledger.announcing(mended, stream_id, old.definition.epoch, "reading", now)
     return ledger
 

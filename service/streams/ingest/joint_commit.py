@@ -71,6 +71,7 @@ class JointCommit:
                 batch.stream.note_failed_append()
             raise
         metrics.COMMIT_SECONDS.observe(time.perf_counter() - started, len(self.batches))
+        metrics.OBSERVATIONS.inc(sum([len(batch.estimates) for batch in self.batches]))
         for batch, (_, position, drafts), new in zip(
             self.batches, self._appends, self._heads, strict=True
         ):

@@ -166,7 +166,10 @@ class WriteBatch:
         return recorded(log_head, step, self._identified, self._arrived, True, ledger)
 
     def stored(self, position: int, new: LogHead) -> None:
-        """The log now ends at `position`, with what `drafts` gave."""
+        """The log now ends at `position`, with what `drafts` gave.
+
+        The caller adds to `metrics.OBSERVATIONS`, which takes a lock, once for all its batches.
+        """
         self.stream.note_append(position, new.ledger)
         self.stream.note_readings(new, self._filter, self._steps[0], self._identified)
         self.ledger = new.ledger
@@ -179,10 +182,10 @@ class WriteBatch:
         whole = Step.joined(self._steps)
         await self.stream.append_readings(self._filter, whole, self._identified, self._arrived)
         self.ledger = self.stream.existing().ledger
+        metrics.OBSERVATIONS.inc(len(whole.readings))
         self._count(whole)
 
     def _count(self, whole: Step) -> None:
-        metrics.OBSERVATIONS.inc(len(whole.readings))
         if whole.merged:
             metrics.MERGED.inc(len(whole.merged))
         for step in self._steps:
