@@ -49,15 +49,17 @@ def read_json(body: bytes, empty: Any = ..., first_line: int = 1) -> Any:
         return value
 
 
-async def observations_in(body: bytes, lines: bool, limits: Limits) -> tuple[list[Any], bool]:
+def observations_in(body: bytes, lines: bool, limits: Limits) -> tuple[list[Any], bool]:
     """The observations in JSON or NDJSON, and whether they came as a batch.
 
     NDJSON is recognised even if `lines` does not say so. A bad line becomes a `Refusal` in place,
-    as does an observation that is too large for any model.
+    as does an observation that is too large for any model. Call it on a thread, unless the body is
+    small.
     """
-    if len(body) <= SMALL_BODY:
-        return _observations(body, lines, limits)
-    return await in_thread(partial(_observations, body, lines, limits), len(body) * SECONDS_A_BYTE)
+    if lines or _looks_like_lines(body):
+        return read_lines(body, limits.batch, limits), True
+    value = read_json(body) if len(body) <= SMALL_BODY else _large_json(body, limits)
+    return (value, True) if type(value) is list else ([value], False)
 
 
 async def read_frame(frame: bytes, limits: Limits) -> Any:
@@ -82,13 +84,6 @@ def read_lines(body: bytes, most: int, limits: Limits) -> list[Any]:
         number, counted = number + body.count(b"\n", counted, start), start
         values.append(_read_line(number, body[start : content.end()]))
     return values
-
-
-def _observations(body: bytes, lines: bool, limits: Limits) -> tuple[list[Any], bool]:
-    if lines or _looks_like_lines(body):
-        return read_lines(body, limits.batch, limits), True
-    value = read_json(body) if len(body) <= SMALL_BODY else _large_json(body, limits)
-    return (value, True) if type(value) is list else ([value], False)
 
 
 def _looks_like_lines(body: bytes) -> bool:

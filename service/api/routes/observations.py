@@ -1,6 +1,6 @@
 """POST /v1/streams/{id}/observations. The middleware calls `observe` itself, ahead of FastAPI."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal, get_args
 from urllib.parse import parse_qsl
 
@@ -8,12 +8,13 @@ import orjson
 from fastapi import APIRouter, Query, Request, Response
 from starlette.types import Scope
 
-from service.api.http.bodies import observations_in
+from service.api.http.bodies import SECONDS_A_BYTE, SMALL_BODY, observations_in
 from service.api.http.context import StreamId, StreamsOf
 from service.api.http.responses import json_response
 from service.api.openapi import schemas
 from service.refusal import Refusal
 from service.streams import OnError, Streams
+from service.streams.compute import in_thread
 from service.streams.ingest.duplicates import id_of
 
 router = APIRouter(tags=["observations"])
@@ -57,7 +58,11 @@ async def observe(
 ) -> bytes:
     wanted, on_error, create = _options(scope["query_string"])
     lines = headers.get(b"content-type", b"").lower().startswith(_NDJSON)
-    observations, batch = await observations_in(body, lines, streams.limits)
+    if len(body) <= SMALL_BODY:
+        observations, batch = observations_in(body, lines, streams.limits)
+    else:
+        read = partial(observations_in, body, lines, streams.limits)
+        observations, batch = await in_thread(read, len(body) * SECONDS_A_BYTE)
     try:
         outcome = await streams.ingest(
             scope["principal"],

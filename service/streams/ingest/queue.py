@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Coroutine, Iterable
+from collections.abc import Awaitable, Coroutine, Iterable
 from contextlib import nullcontext
 from functools import partial
 from itertools import filterfalse, islice
@@ -89,26 +89,28 @@ class IngestQueue:
             for stream in idle:
                 self.spawn(self._work(stream))
 
-    async def take(self, stream_id: str, request: Request) -> Outcome:
-        """`enqueue`, and wait for the outcome.
+    def take(self, stream_id: str, request: Request) -> Awaitable[Outcome]:
+        """`enqueue`, for a caller that awaits the outcome at once.
 
         Short requests to idle streams that arrive together are worked on together. On any other
         idle stream the caller runs the write batch itself, which saves creating a task.
         """
-        if (stream := self._join(stream_id, request)) is None:
-            pass
-        elif self._commits_jointly and stream.is_at_hand and is_short(request):
+        if stream := self._join(stream_id, request):
+            if not (self._commits_jointly and stream.is_at_hand and is_short(request)):
+                return self._take_alone(stream, request)
             if not self._gathered:
                 self.spawn(self._work_gathered())
             self._gathered.append(stream)
-        else:
-            try:
-                await self._advance(stream)
-            except asyncio.CancelledError:
-                request.future.exception()  # it has been refused, and nobody is left to be told
-                raise
-            finally:
-                self._hand_on(stream)
+        return request.future
+
+    async def _take_alone(self, stream: Stream, request: Request) -> Outcome:
+        try:
+            await self._advance(stream)
+        except asyncio.CancelledError:
+            request.future.exception()  # it has been refused, and nobody is left to be told
+            raise
+        finally:
+            self._hand_on(stream)
         return await request.future
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
