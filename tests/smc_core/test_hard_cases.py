@@ -54,7 +54,8 @@ def test_an_interrupted_call_is_applied_whole_or_not_at_all(settings, size):
         f = Filter(**config)
         f.update(0.5)
         f.reset(keep_params=True)
-        f.update_many(readings[:2])
+        f.update_many(readings[:1])
+        f.update(readings[1])
         return f
 
     expected = started().update_many(readings[2:]).estimates[-1].to_dict()

@@ -140,3 +140,39 @@ def test_a_process_can_fork_and_exit_while_it_compiles():
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", script]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stdout, done.stderr) == (0, "7\n", "")
+
+
+@pytest.mark.parametrize("model", ["sensor", "counter", "position"])
+def test_a_lone_particle_runs_its_shared_numbers_as_machine_code(model, monkeypatch):
+    random, answers, compiled = np.random.default_rng(0), [], []
+    times = np.cumsum(random.choice([300, 600, 7000], 400))
+    values = np.where(random.random(400) < 0.1, np.nan, np.cumsum(random.standard_t(2, 400) ** 2))
+    for hot_after in (0, 1000):
+        monkeypatch.setattr(program, "HOT_AFTER", hot_after)
+        source = f"{Filter(model=model).config['source']}\n# {hot_after}"
+        stream = Filter(source=source, seed=1)
+        for part in (slice(50), slice(50, None)):
+            series = {"t": times[part]} | dict.fromkeys(stream.channels, values[part] / 1e4)
+            columns = stream.run(series)
+            wait_for_the_compiler()
+        answers.append([bits(each) for each in columns.values() if each.dtype == float])
+        estimator = getattr(stream._estimator, "_inner", stream._estimator)
+        compiled.append(sum(bool(p.machine_code) for p in estimator.programs._programs.values()))
+    assert_array_equal(*answers)
+    assert compiled[0] == 0 < compiled[1]
+
+
+def test_machine_code_recalls_a_cell_and_zero_outside_the_array():
+    source = """
+    input put; input get
+    memory before[2] = 0; update before[put] = 7
+    memory cells[3] = 0; update cells[put] = y
+    observe y ~ normal(cells[get], 1)"""
+    stream = Filter(source=source)
+    stream.update({"y": 10, "put": 0, "get": 0})
+    stream.update({"y": 11, "put": 1, "get": 0})
+    for each in stream._estimator.programs._programs.values():
+        each.use(MachineCode(each.sections))
+    places = [2, 0, 1.9, 2.5, 3, -0.5, -1, 1e15]
+    estimates = [stream.update({"y": 12, "put": 2, "get": at}) for at in places]
+    assert [each.observed["y"].predicted for each in estimates] == [0, 10, 11, 12, 0, 0, 0, 0]
