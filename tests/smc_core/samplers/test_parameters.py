@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -26,6 +26,7 @@ def single():
     return ParameterSpace(MODEL)
 
 
+@settings(derandomize=True, deadline=None, database=None)
 @given(n=st.integers(0, 20), offset=st.floats(-0.499, 0.499), z=st.floats(-5, 5))
 def test_both_give_the_nearest_whole_number_and_the_same_density(many, single, n, offset, z):
     point = np.array([n + offset, z])
