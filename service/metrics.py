@@ -16,7 +16,7 @@ from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from service.refusal import CODES, READING_CODES
-from smc_core.estimate import WARNING_CODES
+from smc_core.layout import WARNING_CODES
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
 REGISTRY = CollectorRegistry()

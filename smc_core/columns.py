@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smc_core.estimate import Estimate, Layout
+from smc_core.estimate import Estimate
 from smc_core.graph.program import Array
+from smc_core.layout import Layout
 from smc_core.readings.row import as_sent, channel_fields
 
 

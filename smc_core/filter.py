@@ -23,11 +23,12 @@ from smc_core.config import Config, resolve
 from smc_core.engine.estimator import Estimator, ancestors_of
 from smc_core.engine.recipes import Recipe, recipe_for
 from smc_core.errors import ObservationError
-from smc_core.estimate import Layout, Time
+from smc_core.estimate import Time
 from smc_core.estimators.paced import Paced, adapts, at_cadence
 from smc_core.estimators.selection import estimator_for
 from smc_core.forecasts import forecast_steps
 from smc_core.language.model import visible
+from smc_core.layout import Layout
 from smc_core.merging import Window, unmarked
 from smc_core.methods.feynman_kac import LOGLIK
 from smc_core.methods.planning.planner import Plan

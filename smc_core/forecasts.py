@@ -7,7 +7,7 @@ import numpy as np
 
 from smc_core.batch import model_failure
 from smc_core.engine.estimator import Estimator, NoParticleLeftError
-from smc_core.estimate import Layout
+from smc_core.layout import Layout
 from smc_core.readings import Position, Row
 
 

@@ -13,7 +13,7 @@ from smc_core.alarms.watch import Watch
 from smc_core.batch import model_failure
 from smc_core.columns import Columns
 from smc_core.engine.estimator import Estimator, NoParticleLeftError
-from smc_core.estimate import Layout
+from smc_core.layout import Layout
 from smc_core.readings import Position, Reader
 from smc_core.readings.series import Series
 from smc_core.readings.table import checked_tables

@@ -7,12 +7,12 @@ from smc_core.engine.particle_system import SHARED_FROM
 from smc_core.engine.programs import Programs
 from smc_core.engine.recipes import Recipe
 from smc_core.engine.workspace import MOST_OWN
-from smc_core.estimate import Layout
 from smc_core.kernels.grid import layout as grid
 from smc_core.kernels.interpreter import REGISTER_BYTES, column_bytes
 from smc_core.kernels.opcodes import WORK_COLUMNS
 from smc_core.kernels.thread_pool import MOST_THREADS
 from smc_core.kernels.vectors import LANES
+from smc_core.layout import Layout
 from smc_core.merging import MOST_CHECKPOINTS
 from smc_core.methods.learners.ibis import IBIS_TRANSITIONS
 from smc_core.readings.row import CHANNELS

@@ -18,8 +18,9 @@ from smc_core.engine.allowance import allowing
 from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
 from smc_core.engine.recipes import Recipe, recipe_without_replay
 from smc_core.errors import ConfigError, ObservationError, WorkLimitError
-from smc_core.estimate import Estimate, Layout
+from smc_core.estimate import Estimate
 from smc_core.estimators.selection import estimator_for
+from smc_core.layout import Layout
 from smc_core.merging import Window
 from smc_core.readings import Position, Reader
 from smc_core.readings.row import TRANSITIONS, Row

@@ -8,9 +8,9 @@ from typing import Self, TypeVar
 from smc_core.alarms.events import unit_of
 from smc_core.alarms.rules import Rule
 from smc_core.engine.estimator import Record
-from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.wording import shown, suggestion
+from smc_core.layout import Layout
 from smc_core.readings.row import Row
 
 #: For each change of state, in order, what a person is told. Raising and clearing alternate.

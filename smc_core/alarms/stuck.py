@@ -10,8 +10,8 @@ from smc_core.alarms.detector import Changes, Detector, has_lasted
 from smc_core.alarms.events import figure, span
 from smc_core.alarms.rules import Rule
 from smc_core.engine.estimator import Record
-from smc_core.estimate import Layout
 from smc_core.graph.program import Array
+from smc_core.layout import Layout
 from smc_core.readings.row import CHANNELS, Row, T
 
 #: With no `for`, a run is stuck at this many times the longest before it. If runs end at random,

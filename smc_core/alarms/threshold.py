@@ -24,10 +24,10 @@ from smc_core.alarms.rules import Rule
 from smc_core.config import MAX_QUANTILES, Config
 from smc_core.engine.estimator import Record
 from smc_core.engine.recipes import Recipe
-from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.model import Model, visible
 from smc_core.language.wording import shown, suggestion
+from smc_core.layout import Layout
 from smc_core.readings.row import CHANNELS, Row, T
 
 _PAST, _UNSURE, _SHORT = 1, 0, -1

@@ -13,9 +13,9 @@ from smc_core.alarms.events import figure
 from smc_core.alarms.rules import Rule
 from smc_core.distributions import Distribution
 from smc_core.engine.estimator import Record
-from smc_core.estimate import Layout
 from smc_core.graph.program import Array
 from smc_core.language.model import Model
+from smc_core.layout import Layout
 from smc_core.readings.row import CHANNELS, Row
 
 #: A message gives the prediction if the reading is this many sds from it.

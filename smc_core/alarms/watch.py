@@ -14,8 +14,9 @@ from smc_core.alarms.threshold import Threshold
 from smc_core.alarms.unusual import Unusual
 from smc_core.engine.recipes import Recipe
 from smc_core.errors import SnapshotError
-from smc_core.estimate import Estimate, Layout, Time
+from smc_core.estimate import Estimate, Time
 from smc_core.graph.program import Array
+from smc_core.layout import Layout
 
 #: How a snapshot's arrays of alarms are named, before the alarm's own name.
 ARRAYS = "alarms/"

@@ -23,7 +23,7 @@ class NoParticleLeftError(Exception):
 
 
 class Estimator(Protocol):
-    #: The position of each number in a record. See `estimate.py` for the keys that it reads.
+    #: The position of each number in a record. See `layout.py` for the keys that it reads.
     record: Mapping[Key, int]
     particles: int
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from smc_core.engine.estimator import Record
-from smc_core.estimate import Estimate, Layout
+from smc_core.estimate import Estimate
+from smc_core.layout import Layout
 from smc_core.merging.stamps import Suspect
 
 

@@ -11,8 +11,9 @@ from smc_core.batch import Batch, model_failure, reject
 from smc_core.config import Config
 from smc_core.engine.estimator import Estimator, NoParticleLeftError, Record
 from smc_core.errors import ObservationError, SnapshotError
-from smc_core.estimate import Estimate, Layout
+from smc_core.estimate import Estimate
 from smc_core.graph.program import Array
+from smc_core.layout import Layout
 from smc_core.merging.answer import Revised, combined
 from smc_core.merging.checkpoints import COARSE, FINE, Checkpoints, under
 from smc_core.merging.recent import BLOCK, Recent

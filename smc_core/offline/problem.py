@@ -10,10 +10,10 @@ import numpy as np
 
 from smc_core.config import Config, model_of
 from smc_core.errors import ConfigError, FilterError, ObservationError
-from smc_core.estimate import LEAST_INVALID, invalid_particles
 from smc_core.estimators.paced import MOST_ROWS, adapts, at_cadence, cadence_of
 from smc_core.graph.program import Array
 from smc_core.language import Model, angles
+from smc_core.layout import LEAST_INVALID, invalid_particles
 from smc_core.methods.feynman_kac import Key
 from smc_core.offline.smc2_checkpoint import Checkpoint
 from smc_core.readings import GAP_TOO_LONG, START, Reader

@@ -9,13 +9,21 @@ from smc_core.config import Config
 from smc_core.errors import ConfigError, ObservationError
 from smc_core.language.model import Model
 from smc_core.language.wording import pointer, shown, suggestion
-from smc_core.readings.fields import Fields, as_float
+from smc_core.readings.fields import MAX_ID, Fields, as_float
 from smc_core.readings.row import CHANNELS, GAP_TOO_LONG, TRANSITIONS, Row, as_sent
 from smc_core.readings.timeline import DATE_TIME, NUMBER, TOO_LARGE, Position, Timeline
 
 MAX_FORECAST_STEPS = 10_000
 
 _new_tuple = tuple.__new__
+
+
+def _is_plain_id(value: object) -> bool:
+    return type(value) is str and 0 < len(value) <= MAX_ID and value.isascii()
+
+
+def _has_one_field(observation: dict[str, Any]) -> bool:
+    return len(observation) == 1 + ("t" in observation) + ("id" in observation)
 
 
 class Reader:
@@ -36,7 +44,7 @@ class Reader:
         self._bounds = fields.bounds
         self._blank = fields.blank
         self._finishes = fields.finishes
-        self._complete = not fields.required
+        self._required = fields.required
         #: What the counting clock adds, or 0 on the other; and the same as a row's `dt`.
         self.tick = timeline.tick if timeline.counts else 0
         self.gap = float(self.tick)
@@ -72,12 +80,14 @@ class Reader:
         # case goes to `Fields` and `Timeline`, which hold the rules and raise the errors.
         t: Any = None
         values: Sequence[float]
-        if type(observation) is dict and self._complete:
+        if type(observation) is dict:
             values = filled = self._blank.copy()
             for key in observation:
                 value = observation[key]
                 if key == "t":
                     t = value
+                    continue
+                if key == "id" and _is_plain_id(value):
                     continue
                 if type(value) is int and -TOO_LARGE < value < TOO_LARGE:
                     value += 0.0
@@ -86,16 +96,17 @@ class Reader:
                     if (
                         low < value < high
                         and (not whole or value.is_integer())
-                        and (key != "value" or len(observation) == 1 + ("t" in observation))
+                        and (key != "value" or _has_one_field(observation))
                     ):
                         filled[slot] = value
                         continue
-                elif len(observation) == 1 + ("t" in observation) and self.fields.fill(
-                    key, value, filled
-                ):
+                elif _has_one_field(observation) and self.fields.fill(key, value, filled):
                     continue
                 values, t = self.fields.read(observation)
                 break
+            for slot in self._required:
+                if values[slot] != values[slot]:
+                    values, t = self.fields.read(observation)
         elif (
             (isinstance(observation, float) or type(observation) is int)
             and self.low < observation < self.high

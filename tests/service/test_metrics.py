@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from service.refusal import CODES
-from smc_core.estimate import WARNING_CODES
+from smc_core.layout import WARNING_CODES
 from tests.service.outputs.rig import Hook, table
 from tests.support.jobs import READINGS, done, start
 from tests.support.server import LEARNED_LEVEL, ROOT, wait_until

@@ -107,13 +107,13 @@ def test_a_fault_at_the_edge_of_a_piece_is_found(body):
     ],
 )
 def test_observations_are_refused_in_little_memory(body, lines, code):
-    refusal, peak = refusal_and_peak(lambda: bodies._observations(body, lines, Limits()))
+    refusal, peak = refusal_and_peak(lambda: bodies.observations_in(body, lines, Limits()))
     assert (refusal.code, peak < 6e6) == (code, True), peak
 
 
 def test_one_huge_observation_costs_only_its_place():
     for body in (b"[1, %b, 2]" % KEYS, b"1\n\n%b\n2" % KEYS):
-        (first, huge, last), _ = bodies._observations(body, False, Limits())
+        (first, huge, last), _ = bodies.observations_in(body, False, Limits())
         assert (first, huge.code, last) == (1, "invalid_observation", 2)
 
 
@@ -128,8 +128,8 @@ def test_the_largest_bodies_that_the_limits_allow_pass():
         ("/v1/hooks/h", batch),
     ]:
         json_limits.check(body, json_limits.of_route(path, limits))
-    assert bodies._observations(batch, False, limits) == ([reading] * limits.batch, True)
-    assert bodies._observations(b"1" + b"\n" * 1_000_000 + b"2", True, limits) == ([1, 2], True)
+    assert bodies.observations_in(batch, False, limits) == ([reading] * limits.batch, True)
+    assert bodies.observations_in(b"1" + b"\n" * 1_000_000 + b"2", True, limits) == ([1, 2], True)
 
 
 def test_every_route_that_takes_json_bounds_it(server, stream_id):

@@ -73,8 +73,11 @@ def test_stalled_uploads_are_overload_until_they_time_out(strict):
         return strict.http.post(URL, content=b"[]" + b" " * 9000)
 
     with socket.create_connection(("127.0.0.1", strict.port), timeout=60) as stalled:
-        head = f"POST {URL} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9999\r\n\r\n"
-        stalled.sendall(head.encode() + b" " * 9000)
+        head = f"POST {URL} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9999\r\n"
+        # It must be admitted before any probe is held, or it is the one that is refused.
+        stalled.sendall(f"{head}Expect: 100-continue\r\n\r\n".encode())
+        assert stalled.recv(100).startswith(b"HTTP/1.1 100")
+        stalled.sendall(b" " * 9000)
         refused = wait_until(lambda: (response := probe()).status_code == 503 and response)
         assert refused.headers["retry-after"] == "1"
         assert stalled.recv(100).startswith(b"HTTP/1.1 408")

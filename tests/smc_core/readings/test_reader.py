@@ -187,23 +187,27 @@ def test_date_times_agree_with_the_standard_library(moment, minutes, nanoseconds
     time = (moment.replace(tzinfo=UTC) - epoch) // microsecond * 1000 + nanoseconds
     assert datetimes.parse(datetimes.spell(time)) == time
     assert datetime.fromisoformat(datetimes.spell(time)) == moment.replace(tzinfo=UTC)
+    for rounded in (time, time - time % 1000, time - time % 10**6):
+        assert not datetimes.spell(rounded).endswith("000Z")
 
 
 VALUES = st.sampled_from([0.0, 1.0, 2.5, 5.0, 6.0, -1.0, 3, None, math.nan, math.inf, True, "1"])
 
 
-@settings(derandomize=True, deadline=None, max_examples=400)
+@settings(derandomize=True, deadline=None, max_examples=600)
 @given(
-    st.sampled_from([ONE, "observe y ~ lognormal(0, 1)", MANY.replace("u;", "u = 1;")]),
+    st.sampled_from([ONE, "observe y ~ lognormal(0, 1)", MANY, MANY.replace("u;", "u = 1;")]),
     st.sampled_from([None, 0.5, 2]),
     st.dictionaries(st.sampled_from(["y", "value", "n", "u", "t", "id"]), VALUES, max_size=3),
+    st.sampled_from([{}, {}, {"id": "a"}, {"id": ""}, {"id": "a" * 257}, {"id": "\ud800"}]),
 )
-def test_the_quick_path_for_a_dict_agrees_with_the_general_one(source, step, observation):
-    reading = reader(source, step=step)
+def test_the_quick_path_for_a_dict_agrees_with_the_general_one(source, step, observation, named):
+    reading, observation = reader(source, step=step), observation | named
+    first = {"t": 0.5} | dict.fromkeys(reading.inputs, 1)
 
     def outcome(fields):
         try:
-            return read_all(reading, [{"t": 0.5}, fields])
+            return read_all(reading, [first, fields])
         except ObservationError as error:
             return error.code, error.pointer
 
