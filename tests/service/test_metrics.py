@@ -66,4 +66,4 @@ def test_the_lists_of_codes_are_complete():
     assert sorted(raised - set(CODES)) == [], "add these to CODES in service/refusal.py"
     table = re.search(r"\| Warning \|.*?\n\n", (ROOT / "docs/api.md").read_text("utf-8"), re.S)[0]
     documented = re.findall(r"`(\w+)`", "".join(re.findall(r"^\|[^|]*", table, re.M)))
-    assert sorted(WARNING_CODES) == sorted(documented), "see smc_core/estimate.py"
+    assert sorted(WARNING_CODES) == sorted(documented), "see smc_core/layout.py"
