@@ -39,8 +39,8 @@ class Updater:
     _reader: Reader
     _estimator: Estimator
     _layout: Layout
-    #: The last reading's position; or None in a run of bare numbers. The next two then hold its
-    #: time, as estimates show it and as rows do.
+    #: The last reading's position; or None in a run of numbers with no times. The next two then
+    #: hold its time, as estimates show it and as rows do.
     _placed: Position | None
     _count: float
     _time: float
@@ -65,19 +65,16 @@ class Updater:
         `now`, in seconds since 1970, is the time on the `arrival` clock; a date-time over a day
         after it is refused.
         """
-        # A run of bare numbers is the commonest use, and at 1,000 particles the calls and the
-        # `Position` of the general way would add a tenth to it. So it has a way of its own.
-        if type(observation) is not float:
-            if type(observation) is np.float64:
-                return self.update(float(observation), now=now)
+        # A run of numbers with no times is the commonest use, and at 1,000 particles the calls and
+        # the `Position` of the general way would add a tenth to it. So it has a way of its own.
+        if self._placed is not None:
             return self._update(observation, now)
         reader = self._reader
-        if self._placed is not None or self._time >= reader.latest:
-            return self._update(observation, now)
-        if not reader.low < observation < reader.high:
+        number = observation if type(observation) is float else reader.number_in(observation)
+        if not reader.low < number < reader.high or self._time >= reader.latest:
             return self._update(observation, now)
         time, t = self._time + reader.gap, self._count + reader.tick
-        row = (1.0, time, reader.gap, observation)
+        row = (1.0, time, reader.gap, number)
         try:
             record = self._estimator.step(row)
         except BaseException as error:
@@ -100,11 +97,8 @@ class Updater:
                 self._follow(window)
         row, position = self._reader.read(observation, self._placed or self._position, None, now)
         estimate = self._step(row, position)
-        if (
-            type(observation) is float
-            and self._times is None
-            and self._reader.counts_from(position)
-        ):
+        is_alone = type(observation) is not dict or len(observation) == 1
+        if is_alone and self._times is None and self._reader.counts_from(position):
             self._time, self._count, self._placed = float(position.time), position.time, None
         return estimate
 

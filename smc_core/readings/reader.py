@@ -57,13 +57,20 @@ class Reader:
         self.low = float(max(low, -TOO_LARGE)) if is_alone else math.inf
         self.high = float(min(high, TOO_LARGE))
         self._is_plain = type(self.tick) is int and self.tick > 0
-        self._is_plain &= not (self._whole or self._finishes)
+        self._is_plain &= is_alone and not (self._whole or self._finishes)
+        self._only = self.channels[0] if is_alone else None
 
     def counts_from(self, position: Position) -> bool:
         """Whether each number after `position` that is between `low` and `high` has the row
         (1, t, `gap`, number), where t rises by `tick`, until it has reached `latest`.
         """
         return self._is_plain and position.kind == NUMBER and type(position.time) is int
+
+    def number_in(self, observation: Any) -> float:
+        """The float that is all there is to an observation, or else NaN."""
+        if type(observation) is dict and len(observation) == 1:
+            observation = observation.get(self._only)
+        return float(observation) if isinstance(observation, float) else math.nan
 
     def read(
         self,

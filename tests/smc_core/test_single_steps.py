@@ -26,6 +26,9 @@ def answer(stream, observation):
 
 
 NUMBERS = st.sampled_from([0.3, -1.5, 2.0, np.float64(0.7), 9.0, 1, math.nan, math.inf, None])
+NAMED = st.sampled_from(
+    [{"y": 0.4}, {"y": 6.0}, {"y": True}, {"value": 0.2}, {"z": 1.0}, {"t": 9.0}]
+)
 TIMES = st.sampled_from([2, 7.5, 40.0, 10**6, 2**53 - 7]).map(lambda t: {"t": t, "y": 0.1})
 CALLS = st.sampled_from(["reset", "restore", "run", "update_many"])
 CONFIGS = [{}, {"step": 3}, {"step": 0.1}, {"valid": {"max": 5}}, {"lag": 2}, {"start_time": -9}]
@@ -34,14 +37,14 @@ CONFIGS += [{"alarms": {"high": {"when": "above", "of": "x", "value": 0.5}}}]
 
 @pytest.mark.parametrize("config", CONFIGS, ids=str)
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
-@given(st.lists(st.one_of(NUMBERS, NUMBERS, NUMBERS, TIMES, CALLS), min_size=8, max_size=25))
-def test_bare_numbers_give_what_the_same_numbers_give_by_name(config, script):
+@given(st.lists(st.one_of(NUMBERS, NUMBERS, NAMED, TIMES, CALLS), min_size=8, max_size=25))
+def test_numbers_alone_give_what_the_same_numbers_give_with_an_id(config, script):
     config = {"source": WALK, "particles": 8, "seed": 1, "max_transitions": 50, **config}
     bare, named = Filter(**config), Filter(**config)
     for item in script:
         if not isinstance(item, str):
-            by_name = item if isinstance(item, dict) else {"y": item}
-            assert repr(answer(bare, item)) == repr(answer(named, by_name))
+            with_id = (item if isinstance(item, dict) else {"y": item}) | {"id": 1}
+            assert repr(answer(bare, item)) == repr(answer(named, with_id))
         elif item == "restore":
             bare = Filter.restore(bare.snapshot())
         elif item == "reset" or (bare.t or 0) < 2**52:
