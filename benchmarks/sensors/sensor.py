@@ -18,6 +18,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from benchmarks.support import tables
 from smc_core import Filter
+from smc_core.native.machine_code import wait_for_the_compiler
 
 #: The `sensor` of release 0.1.0, which knows no rate or rhythm.
 LEVEL_ONLY = {
@@ -87,7 +88,7 @@ def smoother_errors(frame: pd.DataFrame) -> tuple[float, float, float]:
 
 
 def cost(count: int) -> str:
-    """The least processor time of nine tries, in which the two models take turns."""
+    """The least processor time of 15 tries, in which the two models take turns and become busy."""
     values = np.random.default_rng(0).normal(20, 0.1, count).tolist()
     stamps = np.datetime_as_string(np.datetime64("2026-01-01T00:00:00") + 60 * np.arange(count))
     dated = [{"t": t, "value": value} for t, value in zip(stamps.tolist(), values, strict=True)]
@@ -104,7 +105,10 @@ def cost(count: int) -> str:
 
     rows = []
     for name, way in ways.items():
-        tries = [[microseconds(way, config) for config in ({}, LEVEL_ONLY)] for _ in range(9)]
+        tries = []
+        for _ in range(15):
+            tries.append([microseconds(way, config) for config in ({}, LEVEL_ONLY)])
+            wait_for_the_compiler()
         whole, level = np.min(tries, axis=0)
         rows.append([name, f"{whole:.1f} µs", f"{level:.1f} µs", f"{whole / level:.2f}"])
     return tables.table(["A reading", "`sensor`", "Level only", "Ratio"], rows)

@@ -19,6 +19,7 @@ from scipy.signal import lfilter
 
 from benchmarks.support.tables import main, table
 from smc_core import Filter
+from smc_core.native.machine_code import wait_for_the_compiler
 
 Array = NDArray[np.float64]
 ODD = {"odd": {"when": "unusual"}}
@@ -168,7 +169,9 @@ def cost_table(turns: int) -> str:
 def _seconds(way: Callable[[Filter, Array], object], running: Filter, values: Array) -> float:
     start = time.process_time()
     way(running, values)
-    return time.process_time() - start
+    seconds = time.process_time() - start
+    wait_for_the_compiler()
+    return seconds
 
 
 def measure(quick: bool = False) -> dict[str, str]:
@@ -185,7 +188,7 @@ def measure(quick: bool = False) -> dict[str, str]:
             ],
         )
     found["alarms_noise"] = noise_table(3 if quick else 40)
-    return found | {"alarms_cost": cost_table(3 if quick else 11)}
+    return found | {"alarms_cost": cost_table(3 if quick else 21)}
 
 
 if __name__ == "__main__":

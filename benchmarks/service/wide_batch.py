@@ -67,7 +67,7 @@ def run(
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    hosts, rounds = (30, 1) if quick else (1000, 3)
+    hosts, rounds = (30, 1) if quick else (1000, 9)
     found: dict[str, list[tuple[float, float]]] = defaultdict(list)
     sizes = [
         run(hosts, lambda name, *both: found[name].append(both), restarts=turn == 1)
