@@ -38,9 +38,9 @@ def _summaries_of(group: str) -> Callable[["Estimate"], dict[str, Summary]]:
     def summaries(estimate: "Estimate") -> dict[str, Summary]:
         layout, record = estimate._layout, estimate._record
         found: dict[str, Any] = {}
-        for name, at, sd_at in layout.summarised[group]:
+        for name, at in layout.summarised[group]:
             found[name] = draft = _Draft()
-            mean, sd = record[at], record[sd_at]
+            mean, sd = record[at], record[at + 1]
             draft.mean = mean if mean - mean == 0.0 else None
             draft.sd = sd if sd - sd == 0.0 else None
             draft.quantiles = layout.quantiles(record, at) if layout.levels else {}
@@ -174,11 +174,11 @@ class Estimate:
         }
         if layout.has_alarms:
             estimate["alarms"] = list(self._alarms[0])
-        if layout.lag:
+        if layout.config.lag:
             estimate["smoothed"] = None
         if self._earlier is not None:
             estimate["smoothed"] = {
-                "seq": self.seq - layout.lag,
+                "seq": self.seq - layout.config.lag,
                 "t": self._earlier,
                 "state": layout.summaries("smoothed", record),
             }

@@ -90,7 +90,10 @@ def _finite(number: float) -> float | None:
 
 
 class Layout:
-    """Where a filter's records keep each number."""
+    """Where a filter's records keep each number.
+
+    Users may have pickled estimates, and so this: an attribute that is added needs a default.
+    """
 
     def __init__(
         self,
@@ -103,8 +106,7 @@ class Layout:
         record = estimator.record
         self.config, self.channels, self.particles = config, channels, estimator.particles
         self.places, self.width = record, len(record)
-        self.has_alarms, self._has_tails = bool(config.alarms), config.tail_probability
-        self.lag = config.lag
+        self.has_alarms = bool(config.alarms)
         self.levels = [repr(level) for level in config.quantiles]
         self.believed, self.added, self.loglik, self.ess, self.resampled = (
             record[name,] for name in ("believed", "added", "loglik", "ess", "resampled")
@@ -121,11 +123,8 @@ class Layout:
             }
             for group in ("state", "params", "observed", "smoothed")
         }
-        #: The same as (name, mean's place, sd's place), which is quicker to go through.
-        self.summarised = {
-            group: tuple((name, at, at + 1) for name, at in each.items())
-            for group, each in self.starts.items()
-        }
+        #: The same as pairs, which are quicker to go through.
+        self.summarised = {group: tuple(each.items()) for group, each in self.starts.items()}
         self.notices = {code: record[code,] for code in _NOTICES if (code,) in record}
         self._cautions = cautions_for(recipe.model, config.substeps)
         #: Fewer effective particles than this cannot describe a distribution.
@@ -189,7 +188,7 @@ class Layout:
                 "predicted": predicted if predicted - predicted == 0.0 else None,
                 "sd": sd if sd - sd == 0.0 else None,
             }
-            if self._has_tails:
+            if self.config.tail_probability:
                 observed[name]["tail_probability"] = _finite(record[at + 2])
         return observed
 
