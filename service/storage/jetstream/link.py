@@ -61,7 +61,7 @@ class Link:
         self._subscriptions: dict[str, tuple[Receiver, Subscription]] = {}
         self._room = asyncio.Semaphore(_MOST_REQUESTS)
         self._reads = asyncio.Semaphore(_MOST_READS)
-        self._fault = "no answer"
+        self._fault, self._is_refused = "no answer", False
         self._keeper: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -175,6 +175,10 @@ class Link:
                     await self._reconnected()
 
     async def _complain(self, error: Exception) -> None:
+        # A server that refuses a client hangs up at once, and the reset may overtake its reason.
+        if self._is_refused and isinstance(error, ConnectionResetError | BrokenPipeError):
+            return
+        self._is_refused = isinstance(error, ssl.SSLError) or "Violation" in str(error)
         fault = str(error).removeprefix("nats: ").partition(" (")[0] or type(error).__name__
         if isinstance(error, ssl.SSLError):
             fault = str(error)
@@ -183,7 +187,7 @@ class Link:
         self._fault = fault
 
     async def _reconnected(self) -> None:
-        self._fault = "no answer"
+        self._fault, self._is_refused = "no answer", False
         log.info("connected to NATS again")
 
 

@@ -1,8 +1,11 @@
 """Credentials and TLS towards NATS, and what an operator is told when they are wrong."""
 
+import asyncio
 import base64
 import json
 import os
+import socket
+import struct
 import subprocess
 
 import nkeys
@@ -40,6 +43,24 @@ async def test_a_password_may_be_in_the_url_and_is_never_shown(nats, caplog):
     message = await refusal(f"nats://motes:mistaken@{place}")
     assert "Authorization Violation" in message
     assert "mistaken" not in message + caplog.text
+
+
+async def test_a_reset_does_not_hide_the_reason_that_a_server_gave_before():
+    reasons = [b"-ERR 'Authorization Violation'\r\n"]
+
+    async def refuse(reader, writer):
+        writer.write(b'INFO {"version": "2.12.8", "max_payload": 1048576}\r\n')
+        await reader.readuntil(b"PING\r\n")
+        if reasons:
+            writer.write(reasons.pop())
+        else:
+            abruptly = socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+            writer.get_extra_info("socket").setsockopt(*abruptly)
+        writer.close()
+
+    async with await asyncio.start_server(refuse, "127.0.0.1", 0) as server:
+        message = await refusal(f"nats://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+    assert "Authorization Violation" in message
 
 
 @pytest.mark.parametrize(
