@@ -77,7 +77,7 @@ class Estimate:
     def _fill(
         self, layout: Layout, record: Record, row: Row, seq: int, t: Any, earlier: Any
     ) -> Self:
-        """In place of an `__init__`, which Python takes twice as long to call."""
+        """In place of an `__init__`, which Python is slower to call."""
         self._layout, self._record, self._row = layout, record, row
         self.seq, self.t, self._earlier = seq, t, earlier
         return self

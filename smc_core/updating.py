@@ -95,7 +95,7 @@ class Updater:
                 return estimate
             finally:
                 self._follow(window)
-        row, position = self._reader.read(observation, self._placed or self._position, None, now)
+        row, position = self._reader.read(observation, self._position, None, now)
         estimate = self._step(row, position)
         is_alone = type(observation) is not dict or len(observation) == 1
         if is_alone and self._times is None and self._reader.counts_from(position):
@@ -202,8 +202,7 @@ class Updater:
     ) -> Batch:
         """A batch of one, as most of a service's are. One step is atomic, so nothing is copied."""
         try:
-            last = self._placed or self._position
-            row, position = self._reader.read(observation, last, None, now)
+            row, position = self._reader.read(observation, self._position, None, now)
             if max_work is not None:
                 self._check_transitions(max(row[TRANSITIONS], 1), 1, max_work)
             return Batch([self._step(row, position)], [self._reader.resolved(row, position)], [])

@@ -26,7 +26,7 @@ def first_valid(filter: Filter, readings: Sequence[Mapping[str, Any]]) -> int | 
 
 def unix_time(filter: Filter) -> float | None:
     """The filter's `t` in seconds since 1970; None unless that is a date-time."""
-    kind, time, _ = filter._placed or filter._position
+    kind, time, _ = filter._position
     return time / 1e9 if kind == DATE_TIME else None
 
 

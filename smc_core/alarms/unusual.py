@@ -26,7 +26,7 @@ _SURPRISING = 3
 def warm_up() -> Callable[[Array, float, float, float, int], bool]:
     """Compile or load `novelty.in_incident`, so that no reading waits for it.
 
-    What this gives takes half the time to call, since it does not work out its arguments' types.
+    What this gives is quicker to call, since it does not work out its arguments' types.
     """
     types = float64[::1], float64, float64, float64, int64
     return novelty.in_incident.compile(types)  # type: ignore[attr-defined, no-any-return]

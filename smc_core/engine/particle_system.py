@@ -87,8 +87,9 @@ class ParticleSystem:
 
     def _count_step(self) -> None:
         """A system that takes single steps gets what makes them cheaper, the dearer part later."""
-        if self._steps_to_busy == _BUSY_AFTER and self.cost < _BRIEF_SECONDS:
-            self._words[_BRIEF_BLOCK] = brief_block() * self._single_threaded
+        is_first = self._steps_to_busy == _BUSY_AFTER
+        if is_first and self._single_threaded and self.cost < _BRIEF_SECONDS:
+            self._words[_BRIEF_BLOCK] = brief_block()
         self._steps_to_busy -= 1
         if self._steps_to_busy:
             return
