@@ -102,7 +102,8 @@ class MqttFeed(Feed):
         self._idle.clear()
         self._arrived.set()
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._idle.wait(), _STOP_SECONDS)
+            async with asyncio.timeout(_STOP_SECONDS):
+                await self._idle.wait()
 
     def _on_message(self, message: MQTTMessage, receipt: Receipt) -> None:
         """Runs on paho's thread, which any exception would end."""

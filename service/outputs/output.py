@@ -78,7 +78,8 @@ class Output:
                 if self._store.shared and await read_note(self._store, _NOTE, self.name):
                     return
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._has_tried.wait(), 0.1)
+                async with asyncio.timeout(0.1):
+                    await self._has_tried.wait()
 
     async def run(self) -> None:
         """Until it is cancelled."""
@@ -215,7 +216,8 @@ class Output:
     async def _step_down(self, save: Callable[[], Awaitable[None]]) -> None:
         try:
             with suppress(StoreError, TimeoutError):
-                await asyncio.wait_for(save(), _SAVE_SECONDS)
+                async with asyncio.timeout(_SAVE_SECONDS):
+                    await save()
         finally:
             self._cursors = None
             self._clear_error()

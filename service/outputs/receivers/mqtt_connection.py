@@ -79,7 +79,8 @@ class Connection:
         while (before := self._answers) < self._asked and not self.failure:
             self._answered.clear()
             try:
-                await asyncio.wait_for(self._answered.wait(), self._timeout)
+                async with asyncio.timeout(self._timeout):
+                    await self._answered.wait()
             except TimeoutError:
                 if self._answers == before:  # else it is only slow
                     self.failure = self.failure or f"no answer in {self._timeout:g} s"

@@ -72,8 +72,8 @@ class Notifier(Receiver):
                 self._sending = frame["id"], self._start(frame)
             sent, outcome = self._sending
             try:
-                waiting = asyncio.wrap_future(outcome)
-                failure = await asyncio.wait_for(waiting, self._timeout)
+                async with asyncio.timeout(self._timeout):
+                    failure = await asyncio.wrap_future(outcome)
             except TimeoutError:
                 raise Unreachable(f"no answer in {self._timeout:g} s") from None
             self._sending = None

@@ -26,7 +26,8 @@ async def lead(shard: Shard, store_name: str, name: str, work: Led) -> None:
             await queue.open(LEASE_SECONDS, _PATIENCE_SECONDS)
             await queue.put(item)
             # Now and then from the top, in case the queue has been deleted.
-            lease = await asyncio.wait_for(queue.claim(), _PATIENCE_SECONDS)
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                lease = await queue.claim()
         except TimeoutError:
             continue
         await _hold(lease, work)

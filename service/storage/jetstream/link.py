@@ -7,7 +7,7 @@ import re
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import orjson
@@ -20,6 +20,7 @@ from service.settings.server import Settings
 from service.storage.store import StoreRefused
 
 Receiver = Callable[[Msg], Awaitable[None]]
+T = TypeVar("T")
 
 ANSWER_SECONDS = 2.0
 
@@ -83,7 +84,11 @@ class Link:
         if self._keeper:
             self._keeper.cancel()
         with suppress(NatsError, OSError):
-            await asyncio.wait_for(self.client.close(), 1)
+            async with asyncio.timeout(1):
+                await self.client.close()
+        # nats-py leaves its socket open if a cancellation cuts its own closing short.
+        if transport := self.client._transport:
+            transport.close()  # type: ignore[no-untyped-call]
 
     async def call(
         self, subject: str, payload: bytes = b"", headers: dict[str, str] | None = None
@@ -113,20 +118,21 @@ class Link:
         if not self.client.is_connected:
             raise Unanswered(f"not connected to NATS ({self._fault})")
         try:
-            await self.client.publish(subject, payload, reply, headers)
+            await _cancellable(self.client.publish(subject, payload, reply, headers))
         except NatsError as error:
             raise Unanswered(str(error)) from error
 
     async def subscribe(self, subject: str, receive: Receiver) -> None:
         """Lasts through reconnections, but misses what is published during them."""
         try:
-            self._subscriptions[subject] = receive, await self.client.subscribe(subject, cb=receive)
+            subscription = await _cancellable(self.client.subscribe(subject, cb=receive))
         except NatsError as error:
             raise Unanswered(str(error)) from error
+        self._subscriptions[subject] = receive, subscription
 
     async def unsubscribe(self, subject: str) -> None:
         with suppress(NatsError):
-            await self._subscriptions.pop(subject)[1].unsubscribe()
+            await _cancellable(self._subscriptions.pop(subject)[1].unsubscribe())
 
     async def _request(
         self, subject: str, payload: bytes, headers: dict[str, str] | None, parts: list[Msg] | None
@@ -157,11 +163,13 @@ class Link:
 
     async def _connect(self) -> None:
         self.client = client = Client()
-        await client.connect(
-            **self._options, error_cb=self._complain, reconnected_cb=self._reconnected
+        await _cancellable(
+            client.connect(
+                **self._options, error_cb=self._complain, reconnected_cb=self._reconnected
+            )
         )
         self._inbox = client.new_inbox()
-        await client.subscribe(f"{self._inbox}.*", cb=self._receive)
+        await _cancellable(client.subscribe(f"{self._inbox}.*", cb=self._receive))
         for subject, (receive, _) in list(self._subscriptions.items()):
             await self.subscribe(subject, receive)
 
@@ -175,6 +183,9 @@ class Link:
                     await self._reconnected()
 
     async def _complain(self, error: Exception) -> None:
+        # nats-py calls this between attempts, and after a lost cancellation would try for ever.
+        if _cancellations():
+            raise asyncio.CancelledError
         # A server that refuses a client hangs up at once, and the reset may overtake its reason.
         if self._is_refused and isinstance(error, ConnectionResetError | BrokenPipeError):
             return
@@ -189,6 +200,24 @@ class Link:
     async def _reconnected(self) -> None:
         self._fault, self._is_refused = "no answer", False
         log.info("connected to NATS again")
+
+
+async def _cancellable(call: Awaitable[T]) -> T:
+    """Raise a cancellation that a call to nats-py has lost.
+
+    It drops one that comes while it flushes. Python 3.11's `wait_for`, which it uses throughout,
+    drops one that comes together with the answer.
+    """
+    before = _cancellations()
+    result = await call
+    if _cancellations() > before:
+        raise asyncio.CancelledError
+    return result
+
+
+def _cancellations() -> int:
+    task = asyncio.current_task()
+    return task.cancelling() if task else 0
 
 
 def _settle(future: asyncio.Future[list[Msg]], replies: list[Msg]) -> None:

@@ -70,7 +70,8 @@ class Notices:
     async def _run(self) -> None:
         while self._needed() or time.monotonic() < self._until:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._hole.wait(), _CHECK_SECONDS)
+                async with asyncio.timeout(_CHECK_SECONDS):
+                    await self._hole.wait()
             self._hole.clear()
             with suppress(Unanswered, StoreUnavailable):
                 await self._fill(await self._shard.fence())

@@ -7,6 +7,7 @@ import os
 import socket
 import struct
 import subprocess
+from contextlib import closing, suppress
 
 import nkeys
 import pytest
@@ -14,11 +15,18 @@ import trustme
 
 from service.settings.server import Settings, SettingsError, load_settings
 from service.storage import open_store
+from service.storage.jetstream.link import Link
 from service.storage.store import StoreRefused
 from tests.support.nats import PASSWORD, Nats
 from tests.support.server import command, environment, free_port
 
 pytestmark = pytest.mark.anyio
+
+GREETING = b'INFO {"version": "2.12.8", "max_payload": 1048576}\r\n'
+
+
+def address(server):
+    return f"nats://127.0.0.1:{server.sockets[0].getsockname()[1]}"
 
 
 async def use(url, **keys):
@@ -45,11 +53,66 @@ async def test_a_password_may_be_in_the_url_and_is_never_shown(nats, caplog):
     assert "mistaken" not in message + caplog.text
 
 
+async def is_stopped_by_one_cancellation(task):
+    task.cancel()
+    is_stopped = bool((await asyncio.wait([task], timeout=10))[0])
+    while task.cancel():
+        await asyncio.sleep(0.1)
+    return is_stopped and task.cancelled()
+
+
+async def test_connecting_stops_at_whichever_turn_of_the_loop_it_is_cancelled():
+    """A time limit is a cancellation, and nats-py tries again for ever if it misses one."""
+    refusals = []
+
+    async def refuse(reader, writer):
+        with closing(writer), suppress(EOFError, OSError):
+            writer.write(GREETING)
+            await reader.readuntil(b"PING\r\n")
+            writer.write(b"-ERR 'Authorization Violation'\r\n")
+            refusals.append(writer)
+
+    async with await asyncio.start_server(refuse, "127.0.0.1", 0) as server:
+        for turns in range(40):
+            link = Link(Settings(nats=[address(server)]))
+            opening = asyncio.create_task(link.open())
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            assert await is_stopped_by_one_cancellation(opening), f"after {turns} turns"
+            await link.close()
+    assert refusals, "the turns should span a whole attempt"
+
+
+async def test_a_sender_that_waits_for_a_server_to_read_can_be_cancelled():
+    writers = []
+
+    async def stall(reader, writer):
+        writer.write(GREETING)
+        await reader.readuntil(b"PING\r\n")
+        writer.write(b"PONG\r\n")
+        writers.append(writer)
+
+    async def flood():
+        while True:
+            await link.send("a", bytes(1_000_000), None)
+
+    async with await asyncio.start_server(stall, "127.0.0.1", 0) as server:
+        link = Link(Settings(nats=[address(server)]))
+        await link.open()
+        flooding = asyncio.create_task(flood())
+        await asyncio.sleep(0.2)
+        try:
+            assert await is_stopped_by_one_cancellation(flooding)
+        finally:
+            writers[0].close()
+            await link.close()
+
+
 async def test_a_reset_does_not_hide_the_reason_that_a_server_gave_before():
     reasons = [b"-ERR 'Authorization Violation'\r\n"]
 
     async def refuse(reader, writer):
-        writer.write(b'INFO {"version": "2.12.8", "max_payload": 1048576}\r\n')
+        writer.write(GREETING)
         await reader.readuntil(b"PING\r\n")
         if reasons:
             writer.write(reasons.pop())
@@ -59,7 +122,7 @@ async def test_a_reset_does_not_hide_the_reason_that_a_server_gave_before():
         writer.close()
 
     async with await asyncio.start_server(refuse, "127.0.0.1", 0) as server:
-        message = await refusal(f"nats://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        message = await refusal(address(server))
     assert "Authorization Violation" in message
 
 

@@ -75,7 +75,8 @@ async def test_jobs_are_claimed_once_each_and_in_order(job_store):
 @pytest.mark.untraced
 async def test_a_job_that_a_dying_node_left_out_of_the_queue_is_found(job_store):
     job = await job_store.replace(new_job())
-    assert (await asyncio.wait_for(job_store.claim(), 60)).job_id == job.id
+    async with asyncio.timeout(60):
+        assert (await job_store.claim()).job_id == job.id
 
 
 async def test_a_passing_job_reaches_no_disk(tmp_path):

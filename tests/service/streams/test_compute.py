@@ -18,7 +18,8 @@ async def test_short_work_passes_long_work_whether_or_not_it_was_announced(count
     long = [asyncio.create_task(in_thread(ended.wait, expected)) for _ in range(count)]
     try:
         await asyncio.sleep(0)
-        assert await asyncio.wait_for(in_thread(lambda: "done", short), 60) == "done"
+        async with asyncio.timeout(60):
+            assert await in_thread(lambda: "done", short) == "done"
         assert not any(task.done() for task in long)
     finally:
         ended.set()

@@ -253,7 +253,8 @@ async def test_a_stream_that_is_being_handed_to_long_work_holds_up_no_other(stre
     while streams.ingest_queue.requests < 3:
         await asyncio.sleep(0)
     stream.lock.release()  # the joint commit starts before the work wakes to take the lock
-    assert (await asyncio.wait_for(posts[1], 20))[0]["seq"] == 2
+    async with asyncio.timeout(20):
+        assert (await posts[1])[0]["seq"] == 2
     assert not posts[0].done()
     finished.set()
     assert (await asyncio.gather(work, posts[0]))[1][0]["seq"] == 2
