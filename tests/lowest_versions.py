@@ -6,6 +6,7 @@ It needs none of the tests' packages.
 import importlib
 import io
 import pkgutil
+import socket
 import subprocess
 import tempfile
 
@@ -27,8 +28,12 @@ def serve():
     subprocess.run(command("serve", "--help"), env=environment(), check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as scratch, Server(scratch, durable=True) as server:
         assert server.post("kitchen", 21.4, create="sensor")["state"]["level"]["mean"] == 21.4
-        with server.socket("/v1/streams/kitchen/ws?after=0") as socket:
-            assert [receive(socket)["type"] for _ in range(2)] == ["hello", "estimate"]
+        with socket.create_connection(("127.0.0.1", server.port), 60) as client:
+            head = b"POST /v1/streams/kitchen/observations HTTP/1.1\r\nContent-Length: 2\r\n\r\n"
+            client.sendall(head + b"21")  # in one piece, which httpx does not do
+            assert b'"seq":2' in client.recv(100_000)
+        with server.socket("/v1/streams/kitchen/ws?after=0") as follower:
+            assert [receive(follower)["type"] for _ in range(2)] == ["hello", "estimate"]
         for path in ("/", "/docs", "/openapi.json", "/metrics"):
             server.http.get(path).raise_for_status()
         assert server.stop() == 0, server.log
