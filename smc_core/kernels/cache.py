@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding
 from numba.core import caching
+from numba.core.runtime import rtsys
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,6 +51,17 @@ class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
         return str(_DIRECTORIES.get(Path(self._py_file).parent, DIRECTORY))
 
 
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import all that it can compile, which is a fifth of a short command.
+
+        Of that, loaded code needs only the memory manager. Compiling still imports the rest.
+        """
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def is_compiled(name: str = "advance") -> bool:
     """Whether this entry can be loaded from disk. The default is the last that a filter needs."""
     folders = DIRECTORY, *_DIRECTORIES.values()
@@ -62,7 +74,10 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
         usual = numba.config.CACHE_LOCATOR_CLASSES
         numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
         try:
-            return decorator(cache=True)(function)
+            compiled = decorator(cache=True)(function)
+            if hasattr(_Cache, "_load_overload"):  # else Numba has changed, and its own way works
+                compiled._cache = _Cache(function)
+            return compiled
         except RuntimeError:
             return decorator()(function)
         finally:

@@ -15,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from smc_core.kernels.vectors import LANES
 from smc_core.native.chains import chains_of
+from smc_core.native.object_files import object_file
 from smc_core.native.sections import Section
 
 #: The words of each section's instructions.
@@ -37,13 +38,14 @@ def _features() -> str:
     return str(get_host_cpu_features() if chosen is None else chosen)
 
 
+def _options() -> dict[str, Any]:
+    processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    return {"cpu": processor, "features": _features(), "opt": 1, "jit": True}
+
+
 def _machine() -> Any:
-    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=numba.config.CPU_NAME or binding.get_host_cpu_name(),
-        features=_features(),
-        opt=1,
-        jit=True,
-    )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(**_options())
 
 
 #: One that has compiled something holds megabytes of tables.
@@ -57,6 +59,15 @@ def _module(text: str) -> Any:
     return module
 
 
+def _compiled(text: str) -> bytes:
+    def compile() -> bytes:
+        with _module(text) as module:
+            return bytes(_shared_machine().emit_object(module))
+
+    target = binding.llvm_version_info, binding.get_process_triple(), _options()
+    return object_file(f"{target}\n{text}", compile)
+
+
 class MachineCode:
     """`address` is that of a table with a function for each section. They live as long as this."""
 
@@ -67,8 +78,8 @@ class MachineCode:
         names = [f"section{number}" for number in range(len(written))]
         declarations = sorted({line for each in written for line in each.declarations})
         text = "\n".join([*declarations, *map(Section.text, written, names)])
-        with global_compiler_lock, _module(text) as module:
-            made = binding.ObjectFileRef.from_data(_shared_machine().emit_object(module))
+        with global_compiler_lock:
+            made = binding.ObjectFileRef.from_data(_compiled(text))
             self._engine = binding.create_mcjit_compiler(_module(""), _machine())
             self._engine.add_object_file(made)
             self._engine.finalize_object()

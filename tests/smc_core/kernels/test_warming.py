@@ -11,6 +11,7 @@ from smc_core import Filter
 from smc_core.engine import warm_up, warming
 from smc_core.engine.workspace import brief_block
 from smc_core.kernels.cache import without_dispatch
+from tests.support.server import ROOT
 
 
 def test_after_warming_up_no_reading_waits_for_a_thread_that_is_compiling():
@@ -40,3 +41,17 @@ def test_warming_up_has_another_process_compile_the_grids_if_it_can(python, monk
     assert not warming.is_warm()
     warm_up()
     assert [each.returncode for each in started] == [0] * (python != "/no/such/python")
+
+
+def test_kernels_load_from_disk_without_the_rest_of_numba_which_can_still_compile():
+    warm_up()
+    script = """
+import sys, numba, numpy as np
+from smc_core import Filter
+from smc_core.engine import warm_up
+warm_up()
+print(Filter(model="local_level", seed=1).update(1).seq, "numba.np.linalg" in sys.modules)
+print(numba.njit(lambda x: x.min())(np.array([3, 2])))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout.split() == ["1", "False", "2"], done.stderr
