@@ -78,7 +78,7 @@ class AsyncClient(Base):
         *,
         create: str | None = None,
         on_error: Literal["abort", "skip"] = "abort",
-        estimates: Literal["all", "last", "none"] = "all",
+        estimates: Literal["all", "last", "none", "warned"] = "all",
     ) -> Json:
         """See `Client.send`."""
         return await self._run(

@@ -170,21 +170,31 @@ class Calls:
     def send(self, stream: str, observations: Any, **query: Any) -> Call[Json]:
         batch = is_batch(observations)
         body = identified(listed(observations) if batch else [plain(observations)])
+        if not batch:
+            return self._post(stream, body[0], 1, create=query["create"])
+        return self._post(stream, body, len(body), **query)
 
+    def send_plain(self, stream: str, observations: list[Json], **query: Any) -> Call[Json]:
+        """`send`, for observations that have ids, and only JSON's values with finite numbers."""
+        try:
+            body: Any = orjson.dumps(observations)
+        except orjson.JSONEncodeError:  # a whole number of over 64 bits
+            body = observations
+        return self._post(stream, body, len(observations), **query)
+
+    def _post(self, stream: str, body: Any, count: int, **query: Any) -> Call[Json]:
         def ids_are_remembered() -> Call[bool]:
-            if len(body) == 1:
+            if count == 1:
                 return True
             try:
-                return bool(len(body) <= (yield from self.get(stream))["config"]["history"])
+                return bool(count <= (yield from self.get(stream))["config"]["history"])
             except MotesError as error:
                 if error.code != "stream_not_found":
                     raise
                 return True
 
         path = stream_path(stream, "/observations")
-        if not batch:
-            query = {"create": query["create"]}
-        return self.request("POST", path, body if batch else body[0], ids_are_remembered, **query)
+        return self.request("POST", path, body, ids_are_remembered, **query)
 
     def history(self, stream: str, after: int, frame: bool | None, part: Part) -> Call[Any]:
         path = stream_path(stream, "/estimates")

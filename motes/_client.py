@@ -80,7 +80,7 @@ class Client(Base):
         *,
         create: str | None = None,
         on_error: Literal["abort", "skip"] = "abort",
-        estimates: Literal["all", "last", "none"] = "all",
+        estimates: Literal["all", "last", "none", "warned"] = "all",
     ) -> Json:
         """Send one observation for its estimate, or a list, array or data frame as one batch.
 
@@ -92,6 +92,10 @@ class Client(Base):
                 stream, observations, create=create, on_error=on_error, estimates=estimates
             )
         )
+
+    def _send_plain(self, stream: str, observations: builtins.list[Json], **query: str) -> Json:
+        """For `motes send`, whose observations need no converting."""
+        return self._run(self._calls.send_plain(stream, observations, **query))
 
     def history(
         self, stream: str, *, after: int = 0, frame: bool | None = None, **part: Unpack[Part]

@@ -23,6 +23,9 @@ from smc_core.readings.table import checked_tables
 class Remarks:
     """What a run's estimates would say that its columns do not."""
 
+    #: Set by a caller that has the times, which are slow to spell. Then neither `times` nor the
+    #: column `t` need hold them.
+    knows_times: bool = False
     #: Each `t` in its own type, where a column would make 1 into 1.0; and each `smoothed.t`.
     times: list[Any] = field(default_factory=list)
     earlier: list[Any] = field(default_factory=list)
@@ -51,12 +54,13 @@ def run_series(
     columns, lag, before = Columns(layout, len(series)), layout.config.lag, list(times or ())
     size = max(sizes.CHUNK_BYTES // (8 * (layout.width + reader.width)), 1)
     alarms, events = [], remarks.alarm_events if remarks else None
+    is_unread = remarks and remarks.knows_times and not lag and not watch
     for table in checked_tables(reader, series, position, size):
-        echoes = table.echoes()
+        echoes = np.zeros(len(table.rows), np.int64) if is_unread else table.echoes()
         try:
             records = estimator.advance(table.rows)
         except NoParticleLeftError as failure:
-            error = model_failure(Position(None, 0, echoes.tolist()[failure.done]))
+            error = model_failure(Position(None, 0, table.echoes().item(failure.done)))
             error.details["index"] = columns.count + failure.done
             raise error from None
         codes = np.full(len(records), "", object)
@@ -68,7 +72,7 @@ def run_series(
                 remarks.warnings.append((columns.count + at, warnings))
         if watch:
             alarms.append(watch.scan(records, table.rows, seq + columns.count, echoes, events))
-        if remarks:
+        if remarks and not is_unread:
             remarks.times += echoes.tolist()
         columns.add(records, table.sent, echoes, codes)
         position = table.end

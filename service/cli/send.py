@@ -27,9 +27,12 @@ from service.files.options import counted
 if TYPE_CHECKING:
     from motes import Client
     from service.files import Reading, Readings
+    from service.files.parts import ReadingPart
     from service.files.series import Series
 
 _TOO_MUCH = ("too_much_work", "batch_too_long", "body_too_large")
+#: A long file goes in longer batches, which cost less for each row.
+_USUAL_BATCH, _LONGEST_BATCH = 1000, 5000
 _IN_PLACE = ("title", "unit", "labels", "alarms", "history")
 
 
@@ -182,14 +185,20 @@ class _Upload:
         self._client, self._id, self._readings = client, stream["id"], readings
         self._config = stream["config"]
         self._skip = skip or readings.rows is None
+        size = min(max(len(readings.rows or ()) // 100, _USUAL_BATCH), _LONGEST_BATCH)
         # A retry is safe while the stream remembers the whole batch's ids.
-        self._size = min(1000, stream["config"]["history"])
+        self._size = min(size, stream["config"]["history"])
         self._last_t = (stream["estimate"] or {}).get("t")
         self._early = 0
+        self._wanted = "warned"
         names = list(readings.columns)
         self._done, self._ids = 0, RowIds(names, stream["seq"])
         resumes = readings.rows and (readings.time_column or not again)
-        if readings.rows and resumes and (place := resume(readings.rows, names, stream["last_id"])):
+        if (
+            readings.rows
+            and resumes
+            and (place := resume(readings.rows.parts(), names, stream["last_id"]))
+        ):
             self._done, self._ids = place
             line = readings.rows[self._done - 1].line
             note(f"'{self._id}' ends with line {line} of the file; resuming after it")
@@ -214,6 +223,8 @@ class _Upload:
             )
 
     def run(self, shown: bool = True) -> None:
+        from service.files.parts import ReadingPart, in_parts_of
+
         rows, history = self._readings.rows, self._config["history"]
         if rows and (count := len(rows) - self._done) > history:
             note(
@@ -222,28 +233,34 @@ class _Upload:
             )
         with progress("sending", (rows and len(rows)) or None, shown) as advance:
 
-            def take(batch: list["Reading"]) -> None:
-                advance(len(batch))
-                skipped = min(self._done, len(batch))
+            def take(part: ReadingPart) -> None:
+                advance(len(part))
+                skipped = min(self._done, len(part))
                 self._done -= skipped
-                self._take(batch[skipped:])
+                self._take(part.cut(slice(skipped, None)))
 
             try:
-                self._readings.batches(take, self._size)
+                if rows is None:
+                    width = len(self._readings.columns)
+                    self._readings.batches(lambda new: take(ReadingPart.of(new, width)), self._size)
+                else:
+                    for part in in_parts_of(self._size, rows.parts()):
+                        take(part)
             except BaseException:
                 if self.accepted and rows:
                     note(f"stopped after {self.accepted:,} readings; the same command resumes")
                 raise
         self._report_early()
 
-    def _take(self, batch: list["Reading"]) -> None:
-        fresh = list(zip(batch, map(self._ids.next, batch), strict=True))
-        if batch and self._is_early(batch[0]):  # unless the stream merges, they are in order
-            fresh = [pair for pair in fresh if not self._is_early(pair[0])]
-        self._early += len(batch) - len(fresh)
-        if fresh:
+    def _take(self, part: "ReadingPart") -> None:
+        ids = self._ids.of(part)
+        if part and self._is_early(part.row(0)):  # unless the stream merges, they are in order
+            kept = [at for at, row in enumerate(part) if not self._is_early(row)]
+            self._early += len(part) - len(kept)
+            part, ids = part.cut(kept), [ids[at] for at in kept]
+        if part:
             self._report_early()
-            self._post(fresh)
+            self._post(part, self._readings.observations_of(part, ids))
             # httpx leaves each answer in a cycle: too few objects to wake the collector, but large.
             gc.collect(1)
 
@@ -266,19 +283,22 @@ class _Upload:
             return reading.time < self._last_t
         return False
 
-    def _post(self, rows: list[tuple["Reading", str]]) -> None:
+    def _post(self, rows: "ReadingPart", batch: list[dict[str, Any]]) -> None:
         from motes import MotesError
 
-        batch = [self._readings.observation(reading) | {"id": key} for reading, key in rows]
+        query = {"on_error": "skip" if self._skip else "abort", "estimates": self._wanted}
         try:
-            answer = self._client.send(self._id, batch, on_error="skip" if self._skip else "abort")
+            answer = self._client._send_plain(self._id, batch, **query)
         except MotesError as error:
-            if error.code in _TOO_MUCH and len(rows) > 1:
-                self._post(rows[: len(rows) // 2])
-                return self._post(rows[len(rows) // 2 :])
+            if error.code == "invalid_request" and self._wanted != "all":
+                self._wanted = "all"  # an older server
+                return self._post(rows, batch)
+            if error.code in _TOO_MUCH and (half := len(rows) // 2):
+                self._post(rows.cut(slice(half)), batch[:half])
+                return self._post(rows.cut(slice(half, None)), batch[half:])
             if "index" not in error.problem:
                 raise
-            row = rows[error.problem["index"]][0]
+            row = rows.row(error.problem["index"])
             # The server words it for someone who posted the batch themselves.
             cause = re.sub(r"^at index \d+: |\. Nothing was applied.*", "", str(error))
             raise CommandError(refused_row(self._readings, row, cause, self._config)) from None
@@ -287,8 +307,8 @@ class _Upload:
         self.warned.add(each for each in warned if not each.get("duplicate"))
         self.estimate = (answer["estimates"] or [self.estimate])[-1]
         if answer["duplicates"]:
-            note(f"{answer['duplicates']:,} rows up to line {rows[-1][0].line} were there already")
+            note(f"{answer['duplicates']:,} rows up to line {rows.lines[-1]} were there already")
         if rejected := answer["rejected"]:
-            first = f"line {rows[rejected[0]['index']][0].line}: {rejected[0]['detail']}"
+            first = f"line {rows.lines[rejected[0]['index']]}: {rejected[0]['detail']}"
             more = f", and {len(rejected) - 1:,} more rows" * (len(rejected) > 1)
             self._readings.leave_out(first + more, len(rejected))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import timedelta
 from decimal import Decimal
 
-from service.files.cells import Exact, Kind, number_with, split_affixes
+from service.files.cells import Kind, cell_of, number_with, split_affixes
 from service.files.columns import Columns
 from service.files.names import stem_of
 from service.files.options import FileError, quoted
@@ -55,7 +55,7 @@ def with_sampling_times(table: Table, columns: Columns) -> tuple[Table, int] | N
                 return (stamp.read("") + timedelta(seconds=float(number * step))).isoformat()
         except (ValueError, OverflowError):
             return "?"
-        return Exact(float(start + number * step))
+        return cell_of(float(start + number * step))
 
     return table.with_column("start + n * interval", time), len(table.names)
 

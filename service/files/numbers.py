@@ -8,6 +8,7 @@ from decimal import Decimal
 from statistics import median
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from service.files.cells import FLAGS, MISSING, Exact, number_with, split_affixes, split_unit
@@ -28,6 +29,7 @@ _PLAIN_LINES = {
         None: r"(?:\d{1,30}+|[1-9]\d{0,2}\.\d{3})",
     }.items()
 }
+_TO_JSON = bytes.maketrans(b",\n", b".,")
 _HEMISPHERES = ("S", "°S", "°W")
 _SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0})
 
@@ -63,7 +65,7 @@ class Numbers:
         self._usual = ("", "")  # the label and the unit that most cells have
         self._multiples = False
         self._markers = MISSING | {marker.strip().lower() for marker in missing}
-        self._codes = {number_with(marker, ".") for marker in missing}
+        self._codes = {number_with(marker.strip(), ".") for marker in missing}
 
     def find_sentinels(self, cells: Cells) -> list[float]:
         """Treat -999 and its like as missing, unless real readings come anywhere near."""
@@ -71,7 +73,7 @@ class Numbers:
         def negative(cells: Iterable[str]) -> Iterator[float]:
             return (number_with(c, self._decimal or ".") or 0.0 for c in cells if c[:1] == "-")
 
-        suspects = (cell for cell in cells.containing("-") if "99" in cell)
+        suspects = cells.having("99", first="-")
         found = sorted(_SENTINELS.intersection(negative(suspects)) - self._codes)
         if found:
             lowest = min((n for n in negative(cells) if n not in _SENTINELS), default=0.0)
@@ -122,6 +124,26 @@ class Numbers:
 
     def read_all(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         """`read` for each, with NaN for None, if all are plain numbers or markers."""
+        numbers = self._read_as_json(cells)
+        if numbers is None and (numbers := self._read_with_markers(cells)) is None:
+            return None
+        for code in self._codes - {None}:
+            numbers[numbers == code] = np.nan
+        return numbers
+
+    def _read_as_json(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
+        """Most columns hold only numbers that JSON could, and its parser is the quickest."""
+        data = text_of(cells).encode(errors="replace") + b"\n"
+        is_plain = not data.translate(None, b"0123456789-\n" + (self._decimal or "").encode())
+        if not is_plain or b"-0\n" in data:  # which would lose its sign
+            return None
+        try:
+            numbers = orjson.loads(b"[%b]" % data[:-1].translate(_TO_JSON))
+        except orjson.JSONDecodeError:
+            return None
+        return np.fromiter(numbers, float, len(cells)) if len(numbers) == len(cells) else None
+
+    def _read_with_markers(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         text = text_of(cells).lower()
         if not self._markers.isdisjoint(lower := text.split("\n")):
             text = "\n".join(lower := ["nan" if cell in self._markers else cell for cell in lower])
@@ -130,10 +152,7 @@ class Numbers:
         if self._decimal is None and self._continental and "." in text:
             return None
         pointed = text.replace(",", ".").split("\n") if "," in text else lower
-        numbers = np.fromiter(map(float, pointed), float, len(cells))
-        for code in self._codes - {None}:
-            numbers[numbers == code] = np.nan
-        return numbers
+        return np.fromiter(map(float, pointed), float, len(cells))
 
     def size_of(self, cell: str) -> float | None:
         """The number in a cell, whatever its label or unit; None if it has none."""

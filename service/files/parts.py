@@ -19,6 +19,7 @@ Time = datetime | float
 _MICROSECOND = timedelta(microseconds=1)
 #: The differences of smaller whole numbers fit an int64.
 _LARGE = 2**62
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 class Reading(NamedTuple):
@@ -73,13 +74,25 @@ def text_of(cells: Sequence[str]) -> str:
     return cells.text if isinstance(cells, Joined) else "\n".join(cells)
 
 
+def shapes_of(text: str) -> set[str]:
+    """The different lines of a text, once every digit is 0. A column of readings has few."""
+    zeroed = text.encode(errors="replace").translate(_ZEROS) + b"\n"
+    first = zeroed[: zeroed.index(b"\n") + 1]
+    if zeroed == first * (len(zeroed) // len(first)):
+        return {first[:-1].decode()}
+    return {shape.decode() for shape in set(zeroed[:-1].split(b"\n"))}
+
+
 def is_blank(cells: Sequence[str]) -> bool:
     return not (cells.text.strip("\n") if isinstance(cells, Joined) else any(cells))
 
 
 @dataclass(frozen=True)
 class PickedPart:
-    """A column for each field of `Picked`; for `values` and `labels`, one for each of theirs."""
+    """A column for each field of `Picked`; for `values` and `labels`, one for each of theirs.
+
+    `odd` may be empty if no row is.
+    """
 
     lines: Sequence[int]
     times: Sequence[str]
@@ -105,7 +118,8 @@ class PickedPart:
         values = [column[index] for column in self.values]
         labels = tuple([column[index] for column in self.labels])
         time, zone, fault = self.times[index], self.zones[index], self.faults[index]
-        return Picked(self.lines[index], time, zone, values, labels, fault, self.odd[index])
+        odd = self.odd[index] if self.odd else None
+        return Picked(self.lines[index], time, zone, values, labels, fault, odd)
 
     def cut(self, rows: slice) -> Self:
         values, labels = ([cells[rows] for cells in each] for each in (self.values, self.labels))
@@ -131,16 +145,19 @@ class Cells(Sequence[str]):
     def mapped(self, change: Callable[[str], str]) -> "Cells":
         return Cells(self._rows, lambda part: list(map(change, self._of(part))))
 
-    def containing(self, piece: str) -> Iterator[str]:
+    def having(self, piece: str, first: str) -> Iterator[str]:
+        """The cells that open with `first`, and have `piece` after it."""
+        lines = re.compile(rf"\n({re.escape(first)}.*{re.escape(piece)}.*)")
         for cells in map(self._of, self._rows.parts()):
-            if piece in text_of(cells):
-                yield from (cell for cell in cells if piece in cell)
+            if not isinstance(cells, Joined):
+                yield from (cell for cell in cells if cell.startswith(first) and piece in cell)
+            elif first in cells.text:
+                yield from lines.findall(f"\n{cells.text}")
 
     def unlike(self, plain: re.Pattern[str]) -> Iterator[str]:
-        """The cells that `plain` does not match. It must match no line end."""
-        lines = re.compile(rf"(?>(?:{plain.pattern})\n)*+", plain.flags)
+        """The cells that `plain` does not match. Where it matches 0, it must match any digit."""
         for cells in map(self._of, self._rows.parts()):
-            if not (isinstance(cells, Joined) and lines.fullmatch(cells.text + "\n")):
+            if not (isinstance(cells, Joined) and all(map(plain.fullmatch, shapes_of(cells.text)))):
                 yield from filterfalse(plain.fullmatch, cells)
 
     @overload
@@ -203,14 +220,22 @@ class ReadingPart:
         times = self.times.tolist()
         if self.times.dtype.kind == "M" and not self.is_local:
             times = [EPOCH + span for span in self.times.view("m8[us]").tolist()]
-        columns = np.where(np.isnan(self.values), np.array(None), self.values).T.tolist()
+        columns = self.value_lists()
         values = zip(*columns, strict=True) if columns else repeat(())
         return map(Reading, self.lines.tolist(), times, values)
+
+    def value_lists(self) -> list[list[float | None]]:
+        """Each column of `values`, with None for NaN."""
+        is_missing = np.isnan(self.values)
+        values = (
+            np.where(is_missing, np.array(None), self.values) if is_missing.any() else self.values
+        )
+        return list(values.T.tolist())
 
     def row(self, index: int) -> Reading:
         return next(iter(self.cut(slice(index, index + 1))))
 
-    def cut(self, rows: slice | NDArray[Any]) -> Self:
+    def cut(self, rows: slice | list[int] | NDArray[Any]) -> Self:
         lines, times, values = self.lines[rows], self.times[rows], self.values[rows]
         return replace(self, lines=lines, times=times, values=values)
 

@@ -29,6 +29,7 @@ from service.files.rows import RowReader
 from service.files.selection import select
 from service.files.spool import PART
 from service.files.timing.order import are_late, forwards, sorting_helps, steps_of
+from service.files.timing.time_arrays import rfc3339_all
 from service.files.timing.time_columns import time_columns, zone_column
 from service.files.timing.wrong_times import Lookout, contradicted, far_ahead, is_past_tomorrow
 from service.timestamps import rfc3339
@@ -120,6 +121,18 @@ class Readings:
             if value is not None or name not in self._inputs:
                 observation[name] = value
         return observation
+
+    def observations_of(self, part: ReadingPart, ids: list[str]) -> list[dict[str, Any]]:
+        """`observation` for each, with an id."""
+        if part.times.dtype == object or self.columns_of(part) is None:
+            return [self.observation(row) | {"id": key} for row, key in zip(part, ids, strict=True)]
+        times = rfc3339_all(part.times) if part.is_dated else part.times.tolist()
+        observations = [{"t": time, **self._event} for time in times]
+        columns: list[Sequence[Any]] = [*part.value_lists(), ids]
+        for name, values in zip([*self.columns, "id"], columns, strict=True):
+            for observation, value in zip(observations, values, strict=True):
+                observation[name] = value
+        return observations
 
     def columns_of(self, part: ReadingPart) -> dict[str, NDArray[Any]] | None:
         """Readings as `Filter.run` takes them. None if one lacks an input, as no column can."""

@@ -83,28 +83,28 @@ class RowReader:
                     previous = rows[-1].line
 
     def _pick_block(self, block: Block, previous: int | None) -> PickedPart:
-        columns, blank = block.columns, [""] * len(block.lines)
+        count = len(block.lines)
         has_units = any(at is not None for at in self._unit_at)
-        if len(columns) != len(self._table.names) or has_units or self._table.sparse:
+        if block.width != len(self._table.names) or has_units or self._table.sparse:
             return PickedPart.of(list(self.pick(block.rows(), previous)))
-        parts = [columns[index] for index in self._time_at] or [blank]
-        times = parts[0]
-        if len(parts) > 1:
-            times = list(map(self._join, map(list, zip(*parts, strict=True))))
-        odd: list[Sequence[str] | None] = [None] * len(blank)
-        open_with_digits = min(columns[0]) >= "0" and max(columns[0])[0] <= "9"
-        if not open_with_digits or block.lines[-1] - len(blank) != previous:
+        blank = Joined("\n" * (count - 1))
+
+        def columns(places: Iterable[int]) -> list[Joined]:
+            return [Joined(block.column_text(index)) for index in places]
+
+        times, *more = columns(self._time_at) or [blank]
+        if more:
+            times = Joined.of(list(map(self._join, map(list, zip(times, *more, strict=True)))))
+        odd: list[Sequence[str] | None] = []
+        if not block.opens_with_digits() or block.lines[-1] - count != previous:
             before = [previous, *block.lines[:-1]]
-            rows = zip(zip(*columns, strict=True), block.lines, before, strict=True)
+            rows = zip(zip(*block.columns, strict=True), block.lines, before, strict=True)
             odd = [
                 None if row[0][:1].isdigit() and at - 1 == last else row for row, at, last in rows
             ]
-        zones = blank if self.zone_at is None else columns[self.zone_at]
-        values, labels = (
-            [Joined.of(columns[i]) for i in each] for each in (self._value_at, self._label_at)
-        )
-        times, zones, faults = map(Joined.of, (times, zones, blank))
-        return PickedPart(block.lines, times, zones, values, labels, faults, odd)
+        (zones,) = [blank] if self.zone_at is None else columns([self.zone_at])
+        values, labels = columns(self._value_at), columns(self._label_at)
+        return PickedPart(block.lines, times, zones, values, labels, blank, odd)
 
     def pick(self, rows: Iterable[Row], previous: int | None = None) -> Iterator[Picked]:
         """`previous` is the line of the row before these."""

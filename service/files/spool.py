@@ -13,7 +13,7 @@ from typing import IO, Generic, Protocol, Self, TypeVar, overload
 from service.files.options import FileError
 
 #: How many rows are split, read and kept together.
-PART = 2000
+PART = 4000
 
 _IN_MEMORY = 1 << 21
 _BLOCK = 1 << 16

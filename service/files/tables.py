@@ -25,6 +25,14 @@ class Block:
     lines: Sequence[int]
     columns: Sequence[Sequence[str]]
 
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    def column_text(self, index: int) -> str:
+        """A column's cells, with a line end between each two."""
+        return "\n".join(self.columns[index])
+
     def rows(self) -> Iterator[Row]:
         return map(Row, self.lines, map(list, zip(*self.columns, strict=True)))
 
@@ -34,6 +42,10 @@ class Block:
     def opens_with_any(self, cells: Set[str]) -> bool:
         """Whether any row's first cell is one of these."""
         return not cells.isdisjoint(self.columns[0])
+
+    def opens_with_digits(self) -> bool:
+        """True only if every row's first cell starts with one."""
+        return min(self.columns[0]) >= "0" and max(self.columns[0])[0] <= "9"
 
 
 @dataclass(frozen=True)
@@ -77,7 +89,7 @@ class Table:
         for piece in self.known_blocks():
             if isinstance(piece, Row):
                 yield from piece.cells[index : index + 1]
-            elif index < len(piece.columns):
+            elif index < piece.width:
                 yield from piece.columns[index]
 
     def aliases_of(self, index: int) -> Sequence[str]:

@@ -228,6 +228,9 @@ floats = primitive(types.CPointer(types.float64), _ADDRESS)(
 words = primitive(types.CPointer(types.int64), _ADDRESS)(
     lambda builder, address: _at(builder, address, _WORD)
 )
+octets = primitive(types.CPointer(types.uint8), _ADDRESS)(
+    lambda builder, address: _at(builder, address, ir.IntType(8))
+)
 #: A literal as a plain value: Numba would compile the callee anew for each literal passed.
 word = primitive(types.int64, types.int64)(lambda _builder, value: value)
 truth = primitive(types.boolean, types.boolean)(lambda _builder, value: value)

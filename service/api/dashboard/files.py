@@ -201,7 +201,11 @@ def _read(
 
 def _contents(stream_id: str, readings: Readings, log_head: LogHead | None) -> _Contents:
     rows, names = list(readings.rows or ()), list(readings.columns)
-    place = resume(rows, names, log_head.last_id) if log_head else None
+    place = (
+        resume(readings.rows.parts(), names, log_head.last_id)
+        if log_head and readings.rows
+        else None
+    )
     known, ids = place or (0, RowIds(names, log_head.seq if log_head else 0))
     observations = [readings.observation(row) | {"id": ids.next(row)} for row in rows[known:]]
     return _Contents(stream_id, known, rows[known:], observations)

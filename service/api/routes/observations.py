@@ -19,7 +19,7 @@ from service.streams.ingest.duplicates import id_of
 
 router = APIRouter(tags=["observations"])
 
-Wanted = Literal["all", "last", "none"]
+Wanted = Literal["all", "last", "none", "warned"]
 _NDJSON = (b"application/x-ndjson", b"application/ndjson", b"application/jsonl")
 
 
@@ -70,7 +70,7 @@ async def observe(
             observations,
             on_error=on_error if batch else "abort",
             create=create,
-            wants_all=wanted == "all",
+            wants_all=wanted in ("all", "warned"),
         )
     except Refusal as refusal:
         raise _located(refusal, observations, batch) from None
@@ -82,13 +82,19 @@ async def observe(
         refusal.problem() | {"index": index, "id": id_of(observations[index])}
         for index, refusal in outcome.rejected
     ]
-    estimates = [] if wanted == "none" else outcome.estimates[-1 if wanted == "last" else 0 :]
     return b'{"accepted":%d,"duplicates":%d,"rejected":%b,"estimates":[%b]}' % (
         outcome.accepted,
         outcome.duplicates,
         orjson.dumps(rejected),
-        b",".join(estimates),
+        b",".join(_chosen(outcome.estimates, wanted)),
     )
+
+
+def _chosen(estimates: list[bytes], wanted: Wanted) -> list[bytes]:
+    if wanted == "warned":
+        # Only the estimate's own key can be spelled so: in a string, the quotes would be escaped.
+        return [each for each in estimates[:-1] if b'"warnings":[]' not in each] + estimates[-1:]
+    return [] if wanted == "none" else estimates[-1 if wanted == "last" else 0 :]
 
 
 @lru_cache(maxsize=64)

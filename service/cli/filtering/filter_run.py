@@ -10,12 +10,14 @@ import numpy as np
 import orjson
 
 from service.cli.file_options import refused_row
+from service.cli.filtering.csv_rows import csv_rows
 from service.cli.filtering.plot import Plot
 from service.cli.reporting import CommandError, WarningTally, note, progress
 from service.cli.watch import describe_alarm
 from service.estimate_table import Table
 from service.files import Reading, Readings
 from service.files.parts import ReadingPart, in_parts_of
+from service.files.timing.time_arrays import rfc3339_bytes
 from smc_core import Filter, ObservationError
 from smc_core.alarms.events import Event
 from smc_core.readings.series import Series
@@ -71,7 +73,8 @@ class FilterRun:
 
     def _take_columns(self, part: ReadingPart) -> bool:
         """False, with nothing applied, if these readings must be taken singly."""
-        running, config, remarks = self._running, self._config, Remarks()
+        running, config = self._running, self._config
+        remarks = Remarks(knows_times=part.times.dtype.kind == "M")
         if self._table is None or self._picture or running.seq < config["lag"]:
             return False
         if config.get("late") == "merge" or config["clock"] == "arrival":
@@ -82,23 +85,28 @@ class FilterRun:
             columns = running._run_series(Series(given, list(given)), remarks)
         except ObservationError:
             return False
-        times, earlier = remarks.times, remarks.earlier
-        if part.is_dated:
-            times, earlier = _as_sent(times), _as_sent(earlier)
-        if columns["t"].dtype.kind != "i":  # a column of floats would make 1 into 1.0
-            columns["t"] = np.array(times, object)
-        if earlier:
-            columns["smoothed.t"] = np.array(earlier, object)
-        _print(self._table.rows_of_columns(columns))
+        as_sent = _as_sent if part.is_dated else list
+        if remarks.knows_times:
+            columns["t"] = rfc3339_bytes(part.times)
+        elif columns["t"].dtype.kind != "i":  # a column of floats would make 1 into 1.0
+            columns["t"] = np.array(as_sent(remarks.times), object)
+        if remarks.earlier:
+            columns["smoothed.t"] = np.array(as_sent(remarks.earlier), object)
+
+        def time_at(index: int) -> Any:
+            t = columns["t"].item(index)
+            return t.decode() if remarks.knows_times else t
+
+        _print(csv_rows(self._table.in_order(columns)))
         first = running.seq - len(part) + 1
         for start in range(0, len(part), self._size):  # in the order that single batches give
             batch = range(start, start + self._size)
             for index, warnings in remarks.warnings:
                 if index in batch:
-                    self.warned.add_at(times[index], warnings)
+                    self.warned.add_at(time_at(index), warnings)
             for event in remarks.alarm_events:
                 if (index := event["seq"] - first) in batch:
-                    self._tell([event | {"t": times[index]}])
+                    self._tell([event | {"t": time_at(index)}])
         return True
 
     def _take_singly(self, rows: list[Reading]) -> None:
@@ -150,6 +158,6 @@ def _as_sent(times: list[str]) -> list[str]:
     return [f"{t[:-1]}000Z" if len(t) == _MILLISECONDS else t for t in times]
 
 
-def _print(data: bytes) -> None:
+def _print(data: bytes | memoryview) -> None:
     sys.stdout.buffer.write(data)
     sys.stdout.buffer.flush()

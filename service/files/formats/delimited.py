@@ -3,13 +3,13 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence, Set
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, repeat
 
 from service.files.cells import MISSING, Kind, is_data, kind_of
 from service.files.formats.layout import HEAD, Layout, filled_width, find_layout
-from service.files.formats.text import Lines
+from service.files.formats.plain_blocks import PlainBlock
+from service.files.formats.text import Lines, Run, Runs, in_runs_of
 from service.files.options import FileError, ReadOptions
 from service.files.spool import PART
 from service.files.tables import Block, Row, Table
@@ -28,14 +28,14 @@ _COMMENT = re.compile(r"\s*(?:#+|//|%|```|;(?= [^;]*$))\s*")
 _RULE = re.compile(r"[-=+|:\s]*[-=]{4}[-=+|:\s]*|\|[-:| ]+\|")
 #: The start of a line that may be blank, a comment or a rule.
 _NOT_PLAIN = re.compile(r'\n(?!"?[-+]?[^\W_])')
-#: What `str.strip` removes in ASCII, beside a space and a line end.
-_ODD_SPACES = "\t\r\v\f\x1c\x1d\x1e\x1f"
 _LONGEST_QUOTE = 50  # lines
 _MOST_COMMENTS = 5000  # lines above the table
 
 
-def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOptions) -> Table | None:
-    """The table in `lines()`, laid out as `head`, their beginning, shows."""
+def delimited_table(
+    head: Lines, lines: Callable[[], Lines], options: ReadOptions, runs: Runs | None = None
+) -> Table | None:
+    """The table in `lines()`, laid out as `head`, their beginning, shows. `runs()` has them too."""
     first = first_lines(head, HEAD + (options.header or 0))
     choices: Iterable[str] = _DELIMITERS
     if options.delimiter:
@@ -55,7 +55,7 @@ def delimited_table(head: Lines, lines: Callable[[], Lines], options: ReadOption
         return None
     best = max(layouts, key=lambda delimiter: _merit(layouts[delimiter], delimiter, options))
     return layouts[best].table(
-        lambda: _rows(lines(), best), best, lambda: _with_blocks(lines(), best)
+        lambda: _rows(lines(), best), best, runs and (lambda: _with_blocks(runs(), best))
     )
 
 
@@ -91,67 +91,44 @@ def _merit(layout: Layout, delimiter: str, options: ReadOptions) -> tuple[bool, 
     return is_plain and all(len(row.cells) == len(header.cells) for row in below), 1.5 * merit
 
 
-def _with_blocks(lines: Lines, delimiter: str) -> Iterator[Row | Block]:
+def _with_blocks(runs: Iterable[Run], delimiter: str) -> Iterator[Row | Block]:
     """The same as `_rows`, with each run of plain lines as a block."""
-    unread = iter(lines)
-    while run := list(islice(unread, PART)):
+    unread, begun = in_runs_of(PART, runs), deque[tuple[int, str]]()
+
+    def later() -> Iterator[tuple[int, str]]:
+        """For a quoted cell that runs on. What it leaves of a run stays in `begun`."""
+        for run in unread:
+            begun.extend(run.lines())
+            while begun:
+                yield begun.popleft()
+
+    for run in unread:
         if block := _block(run, delimiter):
             yield block
-        else:
-            yield from _rows(run, delimiter, unread)
+            continue
+        begun.extend(run.lines())
+        while lines := list(begun):
+            begun.clear()
+            yield from _rows(lines, delimiter, later())
 
 
-def _block(run: list[tuple[int, str]], delimiter: str) -> Block | None:
-    numbers, lines = zip(*run, strict=True)
-    text = "\n" + "\n".join(lines)
-    is_in_cells = len(delimiter) == 1 and (delimiter.isalnum() or delimiter in "+-")
-    if is_in_cells or _NOT_PLAIN.search(text) or numbers[-1] - numbers[0] != len(run) - 1:
+def _block(run: Run, delimiter: str) -> Block | None:
+    if len(delimiter) == 1 and (delimiter.isalnum() or delimiter in "+-"):
         return None
-    places = range(numbers[0], numbers[-1] + 1)
-    if len(delimiter) == 1 and delimiter.isascii() and '"' not in text:
-        marks = text.encode(errors="replace").translate(None, _all_but(delimiter))
-        is_even = marks == f"\n{delimiter * lines[0].count(delimiter)}".encode() * len(lines)
-        return _PlainBlock(places, lines, text, delimiter) if is_even else None
+    if len(delimiter) == 1 and delimiter.isascii() and '"' not in run.text:
+        block = PlainBlock.of(run, delimiter)
+        return block if block and (block.opens_with_digits() or _are_rows(run)) else None
+    if not _are_rows(run):
+        return None
+    lines = run.text.split("\n")
     rows = list(map(_split, lines, repeat(delimiter)))
     if len(set(map(len, rows))) > 1 or any(line.count('"') % 2 for line in lines):
         return None
-    return Block(places, list(zip(*rows, strict=True)))
+    return Block(run.numbers, list(zip(*rows, strict=True)))
 
 
-@cache
-def _all_but(delimiter: str) -> bytes:
-    """Every byte but this one and a line end."""
-    return bytes(set(range(256)) - {*f"\n{delimiter}".encode()})
-
-
-class _PlainBlock(Block):
-    """Lines with no quotes. They are split only when asked, which a sample of rows need not."""
-
-    def __init__(self, lines: range, texts: Sequence[str], text: str, delimiter: str) -> None:
-        """`text` is the `texts`, each after a line end."""
-        self.lines, self._texts, self._text, self._delimiter = lines, texts, text, delimiter
-
-    @cached_property
-    def columns(self) -> Sequence[Sequence[str]]:  # type: ignore[override]
-        cells = self._text[1:].replace("\n", self._delimiter).split(self._delimiter)
-        if _may_be_padded(self._text, self._delimiter):
-            cells = list(map(str.strip, cells))
-        width = len(cells) // len(self.lines)
-        return [cells[index::width] for index in range(width)]
-
-    def row(self, index: int) -> Row:
-        return Row(self.lines[index], _split(self._texts[index], self._delimiter))
-
-    def opens_with_any(self, cells: Set[str]) -> bool:
-        return any(map(self._text.__contains__, cells)) and super().opens_with_any(cells)
-
-
-def _may_be_padded(text: str, delimiter: str) -> bool:
-    """False only if no cell of these lines, which start with no space, has anything to strip."""
-    if not text.isascii() or any(map(text.__contains__, _ODD_SPACES.replace(delimiter, ""))):
-        return True
-    edges = (f" {delimiter}", f"{delimiter} ", " \n")
-    return " " in text and (text[-1] == " " or any(map(text.__contains__, edges)))
+def _are_rows(run: Run) -> bool:
+    return not _NOT_PLAIN.search(f"\n{run.text}")
 
 
 def _rows(lines: Lines, delimiter: str, later: Lines = ()) -> Iterator[Row]:

@@ -19,7 +19,15 @@ from service.files.formats.delimited import delimited_table
 from service.files.formats.estimates import as_readings
 from service.files.formats.labelled import labelled_table
 from service.files.formats.parquet import PARQUET, parquet_table
-from service.files.formats.text import OPENING, Lines, blocks_of, find_encoding, lines_of
+from service.files.formats.text import (
+    OPENING,
+    Lines,
+    Runs,
+    blocks_of,
+    find_encoding,
+    lines_of,
+    runs_of,
+)
 from service.files.formats.workbooks import workbook_table
 from service.files.options import FileError, Note, ReadOptions
 from service.files.spool import Scratch
@@ -114,7 +122,7 @@ def _open_whole(packed: Scratch, options: ReadOptions, note: Note) -> Opened:
         def lines() -> Lines:
             return lines_of(content.blocks(), encoding)
 
-        table = _text_table(lines, lines, options)
+        table = _text_table(lines, lines, options, lambda: runs_of(content.blocks(), encoding))
     if table is None:
         is_empty = not any(map(bytes.strip, content.blocks()))
         raise FileError("it is empty" if is_empty else "it holds no rows of numbers")
@@ -129,7 +137,10 @@ def _is_device(file: BinaryIO) -> bool:
 
 
 def _text_table(
-    head: Callable[[], Lines], lines: Callable[[], Lines], options: ReadOptions
+    head: Callable[[], Lines],
+    lines: Callable[[], Lines],
+    options: ReadOptions,
+    runs: Runs | None = None,
 ) -> Table | None:
     first = json_records.first_content(head())
     if json_records.is_json(first):
@@ -149,7 +160,7 @@ def _text_table(
             cells = ({*enumerate(row.cells, 1)} for row in known.rows())
             if any(row >= {(int(at), text) for at, text in by_number} for row in cells):
                 return known if head is lines else labelled_table(head, lines, options.max_bytes)
-    return delimited_table(head(), lines, options)
+    return delimited_table(head(), lines, options, runs)
 
 
 def _arriving(pipe: Pipe, options: ReadOptions, note: Note) -> Opened:

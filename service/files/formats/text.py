@@ -2,7 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 from service.files.options import FileError, Note, ReadOptions, quoted
 
@@ -16,13 +18,29 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_LINE_END = re.compile(r"\r\n|\r|\n")
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f\ud800-\udfff]")
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape")
 _BLOCK = 1 << 16
 #: How many of a file's first bytes are searched for its code page.
 OPENING = 16 * _BLOCK
+
+
+class Run(NamedTuple):
+    """One or more whole lines that follow each other."""
+
+    numbers: range
+    text: str  # with a line end between each two
+
+    @classmethod
+    def of(cls, text: str, first: int) -> "Run":
+        return cls(range(first, first + text.count("\n") + 1), text)
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        return zip(self.numbers, self.text.split("\n"), strict=True)
+
+
+Runs = Callable[[], Iterable[Run]]
 
 
 def find_encoding(
@@ -95,12 +113,17 @@ def blocks_of(data: bytes) -> Iterator[bytes]:
 def lines_of(
     blocks: Iterable[bytes], encoding: str, ended: bool = True
 ) -> Iterator[tuple[int, str]]:
-    """Numbered lines, each given as soon as its end has arrived.
+    """The numbered lines of `runs_of`."""
+    return chain.from_iterable(map(Run.lines, runs_of(blocks, encoding, ended)))
+
+
+def runs_of(blocks: Iterable[bytes], encoding: str, ended: bool = True) -> Iterator[Run]:
+    """Lines, each given as soon as its end has arrived.
 
     Unless the input has `ended`, a last line with no line end is still being written.
     """
     decoder = codecs.getincrementaldecoder(encoding)("replace")
-    number, unended, after_return = 0, [""], False
+    number, unended, after_return = 1, [""], False
     for block in blocks:
         try:
             text = decoder.decode(block)
@@ -111,14 +134,39 @@ def lines_of(
         split_pair = after_return and text[0] == "\n"
         after_return = text[-1] == "\r"
         unended.append(text[split_pair:])
-        if not _LINE_END.search(unended[-1]):  # splitting a long line at each block is quadratic
+        # Splitting a long line at each block would be quadratic.
+        if "\n" not in unended[-1] and "\r" not in unended[-1]:
             continue
         text = "".join(unended)
         if not text.isascii() or "\x1b" in text or "\x00" in text or "\x1a" in text:
             text = _NOISE.sub("", text)
-        *lines, rest = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text, _, rest = text.rpartition("\n")
         unended = [rest]
-        yield from enumerate(lines, number + 1)
-        number += len(lines)
+        yield (run := Run.of(text, number))
+        number = run.numbers.stop
     if ended and (rest := _NOISE.sub("", "".join(unended))):
-        yield number + 1, rest
+        yield Run.of(rest, number)
+
+
+def in_runs_of(size: int, runs: Iterable[Run]) -> Iterator[Run]:
+    """The same lines, about `size` at a time."""
+    gathered: list[Run] = []
+    for run in runs:
+        gathered.append(run)
+        if run.numbers.stop - gathered[0].numbers.start >= size:
+            yield from _cut(gathered, size)
+            gathered = []
+    if gathered:
+        yield from _cut(gathered, size)
+
+
+def _cut(runs: list[Run], size: int) -> Iterator[Run]:
+    numbers = range(runs[0].numbers.start, runs[-1].numbers.stop)
+    text, start = "\n".join([run.text for run in runs]), 0
+    length = len(text) * size // len(numbers)
+    while len(numbers) >= 2 * size and (end := text.find("\n", start + length)) >= 0:
+        yield (run := Run.of(text[start:end], numbers.start))
+        numbers, start = numbers[len(run.numbers) :], end + 1
+    yield Run(numbers, text[start:])

@@ -1,6 +1,7 @@
 """Whole columns of plainly spelled times, read and placed as `Times` would each one.
 
-Each function gives None unless every cell is plain. `Times` holds the rules and words the errors.
+A function that reads gives None unless every cell is plain. `Times` holds the rules and words the
+errors. The last two spell times again.
 """
 
 import re
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from service.files.parts import Time, text_of
+from service.files.parts import Time, shapes_of, text_of
 from service.timestamps import EPOCH, NANOSECONDS
 
 _WHOLE = re.compile(r"(?>-?\d{1,18}+\n)*+", re.A)
@@ -26,7 +27,7 @@ _PLACES = np.array(
     [seconds * 10**6 for seconds in (36_000, 3600, 0, 600, 60, 0, 10, 1, 0)]
     + [10**power for power in range(5, -1, -1)]
 )
-_ZEROS = str.maketrans("123456789", "0" * 9)
+_CLOCK_PLACES = [(at, int(size)) for at, size in enumerate(_PLACES, len("0000-00-00T")) if size]
 _DAY = timedelta(days=1)
 
 
@@ -60,8 +61,7 @@ def stamps(
     if text.count("\n") != count:
         return None
     # Where all are spelled like the first, each field is at the same place in each.
-    alike = rf"(?>{re.escape(texts[0].translate(_ZEROS)).replace('0', '[0-9]')}\n)*+"
-    if len(text) == count * width and re.fullmatch(alike, text):
+    if len(text) == count * width and len(shapes_of(text[:-1])) == 1:
         table = np.frombuffer(text.encode(), np.uint8).reshape(count, width)
         fields = [table[:, slice(*shape.span(group))] for group in (1, 2, 3)]
     elif len(found := _STAMP.findall(text)) == count:
@@ -103,3 +103,27 @@ def in_utc(local: NDArray[np.datetime64], zone: tzinfo) -> NDArray[np.datetime64
             return None
         offsets += found
     return np.asarray(local - np.array(offsets, "m8[us]")[places])
+
+
+def rfc3339_bytes(times: NDArray[np.datetime64]) -> NDArray[np.bytes_]:
+    """`timestamps.rfc3339` for each of these M8[us]: with six decimals, or none."""
+    days = times.astype("M8[D]")
+    left = (times - days).view(np.int64)
+    is_whole = left % 10**6 == 0
+    pattern = b"0000-00-00T00:00:00Z" if is_whole.all() else b"0000-00-00T00:00:00.000000Z"
+    texts = np.full(len(times), pattern)
+    table = texts.view(np.uint8).reshape(len(times), -1)
+    starts = np.flatnonzero(np.append(True, days[1:] != days[:-1]))
+    dates = np.repeat(days[starts].astype("S10"), np.diff(starts, append=len(days)))
+    table[:, :10] = dates.view(np.uint8).reshape(-1, 10)
+    for place, size in _CLOCK_PLACES:
+        if place < len(pattern):
+            table[:, place] = ord("0") + (digit := left // size)
+            left = left - digit * size
+    if not is_whole.all():
+        table[is_whole, 19:] = list(b"Z".ljust(len(pattern) - 19, b"\0"))
+    return texts
+
+
+def rfc3339_all(times: NDArray[np.datetime64]) -> list[str]:
+    return b"\n".join(rfc3339_bytes(times).tolist()).decode().split("\n")

@@ -45,6 +45,18 @@ def test_a_batch_returns_the_estimates_asked_for(server, stream_id, url):
     problem(server.http.post(url, json=[1], params={"estimates": "some"}), 422, "invalid_request")
 
 
+def test_a_batch_can_return_only_the_estimates_with_warnings_and_the_last(server, stream_id, url):
+    batch = [{"y": y, "id": f'{n}"warnings":[]'} for n, y in enumerate([1, 1e200, 2, 1e200, 3, 4])]
+    answer = server.post(stream_id, batch, estimates="warned")
+    every = server.estimates(stream_id)
+    assert [bool(each["warnings"]) for each in every] == [False, True, False, True, False, False]
+    assert (answer["accepted"], answer["estimates"]) == (6, [every[1], every[3], every[5]])
+    assert [e["seq"] for e in server.post(stream_id, [1e200], estimates="warned")["estimates"]] == [
+        7
+    ]
+    assert server.post(stream_id, [], estimates="warned")["estimates"] == []
+
+
 @pytest.mark.parametrize("query", ["t=5", "id=a", "on_eror=skip"])
 def test_an_unknown_query_is_refused(server, stream_id, url, query):
     refusal = problem(server.http.post(f"{url}?{query}", json=1), 422, "invalid_request")

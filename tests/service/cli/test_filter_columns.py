@@ -2,7 +2,7 @@
 
 import json
 import math
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -10,8 +10,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from service.cli.filtering import filter_run
+from service.cli.filtering.csv_rows import csv_rows
 from service.cli.filtering.filter_run import FilterRun
 from service.estimate_table import Table
+from service.files.timing.time_arrays import rfc3339_bytes
+from service.timestamps import rfc3339
 from tests.support.cli import motes
 
 START = datetime(2024, 1, 13)
@@ -52,6 +55,7 @@ def both_ways(monkeypatch, text, *flags, status=0):
     [
         ["--set", f"alarms={json.dumps(ALARMS)}"],
         [*LEVEL, "--set", "lag=9", "--set", "quantiles=[0.1]", "--filter", "bootstrap"],
+        LEVEL,
         [*LEVEL, "--time", "none", "--value", "v"],
     ],
 )
@@ -105,4 +109,24 @@ def test_cells_are_spelled_as_csv_spells_them(numbers, text):
     columns = {name: np.repeat(value, len(numbers)) for name, value in same.items()}
     table = Table(estimates[0])
     expected = "".join(table.rows([each])[:-2] + "\n" for each in estimates)
-    assert table.rows_of_columns(columns | {"x": np.array(numbers)}) == expected.encode()
+    assert bytes(csv_rows(table.in_order(columns | {"x": np.array(numbers)}))) == expected.encode()
+
+
+def test_any_double_is_spelled_as_repr_spells_it():
+    rng = np.random.default_rng(1)
+    any_bits = rng.integers(0, 2**64, 20_000, np.uint64).view(float)
+    short = [float(f"{digits}e{power}") for digits in (1, -25, 1001) for power in range(-326, 309)]
+    numbers = np.array([*any_bits, *short, 0.0, -0.0])
+    expected = [repr(x) if math.isfinite(x) else "" for x in numbers.tolist()]
+    rows = bytes(csv_rows([numbers, numbers])).decode().splitlines()
+    assert rows == [f"{text},{text}" for text in expected]
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    st.lists(st.datetimes() | st.datetimes().map(lambda t: t.replace(microsecond=0)), min_size=1)
+)
+def test_times_are_spelled_as_an_observation_has_them(times):
+    expected = [rfc3339(time.replace(tzinfo=UTC)) for time in times]
+    column = rfc3339_bytes(np.array(times, "M8[us]"))
+    assert bytes(csv_rows([column])).decode().splitlines() == expected

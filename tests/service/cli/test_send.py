@@ -1,8 +1,11 @@
 import json
 import subprocess
+import sys
+from datetime import datetime, timedelta
 
 import pytest
 
+from motes import Client
 from tests.support.cli import motes
 from tests.support.feeds import seq, values
 from tests.support.reference import FOLDER
@@ -110,6 +113,33 @@ def test_a_warning_in_the_middle_of_a_file_is_shown_and_counted(send):
     assert sent.stderr.count("impossible_observation") == 1
     assert "at t = 2, impossible_observation: the model cannot explain" in sent.stderr
     assert ", 2 impossible_observation" in sent.stdout
+
+
+def test_a_server_that_knows_no_warned_estimates_is_asked_for_all(send, monkeypatch):
+    asked, send_plain = [], Client._send_plain
+
+    def to_an_older_server(client, stream, batch, estimates, **query):
+        asked.append(estimates)
+        return send_plain(
+            client, stream, batch, estimates=estimates.replace("warned", "?"), **query
+        )
+
+    monkeypatch.setattr(Client, "_send_plain", to_an_older_server)
+    sent = send("t,v\n1,1\n2,1e30\n3,2\n", "--model", "local_level", "--history", 2)
+    assert "sent 3 readings" in sent.stdout and ", 1 impossible_observation" in sent.stdout
+    assert asked == ["warned", "all", "all"]
+
+
+def test_a_long_file_is_stored_as_its_rows_would_be(send, server, stream_id, monkeypatch):
+    monkeypatch.setattr(sys.modules["service.cli.send"], "_USUAL_BATCH", 3)
+    start, model = datetime(2024, 2, 28, 23), {"model": "local_level", "seed": 1}
+    times = [(start + timedelta(seconds=n * 20.25)).isoformat() + "Z" for n in range(500)]
+    rows = [{"t": t, "y": None if n % 9 == 4 else n % 7 / 4} for n, t in enumerate(times)]
+    text = "t,y\n" + "".join(f"{row['t']},{row['y']}\n" for row in rows)
+    send(text, "--model", "local_level", "--seed", 1, "--learning", "storvik", "--particles", 20)
+    server.create(other := f"{stream_id}-whole", **model, learning="storvik", particles=20)
+    expected = server.post(other, rows)["estimates"]
+    assert server.estimates(stream_id) == [each | {"stream": stream_id} for each in expected]
 
 
 TWO = "time,sensor,v\n1,shed,18\n1,deep freeze,-18\n2,shed,19\n2,deep freeze,-19\n"

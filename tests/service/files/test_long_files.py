@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from service.files import FileError, Readings, spool
 from service.files.formats.delimited import _block
+from service.files.formats.text import Run, in_runs_of, runs_of
 from service.files.rows import RowReader
 from tests.support.files import options_of, read
 
@@ -30,6 +31,7 @@ TIMES = [
 ]
 VALUES = ["{v:.2f}", "{v:.3f}", "{v:.0f}", "{v:.2E}", "{v:+.1f}", "{v:.1f} W"]
 ODD_VALUES = ["", "NA", "-999", "1,5", "1.500", "1e999", "inf", "on", "1_0", "٣", " 7 ", '"', "x"]
+ODD_VALUES += ["-0", "007", "5.", "-", "1-2", "9" * 25, "9" * 400, "-9,999", "x" * 70]
 ODD_TIMES = [
     *("", "2024-02-30T00:00:00", "2024-01-13T24:00:00", "2024-01-13T00:60:00", "0", "1.5"),
     *("2024-10-27T02:30:00", "2024-10-27T02:30:00+01:00", "2099-01-01T00:00:00", "9" * 19),
@@ -42,6 +44,7 @@ ODD_LINES = [
     "time{d}v",
     "Logger",
     '1{d}"a',
+    '1{d}"a\n\n2{d}b"',
     "1{d}2{d}3{d}4{d}5",
 ]
 OPTIONS = {
@@ -87,6 +90,10 @@ def outcome(text, options):
         readings = read(text, **options)
     except FileError as error:
         return str(error), error.option, error.choices
+    for part in readings.rows.parts():
+        ids = list(map(str, part.lines))
+        singly = [readings.observation(row) | {"id": str(row.line)} for row in part]
+        assert repr(readings.observations_of(part, ids)) == repr(singly)
     return repr(list(readings.rows)), readings.notes, readings.left_out
 
 
@@ -95,6 +102,7 @@ def parts_of(size):
     with ExitStack() as stack:
         for module in ("formats.delimited", "rows", "readings"):
             stack.enter_context(patch(f"service.files.{module}.PART", size))
+        stack.enter_context(patch("service.files.spool._BLOCK", 7 * size**2))
         yield
 
 
@@ -197,8 +205,19 @@ def test_a_full_disk_is_named(monkeypatch):
 )
 def test_a_block_is_split_and_stripped_as_its_rows_are(rows):
     lines = list(enumerate(["1,5", "2,6", *rows], 1))
-    block = _block(lines, ",")
+    block = _block(Run.of("\n".join(line for _, line in lines), 1), ",")
     expected = [[cell.strip() for cell in line.split(",")] for _, line in lines]
     is_even = len({*map(len, expected)}) == 1
     assert (block and [row.cells for row in block.rows()]) == (expected if is_even else None)
     assert not block or [block.row(at).cells for at in range(len(lines))] == expected
+    for at, column in enumerate(zip(*expected, strict=True) if block else ()):
+        assert block.column_text(at) == "\n".join(column)
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(st.text("ab\r\né"), st.integers(1, 9), st.integers(1, 4))
+def test_lines_keep_their_numbers_however_they_are_cut(text, block, size):
+    data = text.encode()
+    blocks = [data[at : at + block] for at in range(0, len(data), block)]
+    runs = in_runs_of(size, runs_of(blocks, "utf-8"))
+    assert [line for run in runs for line in run.lines()] == list(enumerate(text.splitlines(), 1))
