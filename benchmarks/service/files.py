@@ -1,4 +1,4 @@
-"""`motes filter` beside `Filter.run` on the same values, and `motes send` beside its server."""
+"""`motes filter` and `motes send`, beside `Filter.run` on the same values."""
 
 import subprocess
 import sys
@@ -7,10 +7,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks.support import tables
-from benchmarks.support.serving import durable_server
+from benchmarks.support.serving import durable_server, processor_seconds
 from smc_core import Filter
 from tests.support.server import command, environment
 
@@ -60,17 +59,23 @@ def run_seconds(config: dict, columns: dict[str, np.ndarray]) -> float:
     return time.process_time() - start
 
 
-def row(name: str, own: float, other: float, *peaks: float) -> list[str]:
-    times = f"{own:.1f} s", f"{other:.1f} s", f"{own / other:.2f}"
-    return [name, *times, *(f"{peak:.0f} MB" for peak in peaks)]
+def compared(own: np.ndarray, other: np.ndarray) -> list[str]:
+    """The median of each one's turns, and of their ratios, with the range of those."""
+    low, ratio, high = np.percentile(own / other, [0, 50, 100])
+    times = (f"{np.median(each):.1f} s" for each in (own, other))
+    return [*times, f"{ratio:.2f} ({low:.2f} to {high:.2f})"]
 
 
-def header(first: str, own: str, other: str, short: int, long: int) -> list[str]:
+def megabytes(*peaks: float) -> list[str]:
+    return [f"{peak:.0f} MB" for peak in peaks]
+
+
+def header(first: str, own: str, short: int, long: int) -> list[str]:
     peaks = f"Peak memory, {short:,} rows", f"{long:,} rows"
-    return [first, f"{own}, {long:,} rows", other, "Ratio", *peaks]
+    return [first, f"{own}, {long:,} rows", "`Filter.run`", "Ratio", *peaks]
 
 
-def filtering(path: Path, short: int, long: int) -> str:
+def filtering(path: Path, short: int, long: int, count: int) -> str:
     particles = {"model": "stochastic_volatility", "params": VOLATILITY, "particles": 1000}
     flags = ["--model", particles["model"], "--particles", 1000]
     flags += [f"--param={name}={value}" for name, value in VOLATILITY.items()]
@@ -84,30 +89,37 @@ def filtering(path: Path, short: int, long: int) -> str:
         written(path, columns := make(long))
         turns = [
             (*used("filter", path, "--seed", 1, *words), run_seconds(config, columns))
-            for _ in range(3)
+            for _ in range(count)
         ]
-        seconds, large, own = np.min(turns, axis=0)
-        rows.append(row(name, seconds, own, small, large))
-    return tables.table(header("Model", "`motes filter`", "`Filter.run`", short, long), rows)
+        seconds, large, own = np.transpose(turns)
+        rows.append([name, *compared(seconds, own), *megabytes(small, large.min())])
+    return tables.table(header("Model", "`motes filter`", short, long), rows)
 
 
-def sending(path: Path, short: int, long: int) -> str:
+def sending(path: Path, short: int, long: int, count: int) -> str:
+    turns = []
     with durable_server() as server:
         words = ["--url", server.url, "--stream"]
         _, small = used("send", written(path, temperatures(short)), *words, "short")
-        process = psutil.Process(server.process.pid)
-        before = sum(process.cpu_times()[:2])
-        seconds, large = used("send", written(path, temperatures(long)), *words, "long")
-        served = sum(process.cpu_times()[:2]) - before
-    rows = [row("`sensor`, date-times", seconds, served, small, large)]
-    return tables.table(header("Model", "`motes send`", "The server", short, long), rows)
+        written(path, columns := temperatures(long))
+        for turn in range(count):
+            before = processor_seconds(server.process.pid)
+            seconds, peak = used("send", path, *words, f"long{turn}")
+            served = processor_seconds(server.process.pid) - before
+            turns.append((seconds, peak, served, run_seconds({"model": "sensor"}, columns)))
+    seconds, large, served, own = np.transpose(turns)
+    rows = [
+        ["`motes send`", *compared(seconds, own), *megabytes(small, large.min())],
+        ["Its server", *compared(served, own), "", ""],
+    ]
+    return tables.table(header("`sensor`, date-times", "Its own time", short, long), rows)
 
 
 def measure(quick: bool = False) -> dict[str, str]:
-    lengths = (10_000, 100_000) if quick else (100_000, 1_000_000)
+    sizes = (10_000, 100_000, 1) if quick else (100_000, 1_000_000, 7)
     with tempfile.TemporaryDirectory() as root:
         path = Path(root, "readings.csv")
-        return {"filter-file": filtering(path, *lengths), "send-file": sending(path, *lengths)}
+        return {"filter-file": filtering(path, *sizes), "send-file": sending(path, *sizes)}
 
 
 if __name__ == "__main__":
