@@ -18,6 +18,10 @@ try:
     from smc_core.estimate import Estimate, Observed, Summary
     from smc_core.filter import Filter
 finally:
+    if not gc.get_freeze_count():
+        # This makes them all old. As young ones, they would be gone through twice, and at once.
+        gc.freeze()
+        gc.unfreeze()
     if _was_collecting:
         gc.enable()
 

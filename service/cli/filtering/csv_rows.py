@@ -12,16 +12,20 @@ from typing import Any
 
 import numpy as np
 import orjson
+from llvmlite import ir
+from numba import types
 from numpy.typing import NDArray
 
 from smc_core.kernels.cache import entry, inline
-from smc_core.kernels.vectors import octets
+from smc_core.kernels.vectors import octets, primitive
 
 _LINE_END, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _NINE, _E, _N = b"\n+,-.09en"
 #: Follows each cell of text. UTF-8 has no such byte.
 _END = 0xFF
 #: The most that respelling adds to a cell.
 _GROWTH = 2
+#: Bytes are copied so many at a time, which is more than any number has. Both buffers allow for it.
+_STRIDE = 32
 
 
 def csv_rows(columns: Sequence[NDArray[Any]]) -> memoryview:
@@ -33,8 +37,11 @@ def csv_rows(columns: Sequence[NDArray[Any]]) -> memoryview:
     are_texts = np.array([column.dtype.kind in "OS" for column in columns])
     spelled = [_SPELLERS.get(each.dtype.kind, _numbers)(each) for each in columns]
     *starts, size = accumulate(map(len, spelled), initial=0)
-    cells, places = np.frombuffer(b"".join(spelled), np.uint8), np.array(starts, np.int64)
-    rows = np.empty(size + _GROWTH * count * len(columns), np.uint8)
+    cells, places = (
+        np.frombuffer(b"".join([*spelled, bytes(_STRIDE)]), np.uint8),
+        np.array(starts, np.int64),
+    )
+    rows = np.empty(size + _GROWTH * count * len(columns) + _STRIDE, np.uint8)
     return rows.data[: _deal(cells.ctypes.data, places, are_texts, count, rows.ctypes.data)]
 
 
@@ -67,6 +74,24 @@ def _bytes(column: NDArray[np.bytes_]) -> memoryview:
 _SPELLERS = {"O": _texts, "S": _bytes}
 
 
+@primitive(types.int64, types.int64, types.int64, types.uint8, types.uint8)
+def _copy_some(builder: Any, source: Any, target: Any, low: Any, high: Any) -> Any:
+    """Copy `_STRIDE` bytes, and count those at their start that lie from `low` to `high`."""
+    kind, bits = ir.VectorType(ir.IntType(8), _STRIDE), ir.IntType(_STRIDE)
+    source, target = (builder.inttoptr(each, kind.as_pointer()) for each in (source, target))
+    builder.store(some := builder.load(source, align=1), target, align=1)
+    first = ir.Constant(ir.VectorType(ir.IntType(32), _STRIDE), None)
+    lows, highs = (
+        builder.shuffle_vector(builder.insert_element(some, each, ir.IntType(32)(0)), some, first)
+        for each in (low, high)
+    )
+    outside = builder.or_(
+        builder.icmp_unsigned("<", some, lows), builder.icmp_unsigned(">", some, highs)
+    )
+    count = builder.cttz(builder.bitcast(outside, bits), ir.IntType(1)(0))
+    return builder.zext(count, ir.IntType(64))
+
+
 @entry
 def _deal(
     source: int, places: NDArray[np.int64], are_texts: NDArray[np.bool_], count: int, target: int
@@ -81,12 +106,12 @@ def _deal(
             at = places[column]
             if are_texts[column]:
                 while cells[at] != _END:
-                    rows[to] = cells[at]
-                    at, to = at + 1, to + 1
+                    length = _copy_some(source + at, target + to, 0, _END - 1)
+                    at, to = at + length, to + length
             elif cells[at] == _N:
                 at += len("null")
             else:
-                at, to = _copy_number(cells, at, rows, to)
+                at, to = _copy_number(source, at, target, to)
             rows[to] = _COMMA
             places[column], to = at + 1, to + 1
         rows[to - 1] = _LINE_END
@@ -94,8 +119,9 @@ def _deal(
 
 
 @inline
-def _copy_number(cells: Any, at: int, rows: Any, to: int) -> tuple[int, int]:
+def _copy_number(source: int, at: int, target: int, to: int) -> tuple[int, int]:
     """As `repr` spells it: 0.000015 becomes 1.5e-05, 1e-7 becomes 1e-07, and 1e16 becomes 1e+16."""
+    cells, rows = octets(source), octets(target)
     if cells[at] == _MINUS:
         rows[to] = _MINUS
         at, to = at + 1, to + 1
@@ -109,9 +135,8 @@ def _copy_number(cells: Any, at: int, rows: Any, to: int) -> tuple[int, int]:
             rows[to], rows[to + 1] = cells[first], _POINT
             at = first + 1
             to += 2 if _ZERO <= cells[at] <= _NINE else 1
-    while _POINT <= cells[at] <= _NINE:
-        rows[to] = cells[at]
-        at, to = at + 1, to + 1
+    length = _copy_some(source + at, target + to, _POINT, _NINE)
+    at, to = at + length, to + length
     if cells[at] == _E:
         sign = cells[at + 1]
         at += 1 if sign >= _ZERO else 2
