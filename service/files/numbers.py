@@ -65,7 +65,13 @@ class Numbers:
         self._usual = ("", "")  # the label and the unit that most cells have
         self._multiples = False
         self._markers = MISSING | {marker.strip().lower() for marker in missing}
-        self._codes = {number_with(marker.strip(), ".") for marker in missing}
+        self._codes = {number_with(marker, ".") for marker in missing}
+        #: Lines that JSON would misread: a marker that looks like a number, and a zero with a sign.
+        self._not_for_json = [
+            f"\n{text}\n".encode(errors="replace")
+            for text in (*self._markers, "-0")
+            if any(map(str.isdigit, text))
+        ]
 
     def find_sentinels(self, cells: Cells) -> list[float]:
         """Treat -999 and its like as missing, unless real readings come anywhere near."""
@@ -135,7 +141,7 @@ class Numbers:
         """Most columns hold only numbers that JSON could, and its parser is the quickest."""
         data = text_of(cells).encode(errors="replace") + b"\n"
         is_plain = not data.translate(None, b"0123456789-\n" + (self._decimal or "").encode())
-        if not is_plain or b"-0\n" in data:  # which would lose its sign
+        if not is_plain or any(map((b"\n" + data).__contains__, self._not_for_json)):
             return None
         try:
             numbers = orjson.loads(b"[%b]" % data[:-1].translate(_TO_JSON))

@@ -45,9 +45,9 @@ class RowIds:
         return f"row-{hashlib.sha256(text.encode()).hexdigest()[:20]}"
 
     def of(self, part: ReadingPart) -> list[str]:
-        """`next` for each. Only the first and the last are taken singly, if no time repeats."""
+        """`next` for each. Only the first and the last are taken singly, if the times rise."""
         times = part.times
-        if len(part) < 3 or times.dtype == object or (times[1:] == times[:-1]).any():
+        if len(part) < 3 or times.dtype == object or (times[1:] <= times[:-1]).any():
             return list(map(self.next, part))
         inner = part.cut(slice(1, -1))
         if part.is_dated:

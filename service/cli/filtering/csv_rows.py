@@ -33,7 +33,7 @@ def csv_rows(columns: Sequence[NDArray[Any]]) -> memoryview:
 
     A column of bytes is written as it is, and must need no quotes.
     """
-    count = len(columns[0])
+    (count,) = set(map(len, columns))  # the kernel checks no bounds
     are_texts = np.array([column.dtype.kind in "OS" for column in columns])
     spelled = [_SPELLERS.get(each.dtype.kind, _numbers)(each) for each in columns]
     *starts, size = accumulate(map(len, spelled), initial=0)

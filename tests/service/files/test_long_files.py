@@ -51,7 +51,7 @@ OPTIONS = {
     "timezone": ["Europe/Oslo", "-05:00"],
     "sort": [True],
     "skip_bad": [True],
-    "missing": ["3.00", "x"],
+    "missing": ["3.00", "3,00", " 3", "x"],
     "time": ["none"],
 }
 
@@ -125,6 +125,16 @@ def test_blocks_read_as_rows_do(file, size):
         assert outcome(*file) == expected
 
 
+@pytest.mark.parametrize(
+    ("cells", "marker"),
+    [("20,5 -99,9 -0", "-99,9"), ("20.5 77 -0", " 77"), ("20.5 77.0 -0.0", "77")],
+)
+def test_a_marker_that_looks_like_a_number_is_missing_among_plain_numbers(cells, marker):
+    for count, expected in ((2, "[(20.5,), (None,)]"), (3, "[(20.5,), (None,), (-0.0,)]")):
+        text = "t;y\n" + "".join(f"{t};{y}\n" for t, y in enumerate(cells.split()[:count]))
+        assert repr([row.values for row in read(text, missing=marker).rows]) == expected
+
+
 def logger(count, pattern="{t:%Y-%m-%dT%H:%M:%S},{v}", header="time,temp"):
     times = (datetime(2024, 1, 13) + timedelta(seconds=10 * n) for n in range(count))
     rows = (
@@ -162,9 +172,10 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
             tracemalloc.stop()
 
     monkeypatch.setattr(spool, "_IN_MEMORY", 1000)
-    # Less than one float for each of the further rows.
-    shorter = peak(9000)
-    assert peak(29_000) - shorter < 8 * 20_000
+    peak(10)  # what is imported or cached at a first use would hide as much growth
+    # Less than one float for each of the further rows. A few parts are in memory at a time.
+    shorter = peak(5 * spool.PART)
+    assert peak(20 * spool.PART) - shorter < 8 * 15 * spool.PART
 
 
 def test_a_fault_on_the_last_line_is_found_before_any_reading_is_given():

@@ -46,7 +46,7 @@ VALUES = st.sampled_from([None, 1.0, -0.0]) | st.floats(allow_nan=False, allow_i
 def files(draw):
     names = draw(st.lists(st.sampled_from(["y", "%r", "é'{0}"]), unique=True))
     times = draw(st.lists(draw(st.sampled_from(TIMES)), min_size=1, max_size=12))
-    times = times if None in times else sorted(times)
+    times = times if None in times or draw(st.booleans()) else sorted(times)
     rows = [Reading(1, time, tuple(draw(VALUES) for _ in names)) for time in times]
     size = draw(st.integers(1, 6))
     parts = [ReadingPart.of(rows[at : at + size], len(names)) for at in range(0, len(rows), size)]
@@ -60,7 +60,13 @@ def test_rows_have_the_same_ids_in_parts_and_after_resuming(file, data):
     expected = list(map(RowIds(names, 3).next, rows))
     ids = RowIds(names, 3)
     assert [each for part in parts for each in ids.of(part)] == expected
-    sent = data.draw(st.integers(1, len(rows)))
+    sent = expected.index(data.draw(st.sampled_from(expected))) + 1
     count, ids = resume(parts, names, expected[sent - 1])
     assert (count, list(map(ids.next, rows[sent:]))) == (sent, expected[sent:])
     assert resume(parts, names, "row-of-another-file") is None
+
+
+def test_a_row_that_comes_again_after_a_later_one_has_the_same_id():
+    rows = [Reading(1, time, (5.0,)) for time in (10, 11, 10)]
+    first, _, again = RowIds(["y"], 0).of(ReadingPart.of(rows, 1))
+    assert first == again
