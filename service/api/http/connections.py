@@ -63,7 +63,7 @@ class Connection(HttpToolsProtocol):
             "state": {},
         }
         self._root = self.root_path.encode("ascii")
-        self._is_parsing = self._is_last = False
+        self._is_parsing = self._is_last = self._is_lost = False
         #: While a whole post is being answered: its task, and what has come since.
         self._answering: asyncio.Task[None] | None = None
         self._unread = b""
@@ -72,6 +72,7 @@ class Connection(HttpToolsProtocol):
         self._idle_timer: asyncio.TimerHandle | None = None
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._is_lost = True
         self._stop_idle_timer()
         super().connection_lost(exc)
 
@@ -129,6 +130,8 @@ class Connection(HttpToolsProtocol):
             self.data_received(unread)
 
     async def _receive(self) -> Message:
+        if self._is_lost:  # as while the server starts; its client may well send it again
+            return {"type": "http.disconnect"}
         return {"type": "http.request", "body": self._body}
 
     async def _send(self, message: Message) -> None:

@@ -37,6 +37,9 @@ class Peer:
     def __init__(self):
         self.gate = asyncio.Event()
         self.gate.set()
+        self.ready = asyncio.Event()
+        self.ready.set()
+        self.messages = []
         self.state = ServerState()
         self.state.default_headers = [(b"date", b"today")]
         #: For each request, whether it came by uvicorn's cycle.
@@ -47,8 +50,9 @@ class Peer:
         names = "path", "raw_path", "query_string", "method", "http_version", "root_path", "scheme"
         seen, body = [[scope[name] for name in names], list(scope["headers"])], b""
         headers = dict(scope["headers"])
+        await self.ready.wait()
         while b"early" not in headers:
-            message = await receive()
+            self.messages.append((message := await receive())["type"])
             body += message.get("body", b"")
             if not message.get("more_body"):
                 break
@@ -225,6 +229,21 @@ async def test_a_client_that_leaves_is_not_written_to_and_what_it_sent_later_is_
         await turns(20)
         assert peer.cycled == [False] and not peer.state.tasks and not peer.state.connections
     assert not caplog.records
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("kind", [Connection, HttpToolsProtocol])
+@pytest.mark.parametrize(("waits", "given"), [(True, "http.disconnect"), (False, "http.request")])
+async def test_a_post_is_dropped_only_if_its_client_left_before_the_app_asked(kind, waits, given):
+    async with connected(kind) as peer:
+        if waits:
+            peer.ready.clear()
+        peer.client.sendall(post())
+        peer.client.close()
+        await turns(20)
+        peer.ready.set()
+        await turns(20)
+        assert peer.messages == [given]
 
 
 @pytest.mark.anyio
