@@ -23,6 +23,7 @@ from service.settings.feeds import MqttConfig
 from service.storage.notes import read_note, write_note
 from service.storage.store import StoreError
 from service.streams import Streams
+from service.timeouts import time_limit
 
 _MOST_WAITING = 10_000  # readings; beyond it the socket is left unread, and the broker holds them
 _MOST_FORMER = 1000  # subscriptions of earlier configs that are remembered
@@ -102,7 +103,7 @@ class MqttFeed(Feed):
         self._idle.clear()
         self._arrived.set()
         with suppress(TimeoutError):
-            async with asyncio.timeout(_STOP_SECONDS):
+            async with time_limit(_STOP_SECONDS):
                 await self._idle.wait()
 
     def _on_message(self, message: MQTTMessage, receipt: Receipt) -> None:

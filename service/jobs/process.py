@@ -11,6 +11,7 @@ import orjson
 import psutil
 
 from service.settings.server import MEBIBYTE, Limits
+from service.timeouts import time_limit
 
 _WATCH_SECONDS = 0.05
 _LONGEST_LINE = 32 * MEBIBYTE
@@ -52,7 +53,7 @@ class Worker:
         process, limits = self._process, self._limits
         exchange = asyncio.create_task(self._exchange(process, task))
         try:
-            async with asyncio.timeout(limits.job_seconds):
+            async with time_limit(limits.job_seconds):
                 while not (await asyncio.wait([exchange], timeout=_WATCH_SECONDS))[0]:
                     if (held := self._memory()) > limits.job_memory_bytes:
                         detail = f"it reached {held:,} bytes of memory"

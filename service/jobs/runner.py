@@ -13,6 +13,7 @@ from service.jobs.retention import make_room
 from service.jobs.stores.store import Claim, JobStore
 from service.settings.server import Limits
 from service.storage.store import Conflict, Damaged, StoreError, StoreUnavailable
+from service.timeouts import time_limit
 from smc_core.offline.kinds import KINDS
 
 ENDED = metrics.counter("jobs_ended", "Jobs that ended, by kind and status.", "kind", "status")
@@ -179,7 +180,7 @@ class Runner:
     async def _hand_back(self, job: Job, claim: Claim) -> None:
         """Put a job back in the queue at shutdown, without counting the interrupted attempt."""
         with suppress(StoreError, TimeoutError):
-            async with asyncio.timeout(_HAND_BACK_SECONDS):
+            async with time_limit(_HAND_BACK_SECONDS):
                 kept = await self._job_store.get(job.id)
                 if kept and (kept.status, kept.started) == ("running", job.started):
                     waiting = replace(kept, status="queued", progress=0.0, started=None)

@@ -26,6 +26,7 @@ from service.storage.notes import read_note, read_versioned_note, write_note
 from service.storage.store import Store, StoreError
 from service.streams import Streams
 from service.streams.log.vitals import spelled
+from service.timeouts import time_limit
 
 FAILING = gauge("output_failing", "1 while this node cannot reach an output's receiver.", "output")
 PENDING = gauge("output_pending", "What this node has yet to send.", "output", "what")
@@ -78,7 +79,7 @@ class Output:
                 if self._store.shared and await read_note(self._store, _NOTE, self.name):
                     return
             with suppress(TimeoutError):
-                async with asyncio.timeout(0.1):
+                async with time_limit(0.1):
                     await self._has_tried.wait()
 
     async def run(self) -> None:
@@ -216,7 +217,7 @@ class Output:
     async def _step_down(self, save: Callable[[], Awaitable[None]]) -> None:
         try:
             with suppress(StoreError, TimeoutError):
-                async with asyncio.timeout(_SAVE_SECONDS):
+                async with time_limit(_SAVE_SECONDS):
                     await save()
         finally:
             self._cursors = None

@@ -1,6 +1,5 @@
 """Receiving request bodies, within the limits on each and on all of them together."""
 
-import asyncio
 import gzip
 import io
 import zlib
@@ -12,6 +11,7 @@ from starlette.types import Receive
 from service.refusal import Refusal, overloaded
 from service.settings.server import Limits
 from service.streams.compute import in_thread
+from service.timeouts import time_limit
 
 
 class Uploads:
@@ -54,7 +54,7 @@ class Uploads:
         body = bytearray(start)
         self._held += len(body)
         try:
-            async with asyncio.timeout(self._limits.body_seconds):
+            async with time_limit(self._limits.body_seconds):
                 while True:
                     message = await receive()
                     if message["type"] == "http.disconnect":

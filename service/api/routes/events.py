@@ -1,6 +1,5 @@
 """A stream's frames as server-sent events."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
@@ -15,6 +14,7 @@ from service.api.http.resume import resume_point
 from service.refusal import Refusal
 from service.streams.pubsub.frames import Frame, error_frame
 from service.streams.pubsub.subscription import Subscription
+from service.timeouts import time_limit
 
 router = APIRouter(tags=["estimates"])
 
@@ -68,7 +68,7 @@ async def _write(subscription: Subscription, send: Send) -> None:
 
     while True:
         try:
-            async with asyncio.timeout(_KEEPALIVE_SECONDS):
+            async with time_limit(_KEEPALIVE_SECONDS):
                 frames = await subscription.next_frames()
         except TimeoutError:
             await write(": keepalive\n\n")

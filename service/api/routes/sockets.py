@@ -19,6 +19,7 @@ from service.streams import Outcome, Streams
 from service.streams.ingest.request import answer_frames
 from service.streams.pubsub.frames import error_frame
 from service.streams.pubsub.subscription import Subscription
+from service.timeouts import time_limit
 
 router = APIRouter()
 
@@ -76,7 +77,7 @@ async def _converse(
 
 async def _authenticate(socket: WebSocket) -> Principal | None:
     with suppress(TimeoutError, Refusal):
-        async with asyncio.timeout(_AUTH_SECONDS):
+        async with time_limit(_AUTH_SECONDS):
             message = await read_frame(await _receive(socket), socket.app.state.settings.limits)
         if _is_auth(message) and isinstance(message.get("token"), str):
             caller: Principal = socket.app.state.tokens.identify(message["token"])

@@ -1,6 +1,5 @@
 """POSTs to one URL, and which answers are worth another try."""
 
-import asyncio
 import ipaddress
 import ssl
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from service.outputs.receivers.receiver import HEADER, Unreachable
 from service.release import VERSION
 from service.settings.outputs import HttpOutputConfig
 from service.settings.server import SettingsError
+from service.timeouts import time_limit
 
 #: These blame the body. Any other failure, 401 and 404 too, is the receiver's or the config's, and
 #: passes when that is put right.
@@ -68,7 +68,7 @@ class Poster:
         try:
             # One limit for it all, since an answer may trickle for ever.
             async with (
-                asyncio.timeout(self._timeout),
+                time_limit(self._timeout),
                 self._client.stream("POST", self.url, content=body, headers=headers) as response,
             ):
                 start = b""

@@ -15,6 +15,7 @@ from paho.mqtt.client import Client
 from service.feeds.broker import new_client
 from service.outputs.receivers.receiver import Unreachable
 from service.settings.outputs import MqttOutputConfig
+from service.timeouts import time_limit
 
 _IN_FLIGHT = 100
 _AT_ONCE = 1000
@@ -79,7 +80,7 @@ class Connection:
         while (before := self._answers) < self._asked and not self.failure:
             self._answered.clear()
             try:
-                async with asyncio.timeout(self._timeout):
+                async with time_limit(self._timeout):
                     await self._answered.wait()
             except TimeoutError:
                 if self._answers == before:  # else it is only slow

@@ -11,6 +11,7 @@ from service.outputs.receivers.receiver import HEADER, Receiver, Refused, Unreac
 from service.settings.outputs import NotifyOutputConfig
 from service.settings.server import SettingsError
 from service.streams.log.ledger import AlarmFrame
+from service.timeouts import time_limit
 
 _OLDEST = (2, 4)  # as pyproject.toml has it
 # Chat services act on these even in plain text: a call to everyone, and Slack's and Discord's
@@ -72,7 +73,7 @@ class Notifier(Receiver):
                 self._sending = frame["id"], self._start(frame)
             sent, outcome = self._sending
             try:
-                async with asyncio.timeout(self._timeout):
+                async with time_limit(self._timeout):
                     failure = await asyncio.wrap_future(outcome)
             except TimeoutError:
                 raise Unreachable(f"no answer in {self._timeout:g} s") from None

@@ -12,6 +12,7 @@ from service.storage.jetstream.link import Unanswered
 from service.storage.jetstream.shard import Shard
 from service.storage.jetstream.work_queue import Lease, WorkQueue
 from service.storage.store import Led
+from service.timeouts import time_limit
 
 LEASE_SECONDS = 5.0
 _HEARTBEAT_SECONDS, _PATIENCE_SECONDS = 1.0, 60.0
@@ -26,7 +27,7 @@ async def lead(shard: Shard, store_name: str, name: str, work: Led) -> None:
             await queue.open(LEASE_SECONDS, _PATIENCE_SECONDS)
             await queue.put(item)
             # Now and then from the top, in case the queue has been deleted.
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with time_limit(_PATIENCE_SECONDS):
                 lease = await queue.claim()
         except TimeoutError:
             continue

@@ -18,6 +18,7 @@ from nats.errors import Error as NatsError
 
 from service.settings.server import Settings
 from service.storage.store import StoreRefused
+from service.timeouts import cancellations, time_limit
 
 Receiver = Callable[[Msg], Awaitable[None]]
 T = TypeVar("T")
@@ -67,7 +68,7 @@ class Link:
 
     async def open(self) -> None:
         try:
-            async with asyncio.timeout(self._patience):
+            async with time_limit(self._patience):
                 await self._connect()
         except (TimeoutError, NatsError, OSError) as error:
             await self.close()
@@ -83,12 +84,14 @@ class Link:
     async def close(self) -> None:
         if self._keeper:
             self._keeper.cancel()
-        with suppress(NatsError, OSError):
-            async with asyncio.timeout(1):
-                await self.client.close()
-        # nats-py leaves its socket open if a cancellation cuts its own closing short.
-        if transport := self.client._transport:
-            transport.close()  # type: ignore[no-untyped-call]
+        try:
+            with suppress(NatsError, OSError):
+                async with time_limit(1):
+                    await self.client.close()
+        finally:
+            # nats-py leaves its socket open if a cancellation cuts its own closing short.
+            if transport := self.client._transport:
+                transport.close()  # type: ignore[no-untyped-call]
 
     async def call(
         self, subject: str, payload: bytes = b"", headers: dict[str, str] | None = None
@@ -184,7 +187,7 @@ class Link:
 
     async def _complain(self, error: Exception) -> None:
         # nats-py calls this between attempts, and after a lost cancellation would try for ever.
-        if _cancellations():
+        if cancellations():
             raise asyncio.CancelledError
         # A server that refuses a client hangs up at once, and the reset may overtake its reason.
         if self._is_refused and isinstance(error, ConnectionResetError | BrokenPipeError):
@@ -208,16 +211,11 @@ async def _cancellable(call: Awaitable[T]) -> T:
     It drops one that comes while it flushes. Python 3.11's `wait_for`, which it uses throughout,
     drops one that comes together with the answer.
     """
-    before = _cancellations()
+    before = cancellations()
     result = await call
-    if _cancellations() > before:
+    if cancellations() > before:
         raise asyncio.CancelledError
     return result
-
-
-def _cancellations() -> int:
-    task = asyncio.current_task()
-    return task.cancelling() if task else 0
 
 
 def _settle(future: asyncio.Future[list[Msg]], replies: list[Msg]) -> None:

@@ -15,6 +15,7 @@ from nats.aio.msg import Msg
 from service.storage.jetstream.link import Unanswered
 from service.storage.jetstream.shard import Shard
 from service.storage.store import StoreUnavailable
+from service.timeouts import time_limit
 
 _CHECK_SECONDS, _LINGER_SECONDS = 2.0, 30.0
 _MOST_EARLY = 100_000
@@ -70,7 +71,7 @@ class Notices:
     async def _run(self) -> None:
         while self._needed() or time.monotonic() < self._until:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_CHECK_SECONDS):
+                async with time_limit(_CHECK_SECONDS):
                     await self._hole.wait()
             self._hole.clear()
             with suppress(Unanswered, StoreUnavailable):

@@ -12,6 +12,7 @@ from nats.aio.msg import Msg
 from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.jetstream.shard import Shard
 from service.storage.store import StoreRefused
+from service.timeouts import time_limit
 
 _NOT_FOUND, _ALREADY_QUEUED = 10059, 10077
 _PULL_SECONDS = 2
@@ -77,7 +78,7 @@ class WorkQueue:
             api = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._consumer}"
             await self._link.send(api, request, None, inbox)
         with suppress(TimeoutError):
-            async with asyncio.timeout(_PULL_SECONDS + 1):
+            async with time_limit(_PULL_SECONDS + 1):
                 message = await heard.get()
             if message.reply:
                 return message

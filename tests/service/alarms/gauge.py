@@ -4,6 +4,7 @@ import asyncio
 import json
 
 from service.access import OWNER
+from service.timeouts import time_limit
 
 #: The level is all but the latest reading, so `HIGH` is raised by a 10 and cleared by a 0.
 GAUGE = """
@@ -33,7 +34,7 @@ async def events_of(streams, stream_id="s"):
 async def frames_until(subscription, is_last):
     """Each frame, with its `resume`, through the batch in which one is the last."""
     frames = []
-    async with asyncio.timeout(60):
+    async with time_limit(60):
         while not any(map(is_last, frames[-1000:])):
             more = await subscription.next_frames()
             assert more, frames[-3:]
@@ -43,7 +44,7 @@ async def frames_until(subscription, is_last):
 
 async def until(condition):
     """Poll until the awaited `condition()` is true, and return its value."""
-    async with asyncio.timeout(60):
+    async with time_limit(60):
         while not (value := await condition()):
             await asyncio.sleep(0.01)
     return value

@@ -14,6 +14,7 @@ from service.storage import open_store
 from service.storage.jetstream.link import ApiError, Unanswered
 from service.storage.store import Conflict, Damaged, Record, StoreRefused, StoreUnavailable
 from service.streams import Streams
+from service.timeouts import time_limit
 from smc_core import Filter
 from tests.support.server import LEARNED_LEVEL, LEVEL
 
@@ -67,7 +68,7 @@ def spoil_next_append(store, error, *, stored=True, meanwhile=None):
 
 async def heard(subscription, count):
     frames = []
-    async with asyncio.timeout(60):
+    async with time_limit(60):
         while len(frames) < count:
             frames += [json.loads(text) for text, _ in await subscription.next_frames()]
     return frames

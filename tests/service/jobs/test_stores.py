@@ -1,6 +1,5 @@
 """What every job store must do."""
 
-import asyncio
 import os
 import sqlite3
 from contextlib import closing
@@ -13,6 +12,7 @@ from service.jobs.stores.jetstream import JetStreamJobStore
 from service.jobs.stores.sqlite import SqliteJobStore
 from service.storage import open_store
 from service.storage.store import Conflict, StoreRefused
+from service.timeouts import time_limit
 
 pytestmark = pytest.mark.anyio
 
@@ -75,7 +75,7 @@ async def test_jobs_are_claimed_once_each_and_in_order(job_store):
 @pytest.mark.untraced
 async def test_a_job_that_a_dying_node_left_out_of_the_queue_is_found(job_store):
     job = await job_store.replace(new_job())
-    async with asyncio.timeout(60):
+    async with time_limit(60):
         assert (await job_store.claim()).job_id == job.id
 
 

@@ -16,6 +16,7 @@ from service.outputs.receivers.discovery import digits
 from service.outputs.receivers.mqtt_connection import Connection
 from service.outputs.receivers.receiver import Unreachable
 from service.settings.outputs import MqttOutputConfig
+from service.timeouts import time_limit
 from tests.service.outputs.rig import (
     AWKWARD,
     SWITCH,
@@ -168,7 +169,7 @@ async def test_failed_connections_leave_no_thread_or_socket_behind():
                 with suppress(Unreachable):
                     await Connection("mqtt.m", config, "id", None, lambda: None).publish([])
                     raise AssertionError("there is no broker")
-            async with asyncio.timeout(60):
+            async with time_limit(60):
                 while any(now > then for now, then in zip(held(), before, strict=True)):
                     await asyncio.sleep(0.02)
         finally:

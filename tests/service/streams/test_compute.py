@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from service.streams.compute import LANE_WIDTH, in_thread
+from service.timeouts import time_limit
 
 pytestmark = pytest.mark.anyio
 
@@ -18,7 +19,7 @@ async def test_short_work_passes_long_work_whether_or_not_it_was_announced(count
     long = [asyncio.create_task(in_thread(ended.wait, expected)) for _ in range(count)]
     try:
         await asyncio.sleep(0)
-        async with asyncio.timeout(60):
+        async with time_limit(60):
             assert await in_thread(lambda: "done", short) == "done"
         assert not any(task.done() for task in long)
     finally:

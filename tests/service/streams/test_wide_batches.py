@@ -21,6 +21,7 @@ from service.streams.changes.patching import patch
 from service.streams.ingest.loading import load_together
 from service.streams.log.migration import migrate
 from service.streams.log.records import Brief, read_state_head
+from service.timeouts import time_limit
 from smc_core import Filter
 from tests.service.alarms.gauge import HIGH, brief, events_of, frames_until, gauge
 from tests.service.streams.lives import figures, kalman
@@ -253,7 +254,7 @@ async def test_a_stream_that_is_being_handed_to_long_work_holds_up_no_other(stre
     while streams.ingest_queue.requests < 3:
         await asyncio.sleep(0)
     stream.lock.release()  # the joint commit starts before the work wakes to take the lock
-    async with asyncio.timeout(20):
+    async with time_limit(20):
         assert (await posts[1])[0]["seq"] == 2
     assert not posts[0].done()
     finished.set()
