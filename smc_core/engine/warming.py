@@ -1,5 +1,6 @@
 """Load the kernels from disk, or compile them, now and not at the first reading."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -60,6 +61,7 @@ def is_warm() -> bool:
 
 
 def warm_up() -> None:
+    importlib.import_module("scipy.special.cython_special")  # or some first reading would wait
     with _compiling_grids_meanwhile():
         resampling.resample(np.ones(1), "systematic", 0)
         _compile(_OTHERS)

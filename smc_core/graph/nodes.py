@@ -20,7 +20,7 @@ from itertools import filterfalse
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from smc_core.errors import ConfigError
 from smc_core.kernels.lanewise import log_tail_ratio
@@ -250,6 +250,21 @@ SPECIAL = (
     "log_ndtr", "ndtri", "ndtri_exp", "psi", "stdtr", "erf",
 )  # fmt: skip
 
+
+class _Special:
+    """A function of `scipy.special`, which is slow to import, and so is left until it is used."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __call__(self, *args: Any) -> Any:
+        return getattr(scipy.special, self._name)(*args)
+
+    @property
+    def nin(self) -> int:
+        return int(getattr(scipy.special, self._name).nin)
+
+
 #: Every operation that is a pure function of its arguments, and how constants fold under it.
 FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -265,8 +280,8 @@ FOLDS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "atan2": np.arctan2,
-    "logistic": special.expit,
-    "ndtr": special.ndtr,
+    "logistic": _Special("expit"),
+    "ndtr": _Special("ndtr"),
     "atan": np.arctan,
     "asin": np.arcsin,
     "acos": np.arccos,
@@ -281,7 +296,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
             "tanh", "sinh", "cosh", "log10", "log2",
         )
     },
-    **{name: getattr(special, name) for name in SPECIAL},
+    **{name: _Special(name) for name in SPECIAL},
 }  # fmt: skip
 
 

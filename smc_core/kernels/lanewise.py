@@ -6,7 +6,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from scipy.special import cython_special
 
 from smc_core.kernels.cache import kernel
 from smc_core.kernels.opcodes import Op
@@ -28,6 +27,8 @@ def special_function(name: str, arity: int) -> int:
 
     It goes into programs, not into machine code, which is cached across processes.
     """
+    from scipy.special import cython_special  # slow to import, and many models need none
+
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
     for exported in (name, *(f"__pyx_fuse_{variant}{name}" for variant in range(4))):
         capsule = cython_special.__pyx_capi__.get(exported)

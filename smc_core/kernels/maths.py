@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import scipy
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
 from smc_core.kernels.cache import inline
 from smc_core.kernels.vectors import (
+    FLOATS,
     Vector,
     absolute,
     any_lane,
     fma,
     from_bits,
     polynomial,
+    primitive,
     select,
     to_bits,
+    write_polynomial,
 )
 
 #: Adding this rounds a small number to an integer, which then stands in the low bits.
@@ -46,12 +50,14 @@ _atanh_series, _rough_atanh_series = (economised(_ATANH, 0, 0.0295, terms) for t
 
 def _mills_ratio(u: Vector) -> Vector:
     scale = (u + 1) / 2
-    return special.erfcx(4 * (1 / scale - 1) / math.sqrt(2)) / (2 * scale)
+    return scipy.special.erfcx(4 * (1 / scale - 1) / math.sqrt(2)) / (2 * scale)
 
 
-_mills_series = polynomial(
-    *np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_mills_ratio, 23))
-)
+@primitive(FLOATS, FLOATS)
+def _mills_series(builder: Any, u: Any) -> Any:
+    """It is fitted only when a kernel is compiled, so that an import needs no `scipy.special`."""
+    fitted = np.polynomial.chebyshev.chebinterpolate(_mills_ratio, 23)
+    return write_polynomial(builder, u, tuple(np.polynomial.chebyshev.cheb2poly(fitted)))
 
 
 @inline

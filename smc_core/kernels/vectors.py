@@ -8,6 +8,7 @@ plain number stands for itself in every lane.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 from llvmlite import ir
@@ -123,24 +124,23 @@ def _lanes_set(builder: Any, mask: Any) -> Any:
 
 
 def polynomial(*coefficients: float) -> Callable[..., Any]:
-    """The polynomial with these coefficients, lowest power first.
+    """The polynomial with these coefficients, lowest power first."""
+    return primitive(FLOATS, FLOATS)(partial(write_polynomial, coefficients=coefficients))
 
-    Even and odd powers are summed apart, which halves the chain that each step waits on.
-    """
+
+def write_polynomial(builder: Any, x: Any, coefficients: tuple[float, ...]) -> Any:
+    """Even and odd powers are summed apart, which halves the chain that each step waits on."""
     fused = _llvm("fmuladd")
 
-    def horner(builder: Any, x: Any, terms: tuple[float, ...]) -> Any:
+    def horner(x: Any, terms: tuple[float, ...]) -> Any:
         value, *rest = (ir.Constant(_LLVM[FLOATS], [term] * LANES) for term in reversed(terms))
         for term in rest:
             value = fused(builder, value, x, term)
         return value
 
-    def emit(builder: Any, x: Any) -> Any:
-        square = builder.fmul(x, x)
-        odd, even = (horner(builder, square, coefficients[start::2]) for start in (1, 0))
-        return fused(builder, odd, x, even)
-
-    return primitive(FLOATS, FLOATS)(emit)
+    square = builder.fmul(x, x)
+    odd, even = (horner(square, coefficients[start::2]) for start in (1, 0))
+    return fused(builder, odd, x, even)
 
 
 def _across_lanes(combine: Callable[..., Any]) -> Callable[..., Any]:

@@ -39,7 +39,8 @@ def test_the_core_imports_no_estimator_that_few_need_and_leaves_the_collector_on
     run = subprocess.run([sys.executable, "-c", script], env=environment(), capture_output=True)
     is_collecting, *modules = run.stdout.decode().split()
     assert is_collecting == "True"
-    assert not {"scipy.linalg", "smc_core.samplers", "smc_core.estimators.replay"} & {*modules}
+    slow = {"scipy.linalg", "scipy.special", "smc_core.samplers", "smc_core.estimators.replay"}
+    assert not slow & {*modules}
 
 
 @pytest.mark.untraced
