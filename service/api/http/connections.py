@@ -1,6 +1,6 @@
 """An HTTP connection: uvicorn's, with less work for a post of observations.
 
-uvicorn's cycle of a request costs about as much as filtering and storing one reading. So a post
+uvicorn's cycle of a request is a fifth of the event loop's work for a single reading. So a post
 that comes whole, in one read on an idle connection, goes to the app without that cycle. It is the
 same app, so tokens, limits and CORS hold. Everything else is left to uvicorn.
 """
