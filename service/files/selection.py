@@ -42,7 +42,7 @@ def select(table: Table, options: ReadOptions, note: Note) -> tuple[Table, ReadO
 
     def matching_blocks() -> Iterator[Row | Block]:
         for piece in table.known_blocks():
-            if isinstance(piece, Row) or len(piece.columns) != width:
+            if isinstance(piece, Row) or piece.width != width:
                 yield from matching([piece] if isinstance(piece, Row) else piece.rows())
                 continue
             passes = (map(text.__eq__, piece.columns[index]) for index, text in tests)

@@ -17,6 +17,7 @@ from service.files import FileError, Reading, Readings, ReadOptions
 from service.files.advice import MANY_MORE, skipping_helps
 from service.files.columns import SeveralColumnsError
 from service.files.formats.sources import Opened, open_table
+from service.files.parts import ReadingPart
 from service.files.resuming import RowIds, resume
 from service.files.sensors import SeveralSensorsError
 from service.files.series import EachSeries
@@ -207,8 +208,8 @@ def _contents(stream_id: str, readings: Readings, log_head: LogHead | None) -> _
         else None
     )
     known, ids = place or (0, RowIds(names, log_head.seq if log_head else 0))
-    observations = [readings.observation(row) | {"id": ids.next(row)} for row in rows[known:]]
-    return _Contents(stream_id, known, rows[known:], observations)
+    new = ReadingPart.of(rows[known:], len(names))
+    return _Contents(stream_id, known, rows[known:], readings.observations_of(new, ids.of(new)))
 
 
 async def _create(

@@ -34,13 +34,11 @@ def csv_rows(columns: Sequence[NDArray[Any]]) -> memoryview:
     A column of bytes is written as it is, and must need no quotes.
     """
     (count,) = set(map(len, columns))  # the kernel checks no bounds
-    are_texts = np.array([column.dtype.kind in "OS" for column in columns])
-    spelled = [_SPELLERS.get(each.dtype.kind, _numbers)(each) for each in columns]
+    are_texts = np.array([column.dtype.kind in _TEXT_SPELLERS for column in columns])
+    spelled = [_TEXT_SPELLERS.get(each.dtype.kind, _numbers)(each) for each in columns]
     *starts, size = accumulate(map(len, spelled), initial=0)
-    cells, places = (
-        np.frombuffer(b"".join([*spelled, bytes(_STRIDE)]), np.uint8),
-        np.array(starts, np.int64),
-    )
+    cells = np.frombuffer(b"".join([*spelled, bytes(_STRIDE)]), np.uint8)
+    places = np.array(starts, np.int64)
     rows = np.empty(size + _GROWTH * count * len(columns) + _STRIDE, np.uint8)
     return rows.data[: _deal(cells.ctypes.data, places, are_texts, count, rows.ctypes.data)]
 
@@ -71,7 +69,7 @@ def _bytes(column: NDArray[np.bytes_]) -> memoryview:
     return memoryview(np.strings.add(column, bytes([_END])).tobytes().replace(b"\0", b""))
 
 
-_SPELLERS = {"O": _texts, "S": _bytes}
+_TEXT_SPELLERS = {"O": _texts, "S": _bytes}
 
 
 @primitive(types.int64, types.int64, types.int64, types.uint8, types.uint8)
